@@ -1,0 +1,1 @@
+"""Files, hosts and the command line around `mkrem_plugin`."""

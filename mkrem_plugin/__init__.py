@@ -1,0 +1,1 @@
+"""MR-guided PET reconstruction: arrays in, arrays out."""

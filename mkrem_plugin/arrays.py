@@ -1,0 +1,62 @@
+"""Array types, and the checks made where arrays enter the plugin."""
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mkrem_plugin.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+
+def to_numpy(values: Any) -> Array:
+    """A NumPy array from any array library's, without a copy where memory is shared."""
+    if hasattr(values, "detach"):  # torch
+        return np.asarray(values.detach().cpu())
+    if hasattr(values, "__cuda_array_interface__"):  # CuPy
+        return np.asarray(values.get())
+    if hasattr(values, "__dlpack__") and not isinstance(values, np.ndarray):
+        return np.from_dlpack(values)
+    return np.asarray(values)
+
+
+def like(values: Array, template: Any) -> Any:
+    """`values` as an array of the library, and on the device, of `template`."""
+    if hasattr(template, "detach"):
+        return sys.modules["torch"].as_tensor(np.require(values, requirements="CW"), device=template.device)
+    if hasattr(template, "__cuda_array_interface__"):
+        with template.device:
+            return sys.modules["cupy"].asarray(values)
+    if hasattr(template, "__array_namespace__") and not isinstance(template, np.ndarray | np.generic):
+        return template.__array_namespace__().asarray(values, device=template.device)
+    return values
+
+
+def as_floats(values: Any, name: str, shape: Shape | None = None) -> Array:
+    """A C-contiguous array to compute with: float64 stays, everything else becomes float32."""
+    array = to_numpy(values)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    if shape is not None and array.shape != tuple(shape):
+        raise InputError(f"{name} has shape {array.shape}, but {tuple(shape)} is needed")
+    is_double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+    return np.asarray(array, dtype=np.float64 if is_double else np.float32, order="C")
+
+
+def as_float32(values: Any, name: str, shape: Shape | None = None) -> Array:
+    """A C-contiguous float32 array."""
+    return as_floats(values, name, shape).astype(np.float32, copy=False)
+
+
+def require_finite(values: Array, name: str) -> None:
+    if values.size and not (np.isfinite(values.min()) and np.isfinite(values.max())):
+        raise InputError(f"{name} holds NaN or infinite values")
+
+
+def require_non_negative(values: Array, name: str) -> None:
+    require_finite(values, name)
+    if values.size and values.min() < 0:
+        raise InputError(f"{name} holds negative values, down to {values.min():.4g}")

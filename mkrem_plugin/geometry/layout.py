@@ -1,0 +1,131 @@
+"""Which line in the scanner each sinogram bin stands for. The conventions are STIR's."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mkrem_plugin.arrays import Array, Shape
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry.scanner import Scanner, TimeOfFlight
+
+
+@dataclass(frozen=True, order=True)
+class Segment:
+    """The planes that share a range of ring differences."""
+
+    min_ring_difference: int
+    max_ring_difference: int
+    planes: int
+
+    @property
+    def mean_ring_difference(self) -> float:
+        return (self.min_ring_difference + self.max_ring_difference) / 2
+
+    @property
+    def plane_step(self) -> int:
+        """The distance between its planes, in half ring spacings."""
+        return 2 if self.min_ring_difference == self.max_ring_difference else 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class SinogramLayout:
+    """The bins of a sinogram, indexed `[plane, view, bin]`, or `[timing bin, plane, view, bin]`.
+
+    Planes run through the segments in the order given; the readers give them by rising ring difference.
+    `arc_bin_size` is the bin spacing in mm of an arc-corrected sinogram, and `None` otherwise.
+    """
+
+    scanner: Scanner
+    segments: tuple[Segment, ...]
+    views: int
+    bins: int
+    arc_bin_size: float | None = None
+    tof: TimeOfFlight | None = None
+
+    def __post_init__(self) -> None:
+        if not self.segments or min(self.views, self.bins, *(each.planes for each in self.segments)) < 1:
+            raise InputError("a sinogram needs at least one segment, plane, view and bin")
+        for each in self.segments:
+            if not -self.scanner.rings < each.min_ring_difference <= each.max_ring_difference < self.scanner.rings:
+                raise InputError(
+                    f"ring differences {each.min_ring_difference} to {each.max_ring_difference} "
+                    f"do not fit a scanner of {self.scanner.rings} rings"
+                )
+        if self.arc_bin_size is None:
+            fits = self.bins // 2 < self.scanner.detectors_per_ring / 2
+        else:
+            fits = self.arc_bin_size > 0 and self.bins // 2 * self.arc_bin_size < self.scanner.radius
+        if not fits:
+            raise InputError(f"{self.bins} tangential bins do not fit inside the scanner's ring")
+
+    @classmethod
+    def from_span(
+        cls,
+        scanner: Scanner,
+        *,
+        bins: int,
+        span: int = 1,
+        max_ring_difference: int | None = None,
+        views: int | None = None,
+        tof: TimeOfFlight | None = None,
+    ) -> "SinogramLayout":
+        """The layout of an odd axial compression `span`. By default it has every view and ring difference."""
+        largest = scanner.rings - 1 if max_ring_difference is None else max_ring_difference
+        if span < 1 or span % 2 == 0:
+            raise InputError(f"the span must be a positive odd number, not {span}")
+        if span // 2 > largest:
+            raise InputError(f"a span of {span} needs ring differences up to {span // 2}, but they end at {largest}")
+        outermost = (largest + span // 2) // span
+        segments = []
+        for number in range(-outermost, outermost + 1):
+            low, high = max(number * span - span // 2, -largest), min(number * span + span // 2, largest)
+            nearest = min(abs(low), abs(high)) if number else 0
+            planes = scanner.rings - nearest if low == high else 2 * (scanner.rings - nearest) - 1
+            segments.append(Segment(low, high, planes))
+        views = scanner.detectors_per_ring // 2 if views is None else views
+        return cls(scanner=scanner, segments=tuple(segments), views=views, bins=bins, tof=tof)
+
+    @property
+    def planes(self) -> int:
+        return sum(segment.planes for segment in self.segments)
+
+    @property
+    def shape(self) -> Shape:
+        spatial = (self.planes, self.views, self.bins)
+        return spatial if self.tof is None else (self.tof.bins, *spatial)
+
+    def bin_positions(self) -> Array:
+        """Each tangential bin's signed distance from the axis."""
+        offsets = np.arange(self.bins) - self.bins // 2
+        if self.arc_bin_size is not None:
+            return offsets * self.arc_bin_size
+        return self.scanner.radius * np.sin(math.pi * offsets / self.scanner.detectors_per_ring)
+
+    def view_angles(self) -> Array:
+        """The angle from the x axis to each view's tangential direction. A mashed view lies amid its parts."""
+        detectors = self.scanner.detectors_per_ring
+        mashing_offset = (detectors / (2 * self.views) - 1) * math.pi / detectors
+        return math.pi * np.arange(self.views) / self.views + self.scanner.view_offset + mashing_offset
+
+    def plane_positions(self) -> Array:
+        """The z of each plane's midpoint."""
+        half_ring = self.scanner.ring_spacing / 2
+        return np.concatenate(
+            [(np.arange(each.planes) - (each.planes - 1) / 2) * each.plane_step * half_ring for each in self.segments]
+        )
+
+    def plane_drops(self) -> Array:
+        """How far each plane's lines fall in z from their start to their end."""
+        drops = [each.mean_ring_difference * self.scanner.ring_spacing for each in self.segments]
+        return np.repeat(drops, [each.planes for each in self.segments])
+
+    def endpoints(self, plane: Array, view: Array, tangential_bin: Array) -> tuple[Array, Array]:
+        """The start and end points, each `[..., 3]`, of the lines of these bins. The indices broadcast."""
+        distance, angle = self.bin_positions()[tangential_bin], self.view_angles()[view]
+        half_length = np.sqrt(self.scanner.radius**2 - distance**2)
+        cos, sin = np.cos(angle), np.sin(angle)
+        middle = (distance * cos, distance * sin, self.plane_positions()[plane])
+        reach = (half_length * sin, -half_length * cos, -self.plane_drops()[plane] / 2)
+        centre, half = (np.stack(np.broadcast_arrays(*parts), axis=-1) for parts in (middle, reach))
+        return (centre - half).astype(np.float32), (centre + half).astype(np.float32)

@@ -1,0 +1,50 @@
+"""A cylindrical scanner and its timing."""
+
+import math
+from dataclasses import dataclass
+
+from mkrem_plugin.errors import InputError
+
+MM_PER_PICOSECOND = 0.149896229
+"""How far an annihilation moves along its line for one picosecond of time difference."""
+
+FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scanner:
+    """Rings of detectors on a cylinder. Lengths are in mm.
+
+    `radius` includes the mean depth of interaction. `view_offset` turns view 0, in radians.
+    """
+
+    rings: int
+    detectors_per_ring: int
+    radius: float
+    ring_spacing: float
+    view_offset: float = 0.0
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        for field in ("rings", "detectors_per_ring", "radius", "ring_spacing"):
+            if not 0 < getattr(self, field) < math.inf:
+                words = field.replace("_", " ")
+                raise InputError(f"the scanner's {words} must be positive, not {getattr(self, field)}")
+        if not math.isfinite(self.view_offset):
+            raise InputError(f"the scanner's view offset must be finite, not {self.view_offset}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeOfFlight:
+    """Timing bins along a line, in mm: they rise from its start to its end and are centred on its midpoint.
+
+    `sigma` is the standard deviation of the timing blur, not its FWHM.
+    """
+
+    bins: int
+    bin_width: float
+    sigma: float
+
+    def __post_init__(self) -> None:
+        if not all(0 < value < math.inf for value in (self.bins, self.bin_width, self.sigma)):
+            raise InputError(f"time of flight needs positive bins, bin width and resolution, not {self}")
