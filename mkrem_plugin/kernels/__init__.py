@@ -1,0 +1,6 @@
+"""Kernels: maps from coefficients to an image, made from guide images."""
+
+from mkrem_plugin.kernels.base import IdentityKernel, Kernel, KernelProduct, KernelSum
+from mkrem_plugin.kernels.guided import GaussianKernel, PolynomialKernel
+
+__all__ = ["GaussianKernel", "IdentityKernel", "Kernel", "KernelProduct", "KernelSum", "PolynomialKernel"]

@@ -1,0 +1,179 @@
+"""Kernels whose weights come from guide images."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.kernels import loops
+from mkrem_plugin.kernels.base import Kernel
+from mkrem_plugin.kernels.guide import Guide, read_guides
+from mkrem_plugin.kernels.neighbourhood import Neighbourhood, read_support, window_offsets
+from mkrem_plugin.kernels.sparse import multiply, similar_pairs
+
+
+class _GuidedKernel(Kernel):
+    """`K = D^-1 W`: symmetric weights `W` in a window, divided by their row sums `D`.
+
+    Keeping only the most similar neighbours breaks the symmetry, so that kind is stored as a sparse matrix.
+    """
+
+    def __init__(self, features: Array, offsets: Array, neighbors: int | None, support: Any) -> None:
+        super().__init__(features.shape[1:])
+        self._support = read_support(support, self.in_shape)
+        self._matrices: tuple[sparse.csr_array, sparse.csr_array] | None = None
+        if neighbors is not None:
+            self._matrices = self._sparse_matrices(features, offsets, neighbors)
+            return
+        self._window = Neighbourhood(self._support, offsets)
+        self._features = np.stack([self._window.flatten(channel) for channel in features])
+        row_sums = self._weighted_sums(self._window.inside.astype(np.float32))
+        self._row_scale = np.divide(1, row_sums, out=np.zeros_like(row_sums), where=self._window.inside)
+
+    @abstractmethod
+    def _weighted_sums(self, flat: Array) -> Array:
+        """`W` times a flat image."""
+
+    @abstractmethod
+    def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
+        """The entries of `W` for pairs of voxels, whose offsets are the window's `neighbours`."""
+
+    def _sparse_matrices(self, features: Array, offsets: Array, count: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+        if count != int(count) or count < 1:
+            raise InputError(f"neighbors must be a positive whole number, not {count}")
+        rows, columns, neighbours = similar_pairs(features, self._support, offsets, int(count))
+        weights = self._pair_weights(features[:, self._support], rows, columns, neighbours)
+        weights /= np.bincount(rows, weights)[rows]
+        matrix = sparse.csr_array((weights, (rows, columns)), shape=(int(self._support.sum()),) * 2)
+        return matrix, matrix.T.tocsr()
+
+    def _apply(self, coefficients: Array) -> Array:
+        if self._matrices:
+            return self._multiply(self._matrices[0], coefficients)
+        return self._window.unflatten(self._weighted_sums(self._window.flatten(coefficients)) * self._row_scale)
+
+    def _transpose(self, image: Array) -> Array:
+        if self._matrices:
+            return self._multiply(self._matrices[1], image)
+        return self._window.unflatten(self._weighted_sums(self._window.flatten(image) * self._row_scale))
+
+    def _multiply(self, matrix: sparse.csr_array, image: Array) -> Array:
+        result = np.zeros_like(image)
+        result[self._support] = multiply(matrix, image[self._support])
+        return result
+
+
+class GaussianKernel(_GuidedKernel):
+    """`K[i, j]` in proportion to `exp(-|f_i - f_j|^2 / (2 sigma^2))` for `j` near `i`, with rows that sum to 1.
+
+    Args:
+        guide: One 2-D or 3-D image, or a list. Their weights multiply, so an edge in any of them counts.
+        window: The side of the neighbourhood in voxels, or one for each axis. By default 11 in 2-D and 5 in 3-D.
+        sigma: The width, or one for each guide, in units of the guide's contrast: half the mean step from air
+            to tissue. By default it follows the guide's noise.
+        neighbors: Keep only this many of the window's most similar voxels. This stores a sparse matrix.
+        patch: The side of the patch that makes up a feature `f`. Distances are means over the patch.
+        spatial_sigma: Also fall off with distance, as a Gaussian of this width in voxels (or one for each axis).
+        support: A boolean image. Rows and columns outside it are zero, and cost nothing.
+    """
+
+    def __init__(
+        self,
+        guide: Any,
+        *,
+        window: int | Sequence[int] | None = None,
+        sigma: float | Sequence[float] | None = None,
+        neighbors: int | None = None,
+        patch: int = 1,
+        spatial_sigma: float | Sequence[float] = math.inf,
+        support: Any = None,
+    ) -> None:
+        guides = read_guides(guide)
+        shape = guides[0].image.shape
+        offsets = _offsets(window, shape)
+        widths = [default_sigma(each) for each in guides] if sigma is None else sigma
+        self.sigma = _one_each(widths, len(guides), "sigma", "guide")
+        reach = _one_each(spatial_sigma, len(shape), "spatial_sigma", "axis")
+        self._distances = ((offsets * loops.GAUSSIAN_FEATURE_SCALE / reach) ** 2).sum(axis=1, dtype=np.float32)
+        scales = [loops.GAUSSIAN_FEATURE_SCALE / max(width, 1e-9) for width in self.sigma]
+        features = [patch_features(each.image * scale, patch) for each, scale in zip(guides, scales, strict=True)]
+        super().__init__(np.concatenate(features), offsets, neighbors, support)
+
+    def _weighted_sums(self, flat: Array) -> Array:
+        return loops.gaussian_sums(self._features, flat, self._window.blocks, self._window.shifts, self._distances)
+
+    def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
+        squared = sum((channel[rows] - channel[columns]) ** 2 for channel in features)
+        return np.asarray(np.exp2(-squared - self._distances[neighbours]))
+
+
+class PolynomialKernel(_GuidedKernel):
+    """`K[i, j]` in proportion to `(f_i . f_j + gamma) ** degree` for `j` near `i`, with rows that sum to 1.
+
+    Features are in units of each guide's contrast, from 0 upward. The other arguments are `GaussianKernel`'s.
+    """
+
+    def __init__(
+        self,
+        guide: Any,
+        *,
+        window: int | Sequence[int] | None = None,
+        degree: int = 2,
+        gamma: float = 1.0,
+        neighbors: int | None = None,
+        patch: int = 1,
+        support: Any = None,
+    ) -> None:
+        if degree != int(degree) or degree < 1 or not 0 < gamma < math.inf:
+            raise InputError(f"degree must be a positive whole number and gamma positive, not {degree} and {gamma}")
+        self.degree = int(degree)
+        images = [each.image for each in read_guides(guide)]
+        constant = np.full((1, *images[0].shape), math.sqrt(gamma), np.float32)
+        features = np.concatenate([*(patch_features(image, patch) for image in images), constant])
+        lengths = np.linalg.norm(features, axis=0)
+        if (lengths.min() / lengths.max()) ** (2 * self.degree) < 1e-30:
+            raise InputError(f"degree {degree} with gamma {gamma} spans too many decades. Lower it or raise gamma.")
+        # A common factor cancels in the rows, and this one keeps the powers from overflowing.
+        super().__init__(features / lengths.max(), _offsets(window, images[0].shape), neighbors, support)
+
+    def _weighted_sums(self, flat: Array) -> Array:
+        return loops.polynomial_sums(self._features, flat, self._window.blocks, self._window.shifts, self.degree)
+
+    def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
+        return np.asarray(sum(channel[rows] * channel[columns] for channel in features)) ** self.degree
+
+
+def default_sigma(guide: Guide) -> float:
+    """Narrow enough to tell tissues apart, and wide enough to bridge the guide's noise."""
+    return math.hypot(0.07, guide.noise)
+
+
+def patch_features(image: Array, patch: int) -> Array:
+    """`[channel, ...]`: the patch around each voxel, scaled so that its squared norm is a mean."""
+    offsets = window_offsets(patch, image.shape, "patch")
+    radius = int(np.abs(offsets).max())
+    padded = np.pad(image, radius, mode="edge")
+    shifted = [
+        padded[tuple(slice(start, start + length) for start, length in zip(radius + offset, image.shape, strict=True))]
+        for offset in offsets
+    ]
+    return np.stack(shifted) / np.float32(math.sqrt(len(offsets)))
+
+
+def _offsets(window: int | Sequence[int] | None, shape: tuple[int, ...]) -> Array:
+    is_volume = sum(length > 1 for length in shape) == 3
+    return window_offsets((5 if is_volume else 11) if window is None else window, shape)
+
+
+def _one_each(values: float | Sequence[float], count: int, name: str, owner: str) -> tuple[float, ...]:
+    each = np.atleast_1d(np.asarray(values, dtype=float))
+    if each.shape not in ((1,), (count,)):
+        raise InputError(f"{name} has {each.size} values: give one, or one for each {owner} ({count})")
+    if not (each > 0).all():
+        raise InputError(f"{name} must be positive, not {values}")
+    return tuple(np.broadcast_to(each, count).tolist())

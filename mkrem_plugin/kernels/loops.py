@@ -1,0 +1,121 @@
+"""The kernels' hot loops. Weights are worked out from the features on the fly and never stored."""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, prange, types, uint64
+from numba.extending import intrinsic
+
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.kernels.neighbourhood import BLOCK
+
+GAUSSIAN_FEATURE_SCALE = math.sqrt(0.5 / math.log(2))
+"""Features over sigma, times this, make the Gaussian weight 2 to the minus squared distance."""
+
+_CHUNK = 16  # blocks that share one allocation of scratch space
+_FASTMATH = {"contract", "nnan", "ninf", "nsz"}  # no reassociation: it would undo the rounding trick below
+
+
+@intrinsic
+def _power_of_two(_context: Any, biased: Any) -> Any:
+    """Move a float's low mantissa bits into the exponent."""
+
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        integer = ir.IntType(32)
+        return builder.bitcast(builder.shl(builder.bitcast(arguments[0], integer), integer(23)), ir.FloatType())
+
+    return types.float32(types.float32), generate
+
+
+@njit(inline="always")
+def _exp2_of_minus(x: np.float32) -> np.float32:
+    """2 ** -x within 3e-6 of itself, in a form that vectorises. It stays above 2 ** -60: denormals are slow."""
+    x = min(x, np.float32(60))
+    magic = np.float32(2**23 + 127)  # subtracting from it rounds x, and leaves the biased exponent in the low bits
+    biased = magic - x
+    rest = (magic - biased) - x
+    series = np.float32(0.009582853) * rest + np.float32(0.055906425)
+    series = (series * rest + np.float32(0.24024099)) * rest + np.float32(0.69312419)
+    return (series * rest + np.float32(1)) * _power_of_two(biased)  # type: ignore[call-arg]
+
+
+@njit(parallel=True, fastmath=_FASTMATH, cache=True)
+def gaussian_sums(features: Array, values: Array, blocks: Array, shifts: Array, distances: Array) -> Array:
+    """`sum_j 2 ** -(|f_i - f_j|^2 + distances_ij) * values_j` over each voxel's window."""
+    result = np.zeros_like(values)
+    last = features[-1]
+    for chunk in prange((len(blocks) + _CHUNK - 1) // _CHUNK):
+        total = np.empty(BLOCK, values.dtype)
+        others = np.zeros(BLOCK, np.float32)
+        for block in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(blocks))):
+            here = uint64(blocks[block])  # unsigned indices need no wrap-around check, so the loops vectorise
+            total[:] = 0
+            for neighbour in range(len(shifts)):
+                there = uint64(blocks[block] + shifts[neighbour])
+                distance = distances[neighbour]
+                if len(features) > 1:
+                    others[:] = 0
+                    for channel in range(len(features) - 1):
+                        for i in range(uint64(BLOCK)):
+                            step = features[channel, here + i] - features[channel, there + i]
+                            others[i] += step * step
+                for i in range(uint64(BLOCK)):
+                    step = last[here + i] - last[there + i]
+                    total[i] += _exp2_of_minus(step * step + distance + others[i]) * values[there + i]
+            for i in range(uint64(BLOCK)):
+                result[here + i] = total[i]
+    return result
+
+
+@njit(parallel=True, fastmath=_FASTMATH, cache=True)
+def polynomial_sums(features: Array, values: Array, blocks: Array, shifts: Array, degree: int) -> Array:
+    """`sum_j (f_i . f_j) ** degree * values_j` over each voxel's window."""
+    result = np.zeros_like(values)
+    for block in prange(len(blocks)):
+        here = uint64(blocks[block])
+        products = np.empty(BLOCK, np.float32)
+        terms = np.empty(BLOCK, values.dtype)
+        for shift in shifts:
+            there = uint64(blocks[block] + shift)
+            for i in range(uint64(BLOCK)):
+                products[i] = 0
+                terms[i] = values[there + i]
+            for channel in range(len(features)):
+                for i in range(uint64(BLOCK)):
+                    products[i] += features[channel, here + i] * features[channel, there + i]
+            for _ in range(degree):
+                for i in range(uint64(BLOCK)):
+                    terms[i] *= products[i]
+            for i in range(uint64(BLOCK)):
+                result[here + i] += terms[i]
+    return result
+
+
+@njit(parallel=True, cache=True)
+def most_similar(features: Array, inside: Array, shifts: Array, count: int) -> Array:
+    """For each voxel inside, the positions in `shifts` of its `count` most similar neighbours, or -1.
+
+    Of equally similar neighbours the earlier is kept.
+    """
+    voxels = np.flatnonzero(inside)
+    chosen = np.full((len(voxels), count), -1, np.int32)
+    for row in prange(len(voxels)):
+        here = voxels[row]
+        best = np.full(count, np.inf, np.float32)
+        for neighbour in range(len(shifts)):
+            there = here + shifts[neighbour]
+            if not inside[there]:
+                continue
+            distance = np.float32(0)
+            for channel in range(len(features)):
+                distance += (features[channel, here] - features[channel, there]) ** 2
+            place = count
+            while place > 0 and distance < best[place - 1]:
+                if place < count:
+                    best[place], chosen[row, place] = best[place - 1], chosen[row, place - 1]
+                place -= 1
+            if place < count:
+                best[place], chosen[row, place] = distance, neighbour
+    return chosen
