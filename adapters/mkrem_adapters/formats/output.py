@@ -20,13 +20,44 @@ def staged(target: Path) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
         scratch = Path(tempfile.mkdtemp(prefix=".mkrem-", dir=target.parent))
     except OSError as error:
-        raise InputError(f"{target}: cannot write there ({error.strerror}). Choose another output.") from error
+        raise _cannot_write(target, error) from error
     try:
         yield scratch / target.name
         for made in sorted(scratch.iterdir(), key=lambda path: path.name == target.name):
             made.replace(target.parent / made.name)
+    except OSError as error:
+        raise _cannot_write(target, error) from error
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def staged_folder(target: Path) -> Iterator[Path]:
+    """Yield an empty folder. On success it replaces `target`, and whatever `target` held is deleted."""
+    target = Path(os.path.realpath(target))
+    with staged(target) as new, tempfile.TemporaryDirectory(dir=new.parent) as old:
+        new.mkdir()
+        yield new
+        if target.exists():
+            target.replace(Path(old, target.name))
+
+
+def check_writable(target: Path, *, folder: bool = False) -> None:
+    """Raise, before long work, if the file or folder `target` could not be made."""
+    try:
+        if target.exists() and target.is_dir() != folder:
+            kinds = ("file", "folder") if folder else ("folder", "file")
+            raise InputError(f"{target}: this is a {kinds[0]}, not a {kinds[1]}. Choose another output.")
+        if folder and target.exists() and (target.samefile(Path.cwd()) or target.is_mount()):
+            raise InputError(f"{target}: this folder is in use and cannot be replaced. Name a new one in it.")
+        parent = next(parent for parent in target.absolute().parents if parent.exists())
+        Path(tempfile.mkdtemp(prefix=".mkrem-", dir=parent)).rmdir()
+    except OSError as error:
+        raise _cannot_write(target, error) from error
+
+
+def _cannot_write(target: Path, error: OSError) -> InputError:
+    return InputError(f"{target}: cannot write there ({error.strerror or error}). Choose another output.")
 
 
 def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -35,5 +66,7 @@ def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     for output in outputs:
         target = Path(os.path.realpath(output))
         for source in sources:
-            if source.is_relative_to(target) or (target.exists() and source.exists() and target.samefile(source)):
+            if source.is_relative_to(target) or (
+                target.exists() and source.exists() and target.samefile(source)
+            ):
                 raise InputError(f"{output}: this would overwrite the input {source}. Choose another output.")
