@@ -73,7 +73,7 @@ def check_image_output(path: Path | str) -> None:
 
 
 def input_files(path: Path | str, *, series: str | int | None = None) -> list[Path]:
-    """Every file that the image at `path` consists of. For a DICOM folder: all its series, or the one picked."""
+    """Every file that an image consists of. For a DICOM folder: all its series, or the one picked."""
     path = Path(path)
     with _reading(path):
         kind = _input_format(path)

@@ -12,7 +12,7 @@ from mkrem_plugin.errors import InputError
 
 @contextmanager
 def staged(target: Path) -> Iterator[Path]:
-    """Yield a path named as `target` in a scratch folder. On success all in that folder moves beside `target`.
+    """Yield a path named as `target` in a scratch folder. On success its files move beside `target`.
 
     `target` itself moves last, so a header never appears before its data.
     """

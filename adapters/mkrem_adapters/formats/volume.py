@@ -71,4 +71,4 @@ def spans_space(affine: Array) -> bool:
 def is_sheared(affine: Array) -> bool:
     """Whether the axes are not at right angles, as in a CT with a tilted gantry."""
     directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    return not np.allclose(directions.T @ directions, np.eye(3), atol=1e-4)
+    return not np.allclose(directions.T @ directions, np.eye(3), atol=5e-4)

@@ -1,8 +1,8 @@
-"""DICOM series of PET, MR and CT images."""
+"""DICOM series of PET, MR and CT images. pydicom is imported with this package."""
 
-from pathlib import Path
+from mkrem_adapters.formats.dicom.read import read_dicom
+from mkrem_adapters.formats.dicom.series import dicom_files, list_series
+from mkrem_adapters.formats.dicom.values import is_dicom
+from mkrem_adapters.formats.dicom.write import check_replaceable, write_dicom
 
-
-def is_dicom(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(132)[128:] == b"DICM"
+__all__ = ["check_replaceable", "dicom_files", "is_dicom", "list_series", "read_dicom", "write_dicom"]

@@ -1,0 +1,190 @@
+"""The attributes that all slices of a written series share."""
+
+import copy
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import datetime
+from importlib.metadata import version
+
+from pydicom import Dataset, uid
+from pydicom.dataset import FileMetaDataset
+from pydicom.valuerep import format_number_as_ds
+
+from mkrem_adapters.formats.dicom.timing import scan_start
+from mkrem_adapters.formats.dicom.values import UNITS, first_item, number, parts, text
+from mkrem_adapters.formats.volume import Volume
+
+IMPLEMENTATION = uid.UID("2.25.201457830512986473920174650913827465011")  # marks the files that we wrote
+STORAGE_CLASSES = {
+    "PT": uid.PositronEmissionTomographyImageStorage,
+    "MR": uid.MRImageStorage,
+    "CT": uid.CTImageStorage,
+}
+NOTICE = "Derived research image, not for diagnosis"
+
+# Attributes that must be present, if only empty; and those that are kept where the source has them.
+REQUIRED = (
+    "PatientName",
+    "PatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "StudyDate",
+    "StudyTime",
+    "StudyID",
+    "AccessionNumber",
+    "ReferringPhysicianName",
+    "PositionReferenceIndicator",
+)
+OPTIONAL = (
+    "IssuerOfPatientID",
+    "PatientAge",
+    "PatientSize",
+    "PatientWeight",
+    "StudyDescription",
+    "PatientIdentityRemoved",
+    "DeidentificationMethod",
+    "DeidentificationMethodCodeSequence",
+)
+
+
+def series_header(volume: Volume, source: Volume, modality: str) -> Dataset:
+    """Patient, study and frame of reference are those of `source`, or anonymous; the series is new."""
+    origin, now = _decoded(source.dicom_header), datetime.now()
+    own = _decoded(volume.dicom_header) if volume.dicom_header is not None else origin
+    acquisition = (
+        own if text(own, "Modality") == modality else Dataset()
+    )  # an MR says nothing about a PET scan
+    header = Dataset()
+    header.file_meta = FileMetaDataset()
+    header.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    header.file_meta.ImplementationClassUID = IMPLEMENTATION
+    header.file_meta.ImplementationVersionName = "MKREM"
+    header.SpecificCharacterSet = "ISO_IR 192"
+    header.SOPClassUID, header.Modality = STORAGE_CLASSES[modality], modality
+    header.Manufacturer = header.ManufacturerModelName = "mkrem"
+    header.SoftwareVersions = version("mkrem")
+
+    _keep(header, origin, REQUIRED, empty=True)
+    _keep(header, origin, OPTIONAL)
+    if "DeidentificationMethod" not in header and "DeidentificationMethodCodeSequence" not in header:
+        header.pop("PatientIdentityRemoved", None)  # not valid alone
+    header.StudyInstanceUID = text(origin, "StudyInstanceUID") or new_uid()
+    header.FrameOfReferenceUID = (source.frame_of_reference if volume.has_position else None) or new_uid()
+    if source.dicom_header is None:
+        header.PatientName, header.StudyID = "Anonymous^", "1"
+        header.PatientID = f"ANON{header.StudyInstanceUID[-12:]}"  # so an archive merges no two subjects
+        header.StudyDate, header.StudyTime = date_and_time(now)
+
+    header.SeriesInstanceUID = new_uid()
+    header.SeriesNumber = 1000 + int(number(origin, "SeriesNumber")) % 10**6
+    header.SeriesDescription, header.DerivationDescription = f"MKREM: {NOTICE.lower()}", NOTICE
+    header.SeriesDate, header.SeriesTime = date_and_time(scan_start(acquisition) or now)  # SUVs depend on it
+    header.ContentDate, header.ContentTime = date_and_time(now)
+    header.Laterality = None
+    if text(acquisition, "LossyImageCompression") == "01":
+        header.LossyImageCompression = "01"
+    header.SamplesPerPixel, header.PhotometricInterpretation = 1, "MONOCHROME2"
+    header.BitsAllocated, header.BitsStored, header.HighBit = 16, 16, 15
+
+    position = volume.patient_position or source.patient_position
+    if modality == "PT":
+        _add_pet(header, volume, acquisition, position)
+    else:
+        header.PatientPosition = position
+        (_add_mr if modality == "MR" else _add_ct)(header, volume, acquisition)
+    return header
+
+
+def new_uid() -> uid.UID:
+    return uid.generate_uid(prefix=None)
+
+
+def date_and_time(moment: datetime) -> tuple[str, str]:
+    return f"{moment.year:04}{moment:%m%d}", f"{moment:%H%M%S.%f}".removesuffix(".000000")
+
+
+def decimal(value: float) -> str:
+    """A number in the 16 characters that DICOM allows."""
+    return format_number_as_ds(float(value) + 0.0)
+
+
+def _decoded(header: Dataset | None) -> Dataset:
+    """A copy whose text no longer depends on the character set of its file."""
+    decoded = Dataset()
+    if header is None:
+        return decoded
+    for tag in list(header.keys()):
+        if not tag.is_private and tag.group < 0x5200:
+            with suppress(Exception):  # what cannot be parsed is not handed on
+                element = header[tag]
+                if element.VR == "SQ":
+                    decoded.add_new(tag, "SQ", [_decoded(item) for item in element.value])
+                elif element.VR == "PN":
+                    decoded.add_new(tag, "PN", text(header, element.keyword))
+                else:
+                    decoded.add(copy.copy(element))
+    return decoded
+
+
+def _keep(header: Dataset, source: Dataset, keywords: Iterable[str], *, empty: bool = False) -> None:
+    for keyword in keywords:
+        if parts(source, keyword):
+            header.add(source[keyword])
+        elif empty:
+            setattr(header, keyword, None)
+
+
+def _code(value: str, meaning: str) -> Dataset:
+    item = Dataset()
+    item.CodeValue, item.CodingSchemeDesignator, item.CodeMeaning = value, "SCT", meaning
+    return item
+
+
+def _add_pet(header: Dataset, volume: Volume, acquisition: Dataset, position: str | None) -> None:
+    header.ImageType = ["DERIVED", "PRIMARY"]
+    header.SeriesType = ["DYNAMIC" if volume.data.ndim == 4 else "STATIC", "IMAGE"]
+    header.CountsSource = "EMISSION"
+    codes = {name.lower(): code for code, name in UNITS.items() if name}
+    unit = volume.units or ""
+    header.Units = codes.get(unit.lower()) or (unit if unit == text(acquisition, "Units") != "" else "NONE")
+    if header.Units in ("GML", "CM2ML"):
+        _keep(header, acquisition, ["SUVType"])
+    header.DecayCorrection = volume.decay_correction or "NONE"
+    corrections = parts(acquisition, "CorrectedImage") if volume.dicom_header is not None else []
+    corrections = [name for name in corrections if name != "DECY"]
+    header.CorrectedImage = ["DECY"] * (header.DecayCorrection != "NONE") + corrections
+    _keep(header, acquisition, ["CollimatorType"], empty=True)
+
+    tracer = first_item(acquisition, "RadiopharmaceuticalInformationSequence")
+    if volume.half_life:
+        tracer.RadionuclideHalfLife = decimal(volume.half_life)
+    if len(tracer):
+        tracer.setdefault("RadionuclideCodeSequence", [])
+    header.RadiopharmaceuticalInformationSequence = [tracer] if len(tracer) else []
+
+    # A PET image gives the patient's position in codes, and may not have PatientPosition beside them.
+    header.PatientOrientationCodeSequence, header.PatientGantryRelationshipCodeSequence = [], []
+    if position in ("HFS", "HFP", "FFS", "FFP"):
+        lying = _code("102538003", "recumbent")
+        side = _code("40199007", "supine") if position[2] == "S" else _code("1240000", "prone")
+        end = _code("102540008", "headfirst") if position[0] == "H" else _code("102541007", "feet-first")
+        lying.PatientOrientationModifierCodeSequence = [side]
+        header.PatientOrientationCodeSequence, header.PatientGantryRelationshipCodeSequence = [lying], [end]
+
+
+def _add_mr(header: Dataset, volume: Volume, acquisition: Dataset) -> None:
+    header.ImageType = ["DERIVED", "SECONDARY", "OTHER"]
+    header.ScanningSequence, header.SequenceVariant = "RM", "NONE"  # research mode
+    header.ScanOptions = None
+    _keep(
+        header,
+        acquisition,
+        ["MRAcquisitionType", "RepetitionTime", "EchoTime", "EchoTrainLength"],
+        empty=True,
+    )
+
+
+def _add_ct(header: Dataset, volume: Volume, acquisition: Dataset) -> None:
+    header.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
+    header.RescaleType = "HU" if volume.units == "HU" else "US"
+    _keep(header, acquisition, ["KVP", "AcquisitionNumber"], empty=True)

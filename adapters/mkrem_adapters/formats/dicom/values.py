@@ -1,0 +1,103 @@
+"""Opening DICOM files, and taking values from headers that bend the standard."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pydicom
+from pydicom import Dataset, uid
+from pydicom.multival import MultiValue
+
+from mkrem_plugin.arrays import Array
+
+UNITS = {
+    "BQML": "Bq/ml",
+    "GML": "g/ml",
+    "CM2ML": "cm2/ml",
+    "CNTS": "counts",
+    "CPS": "counts/s",
+    "PROPCNTS": "proportional to counts",
+    "PROPCPS": "proportional to counts/s",
+    "1CM": "1/cm",
+    "NONE": None,
+}
+RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # its own inverse
+NO_DATE = "19000101"
+
+
+def is_dicom(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(132)
+    has_no_preamble = start[:2] in (b"\x02\x00", b"\x08\x00") and start[3:4] == b"\x00" and start[2] <= 0x18
+    return start[128:] == b"DICM" or (has_no_preamble and b"1.2.840.10008" in start)
+
+
+@contextmanager
+def lenient() -> Iterator[None]:
+    """Keep pydicom quiet about overlong text and the like, which most scanners write."""
+    with warnings.catch_warnings(), pydicom.config.disable_value_validation():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def read_dataset(file: Path | BinaryIO, *, pixels: bool = False) -> Dataset:
+    dataset = pydicom.dcmread(file, force=True, stop_before_pixels=not pixels)
+    if "TransferSyntaxUID" not in dataset.file_meta:
+        implicit, _ = dataset.original_encoding
+        syntax = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
+        dataset.file_meta.TransferSyntaxUID = syntax
+    return dataset
+
+
+def parts(header: Dataset, keyword: str) -> list[Any]:
+    """An attribute's values; none if it is absent or empty."""
+    try:
+        value = header.get(keyword)
+    except (ValueError, OverflowError):  # text in place of a number, which pydicom finds only now
+        value = header.get_item(keyword).value.decode("latin-1").split("\\")  # type: ignore[union-attr]
+    if value is None or value == "":
+        return []
+    return list(value) if isinstance(value, MultiValue | list | pydicom.Sequence) else [value]
+
+
+def text(header: Dataset, keyword: str) -> str:
+    return "\\".join(str(part).strip() for part in parts(header, keyword))
+
+
+def numbers(header: Dataset, keyword: str, count: int) -> Array | None:
+    """Exactly `count` finite numbers, or None. Some workstations write decimal commas."""
+    try:
+        values = [float(str(part).replace(",", ".")) for part in parts(header, keyword)]
+    except ValueError:
+        return None
+    return np.array(values) if len(values) == count and all(map(math.isfinite, values)) else None
+
+
+def number(header: Dataset, keyword: str, default: float = 0.0) -> float:
+    values = numbers(header, keyword, 1)
+    return default if values is None else float(values[0])
+
+
+def first_item(header: Dataset, keyword: str) -> Dataset:
+    """The first item of a sequence; an empty one if there is none."""
+    return next((item for item in parts(header, keyword) if isinstance(item, Dataset)), Dataset())
+
+
+def moment(header: Dataset, prefix: str) -> datetime | None:
+    """The local time that `prefix` + Date and Time give, or else `prefix` + DateTime."""
+    if clock := text(header, prefix + "Time").replace(":", ""):
+        day = text(header, prefix + "Date") or text(header, "SeriesDate") or text(header, "StudyDate")
+        day = day.replace(".", "") or NO_DATE
+    else:
+        stamp = text(header, prefix + "DateTime").replace("-", "+").partition("+")[0]
+        day, clock = stamp[:8], stamp[8:]
+    try:
+        hours, minutes, seconds = int(clock[:2]), int(clock[2:4] or 0), float(clock[4:] or 0)
+        return datetime.strptime(day, "%Y%m%d") + timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    except (ValueError, OverflowError):
+        return None
