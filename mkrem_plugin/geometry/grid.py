@@ -35,12 +35,16 @@ class ImageGrid:
         if len(counts) not in (2, 3) or min(counts) < 1 or counts != tuple(shape):
             raise InputError(f"an image grid needs 2 or 3 positive whole sizes, not {tuple(shape)}")
         if len(sizes) != len(counts) or not all(0 < size < math.inf for size in sizes):
-            raise InputError(f"a grid of shape {counts} needs {len(counts)} positive voxel sizes, not {sizes}")
+            raise InputError(
+                f"a grid of shape {counts} needs {len(counts)} positive voxel sizes, not {sizes}"
+            )
         if origin is None:
             origin = [-(count - 1) / 2 * size for count, size in zip(counts, sizes, strict=True)]
         start = tuple(float(position) for position in origin)
         if len(start) != len(counts) or not all(map(math.isfinite, start)):
-            raise InputError(f"a grid of shape {counts} needs {len(counts)} finite origin values, not {start}")
+            raise InputError(
+                f"a grid of shape {counts} needs {len(counts)} finite origin values, not {start}"
+            )
         object.__setattr__(self, "shape", counts)
         object.__setattr__(self, "voxel_size", sizes)
         object.__setattr__(self, "origin", start)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -47,7 +48,12 @@ class SinogramLayout:
         if not self.segments or min(self.views, self.bins, *(each.planes for each in self.segments)) < 1:
             raise InputError("a sinogram needs at least one segment, plane, view and bin")
         for each in self.segments:
-            if not -self.scanner.rings < each.min_ring_difference <= each.max_ring_difference < self.scanner.rings:
+            if (
+                not -self.scanner.rings
+                < each.min_ring_difference
+                <= each.max_ring_difference
+                < self.scanner.rings
+            ):
                 raise InputError(
                     f"ring differences {each.min_ring_difference} to {each.max_ring_difference} "
                     f"do not fit a scanner of {self.scanner.rings} rings"
@@ -75,7 +81,9 @@ class SinogramLayout:
         if span < 1 or span % 2 == 0:
             raise InputError(f"the span must be a positive odd number, not {span}")
         if span // 2 > largest:
-            raise InputError(f"a span of {span} needs ring differences up to {span // 2}, but they end at {largest}")
+            raise InputError(
+                f"a span of {span} needs ring differences up to {span // 2}, but they end at {largest}"
+            )
         outermost = (largest + span // 2) // span
         segments = []
         for number in range(-outermost, outermost + 1):
@@ -95,6 +103,16 @@ class SinogramLayout:
         spatial = (self.planes, self.views, self.bins)
         return spatial if self.tof is None else (self.tof.bins, *spatial)
 
+    @property
+    def field_radius(self) -> float:
+        """How far from the axis the outermost lines pass."""
+        return float(np.abs(self.bin_positions()).max())
+
+    def segment_planes(self) -> list[slice]:
+        """The planes of each segment."""
+        stops = list(accumulate(segment.planes for segment in self.segments))
+        return [slice(stop - each.planes, stop) for each, stop in zip(self.segments, stops, strict=True)]
+
     def bin_positions(self) -> Array:
         """Each tangential bin's signed distance from the axis."""
         offsets = np.arange(self.bins) - self.bins // 2
@@ -112,7 +130,10 @@ class SinogramLayout:
         """The z of each plane's midpoint."""
         half_ring = self.scanner.ring_spacing / 2
         return np.concatenate(
-            [(np.arange(each.planes) - (each.planes - 1) / 2) * each.plane_step * half_ring for each in self.segments]
+            [
+                (np.arange(each.planes) - (each.planes - 1) / 2) * each.plane_step * half_ring
+                for each in self.segments
+            ]
         )
 
     def plane_drops(self) -> Array:

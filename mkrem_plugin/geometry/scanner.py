@@ -16,6 +16,7 @@ class Scanner:
     """Rings of detectors on a cylinder. Lengths are in mm.
 
     `radius` includes the mean depth of interaction. `view_offset` turns view 0, in radians.
+    `gaps` lists the places in each ring that are counted as detectors but hold no crystal.
     """
 
     rings: int
@@ -24,6 +25,7 @@ class Scanner:
     ring_spacing: float
     view_offset: float = 0.0
     name: str = ""
+    gaps: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         for field in ("rings", "detectors_per_ring", "radius", "ring_spacing"):
@@ -32,6 +34,8 @@ class Scanner:
                 raise InputError(f"the scanner's {words} must be positive, not {getattr(self, field)}")
         if not math.isfinite(self.view_offset):
             raise InputError(f"the scanner's view offset must be finite, not {self.view_offset}")
+        if not all(0 <= gap < self.detectors_per_ring for gap in self.gaps):
+            raise InputError(f"the scanner's gaps must be among its {self.detectors_per_ring} detectors")
 
 
 @dataclass(frozen=True, kw_only=True)

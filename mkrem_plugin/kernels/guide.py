@@ -39,7 +39,9 @@ def read_guides(guide: Any, shape: Shape | None = None) -> list[Guide]:
             each = _scale(as_floats(each, "the guide"))
         shape = each.image.shape if shape is None else tuple(shape)
         if each.image.shape != shape:
-            raise InputError(f"the guide has shape {each.image.shape}, but {shape} is needed. Resample it first.")
+            raise InputError(
+                f"the guide has shape {each.image.shape}, but {shape} is needed. Resample it first."
+            )
         guides.append(each)
     return guides
 

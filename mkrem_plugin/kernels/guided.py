@@ -43,7 +43,9 @@ class _GuidedKernel(Kernel):
     def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
         """The entries of `W` for pairs of voxels, whose offsets are the window's `neighbours`."""
 
-    def _sparse_matrices(self, features: Array, offsets: Array, count: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def _sparse_matrices(
+        self, features: Array, offsets: Array, count: int
+    ) -> tuple[sparse.csr_array, sparse.csr_array]:
         if count != int(count) or count < 1:
             raise InputError(f"neighbors must be a positive whole number, not {count}")
         rows, columns, neighbours = similar_pairs(features, self._support, offsets, int(count))
@@ -55,7 +57,9 @@ class _GuidedKernel(Kernel):
     def _apply(self, coefficients: Array) -> Array:
         if self._matrices:
             return self._multiply(self._matrices[0], coefficients)
-        return self._window.unflatten(self._weighted_sums(self._window.flatten(coefficients)) * self._row_scale)
+        return self._window.unflatten(
+            self._weighted_sums(self._window.flatten(coefficients)) * self._row_scale
+        )
 
     def _transpose(self, image: Array) -> Array:
         if self._matrices:
@@ -99,13 +103,19 @@ class GaussianKernel(_GuidedKernel):
         widths = [default_sigma(each) for each in guides] if sigma is None else sigma
         self.sigma = _one_each(widths, len(guides), "sigma", "guide")
         reach = _one_each(spatial_sigma, len(shape), "spatial_sigma", "axis")
-        self._distances = ((offsets * loops.GAUSSIAN_FEATURE_SCALE / reach) ** 2).sum(axis=1, dtype=np.float32)
+        self._distances = ((offsets * loops.GAUSSIAN_FEATURE_SCALE / reach) ** 2).sum(
+            axis=1, dtype=np.float32
+        )
         scales = [loops.GAUSSIAN_FEATURE_SCALE / max(width, 1e-9) for width in self.sigma]
-        features = [patch_features(each.image * scale, patch) for each, scale in zip(guides, scales, strict=True)]
+        features = [
+            patch_features(each.image * scale, patch) for each, scale in zip(guides, scales, strict=True)
+        ]
         super().__init__(np.concatenate(features), offsets, neighbors, support)
 
     def _weighted_sums(self, flat: Array) -> Array:
-        return loops.gaussian_sums(self._features, flat, self._window.blocks, self._window.shifts, self._distances)
+        return loops.gaussian_sums(
+            self._features, flat, self._window.blocks, self._window.shifts, self._distances
+        )
 
     def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
         squared = sum((channel[rows] - channel[columns]) ** 2 for channel in features)
@@ -130,19 +140,25 @@ class PolynomialKernel(_GuidedKernel):
         support: Any = None,
     ) -> None:
         if degree != int(degree) or degree < 1 or not 0 < gamma < math.inf:
-            raise InputError(f"degree must be a positive whole number and gamma positive, not {degree} and {gamma}")
+            raise InputError(
+                f"degree must be a positive whole number and gamma positive, not {degree} and {gamma}"
+            )
         self.degree = int(degree)
         images = [each.image for each in read_guides(guide)]
         constant = np.full((1, *images[0].shape), math.sqrt(gamma), np.float32)
         features = np.concatenate([*(patch_features(image, patch) for image in images), constant])
         lengths = np.linalg.norm(features, axis=0)
         if (lengths.min() / lengths.max()) ** (2 * self.degree) < 1e-30:
-            raise InputError(f"degree {degree} with gamma {gamma} spans too many decades. Lower it or raise gamma.")
+            raise InputError(
+                f"degree {degree} with gamma {gamma} spans too many decades. Lower it or raise gamma."
+            )
         # A common factor cancels in the rows, and this one keeps the powers from overflowing.
         super().__init__(features / lengths.max(), _offsets(window, images[0].shape), neighbors, support)
 
     def _weighted_sums(self, flat: Array) -> Array:
-        return loops.polynomial_sums(self._features, flat, self._window.blocks, self._window.shifts, self.degree)
+        return loops.polynomial_sums(
+            self._features, flat, self._window.blocks, self._window.shifts, self.degree
+        )
 
     def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
         return np.asarray(sum(channel[rows] * channel[columns] for channel in features)) ** self.degree
@@ -159,7 +175,12 @@ def patch_features(image: Array, patch: int) -> Array:
     radius = int(np.abs(offsets).max())
     padded = np.pad(image, radius, mode="edge")
     shifted = [
-        padded[tuple(slice(start, start + length) for start, length in zip(radius + offset, image.shape, strict=True))]
+        padded[
+            tuple(
+                slice(start, start + length)
+                for start, length in zip(radius + offset, image.shape, strict=True)
+            )
+        ]
         for offset in offsets
     ]
     return np.stack(shifted) / np.float32(math.sqrt(len(offsets)))

@@ -24,7 +24,9 @@ def _power_of_two(_context: Any, biased: Any) -> Any:
 
     def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         integer = ir.IntType(32)
-        return builder.bitcast(builder.shl(builder.bitcast(arguments[0], integer), integer(23)), ir.FloatType())
+        return builder.bitcast(
+            builder.shl(builder.bitcast(arguments[0], integer), integer(23)), ir.FloatType()
+        )
 
     return types.float32(types.float32), generate
 
@@ -33,7 +35,9 @@ def _power_of_two(_context: Any, biased: Any) -> Any:
 def _exp2_of_minus(x: np.float32) -> np.float32:
     """2 ** -x within 3e-6 of itself, in a form that vectorises. It stays above 2 ** -60: denormals are slow."""
     x = min(x, np.float32(60))
-    magic = np.float32(2**23 + 127)  # subtracting from it rounds x, and leaves the biased exponent in the low bits
+    magic = np.float32(
+        2**23 + 127
+    )  # subtracting from it rounds x, and leaves the biased exponent in the low bits
     biased = magic - x
     rest = (magic - biased) - x
     series = np.float32(0.009582853) * rest + np.float32(0.055906425)

@@ -19,7 +19,9 @@ def window_offsets(window: int | Sequence[int], shape: Shape, name: str = "windo
     """The `[neighbour, axis]` offsets in a window that can stay inside the image, nearest first."""
     sides = list(window) if isinstance(window, Sequence) else [window] * len(shape)
     if len(sides) != len(shape) or any(side != int(side) or side < 1 or side % 2 == 0 for side in sides):
-        raise InputError(f"{name} must be a positive odd number, or one for each of {len(shape)} axes, not {window}")
+        raise InputError(
+            f"{name} must be a positive odd number, or one for each of {len(shape)} axes, not {window}"
+        )
     radii = [min(int(side) // 2, length - 1) for side, length in zip(sides, shape, strict=True)]
     if np.prod([2 * radius + 1 for radius in radii]) > MAX_NEIGHBOURS:
         raise InputError(f"a {name} of {window} holds more than the limit of {MAX_NEIGHBOURS} neighbours")

@@ -1,0 +1,15 @@
+"""The projector protocol, the built-in projectors and the resolution model."""
+
+from mkrem_plugin.projectors.blur import GaussianBlur
+from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
+from mkrem_plugin.projectors.sinogram import SinogramProjector
+
+__all__ = [
+    "Divisible",
+    "GaussianBlur",
+    "Projector",
+    "Restrictable",
+    "SinogramProjector",
+    "Sparsifiable",
+    "Subset",
+]

@@ -1,0 +1,119 @@
+"""A Gaussian blur that is its own transpose."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numba import njit, prange, uint64
+
+from mkrem_plugin.arrays import Array, Shape, as_floats, like
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
+from mkrem_plugin.projectors.vectors import read_only
+
+Widths = float | Sequence[float] | Array
+
+_SIGMAS = 4
+
+
+class GaussianBlur:
+    """Blur a 2-D or 3-D image by a Gaussian of `fwhm` mm: one number, or one for each axis.
+
+    The image is mirrored at its edges, so that its sum is kept and a constant stays constant.
+    """
+
+    def __init__(self, shape: Sequence[int], voxel_size: Widths, fwhm: Widths) -> None:
+        grid = ImageGrid(shape, voxel_size)
+        self.in_shape: Shape = grid.shape
+        self.out_shape: Shape = grid.shape
+        self.voxel_size = grid.voxel_size
+        self.fwhm = checked_fwhm(fwhm, len(grid.shape))
+        sigmas = np.divide(self.fwhm, grid.voxel_size) / FWHM_PER_SIGMA
+        self._weights = [_weights(sigma, size) for sigma, size in zip(sigmas, grid.shape, strict=True)]
+
+    @property
+    def reach(self) -> Shape:
+        """How many voxels a point spreads along each axis."""
+        return tuple(len(weights) // 2 for weights in self._weights)
+
+    def __call__(self, image: Any, /) -> Any:
+        values = as_floats(image, "the image", self.in_shape)
+        missing = 3 - values.ndim
+        volume = read_only(values.reshape((1,) * missing + values.shape))
+        weights = [each.astype(values.dtype) for each in [np.ones(1)] * missing + self._weights]
+        sources = [
+            np.pad(np.arange(size), len(each) // 2, mode="symmetric")
+            for size, each in zip(volume.shape, weights, strict=True)
+        ]
+        blurred = np.empty(volume.shape, values.dtype)
+        _blur(volume, blurred, tuple(weights), tuple(sources))
+        return like(blurred.reshape(self.out_shape), image)
+
+    def adjoint(self, projections: Any, /) -> Any:
+        return self(projections)
+
+
+def checked_fwhm(fwhm: Widths, dimensions: int) -> tuple[float, ...]:
+    """One width for each axis. A 2-D image has no use for the last of three."""
+    try:
+        widths = np.asarray(fwhm, dtype=float).ravel().tolist()
+    except (TypeError, ValueError):
+        widths = []
+    if len(widths) not in (1, dimensions, 3) or not all(0 <= width < math.inf for width in widths):
+        raise InputError(f"the FWHM must be one number of mm or {dimensions}, none negative, not {fwhm}")
+    return tuple((widths * dimensions)[:dimensions])
+
+
+def _weights(sigma: float, size: int) -> Array:
+    reach = min(int(_SIGMAS * sigma + 0.5), 2 * _SIGMAS * size)  # any wider, and the result is flat already
+    if reach == 0:
+        return np.ones(1)
+    weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return np.asarray(weights / weights.sum())
+
+
+@njit(parallel=True, cache=True)
+def _blur(image: Array, blurred: Array, weights: tuple[Array, ...], sources: tuple[Array, ...]) -> None:
+    for x in prange(len(image)):
+        _blur_slab(image, blurred, np.int64(x), weights, sources)
+
+
+@njit(fastmath={"contract"}, cache=True)
+def _blur_slab(
+    image: Array, blurred: Array, x: Any, weights: tuple[Array, ...], sources: tuple[Array, ...]
+) -> None:
+    """All three passes over one slab, in the cache. Its rows are padded and joined, to make the loops long."""
+    _, rows, columns = image.shape
+    reach_y, reach_z = len(weights[1]) // 2, len(weights[2]) // 2
+    pitch = columns + 2 * reach_z
+    slab = np.zeros(rows * columns, image.dtype)
+    for tap, weight in enumerate(weights[0]):
+        _add_scaled(slab, image.reshape(-1), sources[0][x + tap] * len(slab), weight)
+    padded = np.empty((rows + 2 * reach_y) * pitch, image.dtype)
+    for row, source in enumerate(sources[1]):
+        _copy(padded, row * pitch + reach_z, slab, source * columns, columns)
+        for near in range(reach_z):
+            for z in (near, pitch - 1 - near):
+                padded[row * pitch + z] = slab[source * columns + sources[2][z]]
+    across = np.zeros(rows * pitch, image.dtype)
+    for tap, weight in enumerate(weights[1]):
+        _add_scaled(across, padded, tap * pitch, weight)
+    along = np.zeros(rows * pitch - 2 * reach_z, image.dtype)
+    for tap, weight in enumerate(weights[2]):
+        _add_scaled(along, across, tap, weight)
+    flat = blurred.reshape(-1)
+    for row in range(rows):
+        _copy(flat, (x * rows + row) * columns, along, row * pitch, columns)
+
+
+@njit(inline="always")
+def _add_scaled(target: Array, source: Array, start: int, weight: float) -> None:
+    for i in range(uint64(len(target))):  # unsigned indices need no wrap-around check, so the loop vectorises
+        target[i] += weight * source[uint64(start) + i]
+
+
+@njit(inline="always")
+def _copy(target: Array, place: int, source: Array, start: int, length: int) -> None:
+    for i in range(uint64(length)):
+        target[uint64(place) + i] = source[uint64(start) + i]

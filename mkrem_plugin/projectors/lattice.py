@@ -1,0 +1,148 @@
+"""The image as the loops see it: cut to the support, blurred, and resampled along z."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit, prange
+
+from mkrem_plugin.arrays import Array, Shape, as_float32, to_numpy
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.projectors.blur import GaussianBlur
+from mkrem_plugin.projectors.vectors import aligned_zeros, read_only, whole_vectors
+
+_NEGLIGIBLE = 1e-6
+
+
+def checked_support(support: Any, shape: Shape) -> Array:
+    mask = to_numpy(support)
+    if mask.shape != shape:
+        raise InputError(f"the support has shape {mask.shape}, but {shape} is needed")
+    return mask.astype(bool)
+
+
+class Window:
+    """The box of a 3-D grid that a support can reach through the resolution model."""
+
+    def __init__(self, grid: ImageGrid, fwhm: tuple[float, ...], support: Array | None) -> None:
+        self.whole = grid
+        self.reach = GaussianBlur(grid.shape, grid.voxel_size, fwhm).reach
+        self.box = tuple(self._extent(support, axis) for axis in range(3))
+        origin = [grid.centres(axis)[part.start] for axis, part in enumerate(self.box)]
+        self.grid = ImageGrid([part.stop - part.start for part in self.box], grid.voxel_size, origin)
+        self.blur = GaussianBlur(self.grid.shape, grid.voxel_size, fwhm) if any(self.reach) else None
+
+    def _extent(self, support: Array | None, axis: int) -> slice:
+        size = self.whole.shape[axis]
+        if support is None:
+            return slice(0, size)
+        filled = np.flatnonzero(support.any(axis=tuple({0, 1, 2} - {axis})))
+        if not filled.size:
+            return slice(0, 1)
+        return slice(
+            max(int(filled[0]) - self.reach[axis], 0), min(int(filled[-1]) + self.reach[axis] + 1, size)
+        )
+
+    def footprint(self, support: Array | None) -> Array:
+        """The columns of the box that the blurred support touches."""
+        if support is None:
+            return np.ones(self.grid.shape[:2], bool)
+        columns = support.reshape(self.whole.shape).any(axis=2)
+        for axis, reach in enumerate(self.reach[:2]):
+            padded = np.pad(columns, [(reach * (axis == each),) * 2 for each in range(2)])
+            columns = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis).any(axis=-1)
+        return np.asarray(columns[self.box[:2]])
+
+
+class Lattice:
+    """The window's columns, on levels that lie as far apart as the sinogram's planes.
+
+    A step along a line then moves all of a segment's planes by the same fraction of a level.
+    A level holds the mean of the voxels over its thickness, so thin voxels are never missed.
+    Where every segment's planes are two levels apart, even and odd levels are stored as two `phases`.
+    """
+
+    def __init__(self, layout: SinogramLayout, window: Window) -> None:
+        self.window = window
+        grid, whole = window.grid, window.whole
+        self.pitch = level_pitch(layout)
+        plane_step = min(segment.plane_step for segment in layout.segments)
+        self.phases = round(plane_step * layout.scanner.ring_spacing / 2 / self.pitch)
+        edges = grid.origin[2] + grid.voxel_size[2] * (np.arange(grid.shape[2] + 1) - 0.5)
+        if abs(whole.voxel_size[2] / self.pitch - 1) * whole.shape[2] < 0.01:  # the voxels are levels already
+            anchor = whole.origin[2]
+            edges = np.arange(window.box[2].start, window.box[2].stop + 1) - 0.5
+        else:
+            anchor = layout.plane_positions()[0]
+            edges = (edges - anchor) / self.pitch
+        seen = np.abs(layout.plane_positions()).max() + np.abs(layout.plane_drops()).max()
+        lowest = math.floor(max(edges[0] + 0.5 + _NEGLIGIBLE, (-seen - anchor) / self.pitch - 1))
+        highest = math.ceil(min(edges[-1] - 0.5 - _NEGLIGIBLE, (seen - anchor) / self.pitch + 1))
+        self.levels = max(highest - lowest + 1, 1)
+        self.bottom = anchor + lowest * self.pitch
+        self.depth = whole_vectors(-(-self.levels // self.phases))
+        self.shape = (*grid.shape[:2], self.phases * self.depth)
+
+        centres = lowest + np.arange(self.levels)[:, None]
+        overlaps = np.minimum(edges[1:], centres + 0.5) - np.maximum(edges[:-1], centres - 0.5)
+        levels, voxels = np.nonzero(overlaps > _NEGLIGIBLE)
+        self._weights = overlaps[levels, voxels].astype(np.float32)
+        self._places = (levels % self.phases * self.depth + levels // self.phases).astype(np.uint32)
+        self._voxels = voxels.astype(np.uint32)
+
+    def zeros(self) -> Array:
+        return aligned_zeros(self.shape)
+
+    def from_image(self, image: Any, shape: Shape) -> Array:
+        window = self.window
+        values = as_float32(image, "the image", shape).reshape(window.whole.shape)
+        x, y, z = (part.start for part in window.box)
+        if window.blur:
+            values, x, y, z = window.blur(values[window.box]), 0, 0, 0
+        columns = self.zeros()
+        voxels = self._voxels + np.uint32(z)
+        _resample(read_only(values), x, y, voxels, columns, 0, 0, self._places, self._weights, self.shape)
+        return columns
+
+    def to_image(self, columns: Array, shape: Shape) -> Array:
+        """The transpose of `from_image`."""
+        window = self.window
+        image = np.zeros(window.whole.shape, np.float32)
+        values, (x, y, z) = image, (part.start for part in window.box)
+        if window.blur:
+            values, x, y, z = np.zeros(window.grid.shape, np.float32), 0, 0, 0
+        voxels = self._voxels + np.uint32(z)
+        _resample(read_only(columns), 0, 0, self._places, values, x, y, voxels, self._weights, self.shape)
+        if window.blur:
+            image[window.box] = window.blur(values)
+        return image.reshape(shape)
+
+
+def level_pitch(layout: SinogramLayout) -> float:
+    """Half a ring spacing, or a whole one if no plane lies between the rings."""
+    rings_only = all(each.min_ring_difference == each.max_ring_difference == 0 for each in layout.segments)
+    return layout.scanner.ring_spacing / (1 if rings_only else 2)
+
+
+@njit(parallel=True, cache=True)
+def _resample(
+    source: Array,
+    source_x: int,
+    source_y: int,
+    source_z: Array,
+    target: Array,
+    target_x: int,
+    target_y: int,
+    target_z: Array,
+    weights: Array,
+    shape: Shape,
+) -> None:
+    """Apply one sparse matrix to every column of a box."""
+    rows = shape[1]
+    for step in prange(shape[0]):
+        x = np.int64(step)
+        for y in range(rows):
+            old, new = source[source_x + x, source_y + y], target[target_x + x, target_y + y]
+            for i in range(len(weights)):
+                new[target_z[i]] += weights[i] * old[source_z[i]]

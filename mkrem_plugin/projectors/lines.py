@@ -1,0 +1,105 @@
+"""A projector onto some of a sinogram's lines, in the order that is fastest."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numba import get_num_threads
+
+from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.projectors import path_loops
+from mkrem_plugin.projectors.lattice import Lattice, checked_support
+from mkrem_plugin.projectors.paths import equal_shares, share_rows, shorten_paths
+from mkrem_plugin.projectors.plane_loops import new_scratch
+from mkrem_plugin.projectors.planes import Planes
+from mkrem_plugin.projectors.protocol import Subset
+from mkrem_plugin.projectors.vectors import read_only
+
+_SPARSE_SHARE = (
+    0.05  # with more of the bins than this, all of them in vectors are faster than these one by one
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LineProjector:
+    """Its bins are `[line, plane]` or `[line, timing bin, plane]`.
+
+    Once sparsified they are a list: line `i` has those from `starts[i]`, and `wanted` says which each is.
+    """
+
+    in_shape: Shape
+    lattice: Lattice
+    planes: Planes
+    paths: Array
+    wanted: Array | None = None
+    starts: Array | None = None
+    _shared_out: dict[int, path_loops.Lines] = field(default_factory=dict, init=False)
+
+    @property
+    def out_shape(self) -> Shape:
+        return (len(self.paths), *self.planes.shape) if self.wanted is None else self.wanted.shape
+
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        return self.lattice.window.whole.voxel_size[: len(self.in_shape)]
+
+    def __call__(self, image: Any, /) -> Any:
+        bins = np.zeros(self.out_shape, np.float32)
+        self.project(self.lattice.from_image(image, self.in_shape), bins)
+        return like(bins, image)
+
+    def adjoint(self, projections: Any, /) -> Any:
+        columns = self.lattice.zeros()
+        self.back_project(as_float32(projections, "the projections", self.out_shape), columns)
+        return like(self.lattice.to_image(columns, self.in_shape), projections)
+
+    def project(self, columns: Array, bins: Array) -> None:
+        """From the lattice's columns. The bins of lines that miss the support are left as they are."""
+        path_loops.project(columns, bins.reshape(-1), *self._arguments())
+
+    def back_project(self, bins: Array, columns: Array) -> None:
+        """Add to the lattice's columns."""
+        arguments = self._arguments()
+        for axis in range(2):
+            path_loops.back_project(axis, columns, read_only(bins.reshape(-1)), *arguments)
+
+    def restricted(self, support: Array) -> "LineProjector":
+        footprint = self.lattice.window.footprint(checked_support(support, self.in_shape))
+        return replace(self, paths=shorten_paths(self.paths, footprint))
+
+    def sparsified(self, wanted: Array) -> Subset | None:
+        mask = to_numpy(wanted)
+        if mask.shape != self.out_shape:
+            raise InputError(f"the wanted bins have shape {mask.shape}, but {self.out_shape} is needed")
+        if self.wanted is not None or not mask.size or np.count_nonzero(mask) > _SPARSE_SHARE * mask.size:
+            return None
+        places = np.flatnonzero(mask)
+        lines, within = np.divmod(places, mask[0].size)
+        used, starts = np.unique(lines, return_index=True)
+        sparse = replace(
+            self,
+            paths=self.paths[used],
+            wanted=within.astype(np.int32),
+            starts=np.append(starts, len(places)),
+        )
+        shape = self.out_shape
+
+        def select(data: Any) -> Array:
+            values = to_numpy(data)
+            if values.shape != shape:
+                raise InputError(f"the data have shape {values.shape}, but {shape} is needed")
+            return as_float32(values.reshape(-1)[places], "the data")
+
+        return Subset(sparse, select)
+
+    def _arguments(self) -> tuple[Any, ...]:
+        parts, paths, shifts, timing = get_num_threads(), self.paths, self.planes.shifts, self.planes.timing
+        if parts not in self._shared_out:
+            starts = (
+                np.arange(len(paths) + 1) * np.prod(self.planes.shape) if self.starts is None else self.starts
+            )
+            shares = equal_shares(paths["last"] - paths["first"], parts)
+            self._shared_out[parts] = path_loops.Lines(paths, starts, shares, share_rows(paths, parts))
+        scratch = path_loops.new_taps(parts, paths, shifts), new_scratch(parts, shifts, timing)
+        return self._shared_out[parts], self.wanted, shifts, timing, *scratch

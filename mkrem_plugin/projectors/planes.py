@@ -1,0 +1,152 @@
+"""The axial half of the sinogram model: how a line's nodes add up to its planes.
+
+Nodes lie at fixed fractions of every line's length, so close that the steepest segment climbs at most
+one level from one to the next. Each step of a path is shared between the two nodes around it. A segment
+is then a sum of the nodes' columns, each shifted along z by an amount that is the same for all lines.
+So the path is walked once for all segments, and the shifts are one small table.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.projectors.lattice import Lattice
+from mkrem_plugin.projectors.timing import TimingKernel, timing_kernel
+from mkrem_plugin.projectors.vectors import LANES, whole_vectors
+
+SEGMENT = np.dtype(
+    [
+        ("first", np.int64),  # its first plane among those kept
+        ("planes", np.int64),
+        ("stride", np.int64),  # lanes from one plane to the next
+        ("length", np.int64),  # of its row, in lanes
+        ("place", np.int64),  # of its row in the scratch space
+        ("half_drop", np.float64),
+    ],
+    align=True,
+)
+
+_NODES_PER_SIGMA = 3
+
+
+class Shifts(NamedTuple):
+    """The sizes and tables that the loops need. Rows lie between zeros, so that a shift may overhang."""
+
+    phases: int
+    depth: int
+    nodes: int
+    node_density: float  # nodes in half a line
+    node_pitch: int  # between the rows of (node, phase)
+    node_margin: int  # before the first of them
+    node_space: int
+    segment_space: int
+    planes: int
+    segments: Array
+    owners: Array  # each plane's segment
+    # A segment's row is a weighted sum of shifted node rows. `by_segment[segment, node]` is where its terms start.
+    by_segment: Array
+    node_offsets: Array
+    node_weights: Array
+    term_nodes: Array
+    # The transpose. `by_node[node * phases + phase]` is where a node row's terms start.
+    by_node: Array
+    segment_offsets: Array
+    segment_weights: Array
+
+
+class Planes:
+    """The planes and timing bins that can meet the lattice along the given paths, and their tables."""
+
+    def __init__(self, layout: SinogramLayout, lattice: Lattice, paths: Array) -> None:
+        drops = (
+            np.array([each.mean_ring_difference for each in layout.segments]) * layout.scanner.ring_spacing
+        )
+        longest = math.hypot(layout.scanner.radius, np.abs(drops).max() / 2)
+        density = max(
+            np.abs(drops).max() / 2 / lattice.pitch, _timing_density(layout, lattice.window.grid, longest)
+        )
+        along = np.arange(-math.ceil(density) - 1, math.ceil(density) + 2) / density
+        ends = paths["along"] + paths["along_step"] * np.stack([paths["first"], paths["last"] - 1])
+        farthest = np.abs(ends).max(initial=0) + 1 / density
+
+        heights = (layout.plane_positions() - lattice.bottom) / lattice.pitch
+        slack = np.abs(layout.plane_drops()) / 2 * farthest / lattice.pitch + 1
+        self.kept = np.flatnonzero((heights + slack > 0) & (heights - slack < lattice.levels - 1))
+        segments = _segments(layout, lattice, self.kept)
+        starts = (
+            heights[self.kept[segments["first"]], None]
+            - np.outer(segments["half_drop"], along) / lattice.pitch
+        )
+        self.shifts = _shifts(lattice, segments, starts, density)
+
+        self.timing: TimingKernel | None = None
+        self.timing_bins = slice(0, 1)
+        if layout.tof is not None:
+            timing = timing_kernel(layout.tof, spent_variance=(layout.scanner.radius / density) ** 2 / 6)
+            skipped = np.count_nonzero(timing.centres < -farthest * longest - timing.reach)
+            self.timing_bins = slice(skipped, layout.tof.bins - skipped)
+            self.timing = timing._replace(centres=timing.centres[self.timing_bins].copy())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one line's bins."""
+        return (len(self.kept),) if self.timing is None else (len(self.timing.centres), len(self.kept))
+
+
+def _timing_density(layout: SinogramLayout, grid: ImageGrid, longest: float) -> float:
+    """Timing weights are taken at the nodes, which must resolve them, though not beyond the voxels."""
+    if layout.tof is None:
+        return 1.0
+    return max(longest / max(layout.tof.sigma / _NODES_PER_SIGMA, min(grid.voxel_size[:2]) / 2), 1.0)
+
+
+def _segments(layout: SinogramLayout, lattice: Lattice, kept: Array) -> Array:
+    owners = np.repeat(np.arange(len(layout.segments)), [each.planes for each in layout.segments])
+    numbers, first, planes = np.unique(owners[kept], return_index=True, return_counts=True)
+    finest = min(each.plane_step for each in layout.segments)
+    segments = np.zeros(len(numbers), SEGMENT)
+    segments["first"], segments["planes"] = first, planes
+    segments["stride"] = [layout.segments[number].plane_step // finest for number in numbers]
+    segments["length"] = whole_vectors((planes - 1) * segments["stride"] + 1)
+    segments["place"] = np.cumsum(segments["length"] + lattice.depth) - segments["length"]
+    segments["half_drop"] = layout.plane_drops()[kept[first]] / 2
+    return segments
+
+
+def _shifts(lattice: Lattice, segments: Array, starts: Array, density: float) -> Shifts:
+    """`starts[segment, node]` is the level, with its fraction, of the segment's first plane at that node."""
+    nodes = starts.shape[1]
+    level, fraction = np.divmod(np.round(starts, 6), 1)
+    weights = np.stack([1 - fraction, fraction], axis=-1)
+    shifts, phases = np.divmod(np.stack([level, level + 1], axis=-1).astype(np.int64), lattice.phases)
+    used = (weights > 0) & (-segments["length"][:, None, None] < shifts) & (shifts < lattice.depth)
+    segment, node, _ = np.nonzero(used)
+    weight, shift, row = weights[used].astype(np.float32), shifts[used], node * lattice.phases + phases[used]
+
+    margin = int(segments["length"].max(initial=0))
+    pitch = (lattice.depth + margin) | LANES  # an odd number of cache lines spreads the rows over the cache
+    cells = np.arange(len(segments))[:, None] * nodes + np.arange(nodes + 1)
+    order = np.argsort(row, kind="stable")
+    return Shifts(
+        phases=lattice.phases,
+        depth=lattice.depth,
+        nodes=nodes,
+        node_density=float(density),
+        node_pitch=pitch,
+        node_margin=margin,
+        node_space=margin + nodes * lattice.phases * pitch,
+        segment_space=int(np.sum(segments["length"] + lattice.depth)) + lattice.depth,
+        planes=int(segments["planes"].sum()),
+        segments=segments,
+        owners=np.repeat(np.arange(len(segments)), segments["planes"]),
+        by_segment=np.searchsorted(segment * nodes + node, cells),
+        node_offsets=margin + row * pitch + shift,
+        node_weights=weight,
+        term_nodes=node.copy(),
+        by_node=np.searchsorted(row[order], np.arange(nodes * lattice.phases + 1)),
+        segment_offsets=(segments["place"][segment] - shift)[order],
+        segment_weights=weight[order],
+    )

@@ -1,0 +1,168 @@
+"""The built-in projector for the sinograms of cylindrical scanners."""
+
+import copy
+import math
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numba import njit, prange
+
+from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.projectors.blur import Widths, checked_fwhm
+from mkrem_plugin.projectors.lattice import Lattice, Window, checked_support, level_pitch
+from mkrem_plugin.projectors.lines import LineProjector
+from mkrem_plugin.projectors.paths import trace_paths
+from mkrem_plugin.projectors.planes import Planes
+from mkrem_plugin.projectors.protocol import Subset
+from mkrem_plugin.projectors.vectors import LANES, read_only
+
+_BATCH = 2**22  # bins that are reordered at a time
+
+
+class SinogramProjector:
+    """Line integrals, in value x mm, of an image on `grid` along the lines of `layout`.
+
+    `fwhm` blurs the image first, by one width in mm or one for each axis. A 2-D grid needs a layout of one plane.
+    """
+
+    def __init__(self, layout: SinogramLayout, grid: ImageGrid, *, fwhm: Widths = 0.0) -> None:
+        if len(grid.shape) == 2 and (layout.planes > 1 or layout.plane_drops().any()):
+            raise InputError(
+                f"a 2-D image needs a sinogram of one direct plane, not {layout.planes}; give a 3-D grid"
+            )
+        self.layout, self.grid = layout, grid
+        self.fwhm = checked_fwhm(fwhm, len(grid.shape))
+        self.voxel_size = grid.voxel_size
+        self.in_shape: Shape = grid.shape
+        self.out_shape: Shape = layout.shape
+        self._support: Array | None = None
+
+    def __call__(self, image: Any, /) -> Any:
+        columns = self._lines.lattice.from_image(image, self.in_shape)
+        sinogram = np.zeros(self.out_shape, np.float32)
+        for _, batch in self._batches(range(self.layout.views)):
+            bins = np.empty(batch.out_shape, np.float32)
+            batch.project(columns, bins)
+            _to_sinogram(
+                *self._reordering(read_only(bins), sinogram, batch.paths["view"], batch.paths["bin"])
+            )
+        return like(sinogram, image)
+
+    def adjoint(self, projections: Any, /) -> Any:
+        sinogram = to_numpy(projections)
+        if sinogram.shape != self.out_shape:
+            raise InputError(f"the projections have shape {sinogram.shape}, but {self.out_shape} is needed")
+        columns = self._lines.lattice.zeros()
+        for views, batch in self._batches(range(self.layout.views)):
+            bins = np.empty(batch.out_shape, np.float32)
+            self._read(sinogram, views, batch.paths, bins)
+            batch.back_project(bins, columns)
+        return like(self._lines.lattice.to_image(columns, self.in_shape), projections)
+
+    def field_of_view(self) -> Array:
+        """The voxels whose centres are seen from all directions: a boolean image."""
+        layout, grid = self.layout, self.grid
+        # An even number of bins reaches one bin further on one side. The nearer side counts, to its outer edge.
+        edge = (layout.bins - 1) // 2 + 0.5
+        radius = layout.scanner.radius * math.sin(math.pi * edge / layout.scanner.detectors_per_ring)
+        if layout.arc_bin_size is not None:
+            radius = edge * layout.arc_bin_size
+        disc = np.hypot(grid.centres(0)[:, None], grid.centres(1)) <= radius
+        if len(grid.shape) == 2:
+            return disc
+        half_length = np.abs(layout.plane_positions()).max() + level_pitch(layout) / 2
+        return np.asarray(disc[:, :, None] & (np.abs(grid.centres(2)) <= half_length * (1 + 1e-6)))
+
+    def restricted(self, support: Array) -> "SinogramProjector":
+        """The same projector, for images that are zero outside the boolean `support`."""
+        narrowed = copy.copy(self)
+        narrowed._support = checked_support(support, self.in_shape)
+        vars(narrowed).pop("_lines", None)
+        return narrowed
+
+    def subsets(self, count: int) -> list[Subset]:
+        """Subset `i` holds every `count`-th view from view `i`, less the bins that cannot meet the support."""
+        if count < 1:
+            raise InputError(f"the number of subsets must be at least 1, not {count}")
+        count = min(count, self.layout.views)
+        shares = [range(first, self.layout.views, count) for first in range(count)]
+        return [Subset(self._on_views(views), partial(self._select, views)) for views in shares]
+
+    def sparsified(self, wanted: Array) -> Subset | None:
+        """A projector onto the `wanted` bins alone, if they are few."""
+        ((projector, select),) = self.subsets(1)
+        sparse = self._lines.sparsified(select(wanted))
+        return sparse and Subset(sparse.projector, lambda data: sparse.select(select(data)))
+
+    @cached_property
+    def _lines(self) -> LineProjector:
+        grid, fwhm, support = self.grid, self.fwhm, self._support
+        if len(grid.shape) == 2:
+            grid = ImageGrid(
+                (*grid.shape, 1), (*grid.voxel_size, level_pitch(self.layout)), (*grid.origin, 0)
+            )
+            fwhm = (*fwhm, 0.0)
+        window = Window(grid, fwhm, None if support is None else support.reshape(grid.shape))
+        lattice = Lattice(self.layout, window)
+        paths = trace_paths(self.layout, window.grid, window.footprint(support))
+        return LineProjector(self.in_shape, lattice, Planes(self.layout, lattice, paths), paths)
+
+    def _on_views(self, views: range) -> LineProjector:
+        whole = self._lines
+        bounds = np.searchsorted(whole.paths["view"], [(view, view + 1) for view in views])
+        paths = whole.paths[np.concatenate([np.arange(first, last) for first, last in bounds])]
+        return LineProjector(self.in_shape, whole.lattice, whole.planes, paths)
+
+    def _batches(self, views: range) -> Iterator[tuple[range, LineProjector]]:
+        size = max(_BATCH * self.layout.views // math.prod(self.out_shape), 1)
+        for first in range(0, len(views), size):
+            yield views[first : first + size], self._on_views(views[first : first + size])
+
+    def _select(self, views: range, data: Any) -> Array:
+        if tuple(data.shape) not in (self.out_shape, self.out_shape[-3:]):
+            raise InputError(f"the sinogram has shape {tuple(data.shape)}, but {self.out_shape} is needed")
+        bins, done = np.empty(self._on_views(views).out_shape, np.float32), 0
+        for some, batch in self._batches(views):
+            self._read(data, some, batch.paths, bins[done : done + len(batch.paths)])
+            done += len(batch.paths)
+        return bins
+
+    def _read(self, data: Any, views: range, paths: Array, bins: Array) -> None:
+        if isinstance(data, np.ndarray) and data.dtype == np.float32 and data.flags.c_contiguous:
+            views = range(self.layout.views)  # it can be read where it is
+        values = as_float32(data[..., views.start : views.stop : views.step, :], "the sinogram")
+        view = (paths["view"] - views.start) // views.step
+        _from_sinogram(*self._reordering(bins, read_only(values), view, paths["bin"]))
+
+    def _reordering(
+        self, bins: Array, sinogram: Array, view: Array, tangential_bin: Array
+    ) -> tuple[Array, ...]:
+        """`bins[line, i]` is `sinogram[rows[i], places[line]]`. Without a timing axis, all timing bins are alike."""
+        planes, layout = self._lines.planes, self.layout
+        timing_bins = np.arange(layout.tof.bins if layout.tof else 1)[planes.timing_bins] * (
+            sinogram.ndim == 4
+        )
+        rows = (timing_bins[:, None] * layout.planes + planes.kept).ravel()
+        places = view.astype(np.int64) * layout.bins + tangential_bin
+        flat = sinogram.reshape(-1, sinogram.shape[-2] * layout.bins)
+        return bins.reshape(len(places), len(rows)), flat, rows.astype(np.uint64), places.astype(np.uint64)
+
+
+@njit(parallel=True, cache=True)
+def _from_sinogram(bins: Array, sinogram: Array, rows: Array, places: Array) -> None:
+    for block in prange(-(-len(rows) // LANES)):
+        for line in range(len(places)):
+            for i in range(np.uint64(block * LANES), np.uint64(min((block + 1) * LANES, len(rows)))):
+                bins[line, i] = sinogram[rows[i], places[line]]
+
+
+@njit(parallel=True, cache=True)
+def _to_sinogram(bins: Array, sinogram: Array, rows: Array, places: Array) -> None:
+    for block in prange(-(-len(rows) // LANES)):
+        for line in range(len(places)):
+            for i in range(np.uint64(block * LANES), np.uint64(min((block + 1) * LANES, len(rows)))):
+                sinogram[rows[i], places[line]] = bins[line, i]
