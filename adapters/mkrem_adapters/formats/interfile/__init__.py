@@ -1,0 +1,17 @@
+"""Interfile images and sinograms, in the dialects of STIR and Siemens."""
+
+from mkrem_adapters.formats.interfile.header import is_interfile
+from mkrem_adapters.formats.interfile.image import read_interfile_image, write_interfile_image
+from mkrem_adapters.formats.interfile.sinogram import read_interfile_sinogram, write_interfile_sinogram
+from mkrem_adapters.formats.interfile.storage import data_file_for, interfile_files, interfile_kind
+
+__all__ = [
+    "data_file_for",
+    "interfile_files",
+    "interfile_kind",
+    "is_interfile",
+    "read_interfile_image",
+    "read_interfile_sinogram",
+    "write_interfile_image",
+    "write_interfile_sinogram",
+]

@@ -1,0 +1,133 @@
+"""Interfile images. x is fastest in the file, and the axes are the scanner's."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from mkrem_adapters.formats.interfile import exam, storage
+from mkrem_adapters.formats.interfile.header import Header, write_header
+from mkrem_adapters.formats.output import staged
+from mkrem_adapters.formats.positions import (
+    DEFAULT_POSITION,
+    RAS_SIGNS,
+    along_scanner_axes,
+    known_position,
+    scanner_affine,
+)
+from mkrem_adapters.formats.scan import MAX_LENGTH, blaming, require_at_most
+from mkrem_adapters.formats.volume import Volume
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+
+_MODALITIES = {"pt": "PT", "pet": "PT", "mr": "MR", "ct": "CT", "nm": "NM", "nucmed": "NM"}
+_UNITS = {"bq/ml": "Bq/ml", "bq/cc": "Bq/ml", "1/cm": "1/cm", "1/mm": "1/mm", "hu": "HU"}
+_DECAY_CORRECTIONS = {"none": "NONE", "start": "START", "scanstart": "START", "admin": "ADMIN"}
+
+
+def read_interfile_image(path: str | Path, *, patient_position: str | None = None) -> Volume:
+    """An image, or one for each time frame. `patient_position` serves if the header states none."""
+    path = Path(path)
+    with blaming(path):
+        header = Header(path)
+        if (kind := storage.kind_of(header)) != "image":
+            raise InputError(f"this header describes {kind} data, but an image is needed here.")
+        shape, count = _shape(header), exam.count_frames(header)
+        stated = exam.read_position(header) or patient_position
+        voxel_size, first_voxel = _geometry(header, shape)
+        data = _read_frames(header, shape, count)
+        frames = [exam.read_frame(header, number) for number in range(1, count + 1)]
+        return Volume(
+            data=data if count > 1 else data[0],
+            affine=scanner_affine(known_position(stated, path), voxel_size, first_voxel),
+            modality=_MODALITIES.get(header.word("imaging modality")),
+            units=header.text("image units") or _UNITS.get(header.word("quantification units")),
+            frames=tuple(filter(None, frames)) if all(frames) else (),
+            decay_correction=_DECAY_CORRECTIONS.get(header.word("decay correction")),
+            patient_position=stated,
+        )
+
+
+def _shape(header: Header) -> tuple[int, ...]:
+    if header.integer("number of dimensions", default=3) != 3:
+        raise header.bad("number of dimensions", 1, "3, with any time frames under 'number of time frames'")
+    if header.integer("number of image data types", default=1) > 1:
+        raise InputError("parametric images of several data types are not supported. Save each on its own.")
+    for axis, name in enumerate("xyz", 1):
+        if header.word("matrix axis label", axis) not in ("", name):
+            raise header.bad("matrix axis label", axis, f"'{name}': only the order x, y, z is supported")
+    if header.numbers("image orientation") not in ([], [1, 0, 0, 0, 1, 0]):
+        raise header.bad("image orientation", 1, "{1,0,0,0,1,0}; for any other use the DICOM series")
+    return tuple(header.integer("matrix size", axis) for axis in (1, 2, 3))
+
+
+def _geometry(header: Header, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    key = "scale factor (mm/pixel)" if header.text("scale factor (mm/pixel)") else "scaling factor (mm/pixel)"
+    voxel_size, first_voxel = np.empty(3), np.empty(3)
+    for axis, count in enumerate(shape):
+        size = header.number(key, axis + 1)
+        if size is None or not 1 / MAX_LENGTH <= size <= MAX_LENGTH:
+            raise header.bad(key, axis + 1, "the voxel's size in mm")
+        offset = header.number("first pixel offset (mm)", axis + 1)
+        if offset is not None and abs(offset) > 100 * MAX_LENGTH:
+            raise header.bad("first pixel offset (mm)", axis + 1, "a position in mm")
+        default = 0.0 if axis == 2 else -(count // 2) * size
+        voxel_size[axis], first_voxel[axis] = size, default if offset is None else offset
+    return voxel_size, first_voxel
+
+
+def _read_frames(header: Header, shape: tuple[int, ...], count: int) -> Array:
+    voxels, stored = math.prod(shape), storage.stored_type(header)
+    require_at_most(voxels * count, 2**29, "voxels")
+    path, offsets = storage.locate_data_sets(header, [voxels * stored.itemsize] * count)
+    data = np.empty((count, *shape), np.float32)
+    for number, offset in enumerate(offsets, 1):
+        factors = storage.scale_factors(header, number)
+        if len(factors) not in (1, shape[2]):
+            raise header.bad("image scaling factor", number, f"one factor, or {shape[2]}: one for each plane")
+        with np.errstate(over="ignore", invalid="ignore"):
+            data[number - 1] = np.memmap(path, stored, "r", offset, shape[::-1]).T
+            data[number - 1] *= np.array(factors, np.float32)
+    return data
+
+
+def write_interfile_image(volume: Volume, path: str | Path) -> None:
+    """Write a header and its float32 data file, with the voxels in the order that STIR expects."""
+    path = Path(path)
+    position = volume.patient_position if volume.patient_position in RAS_SIGNS else DEFAULT_POSITION
+    with blaming(path):
+        try:
+            data, voxel_size, first_voxel = along_scanner_axes(volume.data, volume.affine, position)
+        except InputError as error:
+            raise InputError(
+                f"{error} NIfTI and DICOM can hold any orientation; Interfile cannot."
+            ) from error
+        frames = data if data.ndim == 4 else data[None]
+        lines = [
+            *([f"!imaging modality := {volume.modality}"] if volume.modality else []),
+            "!version of keys := STIR6.0",
+            "!type of data := PET",
+            "!PET data type := Image",
+            "process status := Reconstructed",
+            *storage.storage_lines(path),
+            *exam.position_lines(position),
+            "number of dimensions := 3",
+        ]
+        for axis, name in enumerate("xyz"):
+            lines += [
+                f"matrix axis label [{axis + 1}] := {name}",
+                f"!matrix size [{axis + 1}] := {frames.shape[axis + 1]}",
+                f"scaling factor (mm/pixel) [{axis + 1}] := {voxel_size[axis]:.9g}",
+                f"first pixel offset (mm) [{axis + 1}] := {first_voxel[axis]:.9g}",
+            ]
+        lines += exam.frame_lines(volume.frames, len(frames))
+        lines += [
+            f"data offset in bytes [{n + 1}] := {n * frames[0].size * 4}" for n in range(1, len(frames))
+        ]
+        lines += [f"image units := {volume.units}"] if volume.units else []
+        lines += [f"decay correction := {volume.decay_correction}"] if volume.decay_correction else []
+        with staged(path) as scratch:
+            with storage.data_file_for(scratch).open("wb") as file:
+                for frame in frames:
+                    file.write(np.ascontiguousarray(frame.T, "<f4").data)
+            write_header(scratch, lines)

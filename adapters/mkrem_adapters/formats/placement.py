@@ -1,0 +1,140 @@
+"""Where an image grid lies, both in the scanner and in the patient. The conventions are STIR's."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mkrem_adapters.formats.positions import (
+    DEFAULT_POSITION,
+    along_scanner_axes,
+    known_position,
+    scanner_affine,
+)
+from mkrem_adapters.formats.scanners import find_model
+from mkrem_adapters.formats.volume import Volume
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+
+__all__ = ["Placement", "default_placement", "grid_of"]
+
+log = logging.getLogger(__name__)
+
+MAX_GRID_VOXELS = 2**29
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """`grid` places the voxels in the scanner, and `affine` takes the same indices to RAS in mm."""
+
+    grid: ImageGrid
+    affine: Array
+    patient_position: str
+
+    def data_of(self, volume: Volume) -> Array:
+        """The values of a volume that has these very voxels, in any order, as float32 in the grid's order."""
+        data, voxel_size, first_voxel = along_scanner_axes(volume.data, volume.affine, self.patient_position)
+        affine = scanner_affine(self.patient_position, voxel_size, first_voxel)
+        if data.shape[-3:] != self.grid.shape or not np.allclose(affine, self.affine, rtol=0, atol=1e-2):
+            raise InputError("the image does not lie on this grid. Resample it first.")
+        return np.ascontiguousarray(data, dtype=np.float32)
+
+    def covering(self, volume: Volume, *, radius: float, half_length: float) -> "Placement":
+        """A grid of the same voxels that covers `volume`, up to these distances from the scanner's centre."""
+        ends = [(-0.5, size - 0.5) for size in volume.data.shape[-3:]]
+        corners = np.stack([*np.meshgrid(*ends), np.ones((2, 2, 2))]).reshape(4, -1)
+        indices = np.linalg.solve(self.affine, volume.affine @ corners)[:3]
+        size, origin = np.array(self.grid.voxel_size), np.array(self.grid.origin)
+        reach = np.array([radius, radius, half_length])
+        low = np.floor(np.maximum(indices.min(axis=1) + 0.501, (-reach - origin) / size))
+        high = np.ceil(np.minimum(indices.max(axis=1) - 0.501, (reach - origin) / size))
+        if (high < low).any():
+            raise InputError("the image lies outside the scanner. Register it to the scan first.")
+        affine = self.affine.copy()
+        affine[:, 3] = self.affine @ [*low, 1]
+        return Placement(_grid(high - low + 1, size, origin + low * size), affine, self.patient_position)
+
+
+def default_placement(
+    layout: SinogramLayout, patient_position: str | None, voxel_size: float | Sequence[float] | None = None
+) -> Placement:
+    """A grid over the whole field of view, with z = 0 at the first ring whatever the voxel size.
+
+    By default a voxel is as wide as the central bin and as deep as half a ring.
+    """
+    position = known_position(patient_position, "The scan")
+    scanner = layout.scanner
+    if voxel_size is None:
+        model = find_model(scanner.name)
+        central = scanner.radius * math.pi / scanner.detectors_per_ring
+        if model and math.isclose(model.arc_bin_size, central, rel_tol=0.2):
+            central = model.arc_bin_size
+        width = layout.arc_bin_size or central
+        voxel_size = (width, width, scanner.ring_spacing / 2)
+    size = np.array(ImageGrid((1, 1, 1), voxel_size).voxel_size)
+    length = (scanner.rings - 1) * scanner.ring_spacing
+    across = 2 * np.ceil(layout.field_radius / size[:2] - 1e-6) + 1
+    grid = _grid([*across, np.ceil(length / size[2] - 1e-3) + 1], size)
+    first_voxel = np.add(grid.origin, (0, 0, length / 2))
+    return Placement(grid, scanner_affine(position, size, first_voxel), position)
+
+
+def grid_of(volume: Volume, layout: SinogramLayout, patient_position: str | None) -> Placement:
+    """The voxels of `volume` at their patient coordinates, with its middle plane at the scanner's centre."""
+    position = _agreed_position(volume, patient_position)
+    data, size, first_voxel = along_scanner_axes(volume.data, volume.affine, position)
+    half_extent = (np.array(data.shape[-3:]) - 1) / 2 * size
+    centre = first_voxel + half_extent
+    off_axis = math.hypot(*centre[:2])
+    # A scanner's DICOM is centred on its axis, wherever the table puts the patient's origin.
+    near = size[:2].max() if volume.dicom_header is not None else layout.field_radius / 2
+    origin = np.array([*first_voxel[:2], -half_extent[2]])
+    if off_axis > max(near, size[:2].max()):
+        log.warning(
+            "The image's centre is %.1f mm from the origin of its coordinates, so that origin is not taken "
+            "for the scanner's axis: putting the image's centre on the axis.",
+            off_axis,
+        )
+        origin = -half_extent
+    elif off_axis > size[:2].max():
+        log.info("The image's centre lies %.1f mm off the scanner's axis, as its header says.", off_axis)
+    shift = centre[2] - (layout.scanner.rings - 1) * layout.scanner.ring_spacing / 2
+    if abs(shift) > size[2] / 2:
+        log.info(
+            "Putting the image's middle plane at the scanner's centre. "
+            "Its coordinates then differ by %.1f mm along the bore from those with z = 0 at the first ring.",
+            abs(shift),
+        )
+    return Placement(
+        _grid(data.shape[-3:], size, origin), scanner_affine(position, size, first_voxel), position
+    )
+
+
+def _agreed_position(volume: Volume, scanned: str | None) -> str:
+    if scanned and volume.patient_position not in (None, scanned):
+        raise InputError(
+            f"the image's patient position is {volume.patient_position}, but the scan's is {scanned}. "
+            "Correct the header that is wrong, or use an image of this scan."
+        )
+    if scanned not in (None, DEFAULT_POSITION) and volume.patient_position is None:
+        read_by_default = (np.diag(volume.affine)[:3] < 0).all() and volume.affine[2, 3] == 0
+        if read_by_default:
+            raise InputError(
+                f"the image states no patient position and lies as for {DEFAULT_POSITION}, but the scan's is "
+                f"{scanned}. Copy 'patient orientation' and 'patient rotation' into the image's header."
+            )
+    if scanned is None and volume.patient_position:
+        log.warning("The scan states no patient position: taking the image's, %s.", volume.patient_position)
+    return known_position(scanned or volume.patient_position, "The scan")
+
+
+def _grid(shape: Sequence[float] | Array, voxel_size: Array, origin: Array | None = None) -> ImageGrid:
+    if math.prod(map(float, shape)) > MAX_GRID_VOXELS:
+        raise InputError(
+            f"a grid of {' x '.join(f'{size:.6g}' for size in shape)} voxels is over the limit of "
+            f"{MAX_GRID_VOXELS:,}. Choose larger voxels."
+        )
+    return ImageGrid([int(size) for size in shape], voxel_size, None if origin is None else origin.tolist())

@@ -1,0 +1,99 @@
+"""A scan's raw data as every format reads it, and the limits on its size."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mkrem_adapters.formats.mapped import MappedSinogram
+from mkrem_adapters.formats.volume import Frame
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import SinogramLayout
+
+MAX_RINGS = 1024
+MAX_DETECTORS_PER_RING = 8192
+MAX_TIMING_BINS = 1024
+MAX_PLANES = 2**20
+MAX_SINOGRAM_BINS = 2**35
+MAX_FRAMES = 10_000
+MAX_LENGTH = 10_000.0  # mm
+
+
+@dataclass(frozen=True, kw_only=True)
+class Acquisition:
+    """What a file states about a scan besides its counts. Whatever it does not state is `None`."""
+
+    patient_position: str | None = None  # as in DICOM: "HFS", "HFP", "FFS", "FFP"
+    frame: Frame | None = None
+    half_life: float | None = None  # s
+    branching_fraction: float | None = None
+    calibration_factor: float | None = None
+    bed_position: tuple[float, float] | None = None  # horizontal and vertical, in mm
+
+    def acquisition(self) -> "Acquisition":
+        """These fields alone, without those of a subclass."""
+        return Acquisition(**{name: getattr(self, name) for name in Acquisition.__dataclass_fields__})
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "patient_position": self.patient_position,
+            "frame": self.frame and {"start": self.frame.start, "duration": self.frame.duration},
+            "half_life": self.half_life,
+            "branching_fraction": self.branching_fraction,
+            "calibration_factor": self.calibration_factor,
+            "bed_position": self.bed_position and list(self.bed_position),
+        }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sinogram(Acquisition):
+    """Values in the order of `layout.shape`. `delayeds` may lack the axis of the timing bins.
+
+    `files` are all the files that it consists of, the one that was named first.
+    """
+
+    layout: SinogramLayout
+    data: MappedSinogram
+    files: tuple[Path, ...]
+    delayeds: MappedSinogram | None = None
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Name the file in the errors of code that does not know it."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}:"):
+            raise
+        raise InputError(f"{path}: {error}") from error
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from error
+
+
+def require_at_most(value: float, limit: float, what: str) -> None:
+    if value > limit:
+        raise InputError(f"{value:,} {what} are more than the limit of {limit:,}. Check the header.")
+
+
+def require_within_limits(layout: SinogramLayout) -> SinogramLayout:
+    scanner = layout.scanner
+    require_at_most(scanner.rings, MAX_RINGS, "rings")
+    require_at_most(scanner.detectors_per_ring, MAX_DETECTORS_PER_RING, "detectors in a ring")
+    require_at_most(max(scanner.radius, scanner.ring_spacing), MAX_LENGTH, "mm of radius or ring spacing")
+    require_at_most(max(layout.views, layout.bins), MAX_DETECTORS_PER_RING, "views or tangential bins")
+    require_at_most(layout.planes, MAX_PLANES, "planes")
+    require_at_most(layout.tof.bins if layout.tof else 1, MAX_TIMING_BINS, "timing bins")
+    require_at_most(math.prod(layout.shape), MAX_SINOGRAM_BINS, "sinogram bins")
+    for segment in layout.segments:
+        if (segment.planes - 1) * segment.plane_step > 2 * scanner.rings:
+            raise InputError(
+                f"a segment of {segment.planes} planes does not fit a scanner of {scanner.rings} rings. "
+                "Check the sizes and the axis labels."
+            )
+    return layout
