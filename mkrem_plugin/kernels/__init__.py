@@ -2,5 +2,14 @@
 
 from mkrem_plugin.kernels.base import IdentityKernel, Kernel, KernelProduct, KernelSum
 from mkrem_plugin.kernels.guided import GaussianKernel, PolynomialKernel
+from mkrem_plugin.kernels.hybrid import HybridKernel
 
-__all__ = ["GaussianKernel", "IdentityKernel", "Kernel", "KernelProduct", "KernelSum", "PolynomialKernel"]
+__all__ = [
+    "GaussianKernel",
+    "HybridKernel",
+    "IdentityKernel",
+    "Kernel",
+    "KernelProduct",
+    "KernelSum",
+    "PolynomialKernel",
+]

@@ -1,5 +1,6 @@
 """Guide images, put on a scale that does not depend on their units or on the air around them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ from scipy import ndimage
 from mkrem_plugin.arrays import Array, Shape, as_floats, require_finite
 from mkrem_plugin.errors import InputError
 
-_MAD_PER_SIGMA = 0.6745
+MAD_PER_SIGMA = 0.6745
+_FAINTEST_TISSUE = 0.5  # a quarter of the mean step from air to tissue
 _QUANTUM = 2.0**-12
 """Scaled guides are rounded to this, so that a change of units cannot reorder similar neighbours."""
 
@@ -53,13 +55,13 @@ def _scale(image: Array) -> Guide:
     lifted = image.astype(np.float64) - image.min()
     if not lifted.any():
         return Guide(np.zeros(image.shape, np.float32), 0.0)
-    tissue = _tissue(lifted)
+    tissue = tissue_mask(lifted)
     scaled = lifted / (lifted[tissue].mean() / 2)
     scaled = (np.round(scaled / _QUANTUM) * _QUANTUM).astype(np.float32)
     return Guide(scaled, _noise(scaled, tissue))
 
 
-def _tissue(image: Array) -> Array:
+def tissue_mask(image: Array) -> Array:
     """The voxels above half their own mean. The search starts high, so the amount of air plays no part."""
     values = image[image > 0]
     threshold = 0.5 * np.average(np.minimum(values, np.percentile(values, 99.9)), weights=values)
@@ -74,4 +76,19 @@ def _noise(image: Array, tissue: Array) -> float:
     axes = [axis for axis, length in enumerate(image.shape) if length > 2]
     for axis in axes:
         residual = ndimage.correlate1d(residual, np.array([1, -2, 1]) / np.sqrt(6), axis=axis, mode="mirror")
-    return float(np.median(np.abs(residual[tissue])) / _MAD_PER_SIGMA) if axes else 0.0
+    return float(np.median(np.abs(residual[tissue])) / MAD_PER_SIGMA) if axes else 0.0
+
+
+def body_mask(guides: Sequence[Guide]) -> Array:
+    """Where any guide shows tissue, with bone and air inside it filled in slice by slice."""
+    shape = guides[0].image.shape
+    body = np.zeros(shape, bool)
+    for guide in guides:
+        body |= ndimage.gaussian_filter(guide.image, 1.0) > _FAINTEST_TISSUE
+    return filled(body)
+
+
+def filled(mask: Array) -> Array:
+    """Holes are filled in each transaxial slice, as a body is open where the image cuts it."""
+    in_slice = ndimage.generate_binary_structure(2, 1)
+    return np.asarray(ndimage.binary_fill_holes(mask, in_slice if mask.ndim == 2 else in_slice[:, :, None]))

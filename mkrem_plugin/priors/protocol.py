@@ -1,6 +1,9 @@
 """What mkrem asks of a prior."""
 
-from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
+import math
+from typing import Any, Literal, Protocol, TypeAlias, cast, runtime_checkable
+
+from mkrem_plugin.errors import InputError
 
 Domain: TypeAlias = Literal["image", "coefficients"]
 
@@ -18,3 +21,16 @@ class Prior(Protocol):
     """
 
     def gradient(self, x: Any, /) -> Any: ...
+
+
+def checked_beta(beta: float) -> float:
+    """A Python float, which leaves float32 arrays as they are."""
+    if not 0 <= beta < math.inf:
+        raise InputError(f"beta must be finite and not negative, not {beta}")
+    return float(beta)
+
+
+def checked_domain(acts_on: str) -> Domain:
+    if acts_on not in ("image", "coefficients"):
+        raise InputError(f'acts_on must be "image" or "coefficients", not {acts_on!r}')
+    return cast(Domain, acts_on)

@@ -1,0 +1,137 @@
+"""Sparse coding: orthogonal matching pursuit with a Gram matrix, and K-SVD."""
+
+import numpy as np
+from numba import njit, prange, uint64
+
+from mkrem_plugin.arrays import Array
+
+_NEGLIGIBLE = 1e-5
+
+
+def learn_atoms(
+    signals: Array, count: int, sparsity: int, iterations: int, random: np.random.Generator
+) -> Array:
+    """K-SVD: at most `count` unit rows, of which each row of `signals` needs only `sparsity`."""
+    lengths = np.linalg.norm(signals, axis=1)
+    signals = signals[lengths > _NEGLIGIBLE * max(lengths.max(initial=0), 1)].astype(np.float64)
+    atoms = unit_rows(signals[random.permutation(len(signals))[:count]])
+    for _ in range(iterations if len(signals) > count else 0):
+        codes = sparse_codes(signals, atoms, sparsity)
+        residuals = signals - codes @ atoms
+        worst = iter(np.argsort(-np.linalg.norm(residuals, axis=1)))
+        for atom, weights in zip(atoms, codes.T, strict=True):
+            users = np.flatnonzero(weights)
+            if not users.size:
+                atom[:] = unit_rows(signals[[next(worst)]])
+                continue
+            # One step of power iteration stands for the singular value decomposition (Rubinstein et al., 2008).
+            without = residuals[users] + np.outer(weights[users], atom)
+            atom[:] = unit_rows(weights[None, users] @ without)
+            residuals[users] = without - np.outer(without @ atom, atom)
+    return atoms
+
+
+def unit_rows(rows: Array) -> Array:
+    return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300))
+
+
+def sparse_codes(signals: Array, atoms: Array, sparsity: int) -> Array:
+    """`[signal, atom]`, with at most `sparsity` entries in a row."""
+    return _sparse_codes(signals @ atoms.T, atoms @ atoms.T, min(sparsity, len(atoms)))
+
+
+def patch_residuals(image: Array, corners: Array, shifts: Array, atoms: Array, sparsity: int) -> Array:
+    """The sum, over the patches `image[corner + shifts]`, of what their mean and their atoms leave unexplained."""
+    atoms = atoms.astype(image.dtype)
+    # Patches in runs that are two apart cannot overlap, so threads need no locks and results repeat.
+    edges = np.searchsorted(corners, np.arange(0, len(image) + shifts[-1] + 1, shifts[-1] + 1))
+    residuals = np.zeros_like(image)
+    tables = atoms, np.ascontiguousarray(atoms.T), atoms @ atoms.T
+    for parity in range(2):
+        _patch_residuals(
+            image, corners, edges[parity:], shifts, *tables, min(sparsity, len(atoms)), residuals
+        )
+    return residuals
+
+
+@njit(fastmath=True, cache=True)
+def _pursue(correlations: Array, gram: Array, chosen: Array, weights: Array, rows: Array) -> int:
+    """Fill `chosen` and `weights`, and return how many atoms were taken. `correlations` is used up.
+
+    `rows[k]` holds the products of all atoms with the `k`-th vector of the chosen atoms' orthonormal basis.
+    """
+    size, taken, first = uint64(len(correlations)), 0, 0.0
+    for k in range(len(chosen)):
+        best, largest = uint64(0), abs(correlations[0])
+        for atom in range(size):
+            strength = abs(correlations[atom])
+            if strength > largest:
+                best, largest = atom, strength
+        first = max(first, largest)
+        for atom in range(size):
+            rows[k, atom] = gram[best, atom]
+        for earlier in range(k):
+            overlap = rows[earlier, best]
+            for atom in range(size):
+                rows[k, atom] -= overlap * rows[earlier, atom]
+        if largest <= _NEGLIGIBLE * first or rows[k, best] < _NEGLIGIBLE:
+            break
+        scale = np.sqrt(rows[k, best]) / rows[k, best]
+        weight = correlations[best] * scale
+        for atom in range(size):
+            rows[k, atom] *= scale
+            correlations[atom] -= weight * rows[k, atom]
+        chosen[k], weights[k], taken = best, weight, k + 1
+    for k in range(taken - 1, -1, -1):
+        for later in range(k + 1, taken):
+            weights[k] -= rows[k, chosen[later]] * weights[later]
+        weights[k] /= rows[k, chosen[k]]
+    return taken
+
+
+@njit(cache=True)
+def _sparse_codes(correlations: Array, gram: Array, sparsity: int) -> Array:
+    codes = np.zeros_like(correlations)
+    chosen, weights, rows = np.empty(sparsity, np.uint64), np.empty(sparsity), np.empty((sparsity, len(gram)))
+    for signal in range(len(codes)):
+        for k in range(_pursue(correlations[signal], gram, chosen, weights, rows)):
+            codes[signal, chosen[k]] = weights[k]
+    return codes
+
+
+@njit(parallel=True, fastmath=True, cache=True)
+def _patch_residuals(
+    image: Array,
+    corners: Array,
+    edges: Array,
+    shifts: Array,
+    atoms: Array,
+    transposed: Array,
+    gram: Array,
+    sparsity: int,
+    residuals: Array,
+) -> None:
+    size, count = uint64(len(shifts)), uint64(len(atoms))
+    for run in prange(len(edges) // 2):
+        patch, correlations = np.empty(len(shifts), image.dtype), np.empty(len(atoms), image.dtype)
+        chosen, weights = np.empty(sparsity, np.uint64), np.empty(sparsity, image.dtype)
+        rows = np.empty((sparsity, len(atoms)), image.dtype)
+        for index in range(edges[2 * run], edges[2 * run + 1]):
+            corner = corners[index]
+            for i in range(size):
+                patch[i] = image[uint64(corner + shifts[i])]
+            mean = patch[0]
+            for i in range(uint64(1), size):
+                mean += patch[i]
+            for i in range(size):
+                patch[i] -= mean / size
+            for atom in range(count):
+                correlations[atom] = 0
+            for i in range(size):
+                for atom in range(count):
+                    correlations[atom] += patch[i] * transposed[i, atom]
+            for k in range(_pursue(correlations, gram, chosen, weights, rows)):
+                for i in range(size):
+                    patch[i] -= weights[k] * atoms[chosen[k], i]
+            for i in range(size):
+                residuals[uint64(corner + shifts[i])] += patch[i]

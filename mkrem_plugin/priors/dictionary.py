@@ -1,0 +1,131 @@
+"""The dictionary prior."""
+
+import copy
+from typing import Any, Literal
+
+import numpy as np
+from scipy import ndimage
+from scipy.sparse.linalg import LinearOperator, cg
+
+from mkrem_plugin.arrays import Array, Shape, as_floats, like
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.kernels import GaussianKernel, Kernel
+from mkrem_plugin.kernels.guide import read_guides
+from mkrem_plugin.kernels.neighbourhood import read_support
+from mkrem_plugin.priors.coding import learn_atoms, patch_residuals, unit_rows
+from mkrem_plugin.priors.protocol import Domain, checked_beta, checked_domain
+
+_TRAINING_PATCHES, _TRAINING_ITERATIONS = 2000, 10
+_DAMPING, _SOLVER_STEPS = 0.01, 100
+
+
+class DictionaryPrior:
+    """`V(a) = beta / (2 n) * sum_p |a_p - mean(a_p) - D c_p|^2`: patches should be made of the guide's shapes.
+
+    The sum is over all patches `p` inside the support, and `n` is the number of patches that hold one voxel.
+    `D` is learned from the guide by K-SVD. The codes `c_p` are found anew at each call by matching pursuit.
+
+    Args:
+        guide: One 2-D or 3-D image, or a list.
+        patch: The side of a patch: by default 5 in 2-D and 3 in 3-D. With `"image"` the whole image is one
+            patch, and each guide is one training sample.
+        atoms: The size of the dictionary.
+        sparsity: The most atoms in one patch. With as many as a patch has voxels, the prior vanishes.
+        kernel: The paper's `K_Mb`: by default a Gaussian kernel of window 3, applied twice.
+        training: `"smoothed"` learns from `K_Mb X`, as the paper's experiments do; `"inverse"` from a damped
+            `K_Mb^-1 X`, as its theory does.
+        map_to: The reconstruction's kernel `K_Ma`. With it, what is learned is carried into that kernel's
+            coefficients by the paper's map `K~`, which solves `K_Ma a = K_Mb b`.
+        support: A boolean image.
+    """
+
+    def __init__(
+        self,
+        guide: Any,
+        *,
+        beta: float = 1.0,
+        patch: int | Literal["image"] | None = None,
+        atoms: int = 48,
+        sparsity: int = 3,
+        kernel: Kernel | None = None,
+        training: Literal["smoothed", "inverse"] = "smoothed",
+        map_to: Kernel | None = None,
+        support: Any = None,
+        acts_on: Domain = "coefficients",
+        seed: int = 0,
+    ) -> None:
+        self.beta, self.acts_on = checked_beta(beta), checked_domain(acts_on)
+        if any(count != int(count) or count < 1 for count in (atoms, sparsity)):
+            raise InputError(f"atoms and sparsity must be positive whole numbers, not {atoms} and {sparsity}")
+        if training not in ("smoothed", "inverse"):
+            raise InputError(f'training must be "smoothed" or "inverse", not {training!r}')
+        guides = read_guides(guide)
+        self.shape, self.sparsity = guides[0].image.shape, int(sparsity)
+        mask = read_support(support, self.shape)
+        if kernel is None:
+            single = GaussianKernel(guides, window=3, support=mask)
+            kernel = single @ single
+        images = [
+            kernel(g.image) if training == "smoothed" else _solve(kernel, g.image, g.image) for g in guides
+        ]
+        if map_to is not None:
+            images = [_solve(map_to, kernel(image), image) for image in images]
+        self._corners, self._shifts = _patches(mask, patch)
+        self._overlap = min(len(self._corners), len(self._shifts)) or 1
+        random = np.random.default_rng(seed)
+        sampled = (
+            random.permutation(self._corners)[: _TRAINING_PATCHES // len(images) + 1, None] + self._shifts
+        )
+        samples = np.concatenate([image.reshape(-1)[sampled] for image in images]).astype(np.float64)
+        samples -= samples.mean(axis=1, keepdims=True)
+        learned = learn_atoms(samples, int(atoms), self.sparsity, _TRAINING_ITERATIONS, random)
+        self.atoms = unit_rows(learned - learned.mean(axis=1, keepdims=True))
+
+    def __call__(self, x: Any, /) -> float:
+        # A patch's residual is orthogonal to its fit, so its square is its product with the patch.
+        values = as_floats(x, "the prior's input", self.shape)
+        return 0.5 * self.beta * float(np.sum(values * self._residual(values).astype(np.float64)))
+
+    def gradient(self, x: Any, /) -> Any:
+        return like(self.beta * self._residual(as_floats(x, "the prior's input", self.shape)), x)
+
+    def curvature(self, x: Any, /) -> float:
+        return self.beta
+
+    def with_beta(self, beta: float) -> "DictionaryPrior":
+        """Another weight on the same dictionary, which is not learned again."""
+        other = copy.copy(self)
+        other.beta = checked_beta(beta)
+        return other
+
+    def _residual(self, image: Array) -> Array:
+        sums = patch_residuals(image.reshape(-1), self._corners, self._shifts, self.atoms, self.sparsity)
+        return sums.reshape(self.shape) / self._overlap
+
+
+def _patches(support: Array, patch: int | str | None) -> tuple[Array, Array]:
+    """The flat index of each patch's first voxel, and the offsets of a patch's voxels from it."""
+    if patch == "image" and support.any():
+        voxels = np.flatnonzero(support)
+        return voxels[:1], voxels - voxels[0]
+    side = (
+        (3 if sum(length > 1 for length in support.shape) == 3 else 5) if patch in (None, "image") else patch
+    )
+    if not isinstance(side, int | np.integer) or not 2 <= side <= 15:
+        raise InputError(f'patch must be a whole number from 2 to 15, or "image", not {patch!r}')
+    sides: Shape = tuple(min(int(side), length) for length in support.shape)
+    origin = [-(each // 2) for each in sides]
+    fits = ndimage.minimum_filter(support, sides, mode="constant", origin=origin)
+    return np.flatnonzero(fits), np.ravel_multi_index(tuple(np.indices(sides)), support.shape).ravel()
+
+
+def _solve(kernel: Kernel, image: Array, near: Array) -> Array:
+    """The `a` that minimises `|K a - image|^2 + damping * |a - near|^2`, by conjugate gradients."""
+
+    def normal(flat: Array) -> Array:
+        return np.asarray(kernel.adjoint(kernel(flat.reshape(image.shape))).ravel() + _DAMPING * flat)
+
+    operator = LinearOperator((image.size, image.size), normal, dtype=np.float32)
+    target = kernel.adjoint(image) + _DAMPING * near
+    solution, _ = cg(operator, target.ravel(), near.ravel(), rtol=1e-5, maxiter=_SOLVER_STEPS)
+    return np.asarray(solution.reshape(image.shape))
