@@ -1,0 +1,249 @@
+"""The one loop behind MLEM, OSEM, MAP-EM, KEM, HKEM, KREM and MKREM."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from mkrem_plugin.algorithms.basis import Basis
+from mkrem_plugin.algorithms.likelihood import Likelihood
+from mkrem_plugin.algorithms.loops import surrogate_minimum
+from mkrem_plugin.algorithms.penalty import Penalty
+from mkrem_plugin.algorithms.scan import Scan
+from mkrem_plugin.arrays import Array, as_float32, like, require_non_negative
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.kernels.hybrid import HybridKernel
+from mkrem_plugin.priors.protocol import Prior
+
+Update = Literal["convergent", "paper"]
+
+_LEAST_SHARE = 0.3
+"""A guess (momentum, a subset's estimate, the paper's denominator) keeps this much of what it corrects."""
+_ANCHOR_ITERATIONS = 2
+_MOST_SUBSET_MOMENTUM = 0.85  # more would pile up the subsets' errors
+
+
+class MKREM:
+    """Minimise `-log Poisson(prompts | multiplicative * H K a + background) + sum(priors)` over `a >= 0`.
+
+    Without priors this is KEM, without a kernel MAP-EM, and without either MLEM or OSEM.
+
+    Args:
+        projector: `H`: anything with `in_shape`, `out_shape`, `__call__` and `adjoint`, or a matrix. A list of
+            projectors makes subsets, and takes a list for each term of the data.
+        prompts: The measured counts. `None` in list mode.
+        background: Expected scatter and randoms, in counts.
+        additive: The same as STIR keeps it: `multiplicative * (H x + additive)`.
+        multiplicative: Attenuation, normalisation and every other factor.
+        sensitivity: For list mode: the back projection of the factors of all the scanner's lines.
+        kernel: `K`, with non-negative entries.
+        priors: Penalties, each with its weight. Only `gradient` is required of them.
+        subsets: How many subsets to ask the projector for. An iteration visits each once.
+        update: `"convergent"` minimises a surrogate. `"paper"` is the one-step-late update as printed.
+        momentum: Extrapolate as Nesterov does. The objective then need not fall at every step.
+        variance_reduction: Correct each subset by a full pass every second iteration (SVRG), so that subsets
+            settle at the minimum. By default it is on with priors or momentum.
+        initial: The first coefficients. By default they are flat, and explain the true counts.
+        support: A boolean image, outside which the image is zero.
+        post_filter: Applied to `image`, such as a `GaussianBlur`. It plays no part in the updates.
+
+    Attributes:
+        iteration: The number of finished iterations, never of subiterations.
+        history: For each iteration, the objective that it started from, up to a constant. With subsets it
+            is summed as they are visited; `objective()` is exact.
+    """
+
+    def __init__(
+        self,
+        projector: Any,
+        prompts: Any = None,
+        *,
+        background: Any = None,
+        additive: Any = None,
+        multiplicative: Any = None,
+        sensitivity: Any = None,
+        kernel: Any = None,
+        priors: Sequence[Prior] = (),
+        subsets: int = 1,
+        update: Update = "convergent",
+        momentum: bool = False,
+        variance_reduction: bool | None = None,
+        initial: Any = None,
+        support: Any = None,
+        post_filter: Callable[[Array], Any] | None = None,
+    ) -> None:
+        if update not in ("convergent", "paper"):
+            raise InputError(f'update must be "convergent" or "paper", not {update!r}')
+        self._penalty = Penalty(priors)
+        self._likelihood: Likelihood = projector
+        if not isinstance(projector, Likelihood):
+            scan = Scan(
+                projector,
+                prompts,
+                background=background,
+                additive=additive,
+                multiplicative=multiplicative,
+                sensitivity=sensitivity,
+                image_shape=_image_shape(kernel, initial, support, sensitivity, priors),
+            )
+            self._likelihood = Likelihood(scan, subsets=subsets, support=support)
+        self._hybrid = kernel if isinstance(kernel, HybridKernel) else None
+        self._basis = Basis(kernel.guided if self._hybrid else kernel, self._likelihood)
+        self._update, self._momentum, self._post_filter = update, momentum, post_filter
+        wanted = bool(priors) or momentum if variance_reduction is None else variance_reduction
+        self._is_anchored = wanted and len(self._likelihood.shares) > 1
+        self._coefficients = self._previous = self._first_coefficients(initial)
+        self._anchor: Array | None = None  # the image of the last full pass
+        self._corrections: list[Array] = []
+        self._adapted_to: Array | None = None
+        self.iteration = 0
+        self.history: list[float] = []
+
+    @property
+    def activity(self) -> Array:
+        """`K a`: the image before any filter, always as a NumPy array."""
+        return self._basis(self._coefficients)
+
+    @property
+    def image(self) -> Any:
+        image = self.activity
+        if self._post_filter:
+            image = as_float32(self._post_filter(image), "the filtered image") * self._likelihood.support
+        return like(image, self._likelihood.scan.array_kind)
+
+    @property
+    def coefficients(self) -> Any:
+        return like(self._coefficients.copy(), self._likelihood.scan.array_kind)
+
+    def objective(self) -> float:
+        """The objective now, up to a constant. It costs a projection."""
+        image = self.activity
+        return self._likelihood(image) + self._penalty.value(self._coefficients, image)
+
+    def step(self) -> None:
+        """One iteration: an update for each subset."""
+        if self._hybrid and self.iteration > 0 and not self._hybrid.is_frozen(self.iteration):
+            self._adapt(self._coefficients)
+        if self._is_anchored and self.iteration % _ANCHOR_ITERATIONS == 0:
+            self._set_anchor(self.activity)
+        shares, objective = self._likelihood.shares, 0.0
+        for turn, index in enumerate(self._order()):
+            point = self._extrapolated(self.iteration * len(shares) + turn)
+            image = self._basis(point)
+            back_projection, score = self._likelihood.back_projected_ratio(shares[index], image, scored=True)
+            objective += float(np.sum(shares[index].sensitivity * image, dtype=np.float64)) - score
+            if turn == 0:
+                objective += self._penalty.value(point, image)
+            self._previous = self._coefficients
+            self._coefficients = self._updated(index, point, image, back_projection)
+        self.iteration += 1
+        self.history.append(objective)
+
+    def run(
+        self, iterations: int, *, callback: Callable[["MKREM"], Any] | None = None, tolerance: float = 0.0
+    ) -> Any:
+        """Do up to `iterations` more, and return the image.
+
+        `callback(algorithm)` is called after each, and stops the run by returning `True`. The run also stops
+        once an iteration changes the image by less than `tolerance` times its norm.
+        """
+        if iterations != int(iterations) or iterations < 0:
+            raise InputError(f"iterations must be a whole number, 0 or more, not {iterations}")
+        before = self.activity.astype(np.float64) if tolerance > 0 else None
+        for _ in range(int(iterations)):
+            self.step()
+            if callback and callback(self) is True:
+                break
+            if before is not None:
+                after = self.activity.astype(np.float64)
+                if np.linalg.norm(after - before) <= tolerance * np.linalg.norm(after):
+                    break
+                before = after
+        return self.image
+
+    def state(self) -> dict[str, Array]:
+        """Plain arrays from which `restore` carries on, on an algorithm built from the same input."""
+        arrays = {
+            "coefficients": self._coefficients,
+            "previous": self._previous,
+            "history": np.array(self.history),
+            "anchor": self._anchor,
+            "adapted_to": self._adapted_to,
+        }
+        return {name: array.copy() for name, array in arrays.items() if array is not None}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._coefficients, self._previous = (
+            as_float32(state[name], "the saved coefficients", self._basis.shape).copy()
+            for name in ("coefficients", "previous")
+        )
+        self.history = [float(value) for value in state["history"]]
+        self.iteration = len(self.history)
+        self._anchor, self._corrections = state.get("anchor"), []
+        if "adapted_to" in state:
+            self._adapt(state["adapted_to"])
+
+    def _first_coefficients(self, initial: Any) -> Array:
+        seen = self._basis.sensitivity > 0
+        if initial is None:
+            total = float(self._basis.sensitivity.sum(dtype=np.float64))
+            return np.asarray(seen * np.float32(self._likelihood.trues / total if total > 0 else 0))
+        shape = self._basis.shape if np.ndim(initial) else None
+        coefficients = as_float32(initial, "the initial image", shape)
+        require_non_negative(coefficients, "the initial image")
+        return np.asarray(coefficients * seen)
+
+    def _order(self) -> Sequence[int]:
+        count = len(self._likelihood.shares)
+        if self._is_anchored:  # a fixed order would make a fixed error
+            return list(np.random.default_rng(self.iteration).permutation(count))
+        return range(count)
+
+    def _extrapolated(self, updates: int) -> Array:
+        if not self._momentum:
+            return self._coefficients
+        weight = min(
+            updates / (updates + 3), _MOST_SUBSET_MOMENTUM if len(self._likelihood.shares) > 1 else 1
+        )
+        ahead = self._coefficients + np.float32(weight) * (self._coefficients - self._previous)
+        return np.maximum(ahead, np.float32(_LEAST_SHARE) * self._coefficients, out=ahead)
+
+    def _updated(self, index: int, point: Array, image: Array, back_projection: Array) -> Array:
+        shares = self._likelihood.shares
+        if self._is_anchored:
+            if not self._corrections and self._anchor is not None:
+                self._set_anchor(self._anchor)
+            estimate = len(shares) * back_projection + self._corrections[index]
+            sensitivity, weight = self._basis.sensitivity, 1.0
+            least = np.float32(_LEAST_SHARE) * np.minimum(self._anchor_total, sensitivity)
+            back_projection = np.maximum(self._basis.adjoint(estimate), least)
+        elif len(shares) > 1 and not shares[index].counts.any():
+            return point  # an empty subset would wipe the image
+        else:
+            back_projection = self._basis.adjoint(back_projection)
+            sensitivity, weight = self._basis.share_sensitivity(shares[index]), 1 / len(shares)
+        gradient, curvature = self._penalty.gradient_and_curvature(point, image, self._basis)
+        gradient, curvature = np.float32(weight) * gradient, np.float32(weight) * curvature
+        if self._update == "paper":
+            gradient = np.maximum(self._basis.adjoint(gradient), np.float32(_LEAST_SHARE - 1) * sensitivity)
+            curvature = np.zeros_like(gradient)
+        return surrogate_minimum(point, back_projection, sensitivity, gradient, curvature)
+
+    def _set_anchor(self, image: Array) -> None:
+        """What each subset's back projection lacks of the whole's, at this image."""
+        self._anchor, self._corrections = image, []
+        parts = [self._likelihood.back_projected_ratio(share, image)[0] for share in self._likelihood.shares]
+        total = np.asarray(sum(parts))
+        self._anchor_total = self._basis.adjoint(total)
+        self._corrections = [np.subtract(total, len(parts) * part, out=part) for part in parts]
+
+    def _adapt(self, coefficients: Array) -> None:
+        assert self._hybrid
+        self._adapted_to = coefficients
+        self._basis = Basis(self._hybrid.adapted(coefficients), self._likelihood)
+
+
+def _image_shape(kernel: Any, initial: Any, support: Any, sensitivity: Any, priors: Sequence[Prior]) -> Any:
+    """From whichever piece knows it, for a matrix as the projector."""
+    images = (getattr(each, "shape", None) for each in (initial, support, sensitivity, *priors))
+    return next((tuple(shape) for shape in (getattr(kernel, "out_shape", None), *images) if shape), None)

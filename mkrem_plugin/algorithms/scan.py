@@ -1,0 +1,89 @@
+"""A projector, or a list of them, with the data that belong to each."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mkrem_plugin.algorithms.measurement import Measurement, read_measurement, require_plausible_background
+from mkrem_plugin.arrays import Array, Shape, as_float32, like, require_non_negative, to_numpy
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.projectors.adoption import adopt
+from mkrem_plugin.projectors.protocol import Divisible, Projector
+
+
+class Scan:
+    """Checked input. A `sensitivity` image marks list mode, where `prompts` of `None` is one count an event.
+
+    With a list of projectors, each term is a list too, or a number. `image_shape` is for matrices,
+    which do not know it.
+    """
+
+    def __init__(
+        self,
+        projector: Any,
+        prompts: Any,
+        *,
+        background: Any = None,
+        additive: Any = None,
+        multiplicative: Any = None,
+        sensitivity: Any = None,
+        image_shape: Shape | None = None,
+    ) -> None:
+        terms = (prompts, multiplicative, background, additive)
+        adopted = adopt(projector, prompts, image_shape)
+        projectors = list(adopted) if isinstance(adopted, Sequence) else [adopted]
+        by_part = [
+            _one_each(term, len(projectors)) if isinstance(adopted, Sequence) else [term] for term in terms
+        ]
+        shapes = {tuple(int(length) for length in each.in_shape) for each in projectors}
+        if len(shapes) != 1:
+            raise InputError(f"the projectors must have one in_shape, not {sorted(shapes)}")
+        self.image_shape: Shape = shapes.pop()
+        self.sensitivity = self._read_sensitivity(sensitivity, prompts, projectors[0])
+        self.array_kind = _empty_like(by_part[0][0] if prompts is not None else sensitivity)
+        self.parts = [(each, _measure(each, *own)) for each, *own in zip(projectors, *by_part, strict=True)]
+        self.counts = sum(terms.counts for _, terms in self.parts)
+        self.is_integer = all(terms.is_integer for _, terms in self.parts)
+        self.is_divisible = len(projectors) == 1 and isinstance(projectors[0], Divisible)
+        # Summed over events alone, the background says nothing of its total.
+        is_list = self.sensitivity is not None
+        self.background_counts = 0.0 if is_list else sum(terms.background_counts for _, terms in self.parts)
+        require_plausible_background(self.counts, self.background_counts)
+        self.field_of_view = np.ones(self.image_shape, bool)
+        if hasattr(projectors[0], "field_of_view"):
+            self.field_of_view = to_numpy(projectors[0].field_of_view()).astype(bool)
+        self.voxel_size = getattr(projectors[0], "voxel_size", None)
+
+    def _read_sensitivity(self, sensitivity: Any, prompts: Any, projector: Projector) -> Array | None:
+        if sensitivity is None:
+            if prompts is None or getattr(projector, "is_list_mode", False):
+                raise InputError(
+                    "list mode needs `sensitivity`: the back projection of the factors of all the scanner's lines, "
+                    "not only of the events. A sinogram needs `prompts`."
+                )
+            return None
+        image = as_float32(sensitivity, "the sensitivity", self.image_shape)
+        require_non_negative(image, "the sensitivity")
+        return image
+
+
+def _measure(
+    projector: Projector, prompts: Any, multiplicative: Any, background: Any, additive: Any
+) -> Measurement:
+    shape = tuple(int(length) for length in projector.out_shape)
+    prompts = np.broadcast_to(np.float32(1), shape) if prompts is None else prompts
+    return read_measurement(shape, prompts, multiplicative, background, additive)
+
+
+def _one_each(term: Any, count: int) -> list[Any]:
+    if term is None or np.isscalar(term):
+        return [term] * count
+    if len(term) != count:
+        raise InputError(f"a list of {count} projectors needs lists of {count} arrays, not of {len(term)}")
+    return list(term)
+
+
+def _empty_like(template: Any) -> Any:
+    """Remembers an array's library and device without keeping the array."""
+    return like(np.empty(0, np.float32), template)
