@@ -1,0 +1,1 @@
+"""Chooses defaults, tunes, and assembles the pieces into one call."""

@@ -1,0 +1,98 @@
+"""A scan and its guides, cut down to the body, with the scales that make settings dimensionless."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from mkrem_plugin.algorithms import MKREM
+from mkrem_plugin.algorithms.likelihood import Likelihood
+from mkrem_plugin.algorithms.scan import Scan
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.kernels.guide import Guide, body_mask, filled, tissue_mask
+from mkrem_plugin.projectors import GaussianBlur
+
+_SURVEY_UPDATES = 14
+_SURVEY_FWHM_MM = 12.0
+_FAINTEST_ACTIVITY = 0.2  # of the median in the guide's tissue
+_MARGIN_MM = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`body` is the part of the likelihood's support that holds the subject. `built` keeps costly priors."""
+
+    likelihood: Likelihood
+    guides: Sequence[Guide]
+    voxel_size: tuple[float, ...]
+    body: Array
+    built: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def support(self) -> Array:
+        return self.likelihood.support
+
+    @property
+    def counts_per_voxel(self) -> float:
+        return self.likelihood.trues / max(int(self.body.sum()), 1)
+
+    @property
+    def sensitivity(self) -> float:
+        """The mean in the body."""
+        return (
+            float(self.likelihood.sensitivity[self.body].mean(dtype=np.float64)) if self.body.any() else 0.0
+        )
+
+    @property
+    def level(self) -> float:
+        """The mean activity in the body."""
+        return self.counts_per_voxel / self.sensitivity if self.sensitivity > 0 else 0.0
+
+    @property
+    def is_volume(self) -> bool:
+        return sum(length > 1 for length in self.body.shape) == 3
+
+    def with_likelihood(self, likelihood: Likelihood) -> "Problem":
+        return replace(self, likelihood=likelihood)
+
+
+def pose(
+    scan: Scan,
+    guides: Sequence[Guide],
+    voxel_size: tuple[float, ...],
+    subsets: int,
+    *,
+    trim: bool,
+    crop: bool,
+) -> Problem:
+    """With `trim`, the image is zero where neither a guide nor a quick reconstruction shows anything."""
+    likelihood = Likelihood(scan, subsets=subsets)
+    body = _find_body(likelihood, guides, voxel_size) & likelihood.support
+    if trim and body.any():
+        margins = [2 * math.ceil(_MARGIN_MM / size) + 1 for size in voxel_size]
+        support = ndimage.maximum_filter(body, margins, mode="constant") & likelihood.support
+        del likelihood  # so that two copies of the data are never held
+        likelihood = Likelihood(scan, subsets=subsets, support=support, crop=crop)
+    box = likelihood.box
+    cropped = [Guide(np.ascontiguousarray(guide.image[box]), guide.noise) for guide in guides]
+    return Problem(likelihood, cropped, voxel_size, body[box] & likelihood.support)
+
+
+def _find_body(likelihood: Likelihood, guides: Sequence[Guide], voxel_size: tuple[float, ...]) -> Array:
+    algorithm = MKREM(likelihood)
+    algorithm.run(math.ceil(_SURVEY_UPDATES / len(likelihood.shares)))
+    # Weighing by sensitivity keeps the noise of barely seen voxels from spreading.
+    blur, weights = GaussianBlur(likelihood.shape, voxel_size, _SURVEY_FWHM_MM), likelihood.sensitivity
+    blurred = blur(weights)
+    survey = np.divide(
+        blur(weights * algorithm.activity), blurred, out=np.zeros_like(blurred), where=blurred > 0
+    )
+    survey *= likelihood.support
+    if not survey.any():
+        return likelihood.support
+    anatomy = (body_mask(guides) if guides else np.zeros(survey.shape, bool)) & likelihood.support
+    typical = np.median(survey[anatomy if anatomy.any() else tissue_mask(survey.astype(np.float64))])
+    return filled(anatomy | (survey > _FAINTEST_ACTIVITY * typical))

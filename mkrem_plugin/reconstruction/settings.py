@@ -1,0 +1,149 @@
+"""Every choice that makes a reconstruction, as plain data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from mkrem_plugin.errors import InputError
+
+METHODS = ("mkrem", "krem", "kem", "hkem", "map", "osem", "mlem")
+PRIORS = ("dictionary", "graph", "quadratic", "bowsher", "rdp")
+DOMAINS = ("image", "coefficients")
+
+_WHOLE_NUMBERS = {
+    "iterations": (0, 100_000),
+    "subsets": (1, 1000),
+    "window": (1, 101),
+    "depth": (1, 10),
+    "freeze_after": (1, 100_000),
+    "refinement_iterations": (0, 100_000),
+    "seed": (0, 2**63 - 1),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scale:
+    """One kernel of the refinement's weighted sum.
+
+    Attributes:
+        weight: Its share of the sum.
+        radius: The reach of its window in mm.
+        sigma: Its width for each guide, as in `GaussianKernel`. `None` leaves that guide out.
+    """
+
+    weight: float
+    radius: float
+    sigma: tuple[float | None, ...]
+
+    def __post_init__(self) -> None:
+        _require_number("a scale's weight", self.weight)
+        _require_number("a scale's radius", self.radius)
+        object.__setattr__(self, "sigma", tuple(self.sigma))
+        for width in self.sigma:
+            _require_number("a scale's sigma", width)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What is `None` is chosen from the data. A result's settings have nothing left to choose, and repeat it.
+
+    Attributes:
+        method: One of `METHODS`.
+        iterations: Passes through the data of the main stage.
+        subsets: How many subsets make up a pass.
+        update: `"convergent"` or `"paper"`.
+        momentum: Whether to extrapolate.
+        window: The kernel's side in voxels.
+        sigma: The kernel's width for each guide, in units of its contrast.
+        depth: How many times the kernel is applied: the paper's `G`.
+        priors: Dimensionless weights by name. `"bowsher@coefficients"` moves a prior to the coefficients.
+        pet_sigma: The width of HKEM's PET factor.
+        freeze_after: The iteration whose kernel HKEM keeps.
+        refinement_iterations: Passes of the second stage, which fits a smooth factor to the first's image.
+        refinement_scales: The kernels whose sum makes that factor.
+        refinement_weight: How strongly the factor is held to 1.
+        pet_only: Whether to look for what the PET shows and the guide does not.
+        post_filter: The FWHM in mm of a Gaussian filter on the final image.
+        seed: For all that is drawn at random.
+    """
+
+    method: str | None = None
+    iterations: int | None = None
+    subsets: int | None = None
+    update: str | None = None
+    momentum: bool | None = None
+    window: int | None = None
+    sigma: tuple[float, ...] | None = None
+    depth: int | None = None
+    priors: Mapping[str, float] | None = None
+    pet_sigma: float | None = None
+    freeze_after: int | None = None
+    refinement_iterations: int | None = None
+    refinement_scales: tuple[Scale, ...] | None = None
+    refinement_weight: float | None = None
+    pet_only: bool | None = None
+    post_filter: float | None = None
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        _require_one_of("method", self.method, METHODS)
+        _require_one_of("update", self.update, ("convergent", "paper"))
+        for name in ("momentum", "pet_only"):
+            _require_one_of(name, getattr(self, name), (False, True))
+        for name, (least, most) in _WHOLE_NUMBERS.items():
+            value = getattr(self, name)
+            if value is not None:
+                if not isinstance(value, Integral) or not least <= int(value) <= most:
+                    raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
+                object.__setattr__(self, name, int(value))
+        for name in ("pet_sigma", "refinement_weight", "post_filter"):
+            _require_number(name, getattr(self, name))
+        if self.sigma is not None:
+            widths = (self.sigma,) if isinstance(self.sigma, Real | str) else tuple(self.sigma)
+            object.__setattr__(self, "sigma", tuple(_require_number("sigma", width) for width in widths))
+        if self.priors is not None:
+            object.__setattr__(self, "priors", _checked_priors(self.priors))
+        if self.refinement_scales is not None:
+            scales = tuple(
+                each if isinstance(each, Scale) else Scale(**each) for each in self.refinement_scales
+            )
+            object.__setattr__(self, "refinement_scales", scales)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What is set, fit for JSON."""
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Settings":
+        known = [field.name for field in fields(cls)]
+        if unknown := sorted(set(values) - set(known)):
+            raise InputError(f"unknown settings {', '.join(unknown)}; the settings are {', '.join(known)}")
+        try:
+            return cls(**values)
+        except (TypeError, AttributeError) as error:
+            raise InputError(f"a setting has the wrong form: {error}") from error
+
+    def over(self, fallback: "Settings") -> "Settings":
+        """These settings, with their gaps filled from `fallback`."""
+        return Settings(**{**fallback.to_dict(), **self.to_dict()})
+
+
+def _checked_priors(priors: Mapping[str, float]) -> dict[str, float]:
+    for key in priors:
+        name, _, domain = key.partition("@")
+        _require_one_of("a prior", name, PRIORS)
+        _require_one_of("what a prior acts on", domain or None, DOMAINS)
+    return {key: _require_number(f"the weight of {key}", weight) for key, weight in priors.items()}
+
+
+def _require_one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value is not None and value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}")
+
+
+def _require_number(name: str, value: Any) -> Any:
+    if value is not None and not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}")
+    return value if value is None else float(value)
