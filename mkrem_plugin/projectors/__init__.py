@@ -1,12 +1,14 @@
 """The projector protocol, the built-in projectors and the resolution model."""
 
 from mkrem_plugin.projectors.blur import GaussianBlur
+from mkrem_plugin.projectors.listmode import ListModeProjector
 from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
 from mkrem_plugin.projectors.sinogram import SinogramProjector
 
 __all__ = [
     "Divisible",
     "GaussianBlur",
+    "ListModeProjector",
     "Projector",
     "Restrictable",
     "SinogramProjector",

@@ -1,5 +1,6 @@
 """A projector onto some of a sinogram's lines, in the order that is fastest."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,16 +10,17 @@ from numba import get_num_threads
 from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.projectors import path_loops
-from mkrem_plugin.projectors.lattice import Lattice, checked_support
-from mkrem_plugin.projectors.paths import equal_shares, share_rows, shorten_paths
+from mkrem_plugin.projectors.lattice import Lattice
+from mkrem_plugin.projectors.paths import shorten_paths
 from mkrem_plugin.projectors.plane_loops import new_scratch
 from mkrem_plugin.projectors.planes import Planes
 from mkrem_plugin.projectors.protocol import Subset
+from mkrem_plugin.projectors.shares import share_lines, share_rows
 from mkrem_plugin.projectors.vectors import read_only
+from mkrem_plugin.projectors.window import checked_support
 
-_SPARSE_SHARE = (
-    0.05  # with more of the bins than this, all of them in vectors are faster than these one by one
-)
+# With more of the bins than this, all of them in vectors are faster than these one by one.
+_SPARSE_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,16 +76,7 @@ class LineProjector:
             raise InputError(f"the wanted bins have shape {mask.shape}, but {self.out_shape} is needed")
         if self.wanted is not None or not mask.size or np.count_nonzero(mask) > _SPARSE_SHARE * mask.size:
             return None
-        places = np.flatnonzero(mask)
-        lines, within = np.divmod(places, mask[0].size)
-        used, starts = np.unique(lines, return_index=True)
-        sparse = replace(
-            self,
-            paths=self.paths[used],
-            wanted=within.astype(np.int32),
-            starts=np.append(starts, len(places)),
-        )
-        shape = self.out_shape
+        places, shape = np.flatnonzero(mask), self.out_shape
 
         def select(data: Any) -> Array:
             values = to_numpy(data)
@@ -91,15 +84,25 @@ class LineProjector:
                 raise InputError(f"the data have shape {values.shape}, but {shape} is needed")
             return as_float32(values.reshape(-1)[places], "the data")
 
-        return Subset(sparse, select)
+        return Subset(self.only(places), select)
+
+    def only(self, bins: Array) -> "LineProjector":
+        """A projector onto the bins of these flat indices, which must not fall. They may repeat."""
+        bounds = np.searchsorted(bins, self._line_starts())
+        used = np.flatnonzero(np.diff(bounds))
+        wanted = bins % max(math.prod(self.planes.shape), 1) if self.wanted is None else self.wanted[bins]
+        starts = np.append(bounds[used], len(bins))
+        return replace(self, paths=self.paths[used], wanted=wanted.astype(np.int32), starts=starts)
+
+    def _line_starts(self) -> Array:
+        if self.starts is None:
+            return np.arange(len(self.paths) + 1) * math.prod(self.planes.shape)
+        return self.starts
 
     def _arguments(self) -> tuple[Any, ...]:
         parts, paths, shifts, timing = get_num_threads(), self.paths, self.planes.shifts, self.planes.timing
         if parts not in self._shared_out:
-            starts = (
-                np.arange(len(paths) + 1) * np.prod(self.planes.shape) if self.starts is None else self.starts
-            )
-            shares = equal_shares(paths["last"] - paths["first"], parts)
-            self._shared_out[parts] = path_loops.Lines(paths, starts, shares, share_rows(paths, parts))
+            shares = share_lines(paths, parts), share_rows(paths, parts)
+            self._shared_out[parts] = path_loops.Lines(paths, self._line_starts(), *shares)
         scratch = path_loops.new_taps(parts, paths, shifts), new_scratch(parts, shifts, timing)
         return self._shared_out[parts], self.wanted, shifts, timing, *scratch

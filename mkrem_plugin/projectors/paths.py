@@ -75,20 +75,3 @@ def shorten_paths(paths: Array, footprint: Array) -> Array:
             paths["first"][lines] = meets.argmax(axis=1)
             paths["last"][lines] = (len(rows) - meets[:, ::-1].argmax(axis=1)) * meets.any(axis=1)
     return paths
-
-
-def share_rows(paths: Array, parts: int) -> Array:
-    """For each axis, `parts + 1` row numbers that cut the paths' steps into equal shares."""
-    size = int(paths["last"].max(initial=0)) + 1
-    cuts = np.zeros((2, parts + 1), np.int64)
-    for axis in range(2):
-        first, last = (paths[name][paths["axis"] == axis] for name in ("first", "last"))
-        crossings = np.cumsum(np.bincount(first, minlength=size) - np.bincount(last, minlength=size))
-        cuts[axis] = equal_shares(crossings, parts)
-    return cuts
-
-
-def equal_shares(costs: Array, parts: int) -> Array:
-    """`parts + 1` indices that cut the costs into runs of about equal sum."""
-    middles = np.cumsum(costs) - costs / 2
-    return np.array([0, *np.searchsorted(middles, costs.sum() * np.arange(1, parts) / parts), len(costs)])

@@ -13,12 +13,13 @@ from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
 from mkrem_plugin.projectors.blur import Widths, checked_fwhm
-from mkrem_plugin.projectors.lattice import Lattice, Window, checked_support, level_pitch
+from mkrem_plugin.projectors.lattice import Lattice, level_pitch
 from mkrem_plugin.projectors.lines import LineProjector
 from mkrem_plugin.projectors.paths import trace_paths
 from mkrem_plugin.projectors.planes import Planes
 from mkrem_plugin.projectors.protocol import Subset
 from mkrem_plugin.projectors.vectors import LANES, read_only
+from mkrem_plugin.projectors.window import Window, checked_support
 
 _BATCH = 2**22  # bins that are reordered at a time
 
@@ -100,15 +101,9 @@ class SinogramProjector:
 
     @cached_property
     def _lines(self) -> LineProjector:
-        grid, fwhm, support = self.grid, self.fwhm, self._support
-        if len(grid.shape) == 2:
-            grid = ImageGrid(
-                (*grid.shape, 1), (*grid.voxel_size, level_pitch(self.layout)), (*grid.origin, 0)
-            )
-            fwhm = (*fwhm, 0.0)
-        window = Window(grid, fwhm, None if support is None else support.reshape(grid.shape))
+        window = Window(self.grid, self.fwhm, self._support, thickness=level_pitch(self.layout))
         lattice = Lattice(self.layout, window)
-        paths = trace_paths(self.layout, window.grid, window.footprint(support))
+        paths = trace_paths(self.layout, window.grid, window.footprint(self._support))
         return LineProjector(self.in_shape, lattice, Planes(self.layout, lattice, paths), paths)
 
     def _on_views(self, views: range) -> LineProjector:
@@ -116,6 +111,29 @@ class SinogramProjector:
         bounds = np.searchsorted(whole.paths["view"], [(view, view + 1) for view in views])
         paths = whole.paths[np.concatenate([np.arange(first, last) for first, last in bounds])]
         return LineProjector(self.in_shape, whole.lattice, whole.planes, paths)
+
+    def _on_bins(self, bins: Array) -> tuple[LineProjector, Array]:
+        """A projector onto those of these flat `bins` that can meet the image, and their places in the list."""
+        whole, layout = self._lines, self.layout
+        rows, size = self._rows(timed=True), math.prod(whole.out_shape)
+        # A bin's place among the whole's is the sum of a part for its row and a part for its line.
+        by_row = np.full(math.prod(layout.shape[:-2]), size)
+        by_line = np.full(layout.views * layout.bins, size)
+        by_row[rows] = np.arange(len(rows))
+        by_line[whole.paths["view"] * layout.bins + whole.paths["bin"]] = np.arange(len(whole.paths)) * len(
+            rows
+        )
+        bins = bins.astype(np.int64, copy=False)
+        places = by_row[bins // len(by_line)]
+        places += by_line[bins % len(by_line)]
+        order = np.argsort(places)[: np.count_nonzero(places < size)]
+        return whole.only(places[order]), order
+
+    def _rows(self, *, timed: bool) -> Array:
+        """The rows of a sinogram that a line's bins lie in. If it is not `timed`, all timing bins are alike."""
+        planes, layout = self._lines.planes, self.layout
+        timing_bins = np.arange(layout.tof.bins if layout.tof else 1)[planes.timing_bins] * timed
+        return np.ravel(timing_bins[:, None] * layout.planes + planes.kept)
 
     def _batches(self, views: range) -> Iterator[tuple[range, LineProjector]]:
         size = max(_BATCH * self.layout.views // math.prod(self.out_shape), 1)
@@ -132,23 +150,24 @@ class SinogramProjector:
         return bins
 
     def _read(self, data: Any, views: range, paths: Array, bins: Array) -> None:
+        if not bins.size:
+            return
+        low, high = paths["bin"].min(), paths["bin"].max() + 1
         if isinstance(data, np.ndarray) and data.dtype == np.float32 and data.flags.c_contiguous:
-            views = range(self.layout.views)  # it can be read where it is
-        values = as_float32(data[..., views.start : views.stop : views.step, :], "the sinogram")
+            views, low, high = range(self.layout.views), 0, self.layout.bins  # it can be read where it is
+        values = as_float32(
+            data[..., views.start : views.stop : views.step, int(low) : int(high)], "the sinogram"
+        )
         view = (paths["view"] - views.start) // views.step
-        _from_sinogram(*self._reordering(bins, read_only(values), view, paths["bin"]))
+        _from_sinogram(*self._reordering(bins, read_only(values), view, paths["bin"] - low))
 
     def _reordering(
         self, bins: Array, sinogram: Array, view: Array, tangential_bin: Array
     ) -> tuple[Array, ...]:
-        """`bins[line, i]` is `sinogram[rows[i], places[line]]`. Without a timing axis, all timing bins are alike."""
-        planes, layout = self._lines.planes, self.layout
-        timing_bins = np.arange(layout.tof.bins if layout.tof else 1)[planes.timing_bins] * (
-            sinogram.ndim == 4
-        )
-        rows = (timing_bins[:, None] * layout.planes + planes.kept).ravel()
-        places = view.astype(np.int64) * layout.bins + tangential_bin
-        flat = sinogram.reshape(-1, sinogram.shape[-2] * layout.bins)
+        """`bins[line, i]` is `sinogram[rows[i], places[line]]`."""
+        rows = self._rows(timed=sinogram.ndim == 4)
+        places = view.astype(np.int64) * sinogram.shape[-1] + tangential_bin
+        flat = sinogram.reshape(-1, math.prod(sinogram.shape[-2:]))
         return bins.reshape(len(places), len(rows)), flat, rows.astype(np.uint64), places.astype(np.uint64)
 
 

@@ -1,0 +1,159 @@
+"""The built-in projector for lists of events."""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mkrem_plugin.arrays import Array, Shape, as_float32, like, require_finite, to_numpy
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import ImageGrid, SinogramLayout, TimeOfFlight
+from mkrem_plugin.projectors.blur import Widths, checked_fwhm
+from mkrem_plugin.projectors.lines import LineProjector
+from mkrem_plugin.projectors.protocol import Subset
+from mkrem_plugin.projectors.rays import RayProjector, trace_rays
+from mkrem_plugin.projectors.sinogram import SinogramProjector
+from mkrem_plugin.projectors.timing import timing_kernel
+from mkrem_plugin.projectors.window import Window, checked_support
+
+_FARTHEST = 1e6  # mm
+
+
+class ListModeProjector:
+    """One line integral, in value x mm, for each event: from its `start` to its `end`, both `[event, axis]`.
+
+    With `tof`, an event sees only its timing bin: `tof_bins` count from 0, and rise from start to end.
+    `fwhm` blurs the image first, by one width in mm or one for each axis.
+    """
+
+    def __init__(
+        self,
+        start: Any,
+        end: Any,
+        grid: ImageGrid,
+        *,
+        tof: TimeOfFlight | None = None,
+        tof_bins: Any = None,
+        fwhm: Widths = 0.0,
+    ) -> None:
+        start, end = _checked_points(start, "start", grid), _checked_points(end, "end", grid)
+        if len(start) != len(end):
+            raise InputError(f"there are {len(start)} start points, but {len(end)} end points")
+        if (tof is None) != (tof_bins is None):
+            raise InputError(
+                "time of flight needs both `tof` and each event's `tof_bins`; give both or neither"
+            )
+        timing, timing_bins = None, np.zeros(len(start), np.uint8)
+        if tof is not None:
+            timing, timing_bins = timing_kernel(tof), _checked_indices(tof_bins, tof.bins, "timing bins")
+            if len(timing_bins) != len(start):
+                raise InputError(f"there are {len(start)} events, but {len(timing_bins)} timing bins")
+        self._set_image(grid, fwhm, None)
+        window = Window(grid, self.fwhm, None)
+        rays, order = trace_rays(start, end, window, timing, timing_bins)
+        self._set_events(len(start), RayProjector(grid.shape, window, rays, timing), order)
+
+    @classmethod
+    def from_bins(
+        cls, layout: SinogramLayout, grid: ImageGrid, bins: Any, *, fwhm: Widths = 0.0
+    ) -> "ListModeProjector":
+        """For events given as `bins` of a sinogram: flat indices into `layout.shape`, or a tuple, one an axis.
+
+        Each event gets the very value that `SinogramProjector` gives its bin, so the two can be used together.
+        """
+        flat, sinogram = _flat_bins(bins, layout.shape), SinogramProjector(layout, grid, fwhm=fwhm)
+        projector = cls.__new__(cls)
+        projector._set_image(grid, fwhm, sinogram.field_of_view())
+        projector._set_events(len(flat), *sinogram._on_bins(flat))
+        return projector
+
+    def __call__(self, image: Any, /) -> Any:
+        values = np.zeros(self.out_shape, np.float32)
+        values[self._events] = self._lines(to_numpy(image))
+        return like(values, image)
+
+    def adjoint(self, projections: Any, /) -> Any:
+        values = as_float32(projections, "the list of values", self.out_shape)
+        return like(self._lines.adjoint(values.take(self._events)), projections)
+
+    def field_of_view(self) -> Array:
+        """The voxels that are seen from all directions: a boolean image. End points alone exclude none."""
+        return np.ones(self.in_shape, bool) if self._seen is None else self._seen.copy()
+
+    def restricted(self, support: Array) -> "ListModeProjector":
+        """The same projector, for images that are zero outside the boolean `support`."""
+        narrowed = copy.copy(self)
+        narrowed._lines = self._lines.restricted(checked_support(support, self.in_shape))
+        return narrowed
+
+    def subsets(self, count: int) -> list[Subset]:
+        """Subset `i` holds every `count`-th event from event `i`."""
+        if count < 1:
+            raise InputError(f"the number of subsets must be at least 1, not {count}")
+        (events,) = self.out_shape
+        count = max(min(count, events), 1)
+        owners = (self._events % count).astype(np.min_scalar_type(count))
+        subsets = []
+        for first in range(count):
+            own, part = np.flatnonzero(owners == first), copy.copy(self)
+            part._set_events(
+                len(range(first, events, count)), self._lines.only(own), self._events[own] // count
+            )
+            subsets.append(Subset(part, partial(_select, slice(first, None, count), self.out_shape)))
+        return subsets
+
+    def _set_image(self, grid: ImageGrid, fwhm: Widths, seen: Array | None) -> None:
+        self.grid, self.voxel_size, self._seen = grid, grid.voxel_size, seen
+        self.fwhm = checked_fwhm(fwhm, len(grid.shape))
+        self.in_shape: Shape = grid.shape
+
+    def _set_events(self, count: int, lines: RayProjector | LineProjector, events: Array) -> None:
+        """Bin `i` of `lines` is event `events[i]`. The other events miss the image."""
+        self.out_shape: Shape = (count,)
+        self._lines, self._events = lines, events
+
+
+def _select(events: slice, shape: Shape, data: Any) -> Array:
+    if tuple(data.shape) != shape:
+        raise InputError(f"the list of values has shape {tuple(data.shape)}, but {shape} is needed")
+    return as_float32(data[events], "the list of values")
+
+
+def _checked_points(points: Any, which: str, grid: ImageGrid) -> Array:
+    name, axes = f"the list of {which} points", len(grid.shape)
+    values = as_float32(points, name)
+    if values.ndim != 2 or values.shape[1] != axes:
+        raise InputError(f"{name} has shape {values.shape}, but a {axes}-D grid needs (events, {axes})")
+    require_finite(values, name)
+    farthest = max(values.max(initial=0), -values.min(initial=0))
+    if farthest > _FARTHEST:
+        raise InputError(f"{name} reaches {farthest:.3g} mm from the scanner's centre; give positions in mm")
+    return values if axes == 3 else np.pad(values, [(0, 0), (0, 1)])
+
+
+def _checked_indices(indices: Any, count: int, name: str) -> Array:
+    values = to_numpy(indices)
+    if values.dtype.kind == "f" and np.array_equal(values, np.floor(values)):
+        values = np.clip(values, -(2.0**62), 2.0**62).astype(np.int64)
+    if values.ndim != 1 or values.dtype.kind not in "iu":
+        raise InputError(
+            f"the {name} must be one whole number for each event, not {values.dtype} {values.shape}"
+        )
+    if values.size and not 0 <= values.min() <= values.max() < count:
+        raise InputError(
+            f"the {name} run from {values.min()} to {values.max()}, but must lie from 0 to {count - 1}"
+        )
+    return values
+
+
+def _flat_bins(bins: Any, shape: Shape) -> Array:
+    if not isinstance(bins, tuple):
+        return _checked_indices(bins, math.prod(shape), "sinogram bins")
+    names: Sequence[str] = ("timing bins", "planes", "views", "tangential bins")[-len(shape) :]
+    if len(bins) != len(shape) or len({np.shape(each) for each in bins}) > 1:
+        raise InputError(f"the events need {len(shape)} index arrays of one length: {', '.join(names)}")
+    indices = tuple(_checked_indices(*each).astype(np.int64) for each in zip(bins, shape, names, strict=True))
+    return np.asarray(np.ravel_multi_index(indices, shape))
