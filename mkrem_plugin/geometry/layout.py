@@ -76,19 +76,21 @@ class SinogramLayout:
         views: int | None = None,
         tof: TimeOfFlight | None = None,
     ) -> "SinogramLayout":
-        """The layout of an odd axial compression `span`. By default it has every view and ring difference."""
+        """The layout of an axial compression `span`. By default it has every view and ring difference.
+
+        An even span has one more ring difference in its middle segment, as GE's span 2 has.
+        """
         largest = scanner.rings - 1 if max_ring_difference is None else max_ring_difference
-        if span < 1 or span % 2 == 0:
-            raise InputError(f"the span must be a positive odd number, not {span}")
+        if span < 1:
+            raise InputError(f"the span must be at least 1, not {span}")
         if span // 2 > largest:
             raise InputError(
                 f"a span of {span} needs ring differences up to {span // 2}, but they end at {largest}"
             )
-        outermost = (largest + span // 2) // span
+        outer = [(low, min(low + span - 1, largest)) for low in range(span // 2 + 1, largest + 1, span)]
         segments = []
-        for number in range(-outermost, outermost + 1):
-            low, high = max(number * span - span // 2, -largest), min(number * span + span // 2, largest)
-            nearest = min(abs(low), abs(high)) if number else 0
+        for low, high in [*((-high, -low) for low, high in outer[::-1]), (-(span // 2), span // 2), *outer]:
+            nearest = max(low, -high, 0)
             planes = scanner.rings - nearest if low == high else 2 * (scanner.rings - nearest) - 1
             segments.append(Segment(low, high, planes))
         views = scanner.detectors_per_ring // 2 if views is None else views

@@ -133,6 +133,7 @@ def _parse(fields: dict[str, Any]) -> tuple[SinogramLayout, Acquisition]:
         else None,
         frame=Frame(_finite(frame["start"]), _positive(frame["duration"])) if frame else None,
         bed_position=(_finite(bed[0]), _finite([*bed, 0][1])) if bed else None,
+        histogrammed=fields.get("histogrammed") is True,
         **{
             name: _positive(fields[name])
             for name in ("half_life", "branching_fraction", "calibration_factor")

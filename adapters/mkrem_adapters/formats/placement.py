@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mkrem_adapters.formats.interfile.image import InterfileImage
 from mkrem_adapters.formats.positions import (
     DEFAULT_POSITION,
     along_scanner_axes,
@@ -55,7 +56,9 @@ class Placement:
             raise InputError("the image lies outside the scanner. Register it to the scan first.")
         affine = self.affine.copy()
         affine[:, 3] = self.affine @ [*low, 1]
-        return Placement(_grid(high - low + 1, size, origin + low * size), affine, self.patient_position)
+        return Placement(
+            checked_grid(high - low + 1, size, origin + low * size), affine, self.patient_position
+        )
 
 
 def default_placement(
@@ -77,14 +80,14 @@ def default_placement(
     size = np.array(ImageGrid((1, 1, 1), voxel_size).voxel_size)
     length = (scanner.rings - 1) * scanner.ring_spacing
     across = 2 * np.ceil(layout.field_radius / size[:2] - 1e-6) + 1
-    grid = _grid([*across, np.ceil(length / size[2] - 1e-3) + 1], size)
+    grid = checked_grid([*across, np.ceil(length / size[2] - 1e-3) + 1], size)
     first_voxel = np.add(grid.origin, (0, 0, length / 2))
     return Placement(grid, scanner_affine(position, size, first_voxel), position)
 
 
 def grid_of(volume: Volume, layout: SinogramLayout, patient_position: str | None) -> Placement:
-    """The voxels of `volume` at their patient coordinates, with its middle plane at the scanner's centre."""
-    position = _agreed_position(volume, patient_position)
+    """The voxels of `volume` at their patient coordinates, and where they lie in the scanner."""
+    position = agreed_position(volume, patient_position)
     data, size, first_voxel = along_scanner_axes(volume.data, volume.affine, position)
     half_extent = (np.array(data.shape[-3:]) - 1) / 2 * size
     centre = first_voxel + half_extent
@@ -101,19 +104,43 @@ def grid_of(volume: Volume, layout: SinogramLayout, patient_position: str | None
         origin = -half_extent
     elif off_axis > size[:2].max():
         log.info("The image's centre lies %.1f mm off the scanner's axis, as its header says.", off_axis)
-    shift = centre[2] - (layout.scanner.rings - 1) * layout.scanner.ring_spacing / 2
-    if abs(shift) > size[2] / 2:
-        log.info(
-            "Putting the image's middle plane at the scanner's centre. "
-            "Its coordinates then differ by %.1f mm along the bore from those with z = 0 at the first ring.",
-            abs(shift),
-        )
+    origin[2] += _axial_shift(volume, layout, first_voxel[2], centre[2], size[2])
     return Placement(
-        _grid(data.shape[-3:], size, origin), scanner_affine(position, size, first_voxel), position
+        checked_grid(data.shape[-3:], size, origin), scanner_affine(position, size, first_voxel), position
     )
 
 
-def _agreed_position(volume: Volume, scanned: str | None) -> str:
+def _axial_shift(
+    volume: Volume, layout: SinogramLayout, first: float, centre: float, spacing: float
+) -> float:
+    """How far the middle plane lies from the scanner's centre, given the z of the first and the middle plane.
+
+    Only a scan's own coordinates tell: those with z = 0 at the first ring, or STIR's.
+    """
+    length = (layout.scanner.rings - 1) * layout.scanner.ring_spacing
+    from_rings, rounding = centre - length / 2, 1e-2 * spacing
+    if min(abs(first), abs(from_rings)) < rounding:
+        return 0.0
+    if isinstance(volume, InterfileImage) and abs(math.remainder(first, spacing)) < rounding:
+        shift, is_told = first, True  # STIR centres the planes, then moves them by the header's offset
+    else:
+        is_scanners_own = volume.dicom_header is not None or abs(2 * (centre - first) - length) < 2 * spacing
+        shift, is_told = from_rings, not is_scanners_own
+    if is_told and abs(centre) > spacing and abs(shift) < 0.45 * length:
+        log.info(
+            "The image's middle plane lies %.1f mm from the scanner's centre, as its header says.", shift
+        )
+        return shift
+    log.info(
+        "Putting the image's middle plane at the scanner's centre. "
+        "Its coordinates then differ by %.1f mm along the bore from those with z = 0 at the first ring.",
+        abs(from_rings),
+    )
+    return 0.0
+
+
+def agreed_position(volume: Volume, scanned: str | None) -> str:
+    """The patient position of a scan and an image of it. They must not contradict each other."""
     if scanned and volume.patient_position not in (None, scanned):
         raise InputError(
             f"the image's patient position is {volume.patient_position}, but the scan's is {scanned}. "
@@ -131,7 +158,7 @@ def _agreed_position(volume: Volume, scanned: str | None) -> str:
     return known_position(scanned or volume.patient_position, "The scan")
 
 
-def _grid(shape: Sequence[float] | Array, voxel_size: Array, origin: Array | None = None) -> ImageGrid:
+def checked_grid(shape: Sequence[float] | Array, voxel_size: Array, origin: Array | None = None) -> ImageGrid:
     if math.prod(map(float, shape)) > MAX_GRID_VOXELS:
         raise InputError(
             f"a grid of {' x '.join(f'{size:.6g}' for size in shape)} voxels is over the limit of "

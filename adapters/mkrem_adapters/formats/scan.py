@@ -9,6 +9,7 @@ from typing import Any
 
 from mkrem_adapters.formats.mapped import MappedSinogram
 from mkrem_adapters.formats.volume import Frame
+from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
 
@@ -31,6 +32,7 @@ class Acquisition:
     branching_fraction: float | None = None
     calibration_factor: float | None = None
     bed_position: tuple[float, float] | None = None  # horizontal and vertical, in mm
+    histogrammed: bool = False  # a bin adds up its pairs of detectors, whereas a projection is of one line
 
     def acquisition(self) -> "Acquisition":
         """These fields alone, without those of a subclass."""
@@ -44,6 +46,7 @@ class Acquisition:
             "branching_fraction": self.branching_fraction,
             "calibration_factor": self.calibration_factor,
             "bed_position": self.bed_position and list(self.bed_position),
+            "histogrammed": self.histogrammed,
         }
 
 
@@ -55,9 +58,9 @@ class Sinogram(Acquisition):
     """
 
     layout: SinogramLayout
-    data: MappedSinogram
+    data: MappedSinogram | Array
     files: tuple[Path, ...]
-    delayeds: MappedSinogram | None = None
+    delayeds: MappedSinogram | Array | None = None
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__

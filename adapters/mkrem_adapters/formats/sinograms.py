@@ -136,7 +136,8 @@ def write_sinogram(
         raise InputError(f"{path}: the values have shape {tuple(data.shape)}, but the layout {layout.shape}.")
     if like is not None and (differences := layout_differences(layout, read_layout(like))):
         raise InputError(f"{path}: the layout differs from that of {like}: {'; '.join(differences)}.")
-    acquisition = acquisition or (Acquisition() if like is None else read_acquisition(like))
+    if acquisition is None:
+        acquisition = Acquisition() if like is None else replace(read_acquisition(like), histogrammed=False)
     if _is_numpy(path):
         numpy_sinogram.write_numpy_sinogram(data, layout, path, acquisition)
     else:

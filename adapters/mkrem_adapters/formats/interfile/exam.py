@@ -9,6 +9,7 @@ from mkrem_adapters.formats.volume import Frame
 
 _ORIENTATIONS = {"HF": "head_in", "FF": "feet_in"}
 _ROTATIONS = {"S": "supine", "P": "prone", "DR": "right", "DL": "left"}
+_HISTOGRAMMED = "data are histogrammed"  # a key of our own; STIR skips it
 # Half-life in seconds and positron fraction, for headers that only name the nuclide.
 _NUCLIDES = {
     ("18", "f", "fluorine"): (6586.2, 0.9686),
@@ -56,7 +57,7 @@ def read_frame(header: Header, number: int = 1) -> Frame | None:
 
 
 def read_acquisition(header: Header, frame: int = 1) -> Acquisition:
-    half_life, branching = _nuclide(header.word("radionuclide name") or header.word("isotope name"))
+    half_life, branching = nuclide_facts(header.word("radionuclide name") or header.word("isotope name"))
     bed = [header.number(f"start {direction} bed position (mm)") for direction in ("horizontal", "vertical")]
     return Acquisition(
         patient_position=read_position(header),
@@ -69,11 +70,13 @@ def read_acquisition(header: Header, frame: int = 1) -> Acquisition:
         or branching,
         calibration_factor=header.positive("calibration factor"),
         bed_position=None if bed == [None, None] else (bed[0] or 0.0, bed[1] or 0.0),
+        histogrammed=header.is_siemens or header.word(_HISTOGRAMMED) == "yes",
     )
 
 
-def _nuclide(name: str) -> tuple[float | None, float | None]:
-    mass, element = re.sub(r"\D", "", name), re.sub(r"[^a-z]", "", name)
+def nuclide_facts(name: str) -> tuple[float | None, float | None]:
+    """The half-life and the positron fraction, from a name such as "F-18" or "^18^Fluorine"."""
+    mass, element = re.sub(r"\D", "", name), re.sub(r"[^a-z]", "", name.lower())
     return next(
         (facts for key, facts in _NUCLIDES.items() if mass == key[0] and element in key[1:]), (None, None)
     )
@@ -108,5 +111,6 @@ def acquisition_lines(acquisition: Acquisition) -> list[str]:
     return [
         *position_lines(acquisition.patient_position),
         *(f"{key} := {value:.12g}" for key, value in numbers.items() if value is not None),
+        *([f"{_HISTOGRAMMED} := yes"] if acquisition.histogrammed else []),
         *frame_lines([acquisition.frame] if acquisition.frame else []),
     ]

@@ -145,7 +145,7 @@ def _start(path: Path, size: int) -> bytes:
 
 
 def _entries(raw: bytes) -> list[tuple[str, str]]:
-    text = re.sub(r"\r\n?", "\n", _decode(raw).replace("\0", "").replace("\x1a", ""))
+    text = re.sub(r"\r\n?", "\n", decode(raw).replace("\0", "").replace("\x1a", ""))
     lines = text.replace("\\\n", "").split("\n")  # a backslash continues a line
     parts = (line.replace("\ufeff", "").partition(":=") for line in lines)
     return [
@@ -155,7 +155,8 @@ def _entries(raw: bytes) -> list[tuple[str, str]]:
     ]
 
 
-def _decode(raw: bytes) -> str:
+def decode(raw: bytes) -> str:
+    """Text in UTF-8, UTF-16, UTF-32 or Latin-1. A wide encoding keeps its mark."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return raw.decode(encoding, "replace")

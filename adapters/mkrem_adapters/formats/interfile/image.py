@@ -1,5 +1,6 @@
 """Interfile images. x is fastest in the file, and the axes are the scanner's."""
 
+import logging
 import math
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mkrem_adapters.formats.interfile import exam, storage
 from mkrem_adapters.formats.interfile.header import Header, write_header
+from mkrem_adapters.formats.limits import check_image_size
 from mkrem_adapters.formats.output import staged
 from mkrem_adapters.formats.positions import (
     DEFAULT_POSITION,
@@ -15,14 +17,20 @@ from mkrem_adapters.formats.positions import (
     known_position,
     scanner_affine,
 )
-from mkrem_adapters.formats.scan import MAX_LENGTH, blaming, require_at_most
+from mkrem_adapters.formats.scan import MAX_LENGTH, blaming
 from mkrem_adapters.formats.volume import Volume
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
+log = logging.getLogger(__name__)
+
 _MODALITIES = {"pt": "PT", "pet": "PT", "mr": "MR", "ct": "CT", "nm": "NM", "nucmed": "NM"}
 _UNITS = {"bq/ml": "Bq/ml", "bq/cc": "Bq/ml", "1/cm": "1/cm", "1/mm": "1/mm", "hu": "HU"}
 _DECAY_CORRECTIONS = {"none": "NONE", "start": "START", "scanstart": "START", "admin": "ADMIN"}
+
+
+class InterfileImage(Volume):
+    """An image from Interfile, where an offset along the bore moves it in the scanner too."""
 
 
 def read_interfile_image(path: str | Path, *, patient_position: str | None = None) -> Volume:
@@ -37,7 +45,11 @@ def read_interfile_image(path: str | Path, *, patient_position: str | None = Non
         voxel_size, first_voxel = _geometry(header, shape)
         data = _read_frames(header, shape, count)
         frames = [exam.read_frame(header, number) for number in range(1, count + 1)]
-        return Volume(
+        if header.is_siemens:
+            log.warning(
+                "%s is Siemens' own image, read with STIR's axes. Check its orientation, or use DICOM.", path
+            )
+        return InterfileImage(
             data=data if count > 1 else data[0],
             affine=scanner_affine(known_position(stated, path), voxel_size, first_voxel),
             modality=_MODALITIES.get(header.word("imaging modality")),
@@ -78,7 +90,7 @@ def _geometry(header: Header, shape: tuple[int, ...]) -> tuple[Array, Array]:
 
 def _read_frames(header: Header, shape: tuple[int, ...], count: int) -> Array:
     voxels, stored = math.prod(shape), storage.stored_type(header)
-    require_at_most(voxels * count, 2**29, "voxels")
+    check_image_size(header.path, (count, *shape))
     path, offsets = storage.locate_data_sets(header, [voxels * stored.itemsize] * count)
     data = np.empty((count, *shape), np.float32)
     for number, offset in enumerate(offsets, 1):

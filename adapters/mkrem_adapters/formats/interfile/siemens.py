@@ -31,7 +31,7 @@ def read_arrangement(header: Header) -> Arrangement:
         if header.word("matrix axis label", axis) not in (label.replace(" ", "").lower() for label in labels):
             raise header.bad("matrix axis label", axis, f"'{labels[0]}': other orders are not supported")
     model = _model(header)
-    layout = read_span(header, bins=header.integer("matrix size", 1), views=header.integer("matrix size", 2))
+    layout = _read_span(header, bins=header.integer("matrix size", 1), views=header.integer("matrix size", 2))
     if is_arc_corrected(header):
         layout = replace(
             layout, arc_bin_size=header.positive("scale factor (mm/pixel)") or model.arc_bin_size
@@ -39,6 +39,35 @@ def read_arrangement(header: Header) -> Arrangement:
     timing_bins = header.integer("number of TOF time bins", default=1)
     if dimensions == 4:
         timing_bins = header.integer("matrix size", 4)
+    arrangement = _arrangement(layout, model, timing_bins)
+    planes = [layout.segments[index].planes for index in arrangement.segments]
+    if header.integers("segment table") not in ([], planes):
+        raise header.bad("segment table", 1, "the one that follows from the span and maximum ring difference")
+    if header.integer("matrix size", 3) not in (layout.planes, layout.planes * timing_bins):
+        raise header.bad("matrix size", 3, f"{layout.planes}, the planes of this span and ring difference")
+    return arrangement
+
+
+def read_listmode_arrangement(header: Header) -> Arrangement:
+    """The sinogram that a PETLINK file's addresses count through. Its segment table may be stale, so it is not read."""
+    bits = header.integer("LM event and tag words format (bits)", default=32)
+    if bits != 32:
+        raise InputError(
+            f"{bits}-bit PETLINK is not supported, only 32-bit. Convert it with the vendor's e7 tools, or to PETSIRD."
+        )
+    if header.word("compression") == "on":
+        raise InputError(
+            "Siemens' compression is not supported. Uncompress the file with the vendor's e7 tools."
+        )
+    if header.word("horizontal bed translation") == "continuous":
+        raise InputError("continuous bed motion is not supported. Use a scan with the bed at rest.")
+    bins, views = header.integer("number of projections"), header.integer("number of views")
+    timing_bins = header.integer("number of TOF time bins", default=1)
+    return _arrangement(_read_span(header, bins=bins, views=views), _model(header), timing_bins)
+
+
+def _arrangement(layout: SinogramLayout, model: Model, timing_bins: int) -> Arrangement:
+    """Siemens stores segments and timing bins from the middle outwards, and plane by plane."""
     if timing_bins > 1:
         if model.timing is None or timing_bins % 2 == 0 or model.timing.bins % timing_bins:
             raise InputError(
@@ -47,15 +76,10 @@ def read_arrangement(header: Header) -> Arrangement:
         width = model.timing.bin_width * model.timing.bins / timing_bins
         layout = replace(layout, tof=timing_in_mm(timing_bins, width, model.timing.resolution))
     segments = outwards(len(layout.segments), -1)
-    planes = [layout.segments[index].planes for index in segments]
-    if header.integers("segment table") not in ([], planes):
-        raise header.bad("segment table", 1, "the one that follows from the span and maximum ring difference")
-    if header.integer("matrix size", 3) not in (layout.planes, layout.planes * timing_bins):
-        raise header.bad("matrix size", 3, f"{layout.planes}, the planes of this span and ring difference")
     return Arrangement(require_within_limits(layout), outwards(timing_bins, +1), segments, by_view=False)
 
 
-def read_span(header: Header, *, bins: int, views: int) -> SinogramLayout:
+def _read_span(header: Header, *, bins: int, views: int) -> SinogramLayout:
     """The layout without timing that the axial compression and the maximum ring difference give."""
     scanner = _model(header).scanner()
     if header.integer("number of rings", default=scanner.rings) != scanner.rings:

@@ -1,6 +1,7 @@
 """Interfile sinograms: either dialect in, and STIR's out."""
 
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,28 +18,11 @@ from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
 
 # The starts of a template's keys that describe its values and not its geometry.
-_NOT_INHERITED = tuple(
-    map(
-        plain,
-        [
-            "interfile",
-            " name of data file",
-            " image",
-            " number format",
-            " number of bytes",
-            " data",
-            " quantification units",
-            " compression",
-            " patient",
-            " number of time frames",
-            " radionuclide halflife",
-            " radionuclide branching",
-            " calibration factor",
-            " start horizontal",
-            " start vertical",
-            " maximum pixel",
-            " minimum pixel",
-        ],
+_NOT_INHERITED = re.compile(
+    plain(
+        "interfile|name of data file|image|number (format|of bytes|of time frames)|data|quantification units"
+        "|compression|patient|radionuclide (halflife|branching)|calibration factor|start (horizontal|vertical)"
+        "|(maximum|minimum) pixel"
     )
 )
 
@@ -106,7 +90,7 @@ def write_interfile_sinogram(
         with blaming(like):
             template = Header(like)
             arrangement = read_arrangement(template)
-        inherited = [line for key, line in template.lines if not key.startswith(_NOT_INHERITED)]
+        inherited = [line for key, line in template.lines if not _NOT_INHERITED.match(key)]
         lines = stir.geometry_lines(arrangement) if template.is_siemens else inherited
     with blaming(path), staged(path) as scratch:
         write_header(scratch, [*lines, *storage.storage_lines(path), *exam.acquisition_lines(acquisition)])

@@ -79,17 +79,22 @@ def stored_type(header: Header) -> np.dtype[Any]:
     size = header.integer("number of bytes per pixel")
     if size not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
         raise header.bad("number of bytes per pixel", 1, "4 or 8, or for integers also 1 or 2")
-    order = header.word("imagedata byte order").replace("-", "")
-    if not order:
-        order = "littleendian" if header.is_siemens or size == 1 else "bigendian"
-        log.warning("%s states no 'imagedata byte order': taking %s.", header.path, order.upper())
-    if order not in ("littleendian", "bigendian"):
-        raise header.bad("imagedata byte order", 1, "LITTLEENDIAN or BIGENDIAN")
+    default = "littleendian" if header.is_siemens or size == 1 else "bigendian"
+    if size > 1 and not header.word("imagedata byte order"):
+        log.warning("%s states no 'imagedata byte order': taking %s.", header.path, default.upper())
     if not header.word("number format"):
         log.warning(
             "%s states no 'number format': taking Interfile's default, unsigned integer.", header.path
         )
-    return np.dtype(f"{'<' if order == 'littleendian' else '>'}{kind}{size}")
+    return np.dtype(f"{byte_order(header, default)}{kind}{size}")
+
+
+def byte_order(header: Header, default: str) -> str:
+    """NumPy's sign for it."""
+    order = header.word("imagedata byte order").replace("-", "") or default
+    if order not in ("littleendian", "bigendian"):
+        raise header.bad("imagedata byte order", 1, "LITTLEENDIAN or BIGENDIAN")
+    return "<" if order == "littleendian" else ">"
 
 
 def scale_factors(header: Header, data_set: int) -> list[float]:

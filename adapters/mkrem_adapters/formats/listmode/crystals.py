@@ -1,0 +1,201 @@
+"""The crystals of a PETSIRD scanner: where they are, and how well each pair detects."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mkrem_adapters.formats.scan import MAX_LENGTH, require_at_most
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+
+MAX_DETECTION_BINS = 2**22
+MAX_MODULE_TYPES = 16
+_LINES_AT_ONCE = 2**20
+# PETSIRD's z runs into the bore, as in ACR-NEMA 300; ours runs out of it, as in STIR.
+TO_SCANNER_AXES = np.array([1.0, 1.0, -1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class PairFactors:
+    """A table for each pair of modules. It starts at `values[starts[one, other]]`; a start of -1 means none."""
+
+    starts: Array
+    values: Array
+    widths: Array  # the detection bins in each module
+
+
+@dataclass(frozen=True, eq=False)
+class Crystals:
+    """Arrays over the detection bins of all module types, type after type. A bin is a crystal's energy window.
+
+    `positions` are in mm along the scanner's axes, from `centre`, the middle of all the crystals.
+    """
+
+    positions: Array
+    centre: Array
+    types: Array
+    modules: Array
+    places: Array  # within the module
+    windows: Array  # the number of energy windows of each type
+    efficiencies: Array
+    calibration: float
+    pair_factors: PairFactors | None
+    width: float  # of the narrowest crystal
+
+    @cached_property
+    def type_starts(self) -> Array:
+        """The first bin of each type, and the number of all bins."""
+        return np.searchsorted(self.types, np.arange(len(self.windows) + 1))
+
+    @cached_property
+    def crystals(self) -> Array:
+        """The bin of each crystal's first energy window."""
+        return np.flatnonzero(self.places % self.windows[self.types] == 0)
+
+    @property
+    def radius(self) -> float:
+        return float(np.hypot(*self.positions[:, :2].T).max())
+
+    @property
+    def half_length(self) -> float:
+        return float(np.abs(self.positions[:, 2]).max() + self.width / 2)
+
+    def efficiency(self, first: Array, second: Array) -> Array:
+        """Of pairs of bins, with `first >= second`."""
+        product = self.efficiencies[first] * self.efficiencies[second] * np.float32(self.calibration)
+        if (tables := self.pair_factors) is None:
+            return np.asarray(product)
+        starts = tables.starts[self.modules[first], self.modules[second]]
+        if not tables.values.size:
+            return np.asarray(product * (starts >= 0))
+        places = starts + self.places[first] * tables.widths[self.modules[second]] + self.places[second]
+        return np.where(starts >= 0, product * tables.values[places * (starts >= 0)], np.float32(0))
+
+    def lines(self) -> Iterator[tuple[Array, Array, Array]]:
+        """All pairs of crystals that can detect, in batches, with their efficiency over all energy windows."""
+        rows = max(_LINES_AT_ONCE // len(self.crystals), 1)
+        for row in range(0, len(self.crystals), rows):
+            ones, others = self.crystals[row : row + rows], self.crystals[: row + rows]
+            possible = ones[:, None] > others
+            if self.pair_factors is not None:
+                possible &= self.pair_factors.starts[self.modules[ones]][:, self.modules[others]] >= 0
+            one, other = np.nonzero(possible)
+            first, second = ones[one], others[other]
+            windows = self.windows[self.types[first]], self.windows[self.types[second]]
+            total = np.zeros(len(first), np.float32)
+            for a, b in np.ndindex(*[self.windows.max()] * 2):
+                exists = (a < windows[0]) & (b < windows[1])
+                total += exists * self.efficiency(first + a * exists, second + b * exists)
+            if (kept := total > 0).any():
+                yield first[kept], second[kept], total[kept]
+
+    def partners(self, rates: Array) -> Array:
+        """For each bin, the sum of `rates` over the bins that it is in coincidence with."""
+        if self.pair_factors is None:
+            return np.asarray(rates.sum() - rates)
+        linked = (self.pair_factors.starts >= 0) | (self.pair_factors.starts >= 0).T
+        return np.asarray((linked @ np.bincount(self.modules, rates))[self.modules])
+
+
+def read_crystals(scanner: Any) -> Crystals:
+    """From PETSIRD's `ScannerInformation`."""
+    kinds = scanner.scanner_geometry.replicated_modules
+    windows = [max(len(each.edges) - 1, 1) for each in scanner.event_energy_bin_edges] or [1] * len(kinds)
+    shapes = [
+        (len(kind.transforms), len(kind.object.detecting_elements.transforms), count)
+        for kind, count in zip(kinds, windows, strict=True)
+    ]
+    sizes = [math.prod(shape) for shape in shapes]
+    if not sizes or min(sizes) == 0:
+        raise InputError("its header describes no detectors. Check the program that wrote it.")
+    require_at_most(len(kinds), MAX_MODULE_TYPES, "module types")
+    require_at_most(sum(sizes), MAX_DETECTION_BINS, "detection bins")
+    centres, crystal_widths = zip(*map(_geometry, kinds), strict=True)
+    positions = np.concatenate(
+        [np.repeat(each, count, axis=0) for each, count in zip(centres, windows, strict=True)]
+    )
+    if scanner.gantry_alignment is not None:
+        positions = _moved([scanner.gantry_alignment], positions)[0]
+    positions *= TO_SCANNER_AXES
+    if not np.abs(positions).max() < MAX_LENGTH or not 0 < min(crystal_widths) < MAX_LENGTH:
+        raise InputError(
+            "its crystals have no sensible size or position in mm. Check the program that wrote it."
+        )
+    centre = _centre(positions)
+    widths = np.repeat([elements * count for _, elements, count in shapes], [shape[0] for shape in shapes])
+    given = scanner.detection_efficiencies
+    singles = given.detection_bin_efficiencies or [[]] * len(kinds)
+    return Crystals(
+        positions=(positions - centre).astype(np.float32),
+        centre=centre,
+        types=np.repeat(np.arange(len(kinds)), sizes),
+        modules=np.repeat(np.arange(len(widths)), widths),
+        places=np.concatenate([np.arange(width) for width in widths]),
+        windows=np.array(windows),
+        efficiencies=np.concatenate(
+            [_factors(each, (size,)) for each, size in zip(singles, sizes, strict=True)]
+        ),
+        calibration=float(_factors([given.calibration_factor or 1.0], (1,))[0]),
+        pair_factors=_pair_factors(given, [shape[0] for shape in shapes], widths),
+        width=min(crystal_widths),
+    )
+
+
+def _geometry(kind: Any) -> tuple[Array, float]:
+    """The centres of a module type's crystals, and a crystal's shortest edge."""
+    elements = kind.object.detecting_elements
+    corners = np.array([corner.c for corner in elements.object.shape.corners], float)
+    in_module = _moved(elements.transforms, corners.mean(axis=0)[None])[:, 0]
+    edges = np.linalg.norm(corners - corners[0], axis=1)
+    return _moved(kind.transforms, in_module).reshape(-1, 3), float(edges[edges > 0].min(initial=math.inf))
+
+
+def _moved(transforms: Any, points: Array) -> Array:
+    matrices = np.array([each.matrix for each in transforms], float)
+    return np.asarray(points @ matrices[:, :, :3].swapaxes(1, 2) + matrices[:, None, :, 3])
+
+
+def _centre(positions: Array) -> Array:
+    """The mean lies on a ring's axis even if it has an odd number of sides, unlike the middle of its bounds."""
+    return np.array(
+        [*positions[:, :2].mean(axis=0), (positions[:, 2].min() + positions[:, 2].max()) / 2]
+    ).round(3)
+
+
+def _factors(values: Any, shape: tuple[int, ...]) -> Array:
+    """PETSIRD leaves out factors that are 1."""
+    factors = np.array(values, np.float32) if len(values) else np.ones(shape, np.float32)
+    if factors.shape != shape or not (np.isfinite(factors) & (factors >= 0)).all():
+        raise InputError(
+            f"its efficiencies must be {shape} finite values, none negative, but they have shape {factors.shape} "
+            f"and run from {factors.min():g} to {factors.max():g}. Check the program that wrote it."
+        )
+    return factors
+
+
+def _pair_factors(given: Any, module_counts: list[int], widths: Array) -> PairFactors | None:
+    lookups, vectors = given.module_pair_sgidlut, given.module_pair_efficiencies_vectors
+    if not any(len(lookup) for row in lookups for lookup in row):
+        return None
+    has_tables = any(len(table.values) for row in vectors for vector in row for table in vector)
+    firsts = np.cumsum([0, *module_counts])
+    starts, tables, size = np.full((len(widths), len(widths)), -1), [np.zeros(0, np.float32)], 0
+    for one, other in zip(*np.tril_indices(len(module_counts)), strict=True):
+        groups = np.zeros((module_counts[one], module_counts[other]), int)
+        for module, row in enumerate(lookups[one][other]):
+            groups[module, : len(row)] = row
+        if one == other:
+            groups[np.triu_indices(len(groups), 1)] = -1
+        shape = (int(widths[firsts[one]]), int(widths[firsts[other]]))
+        starts[firsts[one] : firsts[one + 1], firsts[other] : firsts[other + 1]] = np.where(
+            groups < 0, -1, size + groups * math.prod(shape)
+        )
+        for group in range(groups.max() + 1 if has_tables else 0):
+            vector = vectors[one][other]
+            tables.append(_factors(vector[group].values if vector else [], shape).ravel())
+            size += math.prod(shape)
+    return PairFactors(starts, np.concatenate(tables), widths)

@@ -1,0 +1,99 @@
+"""Sinograms from list mode, one time frame at a time."""
+
+import logging
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mkrem_adapters.formats.listmode.base import ListMode
+from mkrem_adapters.formats.listmode.petsird import Petsird
+from mkrem_adapters.formats.scan import Sinogram, blaming
+from mkrem_adapters.formats.volume import Frame
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import SinogramLayout
+
+log = logging.getLogger(__name__)
+
+MAX_HISTOGRAM_BINS = 2**30  # 4 GiB
+_COMFORTABLE_BINS = 2**27
+_VENDOR_SPAN = 11
+
+
+def histogram_layout(listmode: ListMode, *, span: int | None = None, timing: bool = True) -> SinogramLayout:
+    """The sinogram of the file's scanner at this axial compression, with its timing bins if `timing`.
+
+    The default span is the file's own, or 11 if that is 1 and the sinogram would be over 512 MiB.
+    """
+    with blaming(listmode.files[0]):
+        layout = listmode.layout if timing else replace(listmode.layout, tof=None)
+        largest = layout.segments[-1].max_ring_difference
+        is_uncompressed = len(layout.segments) == 2 * largest + 1
+        if span is None and is_uncompressed and math.prod(layout.shape) > _COMFORTABLE_BINS:
+            span = min(_VENDOR_SPAN, 2 * largest + 1)
+        if span is not None:
+            spanned = SinogramLayout.from_span(
+                layout.scanner, bins=layout.bins, span=span, max_ring_difference=largest
+            )
+            layout = replace(layout, segments=spanned.segments)
+        listmode.binning(layout)  # to refuse it before any long work
+        return layout
+
+
+def histogram(
+    listmode: ListMode, layout: SinogramLayout, frame: Frame | None = None, *, delayeds: bool = True
+) -> Sinogram:
+    """The prompts of `frame`, or of the whole file, and its `delayeds`, which get no timing bins."""
+    untimed = replace(layout, tof=None)
+    with blaming(listmode.files[0]):
+        bin_prompts, bin_delayeds = listmode.binning(layout), listmode.binning(untimed)
+        prompt_counts = _zeros(layout)
+        delayed_counts = _zeros(untimed) if delayeds else None
+    total = outside = 0
+    for prompt_events, delayed_events in listmode.events(frame):
+        total += len(prompt_events)
+        outside += _add(prompt_counts, bin_prompts(prompt_events))
+        if delayed_counts is not None:
+            _add(delayed_counts, bin_delayeds(delayed_events))
+    if outside:
+        log.warning("%s: %d of %d prompts fall outside the sinogram.", listmode.files[0], outside, total)
+    return Sinogram(
+        **vars(replace(listmode.acquisition(), frame=listmode.recorded(frame))),
+        layout=layout,
+        data=prompt_counts,
+        delayeds=delayed_counts,
+        files=listmode.files,
+    )
+
+
+def efficiency_sinogram(listmode: ListMode, layout: SinogramLayout) -> Array | None:
+    """The normalisation `[plane, view, bin]` of a histogram, if the file holds its scanner's efficiencies."""
+    if not isinstance(listmode, Petsird):
+        return None
+    untimed = replace(layout, tof=None)
+    with blaming(listmode.files[0]):
+        bin_lines, factors = listmode.line_binning(untimed), _zeros(untimed)
+        for first, second, efficiency in listmode.crystals.lines():
+            _add(factors, bin_lines(first, second), efficiency)
+    return factors
+
+
+def _zeros(layout: SinogramLayout) -> Array:
+    size = math.prod(layout.shape)
+    remedy = "Use a larger span, or leave out time of flight."
+    if size > MAX_HISTOGRAM_BINS:
+        raise InputError(
+            f"a histogram of {size:,} bins is over the limit of {MAX_HISTOGRAM_BINS:,}. {remedy}"
+        )
+    try:
+        return np.zeros(layout.shape, np.float32)
+    except MemoryError as error:
+        raise InputError(f"a histogram of {size:,} bins does not fit in memory. {remedy}") from error
+
+
+def _add(sinogram: Array, bins: Array, weights: Array | None = None) -> int:
+    """Returns how many lay outside."""
+    inside = bins >= 0
+    np.add.at(sinogram.reshape(-1), bins[inside], np.float32(1) if weights is None else weights[inside])
+    return len(bins) - int(np.count_nonzero(inside))

@@ -1,0 +1,143 @@
+"""Low-noise randoms from a sinogram of delayed coincidences."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.corrections.gaps import live_detectors
+from mkrem_plugin.corrections.marginals import marginals, pieces
+from mkrem_plugin.corrections.pairs import (
+    detector_pairs,
+    has_detector_pairs,
+    ring_pair_counts,
+    ring_pair_planes,
+)
+from mkrem_plugin.corrections.singles import fit_singles
+from mkrem_plugin.geometry import SinogramLayout
+
+log = logging.getLogger(__name__)
+
+_MARGINAL_ROUNDS = 30
+_CRYSTAL_ROUNDS = 4
+
+
+def estimate_randoms(layout: SinogramLayout, delayeds: Any) -> Array:
+    """The mean randoms `[plane, view, bin]` in counts; with time of flight, those of each timing bin.
+
+    Each crystal gets a singles rate, fitted to all the delayeds that it took part in. The total is kept.
+    """
+    by_plane, by_line = marginals(layout, delayeds, "the delayeds")
+    total = by_plane.sum()
+    if total == 0:
+        log.warning("There are no delayed coincidences, so the randoms are taken as zero.")
+        return np.zeros(layout.shape[-3:], np.float32)
+    if has_detector_pairs(layout) and ring_pair_counts(layout).all():
+        randoms = _from_singles(layout, delayeds, by_plane, by_line)
+    else:
+        log.info("The bins are not whole detector pairs: fitting the randoms by plane, view and bin.")
+        across = np.outer(by_line.sum(axis=1), by_line.sum(axis=0)) / total**2
+        randoms = by_plane.astype(np.float32)[:, None, None] * across.astype(np.float32)
+    randoms *= total / randoms.sum(dtype=float) / (layout.tof.bins if layout.tof else 1)
+    return randoms
+
+
+def _from_singles(layout: SinogramLayout, delayeds: Any, by_plane: Array, by_line: Array) -> Array:
+    """First a rate for each ring and for each place around the ring, which few counts can tell; then each crystal."""
+    rings, count = layout.scanner.rings, layout.scanner.detectors_per_ring
+    table, (first, second) = ring_pair_planes(layout), detector_pairs(layout)
+    ring_pairs = np.argwhere(table >= 0)[np.argsort(table[table >= 0], kind="stable")]
+    planes = table[tuple(ring_pairs.T)]
+    starts = np.searchsorted(planes, np.arange(layout.planes + 1))
+    first, second = (each.reshape(by_line.size, -1) for each in (first, second))
+    lines = np.repeat(np.arange(by_line.size), first.shape[1])
+
+    live = live_detectors(layout, by_line, histogrammed=True).astype(float)
+    along = _fit_marginal(np.ones(rings), ring_pairs[:, 0], ring_pairs[:, 1], planes, by_plane)
+    around = _fit_marginal(live, first.ravel(), second.ravel(), lines, by_line.ravel())
+
+    ring_mask, detector_mask = (table >= 0).astype(float), np.zeros((count, count))
+    detector_mask[first, second] = 1
+
+    def partners(rates: Array) -> Array:
+        return np.asarray(ring_mask @ rates @ detector_mask.T + ring_mask.T @ rates @ detector_mask)
+
+    def fans(rates: Array) -> tuple[Array, Array]:
+        counts, variance = np.zeros((2, rings, count))
+        for plane, piece in pieces(layout, delayeds):
+            flat = piece.reshape(len(piece), -1)
+            _share_out(flat, rates, ring_pairs, starts[plane:], first, second, counts, variance)
+        return counts, variance
+
+    is_shared = len(ring_pairs) > layout.planes or first.shape[1] > 1
+    rates = fit_singles(np.outer(along, around), fans, partners, rounds=_CRYSTAL_ROUNDS if is_shared else 1)
+    return _pair_products(rates, ring_pairs, starts, first, second).reshape(layout.shape[-3:])
+
+
+def _fit_marginal(prior: Array, first: Array, second: Array, bins: Array, totals: Array) -> Array:
+    """Rates along one axis. Pair `i`, of `first[i]` and `second[i]`, adds to `totals[bins[i]]`."""
+
+    def at_both_ends(values: Array) -> Array:
+        return np.bincount(first, values, prior.size) + np.bincount(second, values, prior.size)
+
+    def fans(rates: Array) -> tuple[Array, Array]:
+        means = rates[first] * rates[second]
+        shares = means / np.maximum(np.bincount(bins, means), 1e-300)[bins]
+        return at_both_ends(totals[bins] * shares), at_both_ends(totals[bins] * shares**2)
+
+    def partners(rates: Array) -> Array:
+        return np.bincount(first, rates[second], prior.size) + np.bincount(second, rates[first], prior.size)
+
+    return fit_singles(prior, fans, partners, rounds=_MARGINAL_ROUNDS if len(bins) > len(totals) else 1)
+
+
+@njit(cache=True)
+def _share_out(
+    delayeds: Array,
+    rates: Array,
+    ring_pairs: Array,
+    starts: Array,
+    first: Array,
+    second: Array,
+    counts: Array,
+    variance: Array,
+) -> None:
+    """Give each bin's counts to its pairs' crystals, in proportion to the pairs' means."""
+    for plane in range(len(delayeds)):
+        for line in np.flatnonzero(delayeds[plane]):
+            mean = 0.0
+            for pair in range(starts[plane], starts[plane + 1]):
+                for part in range(first.shape[1]):
+                    one, other = (
+                        (ring_pairs[pair, 0], first[line, part]),
+                        (ring_pairs[pair, 1], second[line, part]),
+                    )
+                    mean += rates[one] * rates[other]
+            if mean == 0:
+                continue
+            for pair in range(starts[plane], starts[plane + 1]):
+                for part in range(first.shape[1]):
+                    one, other = (
+                        (ring_pairs[pair, 0], first[line, part]),
+                        (ring_pairs[pair, 1], second[line, part]),
+                    )
+                    share = rates[one] * rates[other] / mean
+                    given = delayeds[plane, line] * share
+                    counts[one] += given
+                    counts[other] += given
+                    variance[one] += given * share
+                    variance[other] += given * share
+
+
+@njit(cache=True)
+def _pair_products(rates: Array, ring_pairs: Array, starts: Array, first: Array, second: Array) -> Array:
+    means = np.zeros((len(starts) - 1, len(first)), np.float32)
+    for plane in range(len(means)):
+        for pair in range(starts[plane], starts[plane + 1]):
+            one, other = rates[ring_pairs[pair, 0]], rates[ring_pairs[pair, 1]]
+            for line in range(len(first)):
+                for part in range(first.shape[1]):
+                    means[plane, line] += one[first[line, part]] * other[second[line, part]]
+    return means
