@@ -1,0 +1,89 @@
+"""The charts of a report, each as an SVG picture."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mkrem_adapters.formats.volume import Frame
+from mkrem_adapters.report.markup import as_base64
+from mkrem_adapters.report.scene import Scene, peak
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9480f", "#6b7280"
+
+
+@dataclass(frozen=True)
+class Chart:
+    caption: str
+    svg: str  # in base64
+
+
+def convergence_chart(name: str, values: Sequence[float] | Array) -> Chart:
+    (axes,) = _axes("Iteration")
+    axes.plot(np.arange(1, len(values) + 1), np.asarray(values, float), ".-", color=BLUE, markersize=4)
+    return _chart(f"{name}: {float(values[-1]):.7g} after {len(values)} iterations", axes)
+
+
+def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[float] | Array) -> Chart:
+    """Two profiles of counts, over their difference in units of Poisson noise."""
+    counts, model = np.asarray(measured, float), np.asarray(fitted, float)
+    if counts.ndim != 1 or counts.shape != model.shape:
+        raise InputError(f"{name}: profiles need one length, not shapes {counts.shape} and {model.shape}.")
+    upper, lower = _axes(name, heights=(2, 1))
+    upper.plot(counts, ".", color=GREY, markersize=4, label="measured")
+    upper.plot(model, color=ORANGE, linewidth=1.2, label="fitted")
+    upper.set_ylabel("Counts")
+    upper.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.97), borderpad=0)
+    lower.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
+    lower.plot((counts - model) / np.sqrt(np.maximum(model, 1)), ".", color=BLUE, markersize=3)
+    lower.set_ylabel("Residual (SD)")
+    ratio = f"{model.sum() / counts.sum():.2%} of those measured" if counts.sum() else f"{model.sum():.4g}"
+    return _chart(f"{name}: the fitted counts are {ratio}", upper)
+
+
+def tuning_chart(candidates: Sequence[Mapping[str, Any]]) -> Chart:
+    (axes,) = _axes("Candidate")
+    scores = np.array([candidate.get("score") for candidate in candidates], float)
+    colours = [ORANGE if candidate.get("chosen") else BLUE for candidate in candidates]
+    axes.scatter(np.arange(1, len(scores) + 1), scores, color=colours, zorder=2)
+    axes.set_ylabel("Score")
+    return _chart("The score of each candidate; the chosen one is orange", axes)
+
+
+def activity_chart(scene: Scene, frames: Sequence[Frame]) -> Chart:
+    """The mean over the bright voxels, frame by frame."""
+    count, mean = len(scene.result.data), scene.result.data.mean(axis=0)
+    bright = mean >= min(0.2 * peak(mean), mean.max())
+    times = [frame.start + frame.duration / 2 for frame in frames] or np.arange(1, count + 1)
+    (axes,) = _axes("Time (s)" if frames else "Frame")
+    for layer in scene.layers:
+        if layer.role in ("reference", "result") and len(layer.data) == count:
+            colour = ORANGE if layer.role == "result" else GREY
+            axes.plot(times, layer.data[:, bright].mean(axis=1), ".-", color=colour, label=layer.name)
+    for label in axes.legend(frameon=False).get_texts():
+        label.set_parse_math(False)
+    return _chart("Mean activity of the bright voxels", axes)
+
+
+def _axes(label: str, *, heights: Sequence[int] = (1,)) -> list[Any]:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    figure = Figure(figsize=(5.2, 3.2), layout="constrained")
+    column = list(figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0])
+    for axes in column:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+    column[-1].set_xlabel(label, parse_math=False)
+    column[-1].xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    return column
+
+
+def _chart(caption: str, axes: Any) -> Chart:
+    picture = io.BytesIO()
+    axes.figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
+    return Chart(caption, as_base64(picture.getvalue()))

@@ -1,0 +1,87 @@
+"""The index of a cohort: a page to look through, and a table for a spreadsheet."""
+
+import csv
+import numbers
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from mkrem_adapters.formats.output import staged
+from mkrem_adapters.report.markup import shown, write_page
+
+COLUMNS = ("id", "status", "image", "report", "warnings", "error")
+OVERVIEW = re.compile(rb'<img id="overview" src="data:image/png;base64,([A-Za-z0-9+/=]+)"')
+OVERVIEW_WITHIN = 2**21  # bytes from a report's start; the viewer's images come last
+# Where a spreadsheet may begin a cell, whichever separator it assumes, before a sign that starts a formula.
+FORMULA_START = re.compile(r'(^|[,;\t\r\n])(?=[\s"]{0,256}[=+\-@\uff1d\uff0b\uff0d\uff20])')
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One row of the index. Each of `facts` is a further column."""
+
+    id: str
+    status: str = "done"
+    image: Path | None = None
+    report: Path | None = None
+    warnings: Sequence[str] = ()
+    error: str = ""
+    facts: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.error) or self.status == "failed"
+
+
+def write_index(folder: Path | str, subjects: Sequence[Subject]) -> None:
+    """Write index.csv, in the order given, and index.html, with failures and warnings first."""
+    folder = Path(folder)
+    columns = list(dict.fromkeys(name for subject in subjects for name in subject.facts))
+    _write_table(folder, subjects, columns)
+    write_page(
+        folder / "index.html",
+        "index.html",
+        title="Cohort",
+        columns=columns,
+        subjects=sorted(subjects, key=lambda subject: (not subject.has_failed, not subject.warnings)),
+        link=lambda path: "./" + quote(os.fsencode(_relative(path, folder))),
+        overview=_overview,
+    )
+
+
+def _write_table(folder: Path, subjects: Sequence[Subject], columns: list[str]) -> None:
+    rows: list[Sequence[Any]] = [[*COLUMNS, *columns]]
+    for subject in subjects:
+        files = [_relative(path, folder) if path else "" for path in (subject.image, subject.report)]
+        facts = [subject.facts.get(name, "") for name in columns]
+        rows.append([subject.id, subject.status, *files, " | ".join(subject.warnings), subject.error, *facts])
+    with (
+        staged(folder / "index.csv") as scratch,
+        # Excel takes a file as UTF-8 only if it has a byte-order mark.
+        scratch.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
+    ):
+        csv.writer(file).writerows([_cell(value) for value in row] for row in rows)
+
+
+def _cell(value: Any) -> str:
+    """An apostrophe makes a spreadsheet take what follows as text."""
+    if value is None:
+        return ""
+    return shown(value) if isinstance(value, numbers.Real) else FORMULA_START.sub(r"\1'", shown(value))
+
+
+def _relative(path: Path, folder: Path) -> str:
+    return Path(os.path.relpath(path, folder)).as_posix()
+
+
+def _overview(report: Path) -> str | None:
+    try:
+        with Path(report).open("rb") as file:
+            found = OVERVIEW.search(file.read(OVERVIEW_WITHIN))
+    except OSError:
+        return None
+    return found[1].decode("ascii") if found else None

@@ -1,0 +1,107 @@
+"""The report of one run: one HTML file that needs no other."""
+
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from mkrem_adapters.formats.volume import Volume, check_volume
+from mkrem_adapters.report import charts, pictures
+from mkrem_adapters.report.markup import write_page
+from mkrem_adapters.report.scene import Layer, Scene, make_scene
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+
+LIBRARIES = ("mkrem", "numpy", "scipy", "numba", "nibabel", "pydicom")
+
+Curve = Sequence[float] | Array
+
+
+def write_report(
+    path: Path | str,
+    image: Volume | None = None,
+    *,
+    title: str = "Reconstruction",
+    method: str = "MKREM",
+    osem: Volume | Array | None = None,
+    osem_name: str = "OSEM",
+    guides: Sequence[Volume | Array] = (),
+    pet_only: Volume | Array | None = None,
+    convergence: Mapping[str, Curve] | None = None,
+    fit: Mapping[str, tuple[Curve, Curve]] | None = None,
+    tuning: Sequence[Mapping[str, Any]] = (),
+    settings: Mapping[str, Any] | None = None,
+    warnings: Sequence[str] = (),
+    versions: Mapping[str, str] | None = None,
+) -> None:
+    """Write the report whole or not at all. It has a section for each thing that is given.
+
+    An array lies on the grid of `image`; a `Volume` may have any grid. `convergence` holds curves with one
+    value for each iteration. `fit` maps the name of an axis to the measured and the fitted counts along it.
+    Each row of `tuning` holds a candidate's settings, its "score", and "chosen" if it won.
+    """
+    others = [(osem_name, "reference", osem), ("PET-only part", "component", pet_only)]
+    others += [(f"Guide {n}" if len(guides) > 1 else "Guide", "guide", x) for n, x in enumerate(guides, 1)]
+    others = [other for other in others if other[2] is not None]
+    if image is None and others:
+        raise InputError(f"{path}: {others[0][0]} can be shown only beside an image.")
+    scene = None if image is None else _scene(image, [(method, "result", image.data), *others], path)
+    is_dynamic = scene is not None and len(scene.result.data) > 1
+    write_page(
+        Path(path),
+        "report.html",
+        script="viewer.js" if scene else None,
+        title=title,
+        warnings=[*dict.fromkeys(warnings), *(scene.notes if scene else ())],
+        viewer=pictures.viewer_data(scene, image) if scene and image else None,
+        planes=pictures.planes(scene) if scene else [],
+        overview=pictures.overview(scene) if scene else None,
+        activity=[charts.activity_chart(scene, image.frames)] if scene and image and is_dynamic else [],
+        convergence=[charts.convergence_chart(*item) for item in (convergence or {}).items() if len(item[1])],
+        fit=[charts.fit_chart(name, *profiles) for name, profiles in (fit or {}).items()],
+        tuning=tuning,
+        tuning_columns=list(dict.fromkeys(key for row in tuning for key in row if key != "chosen")),
+        tuning_charts=[charts.tuning_chart(tuning)] if any("score" in row for row in tuning) else [],
+        facts=list(_facts(image)) if image else [],
+        settings=list(_flattened(settings or {})),
+        versions=list((_installed() | dict(versions or {})).items()),
+    )
+
+
+def _scene(image: Volume, images: Sequence[tuple[str, Any, Any]], path: Path | str) -> Scene:
+    check_volume(image, path)
+    sources: list[tuple[Layer, Array | None]] = []
+    for name, role, source in images:
+        data, affine = (source.data, source.affine) if isinstance(source, Volume) else (source, None)
+        sources.append((Layer(name, role, data), affine))
+    return make_scene(image, sources)
+
+
+def _facts(image: Volume) -> Iterator[tuple[str, Any]]:
+    yield "Voxels", " x ".join(map(str, image.shape))
+    yield "Voxel size (mm)", " x ".join(f"{size:.4g}" for size in image.voxel_size)
+    if image.data.ndim == 4:
+        yield "Frames", len(image.data)
+    yield "Units", image.units or "not calibrated"
+    yield "Decay correction", image.decay_correction or "not stated"
+    yield "Patient position", image.patient_position or "not stated"
+
+
+def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, list | tuple) and value and all(isinstance(item, Mapping) for item in value):
+            value = dict(enumerate(value, 1))
+        if isinstance(value, Mapping) and value:
+            yield from _flattened(value, f"{prefix}{key} / ")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _installed() -> dict[str, str]:
+    found = {}
+    for name in LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found | {"python": platform.python_version()}

@@ -1,0 +1,126 @@
+"""The images of a report, brought onto one grid whose axes are nearest to right, anterior and superior."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from mkrem_adapters.alignment.resample import resample
+from mkrem_adapters.formats.volume import Volume
+from mkrem_plugin.arrays import Array, as_float32
+from mkrem_plugin.errors import InputError
+
+MOST_VOXELS = 16_000_000  # over all images and frames; it bounds the page's size
+FAINT = 0.03  # of the peak; margins fainter than this are cropped
+MARGIN = 12.0  # mm
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """`data` is indexed by frame, then by the grid's axes."""
+
+    name: str
+    role: Literal["reference", "result", "component", "guide"]
+    data: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    layers: list[Layer]
+    affine: Array
+    notes: list[str]  # what the page shows otherwise than it was given
+
+    @property
+    def result(self) -> Layer:
+        return next(layer for layer in self.layers if layer.role == "result")
+
+    @property
+    def voxel_size(self) -> Array:
+        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
+
+    @property
+    def centre(self) -> list[int]:
+        """The voxel at the activity's centre of mass."""
+        mass = np.maximum(self.result.data.sum(axis=0, dtype=float), 0)
+        mass = mass if mass.any() else mass + 1
+        profiles = (mass.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+        return [round(np.average(np.arange(len(profile)), weights=profile)) for profile in profiles]
+
+
+def peak(values: Array) -> float:
+    """A top for the colour scale that a few hot voxels do not set."""
+    bright = values[values > max(values.mean(dtype=float), 0)]
+    return float(np.percentile(bright, 99.8) if bright.size else np.abs(values).max()) or 1.0
+
+
+def make_scene(image: Volume, sources: Sequence[tuple[Layer, Array | None]]) -> Scene:
+    """Each source is a layer, and its affine if it does not lie on the grid of `image`."""
+    notes, layers = [], []
+    for layer, affine in sources:
+        data = as_float32(layer.data, layer.name)
+        if lost := data.size - np.count_nonzero(np.isfinite(data)):
+            notes.append(f"{layer.name}: {lost:,} voxels are NaN or infinite, and are shown as 0.")
+            data = np.nan_to_num(data, posinf=0, neginf=0)
+        if affine is not None:
+            try:
+                data = resample(Volume(data, affine), image.shape, image.affine, min_overlap=0)
+            except InputError:
+                notes.append(f"{layer.name} lies outside the image, and is not shown.")
+                continue
+        layers.append(replace(layer, data=_with_frames(data, image, layer.name)))
+    return _coarsened(_upright(_cropped(Scene(layers, image.affine, notes))))
+
+
+def _with_frames(data: Array, image: Volume, name: str) -> Array:
+    count = len(image.data) if image.data.ndim == 4 else 1
+    grids = {image.shape, image.shape[:2] if image.shape[2] == 1 else image.shape}
+    if not any(data.shape in (grid, (1, *grid), (count, *grid)) for grid in grids):
+        raise InputError(f"{name} has shape {data.shape}, but the image has {image.data.shape}.")
+    return data.reshape(-1, *image.shape)
+
+
+def _cropped(scene: Scene) -> Scene:
+    """Without empty margins. A bright rim or any other artefact stays in view."""
+    active = np.zeros(scene.result.data.shape[1:], bool)
+    for frame in scene.result.data:
+        active |= np.abs(frame) > FAINT * peak(frame)
+    if not active.any():
+        return scene
+    box, shift = [], np.eye(4)
+    for axis, others in enumerate(((1, 2), (0, 2), (0, 1))):
+        found, margin = np.flatnonzero(active.any(axis=others)), math.ceil(MARGIN / scene.voxel_size[axis])
+        box.append(slice(max(found[0] - margin, 0), found[-1] + margin + 1))
+        shift[axis, 3] = box[-1].start
+    layers = [replace(layer, data=layer.data[:, *box]) for layer in scene.layers]
+    return replace(scene, layers=layers, affine=scene.affine @ shift)
+
+
+def _upright(scene: Scene) -> Scene:
+    from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
+
+    turn = io_orientation(scene.affine)
+    layers = [
+        replace(layer, data=np.stack([apply_orientation(frame, turn) for frame in layer.data]))
+        for layer in scene.layers
+    ]
+    return replace(
+        scene, layers=layers, affine=scene.affine @ inv_ornt_aff(turn, scene.result.data.shape[1:])
+    )
+
+
+def _coarsened(scene: Scene) -> Scene:
+    excess = sum(layer.data.size for layer in scene.layers) / MOST_VOXELS
+    if excess <= 1:
+        return scene
+    shape = np.array(scene.result.data.shape[1:])
+    counts = np.maximum((shape / excess ** (1 / max(np.count_nonzero(shape > 1), 1))).astype(int), 1)
+    to_old = np.diag([*(shape / counts), 1])
+    to_old[:3, 3] = (shape / counts - 1) / 2
+    affine = scene.affine @ to_old
+    layers = [
+        replace(layer, data=resample(Volume(layer.data, scene.affine), counts.tolist(), affine))
+        for layer in scene.layers
+    ]
+    return Scene(layers, affine, scene.notes)
