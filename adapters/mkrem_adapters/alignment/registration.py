@@ -48,6 +48,8 @@ def require_simpleitk() -> Any:
 def register(guide: Volume, pet: Volume, *, seed: int = 0) -> Array:
     """The rigid 4x4 transform from the guide's RAS coordinates to the PET's. A seed gives one result."""
     require_simpleitk()
+    if not guide.has_position:
+        log.warning("The guide gives no orientation. Registration cannot tell if left and right are swapped.")
     guide, pet = _static(guide, "the guide"), _static(pet, "the PET image")
     pet = replace(pet, data=smoothed(pet.data, pet.voxel_size, PET_SMOOTHING))
     body = body_mask(pet.data, pet.voxel_size)

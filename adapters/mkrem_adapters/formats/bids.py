@@ -50,6 +50,10 @@ def sidecar_text(volume: Volume) -> str:
         "ConversionSoftware": SOFTWARE,
         "ConversionSoftwareVersion": version("mkrem"),
     }
+    if volume.modality == "PT" and volume.dicom_header is not None:
+        from mkrem_adapters.formats.dicom import bids_fields
+
+        fields |= bids_fields(volume.dicom_header)
     if volume.frames:
         fields["ScanStart"] = 0
         fields["FrameTimesStart"] = [float(frame.start) for frame in volume.frames]
@@ -57,8 +61,8 @@ def sidecar_text(volume: Volume) -> str:
     if volume.decay_correction:
         fields["DecayCorrection"] = volume.decay_correction
         fields["ImageDecayCorrected"] = volume.decay_correction != "NONE"
-    if volume.decay_correction == "START":
-        fields["ImageDecayCorrectionTime"] = 0
+        references = {"START": 0, "ADMIN": fields.get("InjectionStart")}
+        fields["ImageDecayCorrectionTime"] = references.get(volume.decay_correction)
     return json.dumps({key: value for key, value in fields.items() if value is not None}, indent=2) + "\n"
 
 

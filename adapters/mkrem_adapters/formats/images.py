@@ -12,7 +12,7 @@ from mkrem_adapters.formats.output import check_writable
 from mkrem_adapters.formats.volume import Volume, check_volume, is_sheared
 from mkrem_plugin.errors import InputError
 
-__all__ = ["check_image_output", "describe_image", "input_files", "read_image", "write_image"]
+__all__ = ["check_image_output", "describe_image", "input_files", "output_files", "read_image", "write_image"]
 
 NIFTI, INTERFILE, DICOM = "NIfTI", "Interfile", "DICOM"
 SUFFIXES = {".nii": NIFTI, ".nii.gz": NIFTI, ".hv": INTERFILE}
@@ -86,6 +86,17 @@ def input_files(path: Path | str, *, series: str | int | None = None) -> list[Pa
         from mkrem_adapters.formats.dicom import dicom_files
 
         return dicom_files(path, series=series)
+
+
+def output_files(path: Path | str) -> list[Path]:
+    """Every file, or the folder, that `write_image` may replace."""
+    path = Path(path)
+    kind = _output_format(path)
+    if kind == INTERFILE:
+        from mkrem_adapters.formats.interfile import data_file_for
+
+        return [path, data_file_for(path)]
+    return nifti.written_files(path) if kind == NIFTI else [path]
 
 
 def describe_image(path: Path | str, *, series: str | int | None = None) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from mkrem_adapters.formats.volume import Volume, is_sheared, spans_space
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
-__all__ = ["is_nifti", "nifti_files", "read_nifti", "write_nifti"]
+__all__ = ["is_nifti", "nifti_files", "read_nifti", "write_nifti", "written_files"]
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +40,12 @@ def nifti_files(path: Path) -> list[Path]:
     header = _header_file(path)
     files = [header, _data_file(header, _read_header(header)), sidecar_path(path)]
     return [file for file in dict.fromkeys(files) if file.is_file()]
+
+
+def written_files(path: Path) -> list[Path]:
+    """What `write_nifti` may write."""
+    sidecar = sidecar_path(path)
+    return [path] if sidecar.exists() and not is_our_sidecar(sidecar) else [path, sidecar]
 
 
 def read_nifti(path: Path) -> Volume:
@@ -75,7 +81,7 @@ def write_nifti(volume: Volume, path: Path) -> None:
                     image.to_stream(packed)
             else:
                 image.to_stream(file)
-        if sidecar.exists() and not is_our_sidecar(sidecar):
+        if sidecar not in written_files(path):
             log.warning(
                 "%s is another program's, and is left as it is. It may not fit the new image.", sidecar
             )

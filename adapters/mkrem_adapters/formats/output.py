@@ -35,11 +35,18 @@ def staged(target: Path) -> Iterator[Path]:
 def staged_folder(target: Path) -> Iterator[Path]:
     """Yield an empty folder. On success it replaces `target`, and whatever `target` held is deleted."""
     target = Path(os.path.realpath(target))
-    with staged(target) as new, tempfile.TemporaryDirectory(dir=new.parent) as old:
+    with staged(target) as new, tempfile.TemporaryDirectory(dir=new.parent) as bin_folder:
         new.mkdir()
         yield new
-        if target.exists():
-            target.replace(Path(old, target.name))
+        old = Path(bin_folder, target.name)
+        try:
+            if target.exists():
+                target.replace(old)
+            new.replace(target)
+        except BaseException:
+            if old.exists() and not target.exists():
+                old.replace(target)
+            raise
 
 
 def check_writable(target: Path, *, folder: bool = False) -> None:

@@ -2,7 +2,16 @@
 
 from mkrem_adapters.formats.dicom.read import read_dicom
 from mkrem_adapters.formats.dicom.series import dicom_files, list_series
+from mkrem_adapters.formats.dicom.tracer import bids_fields
 from mkrem_adapters.formats.dicom.values import is_dicom
 from mkrem_adapters.formats.dicom.write import check_replaceable, write_dicom
 
-__all__ = ["check_replaceable", "dicom_files", "is_dicom", "list_series", "read_dicom", "write_dicom"]
+__all__ = [
+    "bids_fields",
+    "check_replaceable",
+    "dicom_files",
+    "is_dicom",
+    "list_series",
+    "read_dicom",
+    "write_dicom",
+]

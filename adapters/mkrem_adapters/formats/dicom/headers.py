@@ -10,8 +10,8 @@ from pydicom import Dataset, uid
 from pydicom.dataset import FileMetaDataset
 from pydicom.valuerep import format_number_as_ds
 
-from mkrem_adapters.formats.dicom.timing import scan_start
-from mkrem_adapters.formats.dicom.values import UNITS, first_item, number, parts, text
+from mkrem_adapters.formats.dicom.timing import scan_start, tracer_of
+from mkrem_adapters.formats.dicom.values import UNITS, number, parts, private_text, text
 from mkrem_adapters.formats.volume import Volume
 
 IMPLEMENTATION = uid.UID("2.25.201457830512986473920174650913827465011")  # marks the files that we wrote
@@ -51,9 +51,9 @@ def series_header(volume: Volume, source: Volume, modality: str) -> Dataset:
     """Patient, study and frame of reference are those of `source`, or anonymous; the series is new."""
     origin, now = _decoded(source.dicom_header), datetime.now()
     own = _decoded(volume.dicom_header) if volume.dicom_header is not None else origin
-    acquisition = (
-        own if text(own, "Modality") == modality else Dataset()
-    )  # an MR says nothing about a PET scan
+    # An MR says nothing about a PET scan.
+    acquisition = own if text(own, "Modality") == modality else Dataset()
+    zero = scan_start(volume.dicom_header or source.dicom_header) if len(acquisition) else None
     header = Dataset()
     header.file_meta = FileMetaDataset()
     header.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
@@ -78,7 +78,7 @@ def series_header(volume: Volume, source: Volume, modality: str) -> Dataset:
     header.SeriesInstanceUID = new_uid()
     header.SeriesNumber = 1000 + int(number(origin, "SeriesNumber")) % 10**6
     header.SeriesDescription, header.DerivationDescription = f"MKREM: {NOTICE.lower()}", NOTICE
-    header.SeriesDate, header.SeriesTime = date_and_time(scan_start(acquisition) or now)  # SUVs depend on it
+    header.SeriesDate, header.SeriesTime = date_and_time(zero or now)  # SUVs depend on it
     header.ContentDate, header.ContentTime = date_and_time(now)
     header.Laterality = None
     if text(acquisition, "LossyImageCompression") == "01":
@@ -89,6 +89,8 @@ def series_header(volume: Volume, source: Volume, modality: str) -> Dataset:
     position = volume.patient_position or source.patient_position
     if modality == "PT":
         _add_pet(header, volume, acquisition, position)
+        if header.Units == "CNTS" and volume.dicom_header is not None:
+            _keep_philips_factors(header, volume.dicom_header)
     else:
         header.PatientPosition = position
         (_add_mr if modality == "MR" else _add_ct)(header, volume, acquisition)
@@ -155,7 +157,7 @@ def _add_pet(header: Dataset, volume: Volume, acquisition: Dataset, position: st
     header.CorrectedImage = ["DECY"] * (header.DecayCorrection != "NONE") + corrections
     _keep(header, acquisition, ["CollimatorType"], empty=True)
 
-    tracer = first_item(acquisition, "RadiopharmaceuticalInformationSequence")
+    tracer = tracer_of(acquisition)
     if volume.half_life:
         tracer.RadionuclideHalfLife = decimal(volume.half_life)
     if len(tracer):
@@ -170,6 +172,16 @@ def _add_pet(header: Dataset, volume: Volume, acquisition: Dataset, position: st
         end = _code("102540008", "headfirst") if position[0] == "H" else _code("102541007", "feet-first")
         lying.PatientOrientationModifierCodeSequence = [side]
         header.PatientOrientationCodeSequence, header.PatientGantryRelationshipCodeSequence = [lying], [end]
+
+
+def _keep_philips_factors(header: Dataset, original: Dataset) -> None:
+    """Philips stores counts, and private factors that turn them into SUV and Bq/ml."""
+    for element in (0x00, 0x09):
+        with suppress(ValueError):
+            factor = decimal(float(private_text(original, 0x70531000 + element)))
+            header.private_block(0x7053, "Philips PET Private Group", create=True).add_new(
+                element, "DS", factor
+            )
 
 
 def _add_mr(header: Dataset, volume: Volume, acquisition: Dataset) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from pydicom import Dataset
 
 from mkrem_adapters.formats.dicom.series import pick_series
-from mkrem_adapters.formats.dicom.slices import Slice
+from mkrem_adapters.formats.dicom.slices import Slice, flattened
 from mkrem_adapters.formats.dicom.stack import as_frames, evened, place
-from mkrem_adapters.formats.dicom.timing import decay_correction, earliest, frame_times
+from mkrem_adapters.formats.dicom.timing import decay_correction, earliest, frame_times, tracer_of
 from mkrem_adapters.formats.dicom.values import first_item, lenient, number, read_dataset, text
 from mkrem_adapters.formats.limits import check_image_size
 from mkrem_adapters.formats.volume import Volume
@@ -29,10 +29,10 @@ def read_dicom(path: Path, *, series: str | int | None = None) -> Volume:
         raise InputError(f"{path}: the slices of this series are in different units. Export it again.")
     with lenient():
         header = read_dataset(earliest(stacks[0]).path)
+        header = flattened(header, first_item(header, "SharedFunctionalGroupsSequence"))
         _report_missing_ends(header, stacks, path)
         data = _read_pixels(stacks, path)
         data = (data if uneven is None else evened(data, uneven, path)).transpose(0, 3, 2, 1)
-        tracer = first_item(header, "RadiopharmaceuticalInformationSequence")
         return Volume(
             data if len(data) > 1 else data[0],
             affine,
@@ -43,7 +43,7 @@ def read_dicom(path: Path, *, series: str | int | None = None) -> Volume:
             patient_position=_patient_position(header),
             frame_of_reference=text(header, "FrameOfReferenceUID") or None,
             dicom_header=header,
-            half_life=number(tracer, "RadionuclideHalfLife") or None,
+            half_life=number(tracer_of(header), "RadionuclideHalfLife") or None,
         )
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pydicom import Dataset, uid
 
+from mkrem_adapters.formats.dicom.mosaic import tiles_of
 from mkrem_adapters.formats.dicom.slices import Slice, slices_of
 from mkrem_adapters.formats.dicom.stack import by_position
 from mkrem_adapters.formats.dicom.values import is_dicom, lenient, number, read_dataset, text
@@ -91,7 +92,7 @@ def find_series(path: Path) -> list[Series]:
                 _check_whole(header, stored, file)
                 if "SECONDARY CAPTURE" in _storage_class(header) or "LOCALIZER" in text(header, "ImageType"):
                     faults = unusable
-                pieces = slices_of(header, file)
+                pieces = tiles_of(header, file) or slices_of(header, file)
                 identity = (series_uid, text(header, "SOPInstanceUID"), *pieces[0].position, *pieces[0].order)
                 if identity not in seen or not identity[1]:  # a second copy of a file counts once
                     seen.add(identity)

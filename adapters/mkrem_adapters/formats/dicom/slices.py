@@ -1,7 +1,7 @@
-"""The slices that one file holds: a classic image, the frames of an enhanced one, or the tiles of a mosaic."""
+"""The slices that one file holds: a classic image, or the frames of an enhanced one."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
@@ -13,6 +13,8 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
 FUNCTIONAL_GROUPS = (
+    "UnassignedSharedConvertedAttributesSequence",
+    "UnassignedPerFrameConvertedAttributesSequence",
     "PlanePositionSequence",
     "PlaneOrientationSequence",
     "PixelMeasuresSequence",
@@ -64,19 +66,17 @@ def slices_of(header: Dataset, path: Path) -> list[Slice]:
             raise InputError(
                 f"{path}: it has {count} frames, but positions for {len(frames)}. Export it again."
             )
-        shared = _flattened(header, first_item(header, "SharedFunctionalGroupsSequence"))
-        return [_slice(_flattened(shared, frame), path, index) for index, frame in enumerate(frames)]
+        shared = flattened(header, first_item(header, "SharedFunctionalGroupsSequence"))
+        return [_slice(flattened(shared, frame), path, index) for index, frame in enumerate(frames)]
     if count > 1:
         raise InputError(f"{path}: its {count} frames have no positions. Export the series slice by slice.")
-    if "UIH" in text(header, "Manufacturer") and "VFRAME" in parts(header, "ImageType"):
-        raise InputError(f"{path}: United Imaging's grid mosaic is not supported. Convert it with dcm2niix.")
-    whole = _slice(header, path, 0)
-    return _tiles(whole, header) if "MOSAIC" in parts(header, "ImageType") else [whole]
+    return [_slice(header, path, 0)]
 
 
-def _flattened(header: Dataset, groups: Dataset) -> Dataset:
+def flattened(header: Dataset, groups: Dataset) -> Dataset:
     """`header` with the attributes of functional groups at the top, where a classic image has them."""
     flat = Dataset(dict(header.items()))
+    flat.set_original_encoding(*header.original_encoding, header.original_character_set)
     for name in FUNCTIONAL_GROUPS:
         flat.update(first_item(groups, name))
     if "RealWorldValueMappingSequence" in groups:
@@ -139,30 +139,8 @@ def _scaling(header: Dataset, path: Path) -> tuple[float, float, str | None]:
     if code := text(header, "Units").upper():
         return slope, intercept, UNITS.get(code, code)
     mapping = first_item(header, "RealWorldValueMappingSequence")  # enhanced PET states its units only here
-    if real_slope := number(mapping, "RealWorldValueSlope"):
+    real_slope = number(mapping, "RealWorldValueSlope")
+    if real_slope and (slope == 1 or math.isclose(slope, real_slope, rel_tol=1e-4)):
         unit = text(first_item(mapping, "MeasurementUnitsCodeSequence"), "CodeValue").partition("{")[0]
         return real_slope, number(mapping, "RealWorldValueIntercept"), unit or None
     return slope, intercept, UNITS.get(stated)
-
-
-def _tiles(mosaic: Slice, header: Dataset) -> list[Slice]:
-    """Siemens gives a mosaic the position of one large slice, centred on its first tile."""
-    from nibabel.nicom import csareader
-
-    private = csareader.get_csa_header(header)
-    count = csareader.get_n_mosaic(private) if private else None
-    normal = csareader.get_slice_normal(private) if private else None
-    if not count or normal is None or not mosaic.thickness or not 0 < count <= min(mosaic.shape) ** 2:
-        raise InputError(f"{mosaic.path}: this mosaic has lost its Siemens header. Export it slice by slice.")
-    across = math.ceil(math.sqrt(count))
-    rows, columns = (size // across for size in mosaic.shape)
-    first = mosaic.position + np.array([mosaic.shape[1] - columns, mosaic.shape[0] - rows]) / 2 @ mosaic.steps
-    return [
-        replace(
-            mosaic,
-            corner=(index // across * rows, index % across * columns),
-            shape=(rows, columns),
-            position=first + index * mosaic.thickness * normal,
-        )
-        for index in range(count)
-    ]

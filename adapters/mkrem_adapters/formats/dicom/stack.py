@@ -45,7 +45,7 @@ def as_frames(slices: list[Slice], path: Path) -> list[tuple[Slice, ...]]:
 
 
 def place(stack: tuple[Slice, ...], path: Path) -> tuple[Array, Array | None]:
-    """The affine from column, row and slice to RAS; and, if the spacing is uneven, each slice's index on it."""
+    """The affine from column, row and slice to RAS; and each slice's index on it, if they lie unevenly."""
     first, normal = stack[0], stack[0].normal
     offsets = np.array([piece.position - first.position for piece in stack])
     step, indices = normal * (first.thickness or 1.0), None
@@ -103,12 +103,13 @@ def _even_count(heights: Array, stack: tuple[Slice, ...], path: Path) -> int:
     if is_one_thickness and (gaps.max() > 1.8 * usual or np.abs(spans - spans.round()).max() < 0.05):
         widest = int(gaps.argmax())
         raise InputError(
-            f"{path}: slices are missing: the spacing is {gaps.min():.4g} mm, but {gaps[widest]:.4g} mm between "
-            f"{stack[widest].path.name} and {stack[widest + 1].path.name}. Copy the whole series again."
+            f"{path}: slices are missing: the spacing is {gaps.min():.4g} mm, but {gaps[widest]:.4g} mm "
+            f"between {stack[widest].path.name} and {stack[widest + 1].path.name}. "
+            "Copy the whole series again."
         )
     count = round(heights[-1] / max(gaps.min(), usual / 4)) + 1
     log.warning(
-        "%s: the slice spacing is uneven, from %.4g to %.4g mm. Its %d slices are interpolated to %d even ones.",
+        "%s: the slice spacing is uneven, from %.4g to %.4g mm. %d slices are interpolated to %d.",
         *(path, gaps.min(), gaps.max(), len(heights), count),
     )
     return int(count)

@@ -1,17 +1,22 @@
 """When a PET series was acquired, and to which time its decay is corrected."""
 
 import logging
-from datetime import datetime
+import math
+from contextlib import suppress
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset
 
 from mkrem_adapters.formats.dicom.slices import Slice
-from mkrem_adapters.formats.dicom.values import first_item, moment, text
+from mkrem_adapters.formats.dicom.values import first_item, local_time, moment, number, private_text, text
 from mkrem_adapters.formats.volume import Frame
 
 log = logging.getLogger(__name__)
+
+GE_SCAN_START = 0x0009100D
+HOUR, DAY = 3600, 86_400
 
 
 def scan_start(header: Dataset) -> datetime | None:
@@ -20,7 +25,40 @@ def scan_start(header: Dataset) -> datetime | None:
     series, acquired, corrected = stated
     if corrected and decay_correction(header) == "START":  # enhanced PET states the time itself
         return corrected
-    return min(filter(None, (series, acquired)), default=None)
+    if not (series and acquired and series > acquired):
+        return series or acquired
+    is_ge = text(header, "Manufacturer").upper().startswith("GE")
+    if is_ge and (kept := local_time(private_text(header, GE_SCAN_START))):
+        return kept
+    # The reference time counts from time zero: to the frame's start for GE, and else to its mean activity.
+    elapsed = number(header, "FrameReferenceTime") / 1000 - (0 if is_ge else _time_of_mean_activity(header))
+    with suppress(OverflowError):
+        return acquired - timedelta(seconds=max(round(elapsed), 0))
+    return acquired
+
+
+def _time_of_mean_activity(header: Dataset) -> float:
+    """Seconds into a frame, to second order in the decay."""
+    duration = number(header, "ActualFrameDuration") / 1000
+    half_life = number(tracer_of(header), "RadionuclideHalfLife") or math.inf
+    return duration / 2 * (1 - math.log(2) * duration / half_life / 12)
+
+
+def tracer_of(header: Dataset) -> Dataset:
+    return first_item(header, "RadiopharmaceuticalInformationSequence")
+
+
+def injection_start(header: Dataset) -> float | None:
+    """Seconds from time zero. A date that an anonymiser has moved is ignored, and only the clock counts."""
+    zero, tracer = scan_start(header), tracer_of(header)
+    dated = local_time(text(tracer, "RadiopharmaceuticalStartDateTime"))
+    injected = dated or moment(tracer, "RadiopharmaceuticalStart")
+    if zero is None or injected is None:
+        return None
+    seconds = (injected - zero).total_seconds()
+    if dated and -30 * DAY < seconds < HOUR:  # long-lived tracers are imaged days later
+        return seconds
+    return (seconds - HOUR) % DAY - DAY + HOUR
 
 
 def decay_correction(header: Dataset) -> str | None:
@@ -31,8 +69,8 @@ def decay_correction(header: Dataset) -> str | None:
         return "NONE"
     if corrected is None:
         return None
-    tracer = first_item(header, "RadiopharmaceuticalInformationSequence")
-    return "ADMIN" if corrected == moment(tracer, "RadiopharmaceuticalStart") else "START"
+    injected = local_time(text(tracer_of(header), "RadiopharmaceuticalStartDateTime"))
+    return "ADMIN" if corrected == injected else "START"
 
 
 def frame_times(stacks: list[tuple[Slice, ...]], header: Dataset, path: Path) -> tuple[Frame, ...]:

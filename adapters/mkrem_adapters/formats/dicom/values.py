@@ -83,6 +83,16 @@ def number(header: Dataset, keyword: str, default: float = 0.0) -> float:
     return default if values is None else float(values[0])
 
 
+def private(header: Dataset, tag: int) -> Any:
+    """A vendor's attribute, or None. Anonymisers often drop the name of its owner, so only the tag counts."""
+    return header[tag].value if tag in header else None
+
+
+def private_text(header: Dataset, tag: int) -> str:
+    value = private(header, tag)
+    return (value.decode("latin-1") if isinstance(value, bytes) else str(value or "")).strip(" \0")
+
+
 def first_item(header: Dataset, keyword: str) -> Dataset:
     """The first item of a sequence; an empty one if there is none."""
     return next((item for item in parts(header, keyword) if isinstance(item, Dataset)), Dataset())
@@ -92,10 +102,14 @@ def moment(header: Dataset, prefix: str) -> datetime | None:
     """The local time that `prefix` + Date and Time give, or else `prefix` + DateTime."""
     if clock := text(header, prefix + "Time").replace(":", ""):
         day = text(header, prefix + "Date") or text(header, "SeriesDate") or text(header, "StudyDate")
-        day = day.replace(".", "") or NO_DATE
-    else:
-        stamp = text(header, prefix + "DateTime").replace("-", "+").partition("+")[0]
-        day, clock = stamp[:8], stamp[8:]
+        return local_time((day.replace(".", "").replace("-", "") or NO_DATE) + clock)
+    return local_time(text(header, prefix + "DateTime"))
+
+
+def local_time(stamp: str) -> datetime | None:
+    """A DICOM date and time, without its offset from UTC."""
+    stamp = stamp.replace("-", "+").partition("+")[0]
+    day, clock = stamp[:8], stamp[8:]
     try:
         hours, minutes, seconds = int(clock[:2]), int(clock[2:4] or 0), float(clock[4:] or 0)
         return datetime.strptime(day, "%Y%m%d") + timedelta(hours=hours, minutes=minutes, seconds=seconds)
