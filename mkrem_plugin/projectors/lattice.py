@@ -12,13 +12,15 @@ from mkrem_plugin.projectors.vectors import aligned_zeros, read_only, whole_vect
 from mkrem_plugin.projectors.window import Window
 
 _NEGLIGIBLE = 1e-6
+_THIN = 0.9  # of a level
 
 
 class Lattice:
     """The window's columns, on levels that lie as far apart as the sinogram's planes.
 
     A step along a line then moves all of a segment's planes by the same fraction of a level.
-    A level holds the mean of the voxels over its thickness, so thin voxels are never missed.
+    A level holds the mean of the voxels over its thickness. Thin voxels, which that would move to the
+    level's middle, are shared between the two levels around them, unless there are only direct planes.
     Where every segment's planes are two levels apart, even and odd levels are stored as two `phases`.
     """
 
@@ -35,16 +37,17 @@ class Lattice:
         else:
             anchor = layout.plane_positions()[0]
             edges = (edges - anchor) / self.pitch
+        is_thin = self.pitch < layout.scanner.ring_spacing and grid.voxel_size[2] < _THIN * self.pitch
+        inset = _NEGLIGIBLE + (0 if is_thin else 0.5)
         seen = np.abs(layout.plane_positions()).max() + np.abs(layout.plane_drops()).max()
-        lowest = math.floor(max(edges[0] + 0.5 + _NEGLIGIBLE, (-seen - anchor) / self.pitch - 1))
-        highest = math.ceil(min(edges[-1] - 0.5 - _NEGLIGIBLE, (seen - anchor) / self.pitch + 1))
+        lowest = math.floor(max(edges[0] + inset, (-seen - anchor) / self.pitch - 1))
+        highest = math.ceil(min(edges[-1] - inset, (seen - anchor) / self.pitch + 1))
         self.levels = max(highest - lowest + 1, 1)
         self.bottom = anchor + lowest * self.pitch
         self.depth = whole_vectors(-(-self.levels // self.phases))
         self.shape = (*grid.shape[:2], self.phases * self.depth)
 
-        centres = lowest + np.arange(self.levels)[:, None]
-        overlaps = np.minimum(edges[1:], centres + 0.5) - np.maximum(edges[:-1], centres - 0.5)
+        overlaps = np.diff(_share_below(edges - lowest - np.arange(self.levels)[:, None], is_thin))
         levels, voxels = np.nonzero(overlaps > _NEGLIGIBLE)
         self._weights = overlaps[levels, voxels].astype(np.float32)
         self._places = (levels % self.phases * self.depth + levels // self.phases).astype(np.uint32)
@@ -82,6 +85,14 @@ def level_pitch(layout: SinogramLayout) -> float:
     """Half a ring spacing, or a whole one if no plane lies between the rings."""
     rings_only = all(each.min_ring_difference == each.max_ring_difference == 0 for each in layout.segments)
     return layout.scanner.ring_spacing / (1 if rings_only else 2)
+
+
+def _share_below(heights: Array, is_triangle: bool) -> Array:
+    """The integral of a level's profile, a box or a triangle, up to these heights above its middle."""
+    if not is_triangle:
+        return np.asarray(np.clip(heights + 0.5, 0, 1))
+    heights = np.clip(heights, -1, 1)
+    return np.asarray(0.5 + heights * (1 - np.abs(heights) / 2))
 
 
 @njit(parallel=True, cache=True)

@@ -29,6 +29,8 @@ class ListModeProjector:
     `fwhm` blurs the image first, by one width in mm or one for each axis.
     """
 
+    is_list_mode = True
+
     def __init__(
         self,
         start: Any,

@@ -95,7 +95,7 @@ class SinogramProjector:
 
     def sparsified(self, wanted: Array) -> Subset | None:
         """A projector onto the `wanted` bins alone, if they are few."""
-        ((projector, select),) = self.subsets(1)
+        select = self.subsets(1)[0].select
         sparse = self._lines.sparsified(select(wanted))
         return sparse and Subset(sparse.projector, lambda data: sparse.select(select(data)))
 

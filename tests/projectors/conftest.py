@@ -1,0 +1,20 @@
+import numba
+import pytest
+
+
+@pytest.fixture
+def on_each_thread_count():
+    """Calls a function with one thread, and with all."""
+
+    def call(function):
+        if numba.config.NUMBA_NUM_THREADS < 2:
+            pytest.skip("needs two threads")
+        results = []
+        for count in (1, numba.config.NUMBA_NUM_THREADS):
+            numba.set_num_threads(count)
+            results.append(function())
+        return results
+
+    before = numba.get_num_threads()
+    yield call
+    numba.set_num_threads(before)
