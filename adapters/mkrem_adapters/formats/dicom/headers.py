@@ -6,9 +6,9 @@ from contextlib import suppress
 from datetime import datetime
 from importlib.metadata import version
 
-from pydicom import Dataset, uid
+from pydicom import Dataset, config, uid
 from pydicom.dataset import FileMetaDataset
-from pydicom.valuerep import format_number_as_ds
+from pydicom.valuerep import format_number_as_ds, validate_value
 
 from mkrem_adapters.formats.dicom.timing import scan_start, tracer_of
 from mkrem_adapters.formats.dicom.values import UNITS, number, parts, private_text, text
@@ -64,8 +64,8 @@ def series_header(volume: Volume, source: Volume, modality: str) -> Dataset:
     header.Manufacturer = header.ManufacturerModelName = "mkrem"
     header.SoftwareVersions = version("mkrem")
 
-    _keep(header, origin, REQUIRED, empty=True)
-    _keep(header, origin, OPTIONAL)
+    _keep(header, origin, REQUIRED, empty=True)  # valid or not: an archive matches the study by them
+    _keep(header, origin, [keyword for keyword in OPTIONAL if _is_valid(origin, keyword)])
     if "DeidentificationMethod" not in header and "DeidentificationMethodCodeSequence" not in header:
         header.pop("PatientIdentityRemoved", None)  # not valid alone
     header.StudyInstanceUID = text(origin, "StudyInstanceUID") or new_uid()
@@ -134,6 +134,15 @@ def _keep(header: Dataset, source: Dataset, keywords: Iterable[str], *, empty: b
             header.add(source[keyword])
         elif empty:
             setattr(header, keyword, None)
+
+
+def _is_valid(header: Dataset, keyword: str) -> bool:
+    try:
+        for part in parts(header, keyword):
+            validate_value(header[keyword].VR, part if isinstance(part, Dataset) else str(part), config.RAISE)
+    except ValueError:
+        return False
+    return True
 
 
 def _code(value: str, meaning: str) -> Dataset:
