@@ -20,8 +20,7 @@ from mkrem_plugin.geometry import SinogramLayout
 
 log = logging.getLogger(__name__)
 
-_MARGINAL_ROUNDS = 30
-_CRYSTAL_ROUNDS = 4
+_ROUNDS = 40
 
 
 def estimate_randoms(layout: SinogramLayout, delayeds: Any) -> Array:
@@ -72,7 +71,7 @@ def _from_singles(layout: SinogramLayout, delayeds: Any, by_plane: Array, by_lin
         return counts, variance
 
     is_shared = len(ring_pairs) > layout.planes or first.shape[1] > 1
-    rates = fit_singles(np.outer(along, around), fans, partners, rounds=_CRYSTAL_ROUNDS if is_shared else 1)
+    rates = fit_singles(np.outer(along, around), fans, partners, rounds=_ROUNDS if is_shared else 1)
     return _pair_products(rates, ring_pairs, starts, first, second).reshape(layout.shape[-3:])
 
 
@@ -90,7 +89,7 @@ def _fit_marginal(prior: Array, first: Array, second: Array, bins: Array, totals
     def partners(rates: Array) -> Array:
         return np.bincount(first, rates[second], prior.size) + np.bincount(second, rates[first], prior.size)
 
-    return fit_singles(prior, fans, partners, rounds=_MARGINAL_ROUNDS if len(bins) > len(totals) else 1)
+    return fit_singles(prior, fans, partners, rounds=_ROUNDS if len(bins) > len(totals) else 1)
 
 
 @njit(cache=True)

@@ -7,6 +7,7 @@ import numpy as np
 from mkrem_plugin.arrays import Array
 
 _SETTLED = 1e-3
+_NEGLIGIBLE = 0.01  # of the noise, for a round's change
 
 
 def fit_singles(
@@ -19,7 +20,7 @@ def fit_singles(
 ) -> Array:
     """`prior` times a factor for each detector, or for each of their `groups`, fitted to the delayeds.
 
-    `fans(rates)` gives each detector's counts and their variance. It needs the rates, and several `rounds`,
+    `fans(rates)` gives each detector's counts and their variance. It needs the rates, and up to `rounds` calls,
     only where a bin's counts are shared out among pairs. `partners(rates)` sums the rates of the detectors that
     each is in coincidence with.
 
@@ -43,6 +44,7 @@ def fit_singles(
             if excess <= 2 * np.sqrt(2 * (variance**2).sum()):  # within two standard errors of none
                 return prior
             strength = (expected**2).sum() / excess
+        before = factors.copy()
         for _ in range(100):
             # Both ends of a pair move at once, so each takes half a step.
             step = np.sqrt((counts + strength) / (grouped(prior * partners(rates)) + strength) / factors)
@@ -50,4 +52,6 @@ def fit_singles(
             rates = prior * factors[labels].reshape(prior.shape)
             if np.abs(step - 1).max() < _SETTLED:
                 break
+        if (((factors - before) * expected) ** 2).sum() < _NEGLIGIBLE * variance.sum():
+            break
     return np.asarray(rates * np.sqrt(counts.sum() / (rates * partners(rates)).sum()))

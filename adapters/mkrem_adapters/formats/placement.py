@@ -92,10 +92,8 @@ def grid_of(volume: Volume, layout: SinogramLayout, patient_position: str | None
     half_extent = (np.array(data.shape[-3:]) - 1) / 2 * size
     centre = first_voxel + half_extent
     off_axis = math.hypot(*centre[:2])
-    # A scanner's DICOM is centred on its axis, wherever the table puts the patient's origin.
-    near = size[:2].max() if volume.dicom_header is not None else layout.field_radius / 2
     origin = np.array([*first_voxel[:2], -half_extent[2]])
-    if off_axis > max(near, size[:2].max()):
+    if off_axis > size[:2].max() and not _shares_axis(volume, layout, centre[:2], half_extent[:2]):
         log.warning(
             "The image's centre is %.1f mm from the origin of its coordinates, so that origin is not taken "
             "for the scanner's axis: putting the image's centre on the axis.",
@@ -108,6 +106,17 @@ def grid_of(volume: Volume, layout: SinogramLayout, patient_position: str | None
     return Placement(
         checked_grid(data.shape[-3:], size, origin), scanner_affine(position, size, first_voxel), position
     )
+
+
+def _shares_axis(volume: Volume, layout: SinogramLayout, centre: Array, half_extent: Array) -> bool:
+    """Whether x = y = 0 is the scanner's axis, for an image that is not centred on it."""
+    if volume.dicom_header is not None:
+        return False  # a scanner's DICOM is centred on its axis, wherever the table puts the patient's origin
+    if np.allclose(np.abs(centre), half_extent, atol=1e-2):
+        return False  # the origin was left at a corner
+    fits = (np.abs(centre) + half_extent <= layout.field_radius).all()
+    reach = layout.field_radius / (1 if fits or isinstance(volume, InterfileImage) else 2)
+    return math.hypot(*centre) <= reach
 
 
 def _axial_shift(

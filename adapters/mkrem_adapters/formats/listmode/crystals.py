@@ -32,19 +32,20 @@ class PairFactors:
 class Crystals:
     """Arrays over the detection bins of all module types, type after type. A bin is a crystal's energy window.
 
-    `positions` are in mm along the scanner's axes, from `centre`, the middle of all the crystals.
+    `positions` are in mm along the scanner's axes, from `centre`, the scanner's middle.
     """
 
     positions: Array
     centre: Array
     types: Array
+    main_type: int  # the one that spreads widest; others may be inserts
     modules: Array
     places: Array  # within the module
     windows: Array  # the number of energy windows of each type
     efficiencies: Array
     calibration: float
     pair_factors: PairFactors | None
-    width: float  # of the narrowest crystal
+    width: float  # of the main type's crystals
 
     @cached_property
     def type_starts(self) -> Array:
@@ -125,14 +126,18 @@ def read_crystals(scanner: Any) -> Crystals:
         raise InputError(
             "its crystals have no sensible size or position in mm. Check the program that wrote it."
         )
-    centre = _centre(positions)
+    types = np.repeat(np.arange(len(kinds)), sizes)
+    main = int(np.argmax([np.ptp(positions[types == kind, :2], axis=0).sum() for kind in range(len(kinds))]))
+    middle = (positions[:, 2].min() + positions[:, 2].max()) / 2
+    centre = np.append(_axis(positions[types == main]), middle).round(3)
     widths = np.repeat([elements * count for _, elements, count in shapes], [shape[0] for shape in shapes])
     given = scanner.detection_efficiencies
     singles = given.detection_bin_efficiencies or [[]] * len(kinds)
     return Crystals(
         positions=(positions - centre).astype(np.float32),
         centre=centre,
-        types=np.repeat(np.arange(len(kinds)), sizes),
+        types=types,
+        main_type=main,
         modules=np.repeat(np.arange(len(widths)), widths),
         places=np.concatenate([np.arange(width) for width in widths]),
         windows=np.array(windows),
@@ -141,7 +146,7 @@ def read_crystals(scanner: Any) -> Crystals:
         ),
         calibration=float(_factors([given.calibration_factor or 1.0], (1,))[0]),
         pair_factors=_pair_factors(given, [shape[0] for shape in shapes], widths),
-        width=min(crystal_widths),
+        width=crystal_widths[main],
     )
 
 
@@ -159,11 +164,10 @@ def _moved(transforms: Any, points: Array) -> Array:
     return np.asarray(points @ matrices[:, :, :3].swapaxes(1, 2) + matrices[:, None, :, 3])
 
 
-def _centre(positions: Array) -> Array:
-    """The mean lies on a ring's axis even if it has an odd number of sides, unlike the middle of its bounds."""
-    return np.array(
-        [*positions[:, :2].mean(axis=0), (positions[:, 2].min() + positions[:, 2].max()) / 2]
-    ).round(3)
+def _axis(points: Array) -> Array:
+    """The x and y that crystals surround: the gantry's origin, unless their mean is more nearly their centre."""
+    candidates = (np.zeros(2), points[:, :2].mean(axis=0))
+    return min(candidates, key=lambda axis: round(np.hypot(*(points[:, :2] - axis).T).std(), 2))
 
 
 def _factors(values: Any, shape: tuple[int, ...]) -> Array:

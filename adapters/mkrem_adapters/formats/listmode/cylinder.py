@@ -11,14 +11,9 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import Scanner, SinogramLayout, TimeOfFlight
 
 
-def outermost_type(crystals: Crystals) -> int:
-    radii = np.hypot(*crystals.positions[:, :2].T)
-    return int((np.bincount(crystals.types, radii) / np.bincount(crystals.types)).argmax())
-
-
 def fit_cylinder(crystals: Crystals, name: str, tof: TimeOfFlight | None) -> SinogramLayout:
     """Every pair of detectors, at span 1. Where the crystals are evenly spaced, they are its detectors."""
-    x, y, z = crystals.positions[crystals.types == outermost_type(crystals)].T.astype(float)
+    x, y, z = crystals.positions[crystals.types == crystals.main_type].T.astype(float)
     radius = max(float(np.hypot(x, y).mean()), crystals.width)
     angles = np.arctan2(x, -y)
     around = _distinct(np.concatenate([angles, [angles.min() + 2 * math.pi]]) * radius, crystals.width)

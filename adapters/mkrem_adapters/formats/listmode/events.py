@@ -9,7 +9,6 @@ import numpy as np
 
 from mkrem_adapters.formats.listmode.base import ListMode
 from mkrem_adapters.formats.listmode.crystals import Crystals
-from mkrem_adapters.formats.listmode.cylinder import outermost_type
 from mkrem_adapters.formats.listmode.joined import Joined
 from mkrem_adapters.formats.listmode.petsird import Petsird
 from mkrem_adapters.formats.listmode.spool import EVENT
@@ -195,7 +194,7 @@ def _with_crystals(listmode: ListMode) -> Petsird:
 
 def _bore_radius(crystals: Crystals) -> float | None:
     """`None` if the crystals form no ring, as with flat panels."""
-    x, y, _ = crystals.positions[crystals.types == outermost_type(crystals)].T
+    x, y, _ = crystals.positions[crystals.types == crystals.main_type].T
     angles, radii = np.sort(np.arctan2(y, x)), np.hypot(x, y)
     is_ring = (
         np.diff(angles, append=angles[0] + 2 * math.pi).max() < math.pi / 4 and radii.min() > radii.max() / 2

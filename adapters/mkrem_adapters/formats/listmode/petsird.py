@@ -62,8 +62,8 @@ class Petsird(ListMode):
 
     @cached_property
     def layout(self) -> SinogramLayout:
-        outermost = cylinder.outermost_type(self.crystals)
-        tof = self.timings[pair_number(outermost, outermost)].tof
+        main = self.crystals.main_type
+        tof = self.timings[pair_number(main, main)].tof
         is_timed = all(each.tof for each in self.timings)
         return cylinder.fit_cylinder(self.crystals, self.scanner_name, tof if is_timed else None)
 
