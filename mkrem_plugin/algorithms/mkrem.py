@@ -213,7 +213,11 @@ class MKREM:
         if self._is_anchored:
             if not self._corrections and self._anchor is not None:
                 self._set_anchor(self._anchor)
-            estimate = len(shares) * back_projection + self._corrections[index]
+            # Ratios fall as the image grows. Corrections that did not would make it grow without bound.
+            fall = self._anchor_trues / max(
+                self._likelihood.expected_trues(image), self._anchor_trues, 1e-300
+            )
+            estimate = len(shares) * back_projection + np.float32(fall) * self._corrections[index]
             sensitivity, weight = self._basis.sensitivity, 1.0
             least = np.float32(_LEAST_SHARE) * np.minimum(self._anchor_total, sensitivity)
             back_projection = np.maximum(self._basis.adjoint(estimate), least)
@@ -235,6 +239,7 @@ class MKREM:
         parts = [self._likelihood.back_projected_ratio(share, image)[0] for share in self._likelihood.shares]
         total = np.asarray(sum(parts))
         self._anchor_total = self._basis.adjoint(total)
+        self._anchor_trues = self._likelihood.expected_trues(image)
         self._corrections = [np.subtract(total, len(parts) * part, out=part) for part in parts]
 
     def _adapt(self, coefficients: Array) -> None:
