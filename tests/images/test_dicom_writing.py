@@ -128,7 +128,6 @@ def test_a_dynamic_series_is_valid_and_has_its_times(tmp_path):
 
 def test_only_our_own_series_is_replaced(tmp_path):
     write_image(Volume(noise(6, 5, 4), affine()), tmp_path / "series")
-    (tmp_path / "series" / "mkrem.json").write_text("{}")
     write_image(Volume(noise(6, 5, 2), affine()), tmp_path / "series")
     assert len(list((tmp_path / "series").iterdir())) == 2
     scanner = save(tmp_path / "scanner", stack())

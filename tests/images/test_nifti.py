@@ -146,6 +146,13 @@ def test_a_sidecar_is_read_in_any_encoding(tmp_path, encoding):
     np.testing.assert_array_equal(volume.data[1], 2 * VALUES)
 
 
+@pytest.mark.parametrize(("time", "meaning"), [("0", "START"), (-60, "ADMIN"), (5, None), ("n/a", None)])
+def test_the_time_of_decay_correction_may_be_text(tmp_path, time, meaning):
+    fields = {"ImageDecayCorrected": "True", "ImageDecayCorrectionTime": time, "InjectionStart": "-60"}
+    (tmp_path / "a.json").write_text(json.dumps(fields))
+    assert read_image(nifti(tmp_path / "a.nii")).decay_correction == meaning
+
+
 def test_a_stale_sidecar_of_ours_does_not_calibrate_a_new_image(tmp_path):
     write_image(Volume(VALUES, OBLIQUE, units="Bq/ml"), tmp_path / "a.nii")
     write_image(Volume(VALUES, OBLIQUE), tmp_path / "a.nii")

@@ -23,7 +23,9 @@ __all__ = ["misalignment"]
 log = logging.getLogger(__name__)
 
 LEAST_DISTANCE = 2.0  # mm; below it a move is within the error of the test
-LEAST_GAIN = 1.03  # in mutual information; below it the two images hardly prefer a position
+# A move must raise mutual information by this many nats. Noise, and uptake that does not
+# follow the anatomy, give smaller gains to images that are aligned.
+LEAST_GAIN = 0.03
 SAMPLES = 15_000
 LEAST_SAMPLES = 500
 REACH = 25.0  # mm, for each shift and turn
@@ -51,14 +53,14 @@ def misalignment(
 def _best_move(
     guide: Array, pet: Array, voxel_size: Sequence[float], covered: Array | None
 ) -> tuple[float, float]:
-    """The RMS length of the rigid move that fits best, and the factor by which it raises the fit."""
+    """The RMS length of the rigid move that fits best, and how much it raises the fit."""
     pet = as_float32(pet, "the PET image")
     guide = as_float32(guide, "the guide", pet.shape)
     require_finite(pet, "the PET image")
     require_finite(guide, "the guide")
     inside = guide != 0 if covered is None else covered
     if not inside.any():
-        return 0.0, 1.0
+        return 0.0, 0.0
     box = bounding_box(inside)
     pet, guide = (
         smoothed(pet[box], voxel_size, PET_SMOOTHING),
@@ -68,7 +70,7 @@ def _best_move(
     if covered is not None:
         mask &= ndimage.minimum_filter(covered[box], 5)
     if np.count_nonzero(mask) < LEAST_SAMPLES:
-        return 0.0, 1.0
+        return 0.0, 0.0
     pet, guide = scaled(pet, mask), scaled(guide, mask)
 
     # Points off the voxel centres keep interpolation from favouring moves by whole or half voxels.
@@ -99,4 +101,4 @@ def _best_move(
         options={"initial_simplex": 4 * np.eye(7, 6), "xatol": 0.2, "fatol": 1e-3, "maxfev": 400},
     )
     distance = np.sqrt(np.mean(displacements(best.x) ** 2) * 3)
-    return float(distance), float(-best.fun / max(fit(np.zeros(6)), 1e-6))
+    return float(distance), float(-best.fun - fit(np.zeros(6)))

@@ -35,7 +35,7 @@ def with_sidecar(volume: Volume, path: Path) -> Volume:
         modality={"PET": "PT"}.get(modality.upper(), modality.upper()) or volume.modality,
         units=UNIT_SPELLINGS.get(units.lower(), units) or None,
         frames=_frames(fields, len(volume.data) if volume.data.ndim == 4 else 1, path),
-        decay_correction=_decay_correction(fields),
+        decay_correction=_decay_correction(fields, path),
         patient_position=_text(fields, "PatientPosition").upper() or None,
         half_life=half_life[0] if half_life and half_life[0] > 0 else None,
     )
@@ -122,16 +122,16 @@ def _frames(fields: dict[str, Any], count: int, path: Path) -> tuple[Frame, ...]
     return ()
 
 
-def _decay_correction(fields: dict[str, Any]) -> str | None:
+def _decay_correction(fields: dict[str, Any], path: Path) -> str | None:
     if (stated := _text(fields, "DecayCorrection").upper()) in ("NONE", "START", "ADMIN"):
         return stated
     corrected = str(fields.get("imagedecaycorrected")).strip().lower()
-    reference = fields.get("imagedecaycorrectiontime")
+    reference = _numbers(fields, "ImageDecayCorrectionTime", path)
     if corrected == "false":
         return "NONE"
-    if corrected == "true" and reference is not None:
-        if reference == fields.get("scanstart", 0):
+    if corrected == "true" and reference:
+        if reference == (_numbers(fields, "ScanStart", path) or [0]):
             return "START"
-        if reference == fields.get("injectionstart"):
+        if reference == _numbers(fields, "InjectionStart", path):
             return "ADMIN"
     return None

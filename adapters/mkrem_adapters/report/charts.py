@@ -14,6 +14,7 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9480f", "#6b7280"
+LONGEST_LABEL = 40
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,8 @@ def activity_chart(scene: Scene, frames: Sequence[Frame]) -> Chart:
     (axes,) = _axes("Time (s)" if frames else "Frame")
     for layer in scene.layers:
         if layer.role in ("reference", "result") and len(layer.data) == count:
-            colour = ORANGE if layer.role == "result" else GREY
-            axes.plot(times, layer.data[:, bright].mean(axis=1), ".-", color=colour, label=layer.name)
+            name, colour = layer.name[:LONGEST_LABEL], ORANGE if layer.role == "result" else GREY
+            axes.plot(times, layer.data[:, bright].mean(axis=1), ".-", color=colour, label=name)
     for label in axes.legend(frameon=False).get_texts():
         label.set_parse_math(False)
     return _chart("Mean activity of the bright voxels", axes)
@@ -78,7 +79,7 @@ def _axes(label: str, *, heights: Sequence[int] = (1,)) -> list[Any]:
     for axes in column:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
-    column[-1].set_xlabel(label, parse_math=False)
+    column[-1].set_xlabel(label[:LONGEST_LABEL], parse_math=False)
     column[-1].xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     return column
 

@@ -26,7 +26,6 @@ from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
-RECORDS = (".mkrem.json", ".mkrem.tfm")  # of a run, kept beside its slices
 MOST_IMAGES = 2**16 - 1  # a PET image's index has 16 bits
 SLOPE_SPREAD = 2.5e-7  # dcm2niix takes slopes that lie closer than this as equal, and scales slices wrongly
 
@@ -68,7 +67,7 @@ def write_dicom(volume: Volume, path: Path, *, source: Volume | None = None) -> 
 def check_replaceable(folder: Path) -> None:
     """Raise unless `folder` is absent, empty, or holds only a series that mkrem wrote."""
     for entry in sorted(folder.iterdir()) if folder.is_dir() else ():
-        if not (entry.is_file() and (f".{entry.name}".endswith(RECORDS) or _is_ours(entry))):
+        if not (entry.is_file() and _is_ours(entry)):
             raise InputError(f"{folder}: this folder is not empty: it holds {entry.name}. Name a new folder.")
 
 

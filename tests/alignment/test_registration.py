@@ -1,0 +1,119 @@
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from nibabel.affines import apply_affine, from_matvec
+from scipy.spatial.transform import Rotation
+
+from images.made import affine
+from mkrem_adapters.alignment.check import misalignment
+from mkrem_adapters.alignment.registration import moved, register, save_transform
+from mkrem_adapters.alignment.resample import coverage, resample
+from mkrem_adapters.formats.images import read_image, write_image
+from mkrem_adapters.formats.volume import Volume
+from mkrem_plugin.errors import InputError
+
+
+@pytest.fixture(scope="module")
+def pet(data):
+    return read_image(data("stir-brain/osem.hv"))
+
+
+@pytest.fixture(scope="module")
+def t1(data):
+    return read_image(data("stir-brain/t1.nii.gz"))
+
+
+@pytest.fixture(scope="module")
+def brain(data):
+    truth = read_image(data("stir-brain/truth.hv"))
+    return apply_affine(truth.affine, np.argwhere(truth.data > 0.9))
+
+
+def move(points, shift, axis, degrees):
+    """A turn about the centre of `points`, and a shift."""
+    turn = Rotation.from_rotvec(degrees * np.array(axis) / np.linalg.norm(axis), degrees=True).as_matrix()
+    centre = points.mean(axis=0)
+    return from_matvec(turn, centre - turn @ centre + shift)
+
+
+def check(guide, pet):
+    on_grid, covered = resample(guide, pet.shape, pet.affine), coverage(guide, pet.shape, pet.affine)
+    return misalignment(on_grid, pet.data, pet.voxel_size, covered=covered)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shift", "axis", "degrees"),
+    [
+        ((8, 0, 0), (0, 0, 1), 5),
+        ((0, -8, 0), (0, 1, 0), 5),
+        ((0, 0, 8), (1, 0, 0), 5),
+        ((-4.6, 4.6, -4.6), (-1, 1, 1), 5),
+        ((120, -90, 400), (1, 0.3, 0.2), 15),  # as from another scanner
+    ],
+)
+def test_a_moved_guide_comes_back_within_a_millimetre(pet, t1, brain, shift, axis, degrees):
+    pytest.importorskip("SimpleITK")
+    error = move(brain, shift, axis, degrees)
+    found = register(moved(t1, error), pet)
+    assert np.linalg.norm(apply_affine(found @ error, brain) - brain, axis=1).max() < 1
+
+
+@pytest.mark.slow
+def test_registration_repeats_exactly(pet, t1):
+    pytest.importorskip("SimpleITK")
+    np.testing.assert_array_equal(register(t1, pet), register(t1, pet))
+
+
+def test_itk_resamples_the_guide_with_the_saved_transform(tmp_path):
+    sitk = pytest.importorskip("SimpleITK")
+    values = np.zeros((9, 9, 9), np.float32)
+    values[5, 6, 3] = 1  # at RAS (2, 4, -2)
+    write_image(Volume(values, affine((2, 2, 2), (-8, -8, -8))), tmp_path / "guide.nii")
+    save_transform(affine((1, 1, 1), (2, 0, 4), (0, 0, 90)), tmp_path / "guide.tfm")  # to (-2, 2, 2)
+    guide = sitk.ReadImage(tmp_path / "guide.nii")
+    result = sitk.Resample(guide, sitk.ReadTransform(tmp_path / "guide.tfm"))
+    assert result[3, 5, 5] == pytest.approx(1)
+
+
+def test_without_simpleitk_the_message_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "SimpleITK", None)
+    image = Volume(np.ones((5, 5, 5)), affine())
+    with pytest.raises(InputError, match=r"mkrem\[registration\]"):
+        register(image, image)
+
+
+def test_a_constant_image_cannot_be_registered():
+    pytest.importorskip("SimpleITK")
+    image = Volume(np.ones((5, 5, 5)), affine())
+    with pytest.raises(InputError, match="constant"):
+        register(image, image)
+
+
+def test_an_aligned_guide_gives_no_warning(pet, t1, caplog):
+    assert check(t1, pet) is None
+    assert not caplog.text
+
+
+def test_a_real_mismatch_of_contrast_is_not_taken_for_misalignment(data):
+    pet, t1 = (read_image(data("dicom-sts002-pet-t1-ct") / name) for name in ("pet", "t1"))
+    assert check(t1, pet) is None
+
+
+@pytest.mark.parametrize(
+    ("shift", "degrees", "distance"), [((0, 0, 4), 0, 4), ((0, 0, 0), 5, 6), ((8, 0, 0), 5, 9)]
+)
+def test_a_moved_guide_gives_a_warning_without_simpleitk(
+    pet, t1, brain, caplog, monkeypatch, shift, degrees, distance
+):
+    monkeypatch.setitem(sys.modules, "SimpleITK", None)
+    assert check(moved(t1, move(brain, shift, (0, 0, 1), degrees)), pet) == pytest.approx(distance, abs=1.5)
+    assert "--register" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["empty", "noise"])
+def test_an_image_that_shows_nothing_gives_no_warning(pet, t1, kind):
+    values = np.random.default_rng(0).random(pet.shape) * (kind == "noise")
+    assert check(t1, replace(pet, data=values)) is None
