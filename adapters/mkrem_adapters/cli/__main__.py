@@ -1,0 +1,4 @@
+from mkrem_adapters.cli import main
+
+if __name__ == "__main__":
+    main()

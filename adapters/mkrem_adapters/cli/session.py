@@ -1,0 +1,118 @@
+"""The terminal while a command runs: its log, its progress bars, and one message if it fails."""
+
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+
+from mkrem_adapters.jobs import journal
+from mkrem_adapters.jobs.resources import find_room_for_compiled_code, use_threads
+from mkrem_plugin.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+_NOT_OPTIONS = ("threads", "quiet")
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+@contextmanager
+def session(*, threads: int | None = None, quiet: bool = False) -> Iterator[journal.Progress]:
+    """Yields the job's progress callback. Bad input leaves with code 2."""
+    display = _Display(quiet)
+    try:
+        with journal.listening(display):
+            try:
+                find_room_for_compiled_code()
+                use_threads(threads)
+                yield display.advance
+                display.show_log()
+            finally:
+                display.bars.stop()
+    except InputError as error:
+        _fail(str(error))
+    except MemoryError:
+        _fail("There is not enough memory. Use larger voxels or fewer bins, or ask for more memory.")
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _fail(f"{error.filename or 'A file'}: {error.strerror or error}. Check the path and its permissions.")
+    except KeyboardInterrupt:
+        _fail("Interrupted.", INTERRUPTED)
+
+
+def options_in(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A command's arguments, less those of the session."""
+    return {name: value for name, value in arguments.items() if name not in _NOT_OPTIONS}
+
+
+def printable(text: str) -> str:
+    """Text from a header or a file's name must not steer the terminal."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def _fail(message: str, code: int = BAD_INPUT) -> NoReturn:
+    if os.environ.get("MKREM_TRACEBACK"):
+        raise
+    typer.echo(
+        f"Error: {printable(message[:1].upper() + message[1:] if ': ' not in message else message)}", err=True
+    )
+    raise typer.Exit(code)
+
+
+class _Display(logging.Handler):
+    """Holds the log back until the work starts, so that bad input gives one message and nothing else."""
+
+    def __init__(self, quiet: bool) -> None:
+        super().__init__(logging.WARNING if quiet else logging.INFO)
+        self._console = plain_console(stderr=True)
+        self._held: list[logging.LogRecord] | None = []
+        self._shown: set[str] = set()
+        self._tasks: dict[str, TaskID] = {}
+        self._quiet = quiet
+        columns = (
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+        )
+        self.bars = Progress(
+            *columns, console=self._console, transient=True, disable=quiet or not self._console.is_terminal
+        )
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self._held is not None:
+            self._held.append(record)
+        elif (message := record.getMessage()) not in self._shown:
+            self._shown.add(message)
+            is_warning = record.levelno >= logging.WARNING
+            self._print(f"Warning: {message}" if is_warning else message, "yellow" if is_warning else None)
+
+    def show_log(self) -> None:
+        held, self._held = self._held or [], None
+        for record in held:
+            self.emit(record)
+
+    def advance(self, stage: str, done: int, total: int) -> None:
+        self.show_log()
+        if stage not in self._tasks:
+            if done >= total:
+                return
+            self.bars.start()
+            self._tasks[stage] = self.bars.add_task(printable(stage), total=total)
+            if not self._console.is_terminal and not self._quiet:
+                self._print(f"{stage} ...")
+        self.bars.update(self._tasks[stage], completed=done, total=total)
+        if done >= total:
+            self.bars.remove_task(self._tasks.pop(stage))
+
+    def _print(self, text: str, style: str | None = None) -> None:
+        self._console.print(printable(text), style=style, soft_wrap=True)

@@ -1,0 +1,87 @@
+"""Images and curves by which a reconstruction is judged."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mkrem_adapters.jobs.scans import CorrectedScan, Terms
+from mkrem_adapters.jobs.scans.terms import product, total
+from mkrem_plugin.algorithms import MKREM
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.projectors.protocol import Divisible
+from mkrem_plugin.reconstruction.monitor import Monitor
+
+_QUICK_SUBSETS, _QUICK_UPDATES = 8, 16
+_LEAST_EVENTS = 200_000  # for subsets; a sinogram's views share out even few counts evenly
+_PLANES_AT_ONCE = 32
+
+
+def quick_images(scan: CorrectedScan, monitor: Monitor) -> Array:
+    """A short OSEM of each frame: `[frame, x, y, z]`."""
+    stage, images = "Quick OSEM image", []
+    for frame in range(len(scan.timeline)):
+        monitor.report(stage, frame, len(scan.timeline))
+        saved = monitor.remember(f"{stage} {frame + 1}", lambda: {"image": _osem(scan.terms(frame))})  # noqa: B023
+        images.append(saved["image"])
+    monitor.report(stage, len(images), len(images))
+    return np.stack(images)
+
+
+def fit_profiles(scan: CorrectedScan, images: Array, monitor: Monitor) -> dict[str, Any]:
+    """By the name of an axis, the measured and the fitted counts along it, over all frames."""
+    stage, totals = "Fit to the data", []
+    profiles: dict[str, Any] = defaultdict(float)
+    for frame, image in enumerate(images):
+        monitor.report(stage, frame, len(images))
+        terms = scan.terms(frame)
+        own = _sinogram_profiles(terms, image) if terms.sensitivity is None else _event_profiles(terms, image)
+        for name, pair in own.items():
+            profiles[name] += pair
+        totals.append(pair.sum(axis=1))
+    monitor.report(stage, len(images), len(images))
+    if len(images) > 1:
+        profiles["Frame"] = np.transpose(totals)
+    return {name: tuple(pair) for name, pair in profiles.items()}
+
+
+def _osem(terms: Terms) -> Array:
+    is_plenty = terms.sensitivity is None or math.prod(terms.projector.out_shape) >= _LEAST_EVENTS
+    subsets = _QUICK_SUBSETS if is_plenty and isinstance(terms.projector, Divisible) else 1
+    algorithm = MKREM(**vars(terms), subsets=subsets)
+    algorithm.run(_QUICK_UPDATES // subsets)
+    return algorithm.activity
+
+
+def _sinogram_profiles(terms: Terms, image: Array) -> dict[str, Array]:
+    projection = total(np.asarray(terms.projector(image)), terms.additive)
+    fitted = total(product(projection, terms.multiplicative), terms.background)
+    planes, views, bins = fitted.shape[-3:]
+    by_plane, by_line = np.zeros((2, planes)), np.zeros((2, views, bins))
+    for key in _pieces(fitted.shape):
+        for row, sinogram in enumerate((terms.prompts, fitted)):
+            piece = sinogram[key]
+            by_plane[row, key[-1]] += piece.sum(axis=(1, 2), dtype=float)
+            by_line[row] += piece.sum(axis=0, dtype=float)
+    return {"Radial bin": by_line.sum(axis=1), "View": by_line.sum(axis=2), "Plane": by_plane}
+
+
+def _event_profiles(terms: Terms, image: Array) -> dict[str, Array]:
+    """The events that the model puts down to each voxel, against the true counts that the voxel should give."""
+    means = terms.multiplicative * terms.projector(image) + (
+        0 if terms.background is None else terms.background
+    )
+    shares = np.divide(terms.multiplicative, means, out=np.zeros_like(means), where=means > 0)
+    both = np.stack([terms.projector.adjoint(shares), np.asarray(terms.sensitivity)]) * image
+    return {
+        "Image column": both.sum(axis=(2, 3), dtype=float),
+        "Image slice": both.sum(axis=(1, 2), dtype=float),
+    }
+
+
+def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
+    for timing_bin in np.ndindex(shape[:-3]):
+        for first in range(0, shape[-3], _PLANES_AT_ONCE):
+            yield (*timing_bin, slice(first, first + _PLANES_AT_ONCE))
