@@ -65,12 +65,16 @@ class Phantom:
         if not (0 < diameter < math.inf and 0 <= uptake < math.inf):
             raise InputError(f"a lesion needs a positive diameter and an uptake, not {diameter} and {uptake}")
         points = voxel_points(self.grid)[: len(self.grid.shape)]
-        if centre is None:
-            depths = ndimage.distance_transform_edt(np.pad(self.white > 0.5, 1), self.grid.voxel_size)
-            centre = points.reshape(len(points), -1)[:, depths[(slice(1, -1),) * depths.ndim].argmax()]
+        centre = self.deepest(self.white) if centre is None else centre
         distance = np.sqrt(sum((along - start) ** 2 for along, start in zip(points, centre, strict=True)))
         share = np.clip(0.5 + (diameter / 2 - distance) / np.mean(self.grid.voxel_size), 0, 1)
         return replace(self, lesion_share=share.astype(np.float32), lesion_uptake=uptake)
+
+    def deepest(self, tissue: Array) -> tuple[float, ...]:
+        """The position in mm of the voxel that lies furthest inside `grey` or `white`."""
+        depths = ndimage.distance_transform_edt(np.pad(tissue > 0.5, 1), self.grid.voxel_size)
+        index = np.unravel_index(depths[(slice(1, -1),) * tissue.ndim].argmax(), tissue.shape)
+        return tuple(float(self.grid.centres(axis)[place]) for axis, place in enumerate(index))
 
 
 def brain_phantom(

@@ -13,7 +13,7 @@ from mkrem_plugin.evaluation.phantom import Phantom
 from mkrem_plugin.geometry import ImageGrid, Scanner, SinogramLayout
 from mkrem_plugin.projectors import SinogramProjector
 
-MOST_COUNTS = 1e12
+_MOST_COUNTS = 1e12
 _PAPER_VIEWS, _PAPER_BINS, _PAPER_BIN_MM = 157, 219, 1.6
 _LARGEST_RING_DIFFERENCE = 4
 
@@ -58,8 +58,7 @@ def simulate(
 
     The default layout is the paper's for voxels of 1.6 mm, 157 views of 219 bins, and follows the voxel size.
     """
-    if not 1 <= counts <= MOST_COUNTS:
-        raise InputError(f"counts must be from 1 to {MOST_COUNTS:g}, not {counts:g}")
+    require_counts(counts)
     if not 0 <= background_share < 1:
         raise InputError(f"the background's share must be at least 0 and below 1, not {background_share}")
     layout = layout or _layout_for(phantom.grid)
@@ -79,6 +78,11 @@ def simulate(
         expected=expected,
         prompts=_counted(expected, seed),
     )
+
+
+def require_counts(counts: float) -> None:
+    if not 1 <= counts <= _MOST_COUNTS:
+        raise InputError(f"counts must be from 1 to {_MOST_COUNTS:g}, not {counts:g}")
 
 
 def _counted(expected: Array, seed: int | Sequence[int]) -> Array:

@@ -1,0 +1,96 @@
+"""A low-count scan of a phantom, reconstructed three ways. It needs no file."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mkrem_adapters.formats.images import write_image
+from mkrem_adapters.formats.output import check_writable, staged
+from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.jobs import slices
+from mkrem_adapters.jobs.outcome import Outcome
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.evaluation import Phantom, brain_phantom, lesion_recovery, mse
+from mkrem_plugin.evaluation.bench import Bench
+from mkrem_plugin.evaluation.methods import FILTERED, KEM
+from mkrem_plugin.evaluation.plan import require_seed
+from mkrem_plugin.evaluation.search import Search
+from mkrem_plugin.evaluation.simulation import require_counts
+from mkrem_plugin.evaluation.study import steps
+from mkrem_plugin.reconstruction.monitor import Monitor, Progress
+
+log = logging.getLogger(__name__)
+
+_OURS = "MKREM"
+_FILE_NAMES = {FILTERED.name: "mlem-filter", KEM.name: "kem", _OURS: "mkrem"}
+
+
+def run_demo(
+    output: Path, *, counts: float = 64_000, seed: int = 0, progress: Progress | None = None
+) -> Outcome:
+    """Write `demo.png` and `demo-*.nii.gz` into the folder `output`. The seed draws the noise.
+
+    The rivals get the settings that come closest to the truth. MKREM gets its defaults.
+    """
+    require_counts(counts)
+    require_seed(seed)
+    picture = Path(output) / "demo.png"
+    check_writable(picture)
+    monitor = Monitor(progress)
+    monitor.report("Simulating the scan", 0, 1)
+    bench = Bench(brain_phantom(), counts, seed)
+    monitor.report("Simulating the scan", 1, 1)
+    phantom, images = bench.phantom, {}
+    for method in steps(monitor, "Finding the rivals' best settings", (FILTERED, KEM)):
+        best = Search(bench, method, 1, monitor).best()
+        log.info("%s at its best: %s", method.name, best)
+        images[method.name] = bench.image(best, 0)
+    result = bench.reconstruct(0, progress=progress)
+    images[_OURS] = result.image
+    saved = {"truth": phantom.activity, "guide": phantom.guide, "pet-only": result.pet_only}
+    saved |= {_FILE_NAMES[name]: image for name, image in images.items()}
+    volumes = {f"demo-{name}.nii.gz": _volume(phantom, image, name) for name, image in saved.items()}
+    for name in volumes:
+        check_writable(picture.with_name(name))
+    with staged(picture) as scratch:
+        _comparison(phantom, images, counts).savefig(scratch, dpi=120)
+        for name, volume in volumes.items():
+            write_image(volume, scratch.with_name(name))
+    table = tuple(
+        {
+            "method": name,
+            "MSE": mse(image, phantom.activity),
+            "lesion recovery": lesion_recovery(image, phantom.activity, phantom.lesion),
+        }
+        for name, image in images.items()
+    )
+    return Outcome((picture, *map(picture.with_name, volumes)), table)
+
+
+def _volume(phantom: Phantom, image: Array, name: str) -> Volume:
+    """The phantom's axes are RAS already."""
+    grid = phantom.grid
+    affine = np.diag([*grid.voxel_size, grid.voxel_size[0], 1.0])
+    affine[:2, 3] = grid.origin
+    return Volume(image[:, :, None], affine, modality="MR" if name == "guide" else "PT")
+
+
+def _comparison(phantom: Phantom, images: Mapping[str, Array], counts: float) -> Figure:
+    figure, (upper, lower) = slices.panels(phantom, 2, len(images) + 1, margin=0.9)
+    activity = slices.show_activity(upper[0], phantom, phantom.activity)
+    upper[0].set_title(f"Truth\n{counts:,.0f} counts are simulated", fontsize=10)
+    slices.show_guide(lower[0], phantom)
+    lower[0].set_title("MR guide, without the lesion", fontsize=10)
+    for (name, image), above, below in zip(images.items(), upper[1:], lower[1:], strict=True):
+        slices.show_activity(above, phantom, image)
+        above.set_title(
+            f"{name}\n{'default settings' if name == _OURS else 'tuned on the truth'}", fontsize=10
+        )
+        error = slices.show_error(below, phantom, image)
+        below.set_title(slices.scores_text(phantom, image), fontsize=10)
+    figure.colorbar(activity, ax=upper, label="Activity", pad=0.01)
+    figure.colorbar(error, ax=lower, label="Image minus truth", pad=0.01)
+    return figure

@@ -1,0 +1,102 @@
+"""A phantom from one axial slice of the user's tissue maps."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from nibabel import orientations
+
+from mkrem_adapters.alignment.resample import resample
+from mkrem_adapters.formats.images import read_image
+from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.volume import Volume
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.evaluation import Phantom, phantom_from_maps
+from mkrem_plugin.geometry import ImageGrid
+
+log = logging.getLogger(__name__)
+
+_FULL_SCALES = (1, 100, 255)
+_MARGIN_MM = 20.0
+_BRAIN_MM = (40, 300)
+
+
+def read_phantom(
+    grey: Path, white: Path, csf: Path | None, guide: Path | None, slice_index: int | None, voxel_size: float
+) -> Phantom:
+    """The files may have any grids. The slice is counted on that of `white`, and is as thick as a voxel is wide."""
+    volumes = {"grey": _read_map(grey), "white": _read_map(white)}
+    volumes |= {"fluid": _read_map(csf)} if csf else {}
+    volumes |= {"guide": _read_single(guide)} if guide else {}
+    with blaming(white):
+        shape, affine = _slice_through(_upright(volumes["white"]), slice_index, voxel_size)
+    paths = {"grey": grey, "white": white, "fluid": csf, "guide": guide}
+    images = {}
+    for name, volume in volumes.items():
+        if not volume.has_position:
+            if volume.shape != volumes["white"].shape:
+                raise InputError(f"{paths[name]}: the file gives no position. Put it on the grid of {white}.")
+            volume = replace(volume, affine=volumes["white"].affine, has_position=True)
+        images[name] = resample(volume, (*shape, 1), affine, name=str(paths[name]))[:, :, 0]
+    with blaming(grey):
+        return phantom_from_maps(
+            ImageGrid(shape, voxel_size),
+            images["grey"],
+            images["white"],
+            fluid=images.get("fluid"),
+            guide=images.get("guide"),
+        )
+
+
+def _read_single(path: Path) -> Volume:
+    volume = read_image(path)
+    if volume.data.size != np.prod(volume.shape):
+        raise InputError(f"{path}: this holds {len(volume.data)} images. Give a file of one.")
+    return replace(volume, data=volume.data.reshape(volume.shape))
+
+
+def _read_map(path: Path) -> Volume:
+    """Segmentation tools save fractions, percentages or bytes, and some put NaN outside the brain."""
+    volume = _read_single(path)
+    values = np.where(np.isnan(volume.data), 0, volume.data).astype(np.float32)
+    least, most = float(values.min()), float(values.max())
+    scale = next((scale for scale in _FULL_SCALES if 0.5 < most / scale < 1.2 and least > -0.2 * scale), None)
+    if scale is None:
+        raise InputError(
+            f"{path}: the values run from {least:.4g} to {most:.4g}, so they are not fractions of one tissue. "
+            "Give a map from 0 to 1, to 100 or to 255."
+        )
+    return replace(volume, data=np.clip(values / scale, 0, 1))
+
+
+def _upright(volume: Volume) -> Volume:
+    """With the axes in the order and direction nearest to RAS."""
+    turn = orientations.io_orientation(volume.affine)
+    affine = volume.affine @ orientations.inv_ornt_aff(turn, volume.shape)
+    return replace(volume, data=orientations.apply_orientation(volume.data, turn), affine=affine)
+
+
+def _slice_through(white: Volume, index: int | None, voxel_size: float) -> tuple[tuple[int, int], Array]:
+    """The shape and affine of a grid around the brain."""
+    if index is None:
+        index = int(white.data.sum(axis=(0, 1)).argmax())
+        log.info("Using axial slice %d, which has the most white matter.", index)
+    if not 0 <= index < white.shape[2]:
+        raise InputError(f"there is no slice {index}. Choose one from 0 to {white.shape[2] - 1}.")
+    inside = np.argwhere(white.data[:, :, index] > 0.5)
+    if not len(inside):
+        raise InputError(f"slice {index} holds no white matter. Choose another.")
+    low, high = inside.min(axis=0), inside.max(axis=0)
+    extent = (high - low + 1) * white.voxel_size[:2]
+    if not _BRAIN_MM[0] <= extent.max() <= _BRAIN_MM[1]:
+        raise InputError(
+            f"the white matter spans {extent.max():.4g} mm in slice {index}, but the study needs "
+            f"{_BRAIN_MM[0]} to {_BRAIN_MM[1]}. Check the voxel size, or choose another slice."
+        )
+    columns, rows = np.ceil((extent + 2 * _MARGIN_MM) / voxel_size).astype(int).tolist()
+    steps = voxel_size / np.array(white.voxel_size)
+    to_map = np.diag([*steps, 1.0])
+    to_map[:3, 3] = [*((low + high - steps[:2] * (columns - 1, rows - 1)) / 2), index]
+    return (columns, rows), white.affine @ to_map

@@ -1,0 +1,225 @@
+"""The paper's simulation study, and the experiments that go beyond it."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.evaluation import cases
+from mkrem_plugin.evaluation.bench import Bench
+from mkrem_plugin.evaluation.methods import (
+    BOWSHER,
+    DEFAULT,
+    FILTERED,
+    HKEM,
+    KEM,
+    KREM,
+    MKREM,
+    MLEM,
+    TUNED,
+    Recipe,
+    as_printed,
+)
+from mkrem_plugin.evaluation.metrics import bias_and_variance, lesion_recovery, mse
+from mkrem_plugin.evaluation.phantom import Phantom
+from mkrem_plugin.evaluation.plan import BEST, TRUTH, Findings, Plan, Row
+from mkrem_plugin.evaluation.search import Search
+from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress
+from mkrem_plugin.reconstruction.settings import Settings
+
+_PAPER_METHODS = (FILTERED.name, KEM.name, KREM.name, MKREM.name)
+
+_TOO_LONG = 5
+_DETUNED = {
+    f"{_TOO_LONG} times the iterations": (_TOO_LONG, False),
+    "half the window": (1, True),
+    "both": (_TOO_LONG, True),
+}
+_Item = TypeVar("_Item")
+
+
+def study(
+    phantom: Phantom, plan: Plan, *, progress: Progress | None = None, checkpoint: Checkpoint | None = None
+) -> Findings:
+    """Every experiment at every count level. With a `checkpoint`, finished runs are not repeated."""
+    findings, monitor = Findings(), Monitor(progress, checkpoint)
+    for counts in plan.counts:
+        level = _Level(Bench(phantom, counts, plan.seed), plan, monitor, findings)
+        level.search()
+        level.compare()
+        level.follow_iterations()
+        level.detune()
+        level.leave_out_parts()
+        level.vary_lesion()
+        level.spoil_guide()
+    return findings
+
+
+def steps(monitor: Monitor, stage: str, items: Sequence[_Item]) -> Iterator[_Item]:
+    """The items, with a report of progress before each and at the end."""
+    for done, item in enumerate(items):
+        monitor.report(stage, done, len(items))
+        yield item
+    monitor.report(stage, len(items), len(items))
+
+
+class _Level:
+    """The experiments at one count level. All after `search` keep the settings that it found."""
+
+    def __init__(self, bench: Bench, plan: Plan, monitor: Monitor, findings: Findings) -> None:
+        self._bench, self._plan, self._monitor, self._findings = bench, plan, monitor, findings
+        self._counts = int(bench.counts)
+        self._best: dict[str, Recipe] = {}
+
+    def search(self) -> None:
+        methods = (MLEM, FILTERED, KEM, HKEM, BOWSHER, as_printed(self._counts), KREM, MKREM)
+        for method in self._steps("Searching for settings", methods):
+            search = Search(self._bench, method, self._plan.searched, self._monitor)
+            best = self._best[method.name] = search.best(thorough=True)
+            self._add("settings", method=method.name, **vars(best))
+            for parameter in method.ladders:
+                for recipe in search.sweep(best, parameter):
+                    swept = {
+                        "method": method.name,
+                        "parameter": parameter,
+                        "value": getattr(recipe, parameter),
+                    }
+                    self._add("sweeps", **swept, iterations=recipe.iterations, mse=search.score(recipe))
+
+    def compare(self) -> None:
+        for name in self._steps("Comparing", [*self._best, DEFAULT]):
+            scores = self._scores("comparison", self._bench, name, self._plan.realisations)
+            bias, variance = scores["bias_and_variance"].tolist()
+            self._add("comparison", method=name, **_summary(scores), squared_bias=bias, variance=variance)
+            self._findings.images[self._counts, BEST, name] = scores["image"]
+            self._add_profile(name, scores["image"])
+        self._add_profile(TRUTH, self._bench.phantom.activity)
+
+    def follow_iterations(self) -> None:
+        """No method has momentum here, so that an iteration is the same step for all."""
+        plan = self._plan
+        for name in self._steps("Following the iterations", list(self._best)):
+            plain = replace(self._best[name], momentum=False)
+            mean = self._curves(replace(plain, iterations=plan.iterations), plan.realisations)
+            for iteration, (bias, variance) in enumerate(mean.tolist(), 1):
+                errors = {"mse": bias + variance, "squared_bias": bias, "variance": variance}
+                self._add("iterations", method=name, iteration=iteration, **errors)
+            if name in (MLEM.name, *_PAPER_METHODS):
+                single = self._curves(replace(plain, iterations=plan.long_iterations), 1)
+                for iteration, error in enumerate(single[:, 0].tolist(), 1):
+                    self._add("long_run", method=name, iteration=iteration, mse=error)
+
+    def detune(self) -> None:
+        for name in self._steps("Detuning", [*_PAPER_METHODS, DEFAULT]):
+            for scenario, (times, is_narrowed) in {BEST: (1, False), **_DETUNED}.items():
+                base: Any = self._defaults if name == DEFAULT else self._best[name]
+                changed = replace(base, iterations=times * base.iterations)
+                if name == DEFAULT:
+                    changed = replace(
+                        changed, refinement_iterations=times * (base.refinement_iterations or 0)
+                    )
+                if is_narrowed and base.window:
+                    changed = replace(changed, window=base.window // 2 | 1)
+                scores = self._scores(scenario, self._bench, name, 1, changed)
+                self._add("detuned", scenario=scenario, method=name, mse=float(scores["mse"][0]))
+                self._findings.images[self._counts, scenario, name] = scores["image"]
+
+    def leave_out_parts(self) -> None:
+        count = self._plan.realisations
+        whole = self._scores("comparison", self._bench, DEFAULT, count)
+        variants = {cases.EVERYTHING: None, **cases.omissions(self._defaults)}
+        for variant in self._steps("Leaving out parts", list(variants)):
+            settings = variants[variant]
+            scores = self._scores(variant, self._bench, DEFAULT, count, settings) if settings else whole
+            ratios = scores["mse"] / whole["mse"]
+            self._add("contributions", variant=variant, **_summary(scores), **_spread("mse_ratio", ratios))
+
+    def vary_lesion(self) -> None:
+        """`contrast` is the share of the lesion's difference from healthy tissue that the image keeps."""
+        names = (FILTERED.name, KEM.name, HKEM.name, BOWSHER.name, MKREM.name, DEFAULT)
+        for lesion, phantom in self._steps("Lesions", list(cases.lesions(self._bench.phantom, self._plan))):
+            bench = self._bench.on(phantom)
+            erased = lesion_recovery(phantom.healthy, phantom.activity, phantom.lesion)
+            for name in names:
+                scores = self._scores(f"lesion {lesion}", bench, name, self._plan.few)
+                contrast = _spread("contrast", (scores["recovery"] - erased) / (1 - erased))
+                self._add("lesions", **lesion, method=name, **_summary(scores), **contrast)
+
+    def spoil_guide(self) -> None:
+        phantoms = cases.flawed_guides(self._bench.phantom)
+        for case in self._steps("Flawed guides", list(phantoms)):
+            bench = self._bench.on(phantoms[case])
+            for name in (FILTERED.name, KEM.name, BOWSHER.name, DEFAULT, TUNED):
+                self._add(
+                    "guides",
+                    case=case,
+                    method=name,
+                    **_summary(self._scores(case, bench, name, self._plan.few)),
+                )
+
+    @cached_property
+    def _defaults(self) -> Settings:
+        return self._bench.reconstruct(0).settings
+
+    def _scores(
+        self, case: str, bench: Bench, name: str, count: int, settings: Any = None
+    ) -> Mapping[str, Array]:
+        """`settings` stand in for the method's own: `Settings` for `reconstruct`, or else a `Recipe`."""
+
+        def image(realisation: int) -> Array:
+            if name in (DEFAULT, TUNED):
+                return np.asarray(bench.reconstruct(realisation, settings, tune=name == TUNED).image)
+            return bench.image(settings or self._best[name], realisation)
+
+        return self._remember(f"{case}: {name}", lambda: _measure(map(image, range(count)), bench.phantom))
+
+    def _curves(self, recipe: Recipe, count: int) -> Array:
+        """`[iteration, (squared bias, variance)]`."""
+
+        def compute() -> dict[str, Array]:
+            runs = zip(*map(partial(self._bench.iterates, recipe), range(count)), strict=True)
+            return {
+                "errors": np.array([bias_and_variance(each, self._bench.phantom.activity) for each in runs])
+            }
+
+        return self._remember(f"{count} curves: {recipe}", compute)["errors"]
+
+    def _remember(self, name: str, compute: Callable[[], Mapping[str, Array]]) -> Mapping[str, Array]:
+        return self._monitor.remember(f"{self._counts} counts, {name}", compute)
+
+    def _steps(self, stage: str, items: Sequence[_Item]) -> Iterator[_Item]:
+        return steps(self._monitor, f"{self._counts:,} counts: {stage}", items)
+
+    def _add_profile(self, name: str, image: Array) -> None:
+        phantom = self._bench.phantom
+        row = image.reshape(len(image), -1)[:, phantom.lesion_share.sum(axis=0).argmax()]
+        for x, activity in zip(phantom.grid.centres(0).tolist(), row.tolist(), strict=True):
+            self._add("profiles", method=name, x=x, activity=activity)
+
+    def _add(self, table: str, **values: Any) -> None:
+        self._findings.tables[table].append({"counts": self._counts, **values})
+
+
+def _measure(images: Iterable[Array], phantom: Phantom) -> dict[str, Array]:
+    made, truth, lesion = list(images), phantom.activity, phantom.lesion
+    return {
+        "image": made[0],
+        "bias_and_variance": np.array(bias_and_variance(made, truth)),
+        "mse": np.array([mse(image, truth) for image in made]),
+        "recovery": np.array([lesion_recovery(image, truth, lesion) for image in made]),
+    }
+
+
+def _summary(scores: Mapping[str, Array]) -> Row:
+    return (
+        {"realisations": len(scores["mse"])}
+        | _spread("mse", scores["mse"])
+        | _spread("recovery", scores["recovery"])
+    )
+
+
+def _spread(name: str, values: Array) -> Row:
+    return {name: float(values.mean()), f"{name}_sd": float(values.std(ddof=1)) if len(values) > 1 else None}
