@@ -20,7 +20,7 @@ from mkrem_plugin.projectors.vectors import read_only
 from mkrem_plugin.projectors.window import checked_support
 
 # With more of the bins than this, all of them in vectors are faster than these one by one.
-_SPARSE_SHARE = 0.05
+_SPARSE_SHARE = 0.08
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -226,14 +226,11 @@ def _from_timed_planes(
     for timing_bin in range(count):
         offsets[timing_bin] = (1 + timing_bin) * shifts.segment_space
         for segment in shifts.segments:
-            _read_planes(
-                bins,
-                start + timing_bin * shifts.planes,
-                rows,
-                offsets[timing_bin] + segment.place,
-                path,
-                segment,
-            )
+            spacing = _node_spacing(path, segment, shifts)
+            first, last = _nodes_in_reach(timing.centres[timing_bin], spacing, low, high, shifts, timing)
+            if first < last:
+                place = offsets[timing_bin] + segment.place
+                _read_planes(bins, start + timing_bin * shifts.planes, rows, place, path, segment)
     for node in range(low, high):
         for segment in shifts.segments:
             distance = (node - shifts.nodes // 2) * _node_spacing(path, segment, shifts)

@@ -22,6 +22,7 @@ from mkrem_plugin.projectors.vectors import LANES, read_only
 from mkrem_plugin.projectors.window import Window, checked_support
 
 _BATCH = 2**22  # bins that are reordered at a time
+_FANS = 30  # in half a turn. Lines of one bin within a fan meet nearly the same columns.
 
 
 class SinogramProjector:
@@ -95,8 +96,9 @@ class SinogramProjector:
 
     def sparsified(self, wanted: Array) -> Subset | None:
         """A projector onto the `wanted` bins alone, if they are few."""
-        select = self.subsets(1)[0].select
-        sparse = self._lines.sparsified(select(wanted))
+        views = range(self.layout.views)
+        select = partial(self._select, views)
+        sparse = self._on_views(views).sparsified(select(wanted))
         return sparse and Subset(sparse.projector, lambda data: sparse.select(select(data)))
 
     @cached_property
@@ -107,14 +109,23 @@ class SinogramProjector:
         return LineProjector(self.in_shape, lattice, Planes(self.layout, lattice, paths), paths)
 
     def _on_views(self, views: range) -> LineProjector:
+        """The views come in fans, and each fan bin by bin, so that the columns stay in the cache."""
         whole = self._lines
         bounds = np.searchsorted(whole.paths["view"], [(view, view + 1) for view in views])
-        paths = whole.paths[np.concatenate([np.arange(first, last) for first, last in bounds])]
+        paths = whole.paths.take(np.concatenate([np.arange(first, last) for first, last in bounds]))
+        fans = (paths["view"] - views.start) // views.step // self._view_counts(views.step)[0]
+        paths = paths.take(np.lexsort((paths["bin"], fans)))
         return LineProjector(self.in_shape, whole.lattice, whole.planes, paths)
+
+    def _view_counts(self, step: int) -> tuple[int, int]:
+        """How many of every `step`-th view make a fan, and how many a batch of whole fans."""
+        most = max(_BATCH * self.layout.views // math.prod(self.out_shape), 1)
+        fan = min(max(self.layout.views // (_FANS * step), 1), most)
+        return fan, most - most % fan
 
     def _on_bins(self, bins: Array) -> tuple[LineProjector, Array]:
         """A projector onto those of these flat `bins` that can meet the image, and their places in the list."""
-        whole, layout = self._lines, self.layout
+        whole, layout = self._on_views(range(self.layout.views)), self.layout
         rows, size = self._rows(timed=True), math.prod(whole.out_shape)
         # A bin's place among the whole's is the sum of a part for its row and a part for its line.
         by_row = np.full(math.prod(layout.shape[:-2]), size)
@@ -136,7 +147,7 @@ class SinogramProjector:
         return np.ravel(timing_bins[:, None] * layout.planes + planes.kept)
 
     def _batches(self, views: range) -> Iterator[tuple[range, LineProjector]]:
-        size = max(_BATCH * self.layout.views // math.prod(self.out_shape), 1)
+        size = self._view_counts(views.step)[1]
         for first in range(0, len(views), size):
             yield views[first : first + size], self._on_views(views[first : first + size])
 
@@ -164,24 +175,26 @@ class SinogramProjector:
     def _reordering(
         self, bins: Array, sinogram: Array, view: Array, tangential_bin: Array
     ) -> tuple[Array, ...]:
-        """`bins[line, i]` is `sinogram[rows[i], places[line]]`."""
+        """`bins[lines[k], i]` is `sinogram[rows[i], places[k]]`. The places rise, as memory is read fastest."""
         rows = self._rows(timed=sinogram.ndim == 4)
         places = view.astype(np.int64) * sinogram.shape[-1] + tangential_bin
         flat = sinogram.reshape(-1, math.prod(sinogram.shape[-2:]))
-        return bins.reshape(len(places), len(rows)), flat, rows.astype(np.uint64), places.astype(np.uint64)
+        lines = np.argsort(places)
+        indices = (each.astype(np.uint64) for each in (lines, rows, places[lines]))
+        return bins.reshape(len(places), len(rows)), flat, *indices
 
 
 @njit(parallel=True, cache=True)
-def _from_sinogram(bins: Array, sinogram: Array, rows: Array, places: Array) -> None:
+def _from_sinogram(bins: Array, sinogram: Array, lines: Array, rows: Array, places: Array) -> None:
     for block in prange(-(-len(rows) // LANES)):
-        for line in range(len(places)):
+        for k in range(len(places)):
             for i in range(np.uint64(block * LANES), np.uint64(min((block + 1) * LANES, len(rows)))):
-                bins[line, i] = sinogram[rows[i], places[line]]
+                bins[lines[k], i] = sinogram[rows[i], places[k]]
 
 
 @njit(parallel=True, cache=True)
-def _to_sinogram(bins: Array, sinogram: Array, rows: Array, places: Array) -> None:
+def _to_sinogram(bins: Array, sinogram: Array, lines: Array, rows: Array, places: Array) -> None:
     for block in prange(-(-len(rows) // LANES)):
-        for line in range(len(places)):
+        for k in range(len(places)):
             for i in range(np.uint64(block * LANES), np.uint64(min((block + 1) * LANES, len(rows)))):
-                sinogram[rows[i], places[line]] = bins[line, i]
+                sinogram[rows[i], places[k]] = bins[lines[k], i]

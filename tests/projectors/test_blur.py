@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from projectors.cases import assert_adjoint, assert_close, noise
 from scipy.ndimage import gaussian_filter
 
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import FWHM_PER_SIGMA
 from mkrem_plugin.projectors import GaussianBlur
+from projectors.cases import assert_adjoint, assert_close, noise
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+
+from mkrem_plugin import MKREM
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import ImageGrid, Scanner, SinogramLayout, TimeOfFlight
+from mkrem_plugin.projectors import GaussianBlur, ListModeProjector, SinogramProjector
 from projectors.cases import (
     GRID,
     GRIDS,
@@ -20,11 +25,6 @@ from projectors.cases import (
     noise,
     relative_error,
 )
-
-from mkrem_plugin import MKREM
-from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import ImageGrid, Scanner, SinogramLayout, TimeOfFlight
-from mkrem_plugin.projectors import GaussianBlur, ListModeProjector, SinogramProjector
 
 EVENTS = 3000
 TIMING_BINS = np.arange(EVENTS) % TOF.bins

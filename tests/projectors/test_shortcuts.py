@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from projectors.cases import GRID, GRIDS, LAYOUTS, SPAN3, assert_adjoint, assert_close, ball, noise
 
 from mkrem_adapters.formats.sinograms import read_sinogram, write_sinogram
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.projectors import SinogramProjector, sinogram
+from projectors.cases import GRID, GRIDS, LAYOUTS, SPAN3, assert_adjoint, assert_close, ball, noise
 
-KINDS = ["span 1", "span 3", "GE segments", "TOF", "TOF, span 1, even bins"]
+KINDS = ["span 1", "span 3", "all views", "GE segments", "TOF", "TOF, span 1, even bins"]
 
 
 @pytest.mark.parametrize("count", [1, 5, 100])
@@ -82,9 +82,10 @@ def test_selects_from_a_file_in_batches(tmp_path, monkeypatch, layout):
     layout = LAYOUTS[layout]
     projector, bins = SinogramProjector(layout, GRID).restricted(ball(GRID)), noise(layout.shape)
     write_sinogram(bins, layout, tmp_path / "bins.hs")
-    select = projector.subsets(3)[1].select
+    monkeypatch.setattr(sinogram, "_FANS", 4)
+    select = projector.subsets(2)[1].select
     expected = select(bins), projector.adjoint(bins), projector(noise(GRID.shape))
-    monkeypatch.setattr(sinogram, "_BATCH", bins.size // 8)
+    monkeypatch.setattr(sinogram, "_BATCH", bins.size * 3 // 16)
     np.testing.assert_array_equal(select(read_sinogram(tmp_path / "bins.hs").data), expected[0])
     assert_close(projector.adjoint(bins), expected[1])
     assert_close(projector(noise(GRID.shape)), expected[2])

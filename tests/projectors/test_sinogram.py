@@ -4,6 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
+
+from mkrem_adapters.formats.sinograms import read_sinogram
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, SinogramLayout
+from mkrem_plugin.projectors import SinogramProjector
 from projectors.cases import (
     GRID,
     GRIDS,
@@ -20,12 +26,6 @@ from projectors.cases import (
     noise,
     relative_error,
 )
-from scipy.ndimage import gaussian_filter
-
-from mkrem_adapters.formats.sinograms import read_sinogram
-from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, SinogramLayout
-from mkrem_plugin.projectors import SinogramProjector
 
 ONE_RING = SinogramLayout.from_span(replace(SCANNER, rings=1), bins=40, views=16)
 
