@@ -88,7 +88,7 @@ def test_every_section_is_there_and_text_stays_text(tmp_path, visit):
         Volume(np.stack([spotted().data] * 2), RAS, units=HOSTILE, patient_position=HOSTILE),
         title=HOSTILE,
         method=HOSTILE,
-        convergence={HOSTILE: [3, np.nan, 1.5]},
+        convergence={HOSTILE: [np.nan, 3, 1.5], "next": [1.25]},
         fit={HOSTILE: ([100, 200, 100], [100, 196, 100])},
         tuning=[{HOSTILE: HOSTILE, "score": 1.0}, {"score": np.float32(2), "chosen": True}],
         settings={"kernel": {"sigma": np.array([0.5, 2]), HOSTILE: HOSTILE}, "file": "caf\udce9"},
@@ -109,7 +109,7 @@ def test_every_section_is_there_and_text_stays_text(tmp_path, visit):
     ):
         assert HOSTILE in page.inner_text(part)
     assert page.locator("script").count() == 2
-    assert "1.5 after 3 iterations" in page.inner_text("#convergence")
+    assert "3\t1.5\t-1.5\nnext\t1\t1.25" in page.inner_text("#convergence")
     assert "99.00% of those measured" in page.inner_text("#fit")
     assert page.inner_text(".chosen").split() == ["2", "(chosen)", "2"]
     assert "kernel / sigma\t0.5, 2" in page.inner_text("#settings")

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,15 @@ class Chart:
     svg: str  # in base64
 
 
-def convergence_chart(name: str, values: Sequence[float] | Array) -> Chart:
+def convergence_chart(stages: Mapping[str, Array]) -> Chart:
+    """On one scale, so that a stage which has settled looks flat."""
     (axes,) = _axes("Iteration")
-    axes.plot(np.arange(1, len(values) + 1), np.asarray(values, float), ".-", color=BLUE, markersize=4)
-    return _chart(f"{name}: {float(values[-1]):.7g} after {len(values)} iterations", axes)
+    done = 0
+    for values, colour in zip(stages.values(), cycle((BLUE, ORANGE))):
+        axes.plot(done + np.arange(1, len(values) + 1), values, ".-", color=colour, markersize=4)
+        done += len(values)
+    axes.set_ylabel("Objective")
+    return _chart("The objective" + (", stage after stage" if len(stages) > 1 else ""), axes)
 
 
 def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[float] | Array) -> Chart:

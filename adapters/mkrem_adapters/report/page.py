@@ -7,6 +7,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mkrem_adapters.formats.volume import Volume, check_volume
 from mkrem_adapters.report import charts, pictures
 from mkrem_adapters.report.markup import write_page
@@ -38,8 +40,8 @@ def write_report(
 ) -> None:
     """Write the report whole or not at all. It has a section for each thing that is given.
 
-    An array lies on the grid of `image`; a `Volume` may have any grid. `convergence` holds curves with one
-    value for each iteration. `fit` maps the name of an axis to the measured and the fitted counts along it.
+    An array lies on the grid of `image`; a `Volume` may have any grid. `convergence` maps each stage to its
+    objective at each iteration. `fit` maps the name of an axis to the measured and the fitted counts along it.
     Each row of `tuning` holds a candidate's settings, its "score", and "chosen" if it won.
     """
     others = [(osem_name, "reference", osem), ("PET-only part", "component", pet_only)]
@@ -49,6 +51,7 @@ def write_report(
         raise InputError(f"{path}: {others[0][0]} can be shown only beside an image.")
     scene = None if image is None else _scene(image, [(method, "result", image.data), *others], path)
     is_dynamic = scene is not None and len(scene.result.data) > 1
+    stages = {name: np.asarray(values, float) for name, values in (convergence or {}).items() if len(values)}
     write_page(
         Path(path),
         "report.html",
@@ -59,7 +62,8 @@ def write_report(
         planes=pictures.planes(scene) if scene else [],
         overview=pictures.overview(scene) if scene else None,
         activity=[charts.activity_chart(scene, image.frames)] if scene and image and is_dynamic else [],
-        convergence=[charts.convergence_chart(*item) for item in (convergence or {}).items() if len(item[1])],
+        stages=stages,
+        convergence=[charts.convergence_chart(stages)] if stages else [],
         fit=[charts.fit_chart(name, *profiles) for name, profiles in (fit or {}).items()],
         tuning=tuning,
         tuning_columns=list(dict.fromkeys(key for row in tuning for key in row if key != "chosen")),

@@ -40,8 +40,9 @@ def _packed(layer: Layer) -> dict[str, Any]:
     """Each frame as `low + step * code`. High bytes come before low bytes, which compresses better."""
     frames = []
     for frame in layer.data:
-        low = float(frame.min())
-        step = (float(frame.max()) - low) / LEVELS or 1.0
+        low, high = min(float(frame.min()), 0.0), max(float(frame.max()), 0.0)
+        step = (high - low) / LEVELS or 1.0
+        low = round(low / step) * step  # so that 0 stays 0
         codes = np.rint((frame.astype(float) - low) / step).astype(">u2").reshape(-1)
         content = zlib.compress(codes.view(np.uint8).reshape(-1, 2).T.tobytes(), 3)
         bottom, top = _window(layer, frame)
