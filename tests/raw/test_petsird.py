@@ -1,6 +1,7 @@
 """The files are written by the `petsird` package, from a simulation that knows nothing of mkrem's projectors."""
 
 import random
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -131,8 +132,14 @@ def example(tmp_path_factory):
         table for row in given.module_pair_efficiencies_vectors for vector in row for table in vector
     ):
         table.values = rng.uniform(0.5, 1, np.shape(table.values)).tolist()
-    events = [[list(generator.get_events(header, (a, b), 40)) for b in range(a + 1)] for a in range(2)]
-    timed = petsird.EventTimeBlock(time_interval=petsird.TimeInterval(start=0, stop=5), prompt_events=events)
+    # As in its own files, the last row of events is listed twice.
+    events = [
+        [list(map(deepcopy, generator.get_events(header, (a, b), 40))) for b in range(a + 1)]
+        for a in range(2)
+    ]
+    timed = petsird.EventTimeBlock(
+        time_interval=petsird.TimeInterval(start=0, stop=5), prompt_events=[*events, events[-1]]
+    )
     path = write(
         tmp_path_factory.mktemp("example") / "scan", header, [petsird.TimeBlock.EventTimeBlock(timed)]
     )
@@ -217,7 +224,7 @@ def test_efficiencies_attenuation_and_randoms_give_a_flat_cylinder(tmp_path):
     mu = np.broadcast_to(
         0.0096 * (np.hypot(fine.centres(0)[:, None], fine.centres(1)) < 50)[..., None], fine.shape
     )
-    image = reconstructed(listmode, placement, mu=mu, mu_grid=fine)[:, :, 1:-1].mean(axis=2)
+    image = reconstructed(listmode, placement, mu=mu, mu_grid=fine)[:, :, 2:-2].mean(axis=2)
     x, y = placement.grid.centres(0)[:, None], placement.grid.centres(1)
     radius = np.hypot(x, y)
     assert image[radius < 25].mean() == pytest.approx(0.1, rel=0.04)

@@ -10,7 +10,7 @@ from mkrem_adapters.formats import sinograms
 from mkrem_adapters.formats.sinograms import read_layout, read_sinogram, write_sinogram
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import Segment, SinogramLayout, layout_differences
+from mkrem_plugin.geometry import SinogramLayout, layout_differences
 from raw.samples import BY_VIEW, SEGMENTS, SIEMENS, SINOGRAM, VALUES, edited, save
 
 ACCENTED = edited(SINOGRAM, "; Hôpital Saint-Éloi")
@@ -127,11 +127,6 @@ def test_every_real_template_has_a_layout(data):
     assert not layout_differences(siemens, layouts["template_span1.hs"])
     signa = layouts["template.hs"]
     assert SinogramLayout.from_span(signa.scanner, bins=signa.bins, span=2).segments == signa.segments
-
-
-def test_an_even_span_widens_the_middle_segment(plain):
-    layout = SinogramLayout.from_span(read_layout(plain).scanner, bins=5, span=2)
-    assert layout.segments == (Segment(-3, -2, 3), Segment(-1, 1, 7), Segment(2, 3, 3))
 
 
 @pytest.mark.parametrize(

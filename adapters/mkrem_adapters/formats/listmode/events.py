@@ -172,7 +172,7 @@ def event_placement(
             ImageGrid((1, 1, 1), crystals.width / 2 if voxel_size is None else voxel_size).voxel_size
         )
         reach[:2] = _bore_radius(crystals) or reach[:2]
-        grid = checked_grid(2 * np.floor(reach / size + 1e-3) + 1, size)
+        grid = checked_grid(2 * np.ceil(reach / size - 1e-3) + 1, size)
         return Placement(grid, scanner_affine(position, size, grid.origin + crystals.centre), position)
     position = agreed_position(like, listmode.patient_position)
     data, size, first_voxel = along_scanner_axes(like.data, like.affine, position)

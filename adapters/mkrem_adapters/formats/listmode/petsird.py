@@ -142,6 +142,8 @@ def open_petsird(path: Path) -> Petsird:
             raise InputError(
                 "it holds no prompt coincidences. Singles must be sorted into coincidences first."
             )
+    if spool.strays:
+        log.warning("%s: skipping %d events listed under no pair of its module types.", path, spool.strays)
     tracers = header.exam.radiopharmaceuticals if header.exam else []
     half_life, branching = nuclide_facts(
         tracers[0].radionuclide_code_sequence.code_meaning if tracers else ""

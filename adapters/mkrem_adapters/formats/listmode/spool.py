@@ -24,7 +24,7 @@ class Spool:
 
     def __init__(self, crystals: Crystals, timings: tuple[PairTiming, ...]) -> None:
         self.chunks: list[Chunk] = []
-        self.prompts = self.delayeds = 0
+        self.prompts = self.delayeds = self.strays = 0
         self._starts, self._timings = crystals.type_starts.tolist(), timings
         self._pending: list[Array] = []
         self._waiting = 0
@@ -40,7 +40,9 @@ class Spool:
         for is_prompt, lists in ((True, block.prompt_events), (False, block.delayed_events)):
             for one, row in enumerate(lists):
                 for other, events in enumerate(row):
-                    if events:
+                    if not other <= one < len(self._starts) - 1:
+                        self.strays += len(events)  # the package's own example repeats its last row
+                    elif events:
                         self._pack(events, one, other, start, is_prompt)
         if self._waiting >= base.EVENTS_AT_ONCE:
             self.flush()
@@ -81,15 +83,16 @@ class Spool:
             [(*each.detection_bins, each.tof_idx) for each in events], float
         ).T
         starts = self._starts
-        if not other <= one < len(starts) - 1:
-            raise _outside(time)
         timing = self._timings[pair_number(one, other)]
         if timing.tof is None or not is_prompt:
             timing_bin[:] = 0
         limits = (starts[one + 1] - starts[one], starts[other + 1] - starts[other], timing.bins)
         for values, limit in zip((first, second, timing_bin), limits, strict=True):
             if not 0 <= values.min() <= values.max() < limit:
-                raise _outside(time)
+                raise InputError(
+                    f"an event at {time / 1000:g} s names a detector or timing bin that its header does not "
+                    "describe. Check the program that wrote it."
+                )
         first, second = first + starts[one], second + starts[other]
         if timing.tof:  # some writers leave a pair unordered; from the other end the timing bins are mirrored
             mirrored = timing.bins - 1 - timing_bin - round(2 * timing.offset / timing.tof.bin_width)
@@ -99,10 +102,3 @@ class Spool:
         packed["timing_bin"], packed["time"], packed["is_prompt"] = timing_bin, time, is_prompt
         self._pending.append(packed)
         self._waiting += len(packed)
-
-
-def _outside(time: int) -> InputError:
-    return InputError(
-        f"an event at {time / 1000:g} s names a detector or timing bin that its header does not describe. "
-        "Check the program that wrote it."
-    )
