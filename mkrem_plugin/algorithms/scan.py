@@ -8,15 +8,15 @@ import numpy as np
 from mkrem_plugin.algorithms.measurement import Measurement, read_measurement, require_plausible_background
 from mkrem_plugin.arrays import Array, Shape, as_float32, like, require_non_negative, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.projectors.adoption import adopt
+from mkrem_plugin.projectors.adoption import Excerpt, Incomplete, OmittedTerms, adopt
 from mkrem_plugin.projectors.protocol import Divisible, Projector
 
 
 class Scan:
     """Checked input. A `sensitivity` image marks list mode, where `prompts` of `None` is one count an event.
 
-    With a list of projectors, each term is a list too, or a number. `image_shape` is for matrices,
-    which do not know it.
+    With a list of projectors, each term is a list too, or a number, or a whole sinogram if they know their
+    views. `image_shape` is for matrices, which do not know it.
     """
 
     def __init__(
@@ -33,9 +33,15 @@ class Scan:
         terms = (prompts, multiplicative, background, additive)
         adopted = adopt(projector, prompts, image_shape)
         projectors = list(adopted) if isinstance(adopted, Sequence) else [adopted]
-        by_part = [
-            _one_each(term, len(projectors)) if isinstance(adopted, Sequence) else [term] for term in terms
+        by_part = [_one_each(term, projectors) if isinstance(adopted, Sequence) else [term] for term in terms]
+        omitted = [
+            each.omitted_terms() if isinstance(each, Incomplete) else OmittedTerms() for each in projectors
         ]
+        by_part[1] = [
+            _factors(given, own, background) for given, own in zip(by_part[1], omitted, strict=True)
+        ]
+        if sensitivity is None and all(own.sensitivity is not None for own in omitted):
+            sensitivity = sum(own.sensitivity for own in omitted)
         shapes = {tuple(int(length) for length in each.in_shape) for each in projectors}
         if len(shapes) != 1:
             raise InputError(f"the projectors must have one in_shape, not {sorted(shapes)}")
@@ -76,12 +82,39 @@ def _measure(
     return read_measurement(shape, prompts, multiplicative, background, additive)
 
 
-def _one_each(term: Any, count: int) -> list[Any]:
-    if term is None or np.isscalar(term):
-        return [term] * count
+def _one_each(term: Any, projectors: Sequence[Projector]) -> list[Any]:
+    count = len(projectors)
+    if not isinstance(term, Sequence):
+        shape = tuple(np.shape(term))
+        if not shape:
+            return [term] * count
+        excerpts = [each for each in projectors if isinstance(each, Excerpt)]
+        if len(excerpts) == count and shape != (count, *projectors[0].out_shape):
+            return [each.select_from_whole(term) for each in excerpts]
     if len(term) != count:
         raise InputError(f"a list of {count} projectors needs lists of {count} arrays, not of {len(term)}")
     return list(term)
+
+
+def _factors(given: Any, omitted: OmittedTerms, background: Any) -> Any:
+    """The user's factors, times those that a host's projector knows and leaves out."""
+    if omitted.multiplicative is None:
+        if omitted.sensitivity is not None and given is None and background is not None:
+            raise InputError(
+                "this projector keeps its factors in its sensitivity image alone, so a background in counts cannot "
+                "be placed. Give it as `additive` (divided by the factors), or give `multiplicative` too."
+            )
+        return given
+    if given is None:
+        return omitted.multiplicative
+    own, given = to_numpy(omitted.multiplicative), to_numpy(given)
+    given = given[..., None] if given.shape == own.shape[:-1] else given  # without the timing axis
+    try:
+        return own * given
+    except ValueError as error:
+        raise InputError(
+            f"the multiplicative term has shape {given.shape}, but {own.shape} is needed"
+        ) from error
 
 
 def _empty_like(template: Any) -> Any:

@@ -1,17 +1,84 @@
-"""Whatever a user hands over as a projector, made to fit the protocol."""
+"""Whatever a user hands over as a projector, made to fit the protocol.
 
-from collections.abc import Sequence
-from typing import Any
+The plugin imports no host. A package that knows one names a function in the entry-point group `mkrem.hosts`,
+under the host's import name. That function gets every object whose class comes from the host, and returns
+a projector.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
 
 from mkrem_plugin.arrays import Shape
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.projectors.matrices import is_matrix, matrix_projector
 from mkrem_plugin.projectors.protocol import Projector
+
+_MEMBERS = ("in_shape", "out_shape", "__call__", "adjoint")
+_NO_HOSTS = {"abc", "builtins", "mkrem_plugin", "numpy", "scipy", "typing"}
+
+
+class OmittedTerms(NamedTuple):
+    """The factors that a projector leaves out, and, if they do not give it, the sensitivity image."""
+
+    multiplicative: Any = None
+    sensitivity: Any = None
+
+
+@runtime_checkable
+class Incomplete(Protocol):
+    """A host's projector that knows factors, such as attenuation, which it does not apply."""
+
+    def omitted_terms(self) -> OmittedTerms: ...
+
+
+@runtime_checkable
+class Excerpt(Protocol):
+    """One of a list of projectors that knows its place in the whole sinogram."""
+
+    def select_from_whole(self, data: Any) -> Any: ...
 
 
 def adopt(projector: Any, prompts: Any, image_shape: Shape | None) -> Projector | Sequence[Projector]:
     """One projector, or a list of them that each take their own prompts."""
-    if isinstance(projector, Projector):
-        return projector
-    if isinstance(projector, Sequence) and all(isinstance(each, Projector) for each in projector):
-        return list(projector)
-    raise InputError("a projector needs `in_shape`, `out_shape`, `__call__` and `adjoint`")
+    if not isinstance(projector, Sequence) or isinstance(projector, str | bytes):
+        return _adopt_one(projector, prompts, image_shape)
+    if not projector:
+        raise InputError("the list of projectors is empty")
+    is_split = np.iterable(prompts) and hasattr(prompts, "__len__") and len(prompts) == len(projector)
+    each_own = prompts if is_split else [None] * len(projector)
+    return [_adopt_one(each, own, image_shape) for each, own in zip(projector, each_own, strict=True)]
+
+
+def _adopt_one(projector: Any, prompts: Any, image_shape: Shape | None) -> Projector:
+    if convert := _host_converter(type(projector)):
+        projector = convert(projector)
+    missing = [name for name in _MEMBERS if not hasattr(projector, name)]
+    if is_matrix(projector) if missing else _takes_vectors(projector, image_shape):
+        return matrix_projector(projector, image_shape, None if prompts is None else tuple(np.shape(prompts)))
+    if missing:
+        raise InputError(
+            f"{type(projector).__name__} cannot be a projector: it lacks {', '.join(missing)}. Give an object with "
+            "`in_shape`, `out_shape`, `__call__` and `adjoint`, or a matrix."
+        )
+    adopted: Projector = projector
+    return adopted
+
+
+def _takes_vectors(projector: Projector, image_shape: Shape | None) -> bool:
+    return image_shape is not None and len(projector.in_shape) == 1 < len(image_shape)
+
+
+def _host_converter(kind: type) -> Callable[[Any], Any] | None:
+    packages = [base.__module__.partition(".")[0] for base in kind.__mro__]
+    return next(
+        (_hosts()[name].load() for name in packages if name not in _NO_HOSTS and name in _hosts()), None
+    )
+
+
+@cache
+def _hosts() -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group="mkrem.hosts")}

@@ -1,0 +1,1 @@
+"""Other libraries' loops with our pieces, and our loop with their projectors."""

@@ -1,0 +1,104 @@
+"""Our kernels and priors, in the form that a host's own loop needs."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mkrem_plugin.algorithms.penalty import Penalty, _estimated_curvature
+from mkrem_plugin.arrays import Array, as_floats, like, to_numpy
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.priors.protocol import checked_domain
+from mkrem_plugin.projectors.protocol import Projector
+
+log = logging.getLogger(__name__)
+
+_STEP = 1e-5  # of the largest value, for differences in float64
+
+
+def require_linear(operator: Any) -> None:
+    if not isinstance(operator, Projector):
+        raise InputError(
+            f"{type(operator).__name__} is no fixed linear map with `in_shape`, `out_shape`, `__call__` and "
+            "`adjoint`. A HybridKernel changes as it goes, so it runs only in MKREM."
+        )
+
+
+class HostPenalty:
+    """The sum of priors, as a function of the array that a host's loop updates.
+
+    With a `kernel` that array is the coefficients, and priors on the image reach it through the kernel.
+    Results have the input's array library and precision.
+    """
+
+    def __init__(self, priors: Any, kernel: Any = None) -> None:
+        self.priors = Penalty(priors if isinstance(priors, Sequence) else [priors]).priors
+        if kernel is not None:
+            require_linear(kernel)
+        self._terms = [
+            (prior, kernel if checked_domain(getattr(prior, "acts_on", "image")) == "image" else None)
+            for prior in self.priors
+        ]
+        self._valueless = [type(prior).__name__ for prior in self.priors if not callable(prior)]
+
+    def value(self, x: Any) -> float:
+        while self._valueless:
+            log.warning(
+                "%s has a gradient but no value, so the objective leaves it out", self._valueless.pop()
+            )
+        point = _read(x)
+        return float(
+            sum(float(prior(_apply(kernel, point))) for prior, kernel in self._terms if callable(prior))
+        )
+
+    def gradient(self, x: Any) -> Any:
+        return like(self._gradient(_read(x)), x)
+
+    def hessian_diagonal(self, x: Any) -> Any:
+        """Exact where a prior has `hessian_diagonal` and no kernel lies between; else a bound from above."""
+        point = _read(x)
+        total = np.zeros_like(point)
+        for prior, kernel in self._terms:
+            own = _apply(kernel, point)
+            if kernel is not None:  # De Pierro's bound on K^T diag(c) K
+                total += to_numpy(
+                    kernel.adjoint(_curvature(prior, own) * _apply(kernel, np.ones_like(point)))
+                )
+            elif hasattr(prior, "hessian_diagonal"):
+                total += to_numpy(prior.hessian_diagonal(own))
+            else:
+                total += _curvature(prior, own)
+        return like(total, x)
+
+    def hessian_product(self, x: Any, direction: Any) -> Any:
+        """The whole Hessian times `direction`, by central differences of the gradient."""
+        given = _read(direction)
+        point, along = _read(x).astype(np.float64), given.astype(np.float64)
+        step = _STEP * (np.abs(point).max() or 1.0) / (np.abs(along).max() or 1.0)
+        change = self._gradient(point + step * along) - self._gradient(point - step * along)
+        return like((change / (2 * step)).astype(given.dtype), direction)
+
+    def _gradient(self, point: Array) -> Array:
+        total = np.zeros_like(point)
+        for prior, kernel in self._terms:
+            own = _apply(kernel, point)
+            gradient = as_floats(prior.gradient(own), f"the gradient of {type(prior).__name__}", own.shape)
+            total += gradient if kernel is None else to_numpy(kernel.adjoint(gradient))
+        return total
+
+
+def _read(x: Any) -> Array:
+    return as_floats(x, "the prior's input")
+
+
+def _apply(kernel: Any, point: Array) -> Array:
+    """Always a new array, which a user's prior may overwrite."""
+    return point.copy() if kernel is None else to_numpy(kernel(point))
+
+
+def _curvature(prior: Any, point: Array) -> Array:
+    known = getattr(prior, "curvature", None)
+    if known:
+        return to_numpy(known(point)).astype(point.dtype)
+    return np.asarray(_estimated_curvature(prior, point, to_numpy(prior.gradient(point.copy()))), point.dtype)
