@@ -34,7 +34,7 @@ def hot_loops(events: int) -> list[list[Any]]:
         )
 
     for name, scan in (("span 11", Scan()), ("span 1", Scan(span=1)), ("TOF", Scan(tof=True))):
-        _, lines = next(SinogramProjector(scan.layout, scan.grid)._batches(range(20, 28)))
+        _, lines = SinogramProjector(scan.layout, scan.grid)._batches(range(20, 28))[0]
         columns, bins = (
             lines.lattice.from_image(scan.image(), scan.grid.shape),
             np.ones(lines.out_shape, np.float32),

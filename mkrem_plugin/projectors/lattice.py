@@ -22,6 +22,7 @@ class Lattice:
     A level holds the mean of the voxels over its thickness. Thin voxels, which that would move to the
     level's middle, are shared between the two levels around them, unless there are only direct planes.
     Where every segment's planes are two levels apart, even and odd levels are stored as two `phases`.
+    A lattice `is_flat` if it is one level, in the sinogram's only plane.
     """
 
     def __init__(self, layout: SinogramLayout, window: Window) -> None:
@@ -44,7 +45,9 @@ class Lattice:
         highest = math.ceil(min(edges[-1] - inset, (seen - anchor) / self.pitch + 1))
         self.levels = max(highest - lowest + 1, 1)
         self.bottom = anchor + lowest * self.pitch
-        self.depth = whole_vectors(-(-self.levels // self.phases))
+        is_one_plane = layout.planes == 1 and layout.tof is None and not layout.plane_drops().any()
+        self.is_flat = is_one_plane and self.levels == 1 and abs(self.bottom) < _NEGLIGIBLE * self.pitch
+        self.depth = 1 if self.is_flat else whole_vectors(-(-self.levels // self.phases))
         self.shape = (*grid.shape[:2], self.phases * self.depth)
 
         overlaps = np.diff(_share_below(edges - lowest - np.arange(self.levels)[:, None], is_thin))

@@ -9,7 +9,7 @@ from numba import get_num_threads
 
 from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.projectors import path_loops
+from mkrem_plugin.projectors import path_loops, slice_loops
 from mkrem_plugin.projectors.lattice import Lattice
 from mkrem_plugin.projectors.paths import shorten_paths
 from mkrem_plugin.projectors.plane_loops import new_scratch
@@ -21,6 +21,7 @@ from mkrem_plugin.projectors.window import checked_support
 
 # With more of the bins than this, all of them in vectors are faster than these one by one.
 _SPARSE_SHARE = 0.08
+_FLAT_SPARSE_SHARE = 0.9  # a single plane has no vectors to lose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,13 +59,21 @@ class LineProjector:
 
     def project(self, columns: Array, bins: Array) -> None:
         """From the lattice's columns. The bins of lines that miss the support are left as they are."""
-        path_loops.project(columns, bins.reshape(-1), *self._arguments())
+        if self.lattice.is_flat:
+            slice_loops.project(columns.reshape(-1), *columns.shape[:2], bins.reshape(-1), self._lines())
+        else:
+            path_loops.project(columns, bins.reshape(-1), *self._arguments())
 
     def back_project(self, bins: Array, columns: Array) -> None:
         """Add to the lattice's columns."""
-        arguments = self._arguments()
-        for axis in range(2):
-            path_loops.back_project(axis, columns, read_only(bins.reshape(-1)), *arguments)
+        values = read_only(bins.reshape(-1))
+        if self.lattice.is_flat:
+            for axis in range(2):
+                slice_loops.back_project(axis, columns.reshape(-1), *columns.shape[:2], values, self._lines())
+        else:
+            arguments = self._arguments()
+            for axis in range(2):
+                path_loops.back_project(axis, columns, values, *arguments)
 
     def restricted(self, support: Array) -> "LineProjector":
         footprint = self.lattice.window.footprint(checked_support(support, self.in_shape))
@@ -74,7 +83,8 @@ class LineProjector:
         mask = to_numpy(wanted)
         if mask.shape != self.out_shape:
             raise InputError(f"the wanted bins have shape {mask.shape}, but {self.out_shape} is needed")
-        if self.wanted is not None or not mask.size or np.count_nonzero(mask) > _SPARSE_SHARE * mask.size:
+        most = (_FLAT_SPARSE_SHARE if self.lattice.is_flat else _SPARSE_SHARE) * mask.size
+        if self.wanted is not None or not mask.size or np.count_nonzero(mask) > most:
             return None
         places, shape = np.flatnonzero(mask), self.out_shape
 
@@ -99,10 +109,14 @@ class LineProjector:
             return np.arange(len(self.paths) + 1) * math.prod(self.planes.shape)
         return self.starts
 
-    def _arguments(self) -> tuple[Any, ...]:
-        parts, paths, shifts, timing = get_num_threads(), self.paths, self.planes.shifts, self.planes.timing
+    def _lines(self) -> path_loops.Lines:
+        parts = get_num_threads()
         if parts not in self._shared_out:
-            shares = share_lines(paths, parts), share_rows(paths, parts)
-            self._shared_out[parts] = path_loops.Lines(paths, self._line_starts(), *shares)
-        scratch = path_loops.new_taps(parts, paths, shifts), new_scratch(parts, shifts, timing)
-        return self._shared_out[parts], self.wanted, shifts, timing, *scratch
+            shares = share_lines(self.paths, parts), share_rows(self.paths, parts)
+            self._shared_out[parts] = path_loops.Lines(self.paths, self._line_starts(), *shares)
+        return self._shared_out[parts]
+
+    def _arguments(self) -> tuple[Any, ...]:
+        parts, shifts, timing = get_num_threads(), self.planes.shifts, self.planes.timing
+        scratch = path_loops.new_taps(parts, self.paths, shifts), new_scratch(parts, shifts, timing)
+        return self._lines(), self.wanted, shifts, timing, *scratch

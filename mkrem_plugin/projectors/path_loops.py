@@ -7,12 +7,12 @@ So no two threads write to the same place, and the result does not depend on the
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import float32, njit, prange, uint64
+from numba import njit, prange
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.projectors.plane_loops import Scratch, bins_to_nodes, clear_nodes, nodes_to_bins
 from mkrem_plugin.projectors.planes import Shifts
-from mkrem_plugin.projectors.vectors import LANES, gather, inner_loop, scatter
+from mkrem_plugin.projectors.vectors import LANES, float32, gather, inner_loop, scatter, uint64
 
 
 class Taps(NamedTuple):
@@ -36,10 +36,9 @@ class Lines(NamedTuple):
 def new_taps(parts: int, paths: Array, shifts: Shifts) -> Taps:
     """Scratch space for each of `parts` threads, a cache line or more apart."""
     most = int(((paths["last"] - paths["first"]) * (paths["width"] + 2)).max(initial=0)) + LANES
-    weights = np.empty((2, parts, most), np.float32)
-    return Taps(
-        np.empty((parts, most), np.int64), *weights, np.empty((parts, shifts.nodes + LANES), np.int64)
-    )
+    to_lower, to_upper = np.empty((2, parts, most), np.float32)
+    stops = np.empty((parts, shifts.nodes + LANES), np.int64)
+    return Taps(np.empty((parts, most), np.int64), to_lower, to_upper, stops)
 
 
 @inner_loop

@@ -8,12 +8,20 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import float32, uint64
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.projectors.planes import Shifts
 from mkrem_plugin.projectors.timing import TimingKernel, timing_weight
-from mkrem_plugin.projectors.vectors import LANES, aligned_zeros, clear, copy_scaled, gather, inner_loop
+from mkrem_plugin.projectors.vectors import (
+    LANES,
+    aligned_zeros,
+    clear,
+    copy_scaled,
+    float32,
+    gather,
+    inner_loop,
+    uint64,
+)
 
 
 class Scratch(NamedTuple):

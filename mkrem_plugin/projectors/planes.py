@@ -86,7 +86,7 @@ class Planes:
         self.timing_bins = slice(0, 1)
         if layout.tof is not None:
             timing = timing_kernel(layout.tof, spent_variance=(layout.scanner.radius / density) ** 2 / 6)
-            skipped = np.count_nonzero(timing.centres < -farthest * longest - timing.reach)
+            skipped = int(np.sum(timing.centres < -farthest * longest - timing.reach))
             self.timing_bins = slice(skipped, layout.tof.bins - skipped)
             self.timing = timing._replace(centres=timing.centres[self.timing_bins].copy())
 

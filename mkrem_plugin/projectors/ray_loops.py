@@ -8,11 +8,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import float32, int32, njit, prange, uint64
+from numba import njit, prange
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.projectors.timing import timing_weight
-from mkrem_plugin.projectors.vectors import inner_loop
+from mkrem_plugin.projectors.vectors import float32, inner_loop, uint64
 
 RAY = np.dtype(
     [
@@ -88,14 +88,14 @@ def _trace(ray: Any, start: Array, end: Array, centre: float, origin: Any, size:
     ray.distance_step = step * length
 
 
-@njit(cache=True, _nrt=False)
+@njit(cache=True)
 def trace(rays: Array, start: Array, end: Array, centres: Array, origin: Any, size: Any, shape: Any) -> None:
     """Fill zeroed `rays`. `centres` are the mm from each line's midpoint to the centre of its timing bin."""
     for index in range(len(rays)):
         _trace(rays[index], start[index], end[index], centres[index], origin, size, shape)
 
 
-@njit(cache=True, _nrt=False)
+@njit(cache=True)
 def shorten(rays: Array, low: Any, high: Any, reach: float) -> None:
     """Keep the samples between the voxel positions `low` and `high`, and within `reach` of the timing bin."""
     for index in range(len(rays)):
@@ -117,7 +117,7 @@ def _walk(value: Any, ray: Any, first: int, last: int, volume: Volume, timing: A
         u_share, v_share, weight = u - u_floor, v - v_floor, abs(distance_step)
         if timing is not None:
             weight *= timing_weight(timing, distance + step * distance_step)
-        near = row + uint64(int32(u_floor)) * u_stride + uint64(int32(v_floor)) * v_stride
+        near = row + uint64(np.int32(u_floor)) * u_stride + uint64(np.int32(v_floor)) * v_stride
         far = near + u_stride
         if value is None:
             lower = values[near] + u_share * (values[far] - values[near])

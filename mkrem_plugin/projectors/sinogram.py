@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -46,7 +45,7 @@ class SinogramProjector:
     def __call__(self, image: Any, /) -> Any:
         columns = self._lines.lattice.from_image(image, self.in_shape)
         sinogram = np.zeros(self.out_shape, np.float32)
-        for _, batch in self._batches(range(self.layout.views)):
+        for _, batch in self._all_batches:
             bins = np.empty(batch.out_shape, np.float32)
             batch.project(columns, bins)
             _to_sinogram(
@@ -59,7 +58,7 @@ class SinogramProjector:
         if sinogram.shape != self.out_shape:
             raise InputError(f"the projections have shape {sinogram.shape}, but {self.out_shape} is needed")
         columns = self._lines.lattice.zeros()
-        for views, batch in self._batches(range(self.layout.views)):
+        for views, batch in self._all_batches:
             bins = np.empty(batch.out_shape, np.float32)
             self._read(sinogram, views, batch.paths, bins)
             batch.back_project(bins, columns)
@@ -83,7 +82,8 @@ class SinogramProjector:
         """The same projector, for images that are zero outside the boolean `support`."""
         narrowed = copy.copy(self)
         narrowed._support = checked_support(support, self.in_shape)
-        vars(narrowed).pop("_lines", None)
+        for cached in ("_lines", "_all_batches"):
+            vars(narrowed).pop(cached, None)
         return narrowed
 
     def subsets(self, count: int) -> list[Subset]:
@@ -107,6 +107,10 @@ class SinogramProjector:
         lattice = Lattice(self.layout, window)
         paths = trace_paths(self.layout, window.grid, window.footprint(self._support))
         return LineProjector(self.in_shape, lattice, Planes(self.layout, lattice, paths), paths)
+
+    @cached_property
+    def _all_batches(self) -> list[tuple[range, LineProjector]]:
+        return self._batches(range(self.layout.views))
 
     def _on_views(self, views: range) -> LineProjector:
         """The views come in fans, and each fan bin by bin, so that the columns stay in the cache."""
@@ -146,16 +150,19 @@ class SinogramProjector:
         timing_bins = np.arange(layout.tof.bins if layout.tof else 1)[planes.timing_bins] * timed
         return np.ravel(timing_bins[:, None] * layout.planes + planes.kept)
 
-    def _batches(self, views: range) -> Iterator[tuple[range, LineProjector]]:
+    def _batches(self, views: range) -> list[tuple[range, LineProjector]]:
         size = self._view_counts(views.step)[1]
-        for first in range(0, len(views), size):
-            yield views[first : first + size], self._on_views(views[first : first + size])
+        runs = [views[first : first + size] for first in range(0, len(views), size)]
+        return [(run, self._on_views(run)) for run in runs]
 
     def _select(self, views: range, data: Any) -> Array:
         if tuple(data.shape) not in (self.out_shape, self.out_shape[-3:]):
             raise InputError(f"the sinogram has shape {tuple(data.shape)}, but {self.out_shape} is needed")
-        bins, done = np.empty(self._on_views(views).out_shape, np.float32), 0
-        for some, batch in self._batches(views):
+        batches, done = self._batches(views), 0
+        bins = np.empty(
+            (sum(len(batch.paths) for _, batch in batches), *self._lines.planes.shape), np.float32
+        )
+        for some, batch in batches:
             self._read(data, some, batch.paths, bins[done : done + len(batch.paths)])
             done += len(batch.paths)
         return bins

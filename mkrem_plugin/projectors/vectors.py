@@ -7,18 +7,24 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numba.extending
 import numpy as np
 from llvmlite import ir
-from numba import njit, types, uint64
+from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from mkrem_plugin.arrays import Array, Shape
 
 LANES = 16
 """The float32 values in a cache line. The length of every row is a multiple of it."""
 
-inner_loop: Any = njit(
+# Numba's annotations describe these as the interpreter sees them, not as compiled code does.
+float32: Any = numba.float32
+uint64: Any = numba.uint64
+_intrinsic: Any = numba.extending.intrinsic
+_njit: Any = numba.njit
+
+inner_loop = _njit(
     _nrt=False,
     no_cpython_wrapper=True,
     no_cfunc_wrapper=True,
@@ -138,7 +144,7 @@ def _emit_scatter(context: Any, builder: Any, signature: Any, arguments: Any) ->
             builder.store(total, target, align=4)
 
 
-@intrinsic
+@_intrinsic
 def gather(
     _context: Any,
     few: Any,
@@ -158,7 +164,7 @@ def gather(
     return types.void(few, places, many, base, offsets, weights, first, last, length), _emit_gather
 
 
-@intrinsic
+@_intrinsic
 def scatter(
     _context: Any,
     few: Any,
@@ -175,7 +181,7 @@ def scatter(
     return types.void(few, places, many, base, offsets, weights, first, last, length), _emit_scatter
 
 
-@intrinsic
+@_intrinsic
 def clear(_context: Any, values: Any, start: Any, length: Any) -> Any:
     """`values[start:][:length] = 0`."""
 
@@ -201,7 +207,7 @@ def copy_scaled(target: Array, place: int, source: Array, start: int, length: in
             _copy_vector(target, place + back, source, start + back, scale)
 
 
-@intrinsic
+@_intrinsic
 def _copy_vector(_context: Any, target: Any, place: Any, source: Any, start: Any, scale: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.FloatType(), LANES)

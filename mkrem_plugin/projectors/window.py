@@ -49,7 +49,7 @@ class Window:
         """The columns of the box that the blurred support touches."""
         if support is None:
             return np.ones(self.grid.shape[:2], bool)
-        columns = support.reshape(self.whole.shape).any(axis=2)
+        columns: Any = support.reshape(self.whole.shape).any(axis=2)
         for axis, reach in enumerate(self.reach[:2]):
             padded = np.pad(columns, [(reach * (axis == each),) * 2 for each in range(2)])
             columns = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis).any(axis=-1)

@@ -16,7 +16,7 @@ KINDS = ["span 1", "span 3", "all views", "GE segments", "TOF", "TOF, span 1, ev
 def test_subsets_share_out_the_whole(layout, count):
     whole = SinogramProjector(LAYOUTS[layout], GRID)
     image, bins, subsets = noise(GRID.shape), noise(whole.out_shape), whole.subsets(count)
-    assert len(subsets) == min(count, 16)
+    assert len(subsets) == min(count, whole.layout.views)
     projected = whole(image)
     for projector, select in subsets:
         assert_close(projector(image), select(projected))
@@ -86,6 +86,7 @@ def test_selects_from_a_file_in_batches(tmp_path, monkeypatch, layout):
     select = projector.subsets(2)[1].select
     expected = select(bins), projector.adjoint(bins), projector(noise(GRID.shape))
     monkeypatch.setattr(sinogram, "_BATCH", bins.size * 3 // 16)
+    projector = projector.restricted(ball(GRID))
     np.testing.assert_array_equal(select(read_sinogram(tmp_path / "bins.hs").data), expected[0])
     assert_close(projector.adjoint(bins), expected[1])
     assert_close(projector(noise(GRID.shape)), expected[2])

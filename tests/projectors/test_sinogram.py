@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 from mkrem_adapters.formats.sinograms import read_sinogram
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, SinogramLayout
-from mkrem_plugin.projectors import SinogramProjector
+from mkrem_plugin.projectors import ListModeProjector, SinogramProjector
 from projectors.cases import (
     GRID,
     GRIDS,
@@ -62,6 +62,24 @@ def test_projects_a_2d_image(tof):
     projector = SinogramProjector(layout, grid)
     assert relative_error(projector(blob(grid)), blob_integrals(start, end, tof)) < 0.015
     assert_adjoint(SinogramProjector(layout, grid, fwhm=4.0))
+
+
+@pytest.mark.parametrize("size", [0.6, 2.0, (3.0, 1.3)])
+def test_a_single_plane_gives_what_it_gives_among_others(on_each_thread_count, size):
+    sizes = np.broadcast_to(size, 2)
+    flat = SinogramProjector(ONE_RING, ImageGrid((23, 30), sizes))
+    among = SinogramProjector(LAYOUTS["direct planes"], ImageGrid((23, 30, 10), (*sizes, 4.0)))
+    image, bins = noise(among.in_shape), noise(among.out_shape)
+    for result in on_each_thread_count(lambda: flat(image[:, :, 3])):
+        assert_close(result, among(image)[3:4])
+    for result in on_each_thread_count(lambda: flat.adjoint(bins[3:4])):
+        assert_close(result, among.adjoint(bins)[:, :, 3])
+
+    sparse, select = flat.sparsified(bins[3:4] > 0)
+    assert_close(sparse(image[:, :, 3]), select(among(image)[3:4]))
+    events = ListModeProjector.from_bins(ONE_RING, flat.grid, [20, 100, 20])
+    assert_close(events(image[:, :, 3]), among(image)[3].ravel()[[20, 100, 20]])
+    assert_adjoint(events)
 
 
 @pytest.mark.parametrize("size", [1.0, 2.0, 4.0])
