@@ -60,7 +60,7 @@ class LineProjector:
     def project(self, columns: Array, bins: Array) -> None:
         """From the lattice's columns. The bins of lines that miss the support are left as they are."""
         if self.lattice.is_flat:
-            slice_loops.project(columns.reshape(-1), *columns.shape[:2], bins.reshape(-1), self._lines())
+            slice_loops.project(columns.reshape(-1), len(columns), bins.reshape(-1), self._lines())
         else:
             path_loops.project(columns, bins.reshape(-1), *self._arguments())
 
@@ -69,7 +69,7 @@ class LineProjector:
         values = read_only(bins.reshape(-1))
         if self.lattice.is_flat:
             for axis in range(2):
-                slice_loops.back_project(axis, columns.reshape(-1), *columns.shape[:2], values, self._lines())
+                slice_loops.back_project(axis, columns.reshape(-1), len(columns), values, self._lines())
         else:
             arguments = self._arguments()
             for axis in range(2):

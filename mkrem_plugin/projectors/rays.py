@@ -77,8 +77,10 @@ def trace_rays(
 
     def traced(lines: Array) -> Array:
         rays = np.zeros(len(lines), ray_loops.RAY)
-        ends = (read_only(points.take(lines, axis=0)) for points in (start, end))
-        ray_loops.trace(rays, *ends, centres[timing_bins[lines]], grid.origin, grid.voxel_size, grid.shape)
+        starts, ends = (read_only(points.take(lines, axis=0)) for points in (start, end))
+        ray_loops.trace(
+            rays, starts, ends, centres[timing_bins[lines]], grid.origin, grid.voxel_size, grid.shape
+        )
         return _shortened(rays, window, timing)
 
     # Tracing twice takes less memory than sorting the rays, and 16-bit keys sort in linear time.

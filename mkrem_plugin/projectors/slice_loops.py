@@ -14,8 +14,9 @@ from mkrem_plugin.projectors.vectors import float32, inner_loop, uint64
 
 
 @inner_loop
-def _walk(value: Any, path: Any, first: int, last: int, pixels: Array, rows: int, columns: int) -> float:
+def _walk(value: Any, path: Any, first: int, last: int, pixels: Array, rows: int) -> float:
     """Add `value` along the path in the rows `first <= row < last` or, without one, sum along it."""
+    columns = len(pixels) // rows
     row_pitch, pitch, size = (columns, 1, columns) if path.axis == 0 else (1, columns, rows)
     width, density = path.width, path.step_length / path.width
     widest, total = int(np.ceil(width)) + 1, float32(0)
@@ -47,35 +48,33 @@ def _walk(value: Any, path: Any, first: int, last: int, pixels: Array, rows: int
 
 
 @inner_loop
-def _project_part(part: int, pixels: Array, rows: int, columns: int, bins: Array, lines: Lines) -> None:
+def _project_part(part: int, pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
     for line in range(lines.shares[part], lines.shares[part + 1]):
         path = lines.paths[line]
-        total = _walk(None, path, path.first, path.last, pixels, rows, columns)
+        total = _walk(None, path, path.first, path.last, pixels, rows)
         for index in range(lines.starts[line], lines.starts[line + 1]):
             bins[index] = total
 
 
 @inner_loop
-def _back_project_part(
-    part: int, axis: int, pixels: Array, rows: int, columns: int, bins: Array, lines: Lines
-) -> None:
+def _back_project_part(part: int, axis: int, pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
     for line in range(len(lines.paths)):
         path, value = lines.paths[line], float32(0)
         first, last = max(path.first, lines.slabs[axis, part]), min(path.last, lines.slabs[axis, part + 1])
         if path.axis == axis and first < last:
             for index in range(lines.starts[line], lines.starts[line + 1]):
                 value += bins[index]
-            _walk(value, path, first, last, pixels, rows, columns)
+            _walk(value, path, first, last, pixels, rows)
 
 
 @njit(parallel=True, cache=True)
-def project(pixels: Array, rows: int, columns: int, bins: Array, lines: Lines) -> None:
+def project(pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
     for part in prange(len(lines.shares) - 1):
-        _project_part(np.int64(part), pixels, rows, columns, bins, lines)
+        _project_part(np.int64(part), pixels, rows, bins, lines)
 
 
 @njit(parallel=True, cache=True)
-def back_project(axis: int, pixels: Array, rows: int, columns: int, bins: Array, lines: Lines) -> None:
+def back_project(axis: int, pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
     """Add the lines that step along `axis`."""
     for part in prange(len(lines.shares) - 1):
-        _back_project_part(np.int64(part), axis, pixels, rows, columns, bins, lines)
+        _back_project_part(np.int64(part), axis, pixels, rows, bins, lines)

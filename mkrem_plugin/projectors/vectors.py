@@ -51,7 +51,7 @@ def aligned_zeros(shape: Shape) -> Array:
 
 def read_only(values: Array) -> Array:
     """A read-only view, so that a loop is compiled once for all of the user's arrays."""
-    view = np.require(values, requirements="CA").view()
+    view = np.require(values, requirements=["C", "A"]).view()
     view.flags.writeable = False
     return view
 
