@@ -50,6 +50,8 @@ class Likelihood:
         self.sensitivity = sensitivity * self.support
         for share in self.shares:
             np.multiply(np.maximum(share.sensitivity, 0), self.support, out=share.sensitivity)
+        self._kept: Array = self.support
+        self._added: Any = np.float32(0)
         self.trues = max(scan.counts - scan.background_counts, 0.05 * scan.counts)
 
     @property
@@ -100,6 +102,14 @@ class Likelihood:
             second.append(share.counts - kept)
         return self._shortened(first, fraction), self._shortened(second, 1 - fraction)
 
+    def overlaid(self, kept: Array, added: Array) -> "Likelihood":
+        """The likelihood of `kept * x + added`, as a function of `x`."""
+        other = copy.copy(self)
+        other._kept, other._added = kept * self.support, added * self.support
+        other.sensitivity = self.sensitivity * kept
+        other.shares = [replace(share, sensitivity=share.sensitivity * kept) for share in self.shares]
+        return other
+
     def embed(self, image: Array) -> Array:
         """A cropped image on the projector's whole grid."""
         if self.shape == self.scan.image_shape:
@@ -109,12 +119,12 @@ class Likelihood:
         return whole
 
     def project(self, projector: Projector, image: Array) -> Array:
-        whole = self.embed(np.multiply(image, self.support, dtype=np.float32, order="C"))
+        whole = self.embed(np.multiply(image, self._kept, dtype=np.float32, order="C") + self._added)
         projection = projector(like(whole, self.scan.array_kind))
         return as_float32(projection, "the projector's output", projector.out_shape)
 
     def back_project(self, projector: Projector, values: Array) -> Array:
-        return np.asarray(self._back_project(projector, values) * self.support)
+        return np.asarray(self._back_project(projector, values) * self._kept)
 
     def _back_project(self, projector: Projector, values: Array) -> Array:
         whole = projector.adjoint(like(values, self.scan.array_kind))

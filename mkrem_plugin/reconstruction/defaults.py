@@ -1,6 +1,7 @@
 """Settings that follow from the data. The constants were fitted on several brains, contrasts and count levels."""
 
 import math
+from dataclasses import replace
 
 from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.kernels.guided import default_sigma
@@ -9,6 +10,8 @@ from mkrem_plugin.reconstruction.settings import Scale, Settings
 
 UNGUIDED_METHODS = ("map", "osem", "mlem")
 REFINED_METHODS = ("mkrem", "krem")
+COUNT_EXPONENT = 0.6
+"""The priors' weights go as the counts to minus this power."""
 
 _MOST_SUBSETS = 12
 _COUNTS_PER_SUBSET = 20_000
@@ -24,49 +27,65 @@ def default_subsets(scan: Scan, method: str) -> int:
 
 def default_settings(problem: Problem, given: Settings, total_iterations: int | None) -> Settings:
     """`total_iterations` is shared out between the stages."""
-    method, subsets = given.method, len(problem.likelihood.shares)
-    scarcity = _TYPICAL_COUNTS_PER_VOXEL / max(problem.counts_per_voxel, 1e-3)
-    common = Settings(subsets=subsets, update="convergent", post_filter=0.0, seed=0)
-    if method in ("mlem", "osem"):
-        chosen = Settings(iterations=math.ceil(_MAIN_UPDATES / subsets), momentum=False, priors={})
-    elif method == "map":
-        prior = {"bowsher": 0.3 * scarcity**0.6} if problem.guides else {"rdp": 0.1 * scarcity**0.6}
-        chosen = Settings(iterations=math.ceil(_MAIN_UPDATES / subsets), momentum=True, priors=prior)
-    elif method in ("kem", "hkem"):
-        chosen = Settings(
-            iterations=math.ceil(min(max(45 * scarcity**-0.4, 15), 150) / subsets),
-            momentum=False,
-            window=7 if problem.is_volume else 11,
-            sigma=tuple(1.4 * default_sigma(guide) for guide in problem.guides),
-            depth=1,
-            priors={},
-            pet_sigma=1.0 if method == "hkem" else None,
-        )
-    else:
-        chosen = _refined_settings(problem, method, subsets, scarcity)
-    settings = given.over(chosen).over(common)
+    common = Settings(
+        iterations=_iterations(_MAIN_UPDATES, problem),
+        subsets=len(problem.likelihood.shares),
+        update="convergent",
+        momentum=False,
+        guide_weights=(1.0,) * len(problem.guides),
+        priors={},
+        post_filter=0.0,
+        seed=0,
+    )
+    settings = given.over(_method_settings(str(given.method), problem)).over(common)
+    if given.method not in REFINED_METHODS:
+        settings = replace(settings, refinement_iterations=None, pet_only=False)
     if total_iterations is None:
         return settings
-    main, refining = settings.iterations or 0, settings.refinement_iterations or 0
-    refining = round(total_iterations * refining / max(main + refining, 1))
-    shared = Settings(iterations=total_iterations - refining)
-    return (
-        Settings(refinement_iterations=refining).over(shared) if method in REFINED_METHODS else shared
-    ).over(settings)
+    if not settings.refinement_iterations:
+        return replace(settings, iterations=total_iterations)
+    share = settings.refinement_iterations / (settings.refinement_iterations + (settings.iterations or 0))
+    refining = round(total_iterations * share)
+    return replace(settings, iterations=total_iterations - refining, refinement_iterations=refining)
 
 
-def _refined_settings(problem: Problem, method: str | None, subsets: int, scarcity: float) -> Settings:
-    sigma = tuple(math.hypot(0.03, 0.5 * guide.noise) for guide in problem.guides)
-    wide = tuple(math.hypot(0.13, guide.noise) for guide in problem.guides)
-    return Settings(
-        iterations=math.ceil(_MAIN_UPDATES / subsets),
-        momentum=True,
-        window=3 if problem.is_volume else 5,
-        sigma=sigma,
-        depth=2 if method == "mkrem" else 1,
-        priors={"dictionary": 0.01 * scarcity**0.6, "graph": 0.8 * scarcity**0.6},
-        refinement_iterations=math.ceil(_REFINEMENT_UPDATES / subsets),
-        refinement_scales=(Scale(weight=1.0, radius=10.0 if problem.is_volume else 14.0, sigma=wide),),
-        refinement_weight=1.0,
-        pet_only=True,
-    )
+def unguided_prior(problem: Problem) -> dict[str, float]:
+    return {"rdp": 0.03 * _scarcity(problem)}
+
+
+def _method_settings(method: str, problem: Problem) -> Settings:
+    scarcity, guides = _scarcity(problem), problem.guides
+    if method == "map":
+        return Settings(
+            momentum=True, priors={"bowsher": 0.3 * scarcity} if guides else unguided_prior(problem)
+        )
+    if method in ("kem", "hkem"):
+        return Settings(
+            iterations=_iterations(min(max(45 * scarcity**-0.7, 15), 150), problem),
+            window=7 if problem.is_volume else 11,
+            sigma=tuple(1.4 * default_sigma(guide) for guide in guides),
+            depth=1,
+            pet_sigma=1.0 if method == "hkem" else None,
+        )
+    if method in REFINED_METHODS:
+        wide = tuple(math.hypot(0.13, guide.noise) for guide in guides)
+        return Settings(
+            momentum=True,
+            window=3 if problem.is_volume else 5,
+            sigma=tuple(math.hypot(0.03, 0.5 * guide.noise) for guide in guides),
+            depth=2 if method == "mkrem" else 1,
+            priors={"dictionary": 0.01 * scarcity, "graph": 0.8 * scarcity},
+            refinement_iterations=_iterations(_REFINEMENT_UPDATES, problem),
+            refinement_scales=(Scale(weight=1.0, radius=10.0 if problem.is_volume else 14.0, sigma=wide),),
+            refinement_weight=1.0,
+            pet_only=True,
+        )
+    return Settings()
+
+
+def _scarcity(problem: Problem) -> float:
+    return float((_TYPICAL_COUNTS_PER_VOXEL / max(problem.counts_per_voxel, 1e-3)) ** COUNT_EXPONENT)
+
+
+def _iterations(updates: float, problem: Problem) -> int:
+    return math.ceil(updates / len(problem.likelihood.shares))

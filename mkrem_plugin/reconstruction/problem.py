@@ -12,6 +12,7 @@ from mkrem_plugin.algorithms import MKREM
 from mkrem_plugin.algorithms.likelihood import Likelihood
 from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
 from mkrem_plugin.kernels.guide import Guide, body_mask, filled, tissue_mask
 from mkrem_plugin.projectors import GaussianBlur
 
@@ -29,7 +30,7 @@ class Problem:
     guides: Sequence[Guide]
     voxel_size: tuple[float, ...]
     body: Array
-    built: dict[str, Any] = field(default_factory=dict)
+    built: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def support(self) -> Array:
@@ -57,6 +58,14 @@ class Problem:
 
     def with_likelihood(self, likelihood: Likelihood) -> "Problem":
         return replace(self, likelihood=likelihood)
+
+    def weighted(self, weights: Sequence[float]) -> "Problem":
+        """With each guide's contrast scaled."""
+        if len(weights) != len(self.guides):
+            raise InputError(f"guide_weights has {len(weights)} values for {len(self.guides)} guides")
+        pairs = zip(self.guides, weights, strict=True)
+        guides = [Guide(guide.image * np.float32(weight), guide.noise * weight) for guide, weight in pairs]
+        return replace(self, guides=guides, built=self.built.setdefault(tuple(weights), {}))
 
 
 def pose(

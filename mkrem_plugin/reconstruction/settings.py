@@ -55,6 +55,7 @@ class Settings:
         subsets: How many subsets make up a pass.
         update: `"convergent"` or `"paper"`.
         momentum: Whether to extrapolate.
+        guide_weights: Scales each guide's contrast, wherever it is used. 0 leaves a guide out.
         window: The kernel's side in voxels.
         sigma: The kernel's width for each guide, in units of its contrast.
         depth: How many times the kernel is applied: the paper's `G`.
@@ -74,6 +75,7 @@ class Settings:
     subsets: int | None = None
     update: str | None = None
     momentum: bool | None = None
+    guide_weights: tuple[float, ...] | None = None
     window: int | None = None
     sigma: tuple[float, ...] | None = None
     depth: int | None = None
@@ -100,9 +102,10 @@ class Settings:
                 object.__setattr__(self, name, int(value))
         for name in ("pet_sigma", "refinement_weight", "post_filter"):
             _require_number(name, getattr(self, name))
-        if self.sigma is not None:
-            widths = (self.sigma,) if isinstance(self.sigma, Real | str) else tuple(self.sigma)
-            object.__setattr__(self, "sigma", tuple(_require_number("sigma", width) for width in widths))
+        for name in ("sigma", "guide_weights"):
+            if (value := getattr(self, name)) is not None:
+                numbers = (value,) if isinstance(value, Real | str) else value
+                object.__setattr__(self, name, tuple(_require_number(name, each) for each in numbers))
         if self.priors is not None:
             object.__setattr__(self, "priors", _checked_priors(self.priors))
         if self.refinement_scales is not None:

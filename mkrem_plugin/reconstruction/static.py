@@ -1,7 +1,7 @@
 """One call from a scan and a guide to an image."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mkrem_plugin.algorithms.scan import Scan
@@ -16,6 +16,7 @@ from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress, l
 from mkrem_plugin.reconstruction.problem import pose
 from mkrem_plugin.reconstruction.settings import Settings
 from mkrem_plugin.reconstruction.stages import solve
+from mkrem_plugin.reconstruction.tuning import tune_settings
 
 _ASSUMED_VOXEL_MM = 2.0
 
@@ -99,13 +100,25 @@ def reconstruct(
         image_shape=guides[0].image.shape if guides else None,
     )
     guides = read_guides(guides, scan.image_shape) if guides else []
+    if tune and not scan.is_integer:
+        raise InputError(
+            "tuning splits the counts at random, so it needs raw whole counts, and these prompts have fractions. "
+            "Give the uncorrected prompts, with the corrections as multiplicative and background terms."
+        )
+    if tune and own_priors:
+        raise InputError("tuning sets the priors' weights, so it needs priors by name, not prior objects")
     sizes = _voxel_size(scan, voxel_size)
     monitor = Monitor(progress, checkpoint)
     monitor.report("Finding the body", 0, 1)
     subsets = given.subsets or default_subsets(scan, str(given.method))
     problem = pose(scan, guides, sizes, subsets, trim=not is_plain, crop=not own_priors)
     monitor.report("Finding the body", 1, 1)
-    chosen = default_settings(problem, given, iterations)
+    chosen, tried = default_settings(problem, given, iterations), []
+    if tune and problem.level > 0:
+        fixed = given if iterations is None else replace(given, iterations=0, refinement_iterations=0)
+        tuning = tune_settings(problem, chosen, fixed, monitor)
+        chosen, tried = tuning.settings, tuning.rows
+        _warn_of_unused_guides(chosen, monitor)
     for name, value in chosen.to_dict().items():
         log.info("%s: %s", name.replace("_", " "), value)
     solution = solve(problem, chosen, own_priors, monitor)
@@ -124,9 +137,19 @@ def reconstruct(
         pet_only=returned(solution.pet_only, chosen.post_filter),
         settings=chosen,
         history=monitor.history,
-        tuning=[],
+        tuning=tried,
         warnings=monitor.warnings,
     )
+
+
+def _warn_of_unused_guides(settings: Settings, monitor: Monitor) -> None:
+    weights = settings.guide_weights or ()
+    for index, weight in enumerate(weights):
+        if weight < 1:
+            monitor.warn(
+                f"{f'guide {index + 1}' if len(weights) > 1 else 'the guide'} did not help to predict the counts, so it "
+                f"is {'hardly' if weight else 'not'} used. It may be misaligned (try registration) or of another subject."
+            )
 
 
 def _voxel_size(scan: Scan, given: Any) -> tuple[float, ...]:

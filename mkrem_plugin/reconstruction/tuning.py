@@ -1,0 +1,148 @@
+"""Chooses settings without the truth: fit four fifths of the counts, and see how well that predicts the rest."""
+
+import json
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mkrem_plugin.algorithms import MKREM
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.reconstruction.candidates import Move, moves
+from mkrem_plugin.reconstruction.defaults import COUNT_EXPONENT
+from mkrem_plugin.reconstruction.monitor import Monitor
+from mkrem_plugin.reconstruction.named_priors import named_priors
+from mkrem_plugin.reconstruction.problem import Problem
+from mkrem_plugin.reconstruction.settings import Settings
+from mkrem_plugin.reconstruction.stages import main_stage, refinement
+
+_FITTED_SHARE = 0.8
+_BUDGET = 7.5  # times the iterations of the two stages; a whole reconstruction does much else besides
+_SIGNIFICANCE = 1.0  # standard errors by which a candidate must win
+_STOPPING_POINTS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # times the present iterations
+_MAIN_STAGE = ("iterations", "window", "sigma", "depth", "priors", "pet_sigma", "guide_weights")
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """`rows` has each candidate's name and score: the held-out negative log-likelihood, less the default's."""
+
+    settings: Settings
+    rows: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class _Trial:
+    settings: Any
+    score: float
+    image: Array
+    ascent: Array
+    template: Array
+    coefficients: Array
+
+
+def tune_settings(problem: Problem, default: Settings, fixed: Settings, monitor: Monitor) -> Tuning:
+    """What is set in `fixed` is left as it is."""
+
+    def search() -> dict[str, Array]:
+        tuning = _Search(problem, default, fixed, monitor).run()
+        text = json.dumps({"settings": tuning.settings.to_dict(), "rows": tuning.rows})
+        return {"json": np.frombuffer(text.encode(), np.uint8)}
+
+    saved = json.loads(monitor.remember("Tuning", search)["json"].tobytes())
+    return Tuning(Settings.from_dict(saved["settings"]), saved["rows"])
+
+
+class _Search:
+    """Tries one change at a time, and keeps those that clearly predict better."""
+
+    def __init__(self, problem: Problem, default: Any, fixed: Settings, monitor: Monitor) -> None:
+        fitted, self._held_out = problem.likelihood.split(_FITTED_SHARE, np.random.default_rng(default.seed))
+        self._problem, self._fixed, self._monitor = problem.with_likelihood(fitted), fixed.to_dict(), monitor
+        self._budget = math.ceil(_BUDGET * (default.iterations + (default.refinement_iterations or 0)))
+        self._spent = 0
+        self._best = self._first = self._trial(default, None)
+        self._rows = [{"candidate": "the defaults", "score": 0.0, "kept": True}]
+
+    def run(self) -> Tuning:
+        for alternatives in moves(self._best.settings, self._problem):
+            for move in alternatives:
+                if self._follow(move):
+                    break
+        self._monitor.report("Tuning", self._budget, self._budget)
+        last_kept = max(index for index, row in enumerate(self._rows) if row["kept"])
+        rows = [{**row, "chosen": index == last_kept} for index, row in enumerate(self._rows)]
+        return Tuning(self._best.settings, rows)
+
+    def _follow(self, move: Move) -> bool:
+        """Make a move for as long as it helps, and tell whether it did."""
+        for step in range(move.repeats):
+            changes = move.changes(self._best.settings)
+            if not changes or self._fixed.keys() & changes.keys() or self._spent >= self._budget:
+                return step > 0
+            trial = self._trial(replace(self._best.settings, **changes), self._best)
+            # The variance of the difference of two scores is the information between the two images.
+            variance = np.sum(
+                (trial.image - self._best.image) * (self._best.ascent - trial.ascent), dtype=float
+            )
+            kept = self._best.score - trial.score > _SIGNIFICANCE * math.sqrt(max(variance, 0))
+            self._rows.append(
+                {"candidate": move.name, "score": trial.score - self._first.score, "kept": kept}
+            )
+            if not kept:
+                return step > 0
+            self._best = trial
+        return True
+
+    def _trial(self, settings: Any, best: _Trial | None) -> _Trial:
+        problem = self._problem.weighted(settings.guide_weights)
+        if best and all(getattr(settings, name) == getattr(best.settings, name) for name in _MAIN_STAGE):
+            template, coefficients = best.template, best.coefficients
+        else:
+            settings, template, coefficients = self._main_stage(problem, settings, best)
+        image = template
+        if settings.refinement_iterations:
+            image = self._run(
+                refinement(problem.likelihood, problem, settings, template), settings.refinement_iterations
+            )
+        image = self._filtered(image, settings)
+        return _Trial(
+            settings, self._score(image), image, self._held_out.ascent(image), template, coefficients
+        )
+
+    def _main_stage(self, problem: Problem, settings: Any, best: _Trial | None) -> tuple[Any, Array, Array]:
+        weights = {name: weight * _FITTED_SHARE**-COUNT_EXPONENT for name, weight in settings.priors.items()}
+        priors = named_priors(weights, problem)
+        if priors and best:  # with priors the minimum does not depend on the start, so start close by
+            main = main_stage(problem.likelihood, problem, settings, priors, best.coefficients)
+            return settings, self._run(main, math.ceil(settings.iterations / 2)), main.state()["coefficients"]
+        main = main_stage(problem.likelihood, problem, settings, priors)
+        points = (1.0,) if priors or "iterations" in self._fixed else _STOPPING_POINTS
+        lowest, stopped = math.inf, (settings, main.activity, main.state()["coefficients"])
+        for iterations in sorted({math.ceil(point * settings.iterations) for point in points}):
+            image = self._run(main, iterations - main.iteration)
+            score = self._score(self._filtered(image, settings))
+            if score >= lowest:
+                break
+            lowest, stopped = (
+                score,
+                (replace(settings, iterations=iterations), image, main.state()["coefficients"]),
+            )
+        return stopped
+
+    def _run(self, algorithm: MKREM, iterations: int) -> Array:
+        self._monitor.report("Tuning", min(self._spent, self._budget - 1), self._budget)
+        self._spent += iterations
+        algorithm.run(iterations)
+        return algorithm.activity
+
+    def _filtered(self, image: Array, settings: Any) -> Array:
+        if not settings.post_filter:
+            return image
+        return np.asarray(GaussianBlur(image.shape, self._problem.voxel_size, settings.post_filter)(image))
+
+    def _score(self, image: Array) -> float:
+        # Lines that expect nothing are left out of the likelihood. The floor makes them count for all candidates.
+        return self._held_out(image + np.float32(1e-4 * self._problem.level))
