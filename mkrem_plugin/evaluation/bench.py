@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -98,7 +99,9 @@ class Bench:
 
     def _priors(self, recipe: Recipe) -> Iterator[Prior]:
         if recipe.dictionary:
-            yield self._dictionary.with_beta(recipe.dictionary * self._unit_beta)
+            prior = self._dictionary.with_beta(recipe.dictionary * self._unit_beta)
+            # Its value would cost as much again as its gradient, and the study never reads the objective.
+            yield SimpleNamespace(gradient=prior.gradient, curvature=prior.curvature, acts_on=prior.acts_on)
         if recipe.graph:
             yield self._graph.with_beta(recipe.graph * self._unit_beta)
         if recipe.bowsher:

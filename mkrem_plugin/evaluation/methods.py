@@ -1,7 +1,7 @@
 """The methods that the study compares, and the values of their parameters that it tries."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 DEFAULT, TUNED = "mkrem default", "mkrem tuned"
@@ -35,58 +35,64 @@ class Recipe:
     momentum: bool = False
 
     def __str__(self) -> str:
-        return ", ".join(f"{name} {value}" for name, value in vars(self).items() if value)
+        return ", ".join(
+            f"{name} {value}" for name, value in vars(self).items() if value and value != "convergent"
+        )
 
 
 @dataclass(frozen=True)
 class Method:
-    """The search begins at `start`, whose `iterations` are the most it tries, and moves along the `ladders`."""
+    """The search begins at `start` and moves along the `ladders`. The parameters in `swept` try every rung.
+
+    `start.iterations` is the most that the method gets.
+    """
 
     name: str
     start: Recipe
     ladders: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    swept: tuple[str, ...] = ()
 
 
-_KERNEL = {"window": (3, 5, 7, 11, 15, 21, 31), "sigma": (0.04, 0.06, 0.09, 0.13, 0.2, 0.3, 0.5)}
-_PRIORS = {"graph": (0, 0.01, 0.04, 0.13, 0.4, 1.3), "dictionary": (0, 0.003, 0.01, 0.03, 0.1, 0.3)}
+_MOST = 400
+_KERNEL = {"window": (3, 5, 7, 11, 15, 21, 31), "sigma": (0.06, 0.09, 0.13, 0.2, 0.3, 0.5)}
+_PRIORS = {"graph": (0, 0.004, 0.013, 0.04, 0.13, 0.4), "dictionary": (0, 0.001, 0.003, 0.01, 0.03, 0.1)}
+_BOWSHER = {
+    "bowsher": (0.0015, 0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.2),
+    "neighbors": (2, 4, 8, 16, 32, 64),
+    "reach": (3, 5, 7, 9, 13, 19, 27),
+}
 
-MLEM = Method("MLEM", Recipe(iterations=200))
-FILTERED = Method("MLEM + filter", Recipe(iterations=200, fwhm=5), {"fwhm": (2, 3, 3.5, 4, 5, 6, 8, 10)})
-KEM = Method("KEM", Recipe(iterations=300, window=11, sigma=0.13, depth=1), _KERNEL)
+MLEM = Method("MLEM", Recipe(iterations=_MOST))
+FILTERED = Method(
+    "MLEM + filter", Recipe(iterations=_MOST, fwhm=5), {"fwhm": (2, 3, 4, 5, 6, 8, 10)}, ("fwhm",)
+)
+KEM = Method("KEM", Recipe(iterations=_MOST, window=15, sigma=0.2, depth=1), _KERNEL, (*_KERNEL,))
 HKEM = Method(
     "HKEM",
-    Recipe(iterations=300, window=11, sigma=0.13, depth=1, pet_sigma=1),
-    _KERNEL | {"pet_sigma": (0.12, 0.25, 0.5, 1, 2, 4)},
+    Recipe(iterations=_MOST, window=15, sigma=0.2, depth=1, pet_sigma=2),
+    _KERNEL | {"pet_sigma": (0.25, 0.5, 1, 2, 4)},
+    ("pet_sigma",),
 )
 BOWSHER = Method(
-    "Bowsher",
-    Recipe(iterations=100, bowsher=0.2, neighbors=8, reach=9, momentum=True),
-    {
-        "bowsher": (0.006, 0.012, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6),
-        "neighbors": (2, 4, 8, 16, 32),
-        "reach": (5, 7, 9, 13, 19, 27),
-    },
+    "Bowsher", Recipe(iterations=_MOST, bowsher=0.025, neighbors=8, reach=9), _BOWSHER, (*_BOWSHER,)
 )
 KREM = Method(
     "KREM",
-    Recipe(iterations=60, window=11, sigma=0.09, depth=1, dictionary=0.01, graph=0.13, momentum=True),
+    Recipe(iterations=_MOST, window=11, sigma=0.2, depth=1, dictionary=0.003, graph=0.013),
     _KERNEL | _PRIORS,
+    (*_KERNEL, *_PRIORS),
 )
-MKREM = Method(
-    "MKREM",
-    Recipe(iterations=60, window=7, sigma=0.09, depth=2, dictionary=0.01, graph=0.13, momentum=True),
-    _KERNEL | _PRIORS,
-)
+MKREM = replace(KREM, name="MKREM", start=replace(KREM.start, depth=2))
 AS_PRINTED = "MKREM as printed"
 
 
 def as_printed(counts: float) -> Method:
-    """The paper's own settings for the nearer of its count levels; only the stopping point is searched.
+    """The paper's own settings for the nearer of its count levels; there is nothing to search.
 
     It allows 50 atoms in a patch of 25 values. Every patch is then matched exactly, so the dictionary has no
     effect and is left out.
     """
     graph = 0.13 if counts**2 < 64_000 * 370_000 else 0.04
     return Method(
-        AS_PRINTED, Recipe(iterations=200, window=21, sigma=0.5, depth=2, graph=graph, update="paper")
+        AS_PRINTED, Recipe(iterations=100, window=21, sigma=0.5, depth=2, graph=graph, update="paper")
     )

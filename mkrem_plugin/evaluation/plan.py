@@ -28,8 +28,7 @@ class Plan:
         grid: Of the built-in phantom. Tissue maps are brought to its voxel size.
         realisations: For the comparison, the curves and the contributions.
         few: Realisations for each lesion and each flawed guide.
-        searched: Realisations on which settings are searched and swept.
-        iterations: Of the mean curves. One realisation goes on to `long_iterations`.
+        iterations: The least that the mean curves cover. One realisation goes on to `long_iterations`.
         diameters, uptakes: Of the lesions tried beside the phantom's own, in mm and where white matter is 1.
     """
 
@@ -37,10 +36,9 @@ class Plan:
     counts: tuple[int, ...] = (64_000, 370_000)
     realisations: int = 10
     few: int = 3
-    searched: int = 2
     iterations: int = 93
-    long_iterations: int = 1000
-    diameters: tuple[float, ...] = (6, 8, 10, 14, 18)
+    long_iterations: int = 500
+    diameters: tuple[float, ...] = (6, 10, 14, 18)
     uptakes: tuple[float, ...] = (2, 4, 6, 10)
     seed: int = 0
 
@@ -55,8 +53,8 @@ QUICK = Plan(
     grid=ImageGrid((48, 54), 4.0),
     realisations=2,
     few=1,
-    searched=1,
-    long_iterations=200,
+    iterations=43,
+    long_iterations=150,
     diameters=(10, 18),
     uptakes=(3, 6),
 )

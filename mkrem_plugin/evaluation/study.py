@@ -26,14 +26,15 @@ from mkrem_plugin.evaluation.methods import (
 from mkrem_plugin.evaluation.metrics import bias_and_variance, lesion_recovery, mse
 from mkrem_plugin.evaluation.phantom import Phantom
 from mkrem_plugin.evaluation.plan import BEST, TRUTH, Findings, Plan, Row
-from mkrem_plugin.evaluation.search import Search
+from mkrem_plugin.evaluation.search import Search, follow, stopped
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress
 from mkrem_plugin.reconstruction.settings import Settings
 
 _PAPER_METHODS = (FILTERED.name, KEM.name, KREM.name, MKREM.name)
 
-_TOO_LONG = 5
+_TOO_LONG = 3
 _DETUNED = {
+    "as chosen": (1, False),
     f"{_TOO_LONG} times the iterations": (_TOO_LONG, False),
     "half the window": (1, True),
     "both": (_TOO_LONG, True),
@@ -46,11 +47,12 @@ def study(
 ) -> Findings:
     """Every experiment at every count level. With a `checkpoint`, finished runs are not repeated."""
     findings, monitor = Findings(), Monitor(progress, checkpoint)
+    found: Mapping[str, Recipe] = {}
     for counts in plan.counts:
         level = _Level(Bench(phantom, counts, plan.seed), plan, monitor, findings)
-        level.search()
+        found = level.search(found)
         level.compare()
-        level.follow_iterations()
+        level.run_long()
         level.detune()
         level.leave_out_parts()
         level.vary_lesion()
@@ -67,20 +69,28 @@ def steps(monitor: Monitor, stage: str, items: Sequence[_Item]) -> Iterator[_Ite
 
 
 class _Level:
-    """The experiments at one count level. All after `search` keep the settings that it found."""
+    """The experiments at one count level. All after `search` keep the settings that it found.
+
+    The paper's comparisons run `_plain` recipes, without momentum, as each method was published.
+    The other experiments run the search's `_fast` ones.
+    """
 
     def __init__(self, bench: Bench, plan: Plan, monitor: Monitor, findings: Findings) -> None:
         self._bench, self._plan, self._monitor, self._findings = bench, plan, monitor, findings
         self._counts = int(bench.counts)
-        self._best: dict[str, Recipe] = {}
+        self._fast: dict[str, Recipe] = {}
+        self._plain: dict[str, Recipe] = {}
 
-    def search(self) -> None:
+    def search(self, starts: Mapping[str, Recipe]) -> Mapping[str, Recipe]:
         methods = (MLEM, FILTERED, KEM, HKEM, BOWSHER, as_printed(self._counts), KREM, MKREM)
         for method in self._steps("Searching for settings", methods):
-            search = Search(self._bench, method, self._plan.searched, self._monitor)
-            best = self._best[method.name] = search.best(thorough=True)
-            self._add("settings", method=method.name, **vars(best))
-            for parameter in method.ladders:
+            if not method.ladders:
+                self._plain[method.name] = method.start
+                continue
+            search = Search(self._bench, method, self._monitor)
+            best = search.best(starts.get(method.name), thorough=True)
+            self._fast[method.name], self._plain[method.name] = best, search.plain(best)
+            for parameter in method.swept:
                 for recipe in search.sweep(best, parameter):
                     swept = {
                         "method": method.name,
@@ -88,34 +98,31 @@ class _Level:
                         "value": getattr(recipe, parameter),
                     }
                     self._add("sweeps", **swept, iterations=recipe.iterations, mse=search.score(recipe))
+        return self._fast
 
     def compare(self) -> None:
-        for name in self._steps("Comparing", [*self._best, DEFAULT]):
-            scores = self._scores("comparison", self._bench, name, self._plan.realisations)
-            bias, variance = scores["bias_and_variance"].tolist()
-            self._add("comparison", method=name, **_summary(scores), squared_bias=bias, variance=variance)
-            self._findings.images[self._counts, BEST, name] = scores["image"]
-            self._add_profile(name, scores["image"])
-        self._add_profile(TRUTH, self._bench.phantom.activity)
-
-    def follow_iterations(self) -> None:
-        """No method has momentum here, so that an iteration is the same step for all."""
-        plan = self._plan
-        for name in self._steps("Following the iterations", list(self._best)):
-            plain = replace(self._best[name], momentum=False)
-            mean = self._curves(replace(plain, iterations=plan.iterations), plan.realisations)
-            for iteration, (bias, variance) in enumerate(mean.tolist(), 1):
+        """Each recipe stops at the iteration of its lowest mean error."""
+        for name, recipe in self._steps("Comparing", list(self._plain.items())):
+            run = self._follow(recipe, self._plan.realisations, self._plan.iterations)
+            for iteration, (bias, variance) in enumerate(run["errors"].tolist(), 1):
                 errors = {"mse": bias + variance, "squared_bias": bias, "variance": variance}
                 self._add("iterations", method=name, iteration=iteration, **errors)
-            if name in (MLEM.name, *_PAPER_METHODS):
-                single = self._curves(replace(plain, iterations=plan.long_iterations), 1)
-                for iteration, error in enumerate(single[:, 0].tolist(), 1):
-                    self._add("long_run", method=name, iteration=iteration, mse=error)
+            self._add("settings", method=name, **vars(stopped(recipe, run["errors"])))
+            self._add_comparison(name, _measure(run["images"], self._bench.phantom))
+        self._add_comparison(DEFAULT, self._default_scores)
+        self._add_profile(TRUTH, self._bench.phantom.activity)
+
+    def run_long(self) -> None:
+        length = self._plan.long_iterations
+        for name in self._steps("Running on", _PAPER_METHODS):
+            run = self._follow(replace(self._plain[name], iterations=length), 1, length)
+            for iteration, error in enumerate(run["errors"].sum(axis=1).tolist(), 1):
+                self._add("long_run", method=name, iteration=iteration, mse=error)
 
     def detune(self) -> None:
         for name in self._steps("Detuning", [*_PAPER_METHODS, DEFAULT]):
-            for scenario, (times, is_narrowed) in {BEST: (1, False), **_DETUNED}.items():
-                base: Any = self._defaults if name == DEFAULT else self._best[name]
+            for scenario, (times, is_narrowed) in _DETUNED.items():
+                base: Any = self._defaults if name == DEFAULT else self._fast[name]
                 changed = replace(base, iterations=times * base.iterations)
                 if name == DEFAULT:
                     changed = replace(
@@ -128,8 +135,7 @@ class _Level:
                 self._findings.images[self._counts, scenario, name] = scores["image"]
 
     def leave_out_parts(self) -> None:
-        count = self._plan.realisations
-        whole = self._scores("comparison", self._bench, DEFAULT, count)
+        count, whole = self._plan.realisations, self._default_scores
         variants = {cases.EVERYTHING: None, **cases.omissions(self._defaults)}
         for variant in self._steps("Leaving out parts", list(variants)):
             settings = variants[variant]
@@ -164,6 +170,10 @@ class _Level:
     def _defaults(self) -> Settings:
         return self._bench.reconstruct(0).settings
 
+    @cached_property
+    def _default_scores(self) -> Mapping[str, Array]:
+        return self._scores("comparison", self._bench, DEFAULT, self._plan.realisations)
+
     def _scores(
         self, case: str, bench: Bench, name: str, count: int, settings: Any = None
     ) -> Mapping[str, Array]:
@@ -172,26 +182,25 @@ class _Level:
         def image(realisation: int) -> Array:
             if name in (DEFAULT, TUNED):
                 return np.asarray(bench.reconstruct(realisation, settings, tune=name == TUNED).image)
-            return bench.image(settings or self._best[name], realisation)
+            return bench.image(settings or self._fast[name], realisation)
 
         return self._remember(f"{case}: {name}", lambda: _measure(map(image, range(count)), bench.phantom))
 
-    def _curves(self, recipe: Recipe, count: int) -> Array:
-        """`[iteration, (squared bias, variance)]`."""
-
-        def compute() -> dict[str, Array]:
-            runs = zip(*map(partial(self._bench.iterates, recipe), range(count)), strict=True)
-            return {
-                "errors": np.array([bias_and_variance(each, self._bench.phantom.activity) for each in runs])
-            }
-
-        return self._remember(f"{count} curves: {recipe}", compute)["errors"]
+    def _follow(self, recipe: Recipe, count: int, at_least: int) -> Mapping[str, Array]:
+        run = partial(follow, self._bench, recipe, count, at_least=at_least)
+        return self._remember(f"{count} of {recipe}", run)
 
     def _remember(self, name: str, compute: Callable[[], Mapping[str, Array]]) -> Mapping[str, Array]:
         return self._monitor.remember(f"{self._counts} counts, {name}", compute)
 
     def _steps(self, stage: str, items: Sequence[_Item]) -> Iterator[_Item]:
         return steps(self._monitor, f"{self._counts:,} counts: {stage}", items)
+
+    def _add_comparison(self, name: str, scores: Mapping[str, Array]) -> None:
+        bias, variance = scores["bias_and_variance"].tolist()
+        self._add("comparison", method=name, **_summary(scores), squared_bias=bias, variance=variance)
+        self._findings.images[self._counts, BEST, name] = scores["image"]
+        self._add_profile(name, scores["image"])
 
     def _add_profile(self, name: str, image: Array) -> None:
         phantom = self._bench.phantom

@@ -17,7 +17,7 @@ from mkrem_plugin.evaluation import Phantom, brain_phantom, lesion_recovery, mse
 from mkrem_plugin.evaluation.bench import Bench
 from mkrem_plugin.evaluation.methods import FILTERED, KEM
 from mkrem_plugin.evaluation.plan import require_seed
-from mkrem_plugin.evaluation.search import Search
+from mkrem_plugin.evaluation.search import Search, follow, stopped
 from mkrem_plugin.evaluation.simulation import require_counts
 from mkrem_plugin.evaluation.study import steps
 from mkrem_plugin.reconstruction.monitor import Monitor, Progress
@@ -45,9 +45,11 @@ def run_demo(
     monitor.report("Simulating the scan", 1, 1)
     phantom, images = bench.phantom, {}
     for method in steps(monitor, "Finding the rivals' best settings", (FILTERED, KEM)):
-        best = Search(bench, method, 1, monitor).best()
-        log.info("%s at its best: %s", method.name, best)
-        images[method.name] = bench.image(best, 0)
+        search = Search(bench, method, monitor)
+        best = search.plain(search.best())
+        run = follow(bench, best, 1)
+        images[method.name] = run["images"][0]
+        log.info("%s at its best: %s", method.name, stopped(best, run["errors"]))
     result = bench.reconstruct(0, progress=progress)
     images[_OURS] = result.image
     saved = {"truth": phantom.activity, "guide": phantom.guide, "pet-only": result.pet_only}
@@ -81,9 +83,9 @@ def _volume(phantom: Phantom, image: Array, name: str) -> Volume:
 def _comparison(phantom: Phantom, images: Mapping[str, Array], counts: float) -> Figure:
     figure, (upper, lower) = slices.panels(phantom, 2, len(images) + 1, margin=0.9)
     activity = slices.show_activity(upper[0], phantom, phantom.activity)
-    upper[0].set_title(f"Truth\n{counts:,.0f} counts are simulated", fontsize=10)
+    upper[0].set_title(f"Truth\nscan of {counts:,.0f} counts", fontsize=10)
     slices.show_guide(lower[0], phantom)
-    lower[0].set_title("MR guide, without the lesion", fontsize=10)
+    lower[0].set_title("MR guide: no lesion", fontsize=10)
     for (name, image), above, below in zip(images.items(), upper[1:], lower[1:], strict=True):
         slices.show_activity(above, phantom, image)
         above.set_title(
