@@ -8,6 +8,7 @@ import typer
 from mkrem_adapters.cli import flags
 from mkrem_adapters.cli.flags import argument, option, switch
 from mkrem_adapters.cli.session import options_in, printable, session
+from mkrem_adapters.jobs.options import BatchOptions
 
 SOME_FAILED = 1
 
@@ -73,7 +74,7 @@ def batch(
     """
     options = options_in(locals()) | {"threads": threads}
     with session(quiet=quiet) as progress:
-        from mkrem_adapters.cohort import BatchOptions, run_batch
+        from mkrem_adapters.cohort.batch import run_batch
 
         subjects = run_batch(BatchOptions.parse(options), progress)
     if failed := [subject.id for subject in subjects if subject.has_failed]:

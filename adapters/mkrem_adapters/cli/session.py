@@ -62,9 +62,7 @@ def plain_console(*, stderr: bool = False) -> Console:
 def _fail(message: str, code: int = BAD_INPUT) -> NoReturn:
     if os.environ.get("MKREM_TRACEBACK"):
         raise
-    typer.echo(
-        f"Error: {printable(message[:1].upper() + message[1:] if ': ' not in message else message)}", err=True
-    )
+    typer.echo(f"Error: {printable(message)}", err=True)
     raise typer.Exit(code)
 
 

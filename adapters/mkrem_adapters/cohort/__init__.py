@@ -1,0 +1,1 @@
+"""Many subjects from one sheet, on Dask."""

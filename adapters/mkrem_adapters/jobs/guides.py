@@ -40,10 +40,8 @@ def open_guides(
     options: GuidedOptions, inputs: Inputs, shape: Shape, affine: Array, pet: Volume | None
 ) -> list[Guide]:
     """Without `--register` they are put on the grid at once, so that one that misses it is refused early."""
-    series = options.guide_series or [None] * len(options.guide)
     guides = [
-        Guide(path, inputs.still_image("guide", path, pick))
-        for path, pick in zip(options.guide, series, strict=True)
+        Guide(path, inputs.still_image("guide", path, pick)) for path, pick in options.guides_with_series()
     ]
     if options.register:
         if not guides:

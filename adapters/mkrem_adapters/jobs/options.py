@@ -37,6 +37,9 @@ class GuidedOptions(Options):
         if self.report and self.report.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{self.report}: a report is a web page. End its name in .html.")
 
+    def guides_with_series(self) -> list[tuple[Path, str | None]]:
+        return list(zip(self.guide, self.guide_series or [None] * len(self.guide), strict=True))
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReconstructOptions(GuidedOptions):
@@ -153,6 +156,27 @@ class ConvertOptions(Options):
     def __post_init__(self) -> None:
         if self.resample and not self.like:
             raise InputError("--resample needs a grid to resample to. Give it with --like.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchOptions(Options):
+    sheet: Path
+    output: Path
+    workers: int | None = None
+    scheduler: str | None = None
+    listen: str | None = None
+    threads: int | None = None
+    method: str | None = None
+    iterations: int | None = None
+    settings: Path | None = None
+    tune: bool = False
+    register: bool = False
+
+    def __post_init__(self) -> None:
+        if self.scheduler and (self.workers or self.listen):
+            raise InputError(
+                "--workers and --listen start workers here, but --scheduler has its own. Give one kind."
+            )
 
 
 def _check_fwhm(fwhm: tuple[float, ...]) -> None:

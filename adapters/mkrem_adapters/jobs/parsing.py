@@ -49,13 +49,15 @@ def flag(name: str) -> str:
 
 def _parsed(name: str, value: Any, kind: type, is_many: bool) -> Any:
     if not is_many:
-        return _one(name, value, kind)
+        return parse_value(name, value, kind)
     if kind is float and isinstance(value, str):
         value = re.split(r"\s*[,x\s]\s*", value.strip())
-    return tuple(_one(name, each, kind) for each in (value if isinstance(value, list | tuple) else [value]))
+    return tuple(
+        parse_value(name, each, kind) for each in (value if isinstance(value, list | tuple) else [value])
+    )
 
 
-def _one(name: str, value: Any, kind: type) -> Any:
+def parse_value(name: str, value: Any, kind: type) -> Any:
     text = str(value).strip()
     try:
         if not text or "\0" in text or isinstance(value, list | tuple | dict):

@@ -60,10 +60,10 @@ def repeated(options: Guided, command: str, inputs: Inputs) -> tuple[Guided, Ear
                 f"it records `mkrem {content.get('command')!s:.40}`, not `mkrem {command}`. Give another."
             )
         try:
-            recorded, given = dict(content["options"]), options.to_dict()
+            recorded, given = {**content["options"]}, options.to_dict()
             settings, hashes = Settings.from_dict(content["settings"]), _by_path(content["inputs"])
         except (KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"the record is damaged at {error}. Give the file as mkrem wrote it.") from error
+            raise InputError(f"the record is damaged ({error}). Give the file as mkrem wrote it.") from error
         scan = _SCANS[command]
         is_same_scan = scan not in given or _real(given[scan]) == _real(recorded.get(scan))
         taken = {

@@ -84,6 +84,8 @@ class BinnedScan:
             raise InputError(
                 f"{self.options.prompts[0]}: it holds no counts. Check that it is the prompts sinogram."
             )
+        if is_on_disk and self.options.tune:
+            self._require_whole_counts()
         totals = {role: [check_values(each) for each in sinograms] for role, sinograms in self.given.items()}
         for role in set(FACTORS) & set(totals):
             if not all(totals[role]):
@@ -151,6 +153,13 @@ class BinnedScan:
             )
         for sinogram in sinograms:
             require_same_scan(sinogram, self.counts.first, timing_optional=role in (*FACTORS, "delayeds"))
+
+    def _require_whole_counts(self) -> None:
+        if not read_measurement(self.layout.shape, self.counts.first.data, None, None, None).is_integer:
+            raise InputError(
+                f"{self.options.prompts[0]}: --tune needs whole counts, which it splits at random, but these are not. "
+                "Give the prompts as they were counted, or leave out --tune."
+            )
 
     def _check_durations(self, totals: Sequence[float]) -> None:
         rates = np.divide(totals, [frame.duration for frame in self.timeline.frames])

@@ -1,0 +1,132 @@
+"""Dask: the cluster, and the task that its workers run for each subject."""
+
+import json
+import logging
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from mkrem_adapters.jobs.inputs import files_named_by
+from mkrem_plugin.errors import InputError
+
+log = logging.getLogger(__name__)
+
+LOOPBACK = "127.0.0.1"
+_CORES_PER_WORKER, _BYTES_PER_WORKER = 4, 6 * 2**30
+_ATTEMPTS = 3
+_CONNECT_SECONDS = 20
+
+
+def require_dask() -> Any:
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError("`mkrem batch` needs Dask. Install it: pip install 'mkrem[cluster]'") from error
+    return distributed
+
+
+@contextmanager
+def local_cluster(workers: int | None, subjects: int, host: str = LOOPBACK) -> Iterator[Any]:
+    """A client of new workers on this machine, with no dashboard. They listen only at `host`."""
+    distributed = require_dask()
+    import dask.system
+
+    cores = dask.system.CPU_COUNT
+    if workers and workers > cores:
+        log.warning("There are only %d cores, so that many workers are started, not %d.", cores, workers)
+    fitting = min(cores // _CORES_PER_WORKER, distributed.system.MEMORY_LIMIT // _BYTES_PER_WORKER)
+    count = min(workers or max(fitting, 1), cores, subjects)
+    no_pages: dict[str, Any] = {f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(no_pages))
+        try:
+            cluster = distributed.LocalCluster(
+                n_workers=count,
+                threads_per_worker=1,
+                host=host,
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},  # its web server starts regardless
+                memory_limit=0,
+                local_directory=stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
+                silence_logs=logging.CRITICAL,
+            )
+        except (RuntimeError, OSError, ValueError) as error:
+            raise InputError(f"No workers could be started at {host} ({error}). Check --listen.") from error
+        stack.enter_context(cluster)
+        log.info("Started %d worker(s) for the scheduler at %s.", count, cluster.scheduler_address)
+        yield stack.enter_context(distributed.Client(cluster))
+
+
+@contextmanager
+def running_cluster(scheduler: str) -> Iterator[Any]:
+    """A client of the scheduler at this address, or in this scheduler file."""
+    is_file = bool(files_named_by(scheduler))
+    if not is_file and ":" not in scheduler:
+        raise InputError(
+            f"{scheduler}: this is neither a scheduler file nor an address such as tcp://host:8786."
+        )
+    try:
+        where = {"scheduler_file" if is_file else "address": scheduler}
+        client = require_dask().Client(**where, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{scheduler}: no Dask scheduler answers there ({error}). Start one, or check this."
+        ) from error
+    with client:
+        if not client.nthreads():
+            log.warning("The scheduler has no workers yet. The subjects wait until some join.")
+        yield client
+
+
+def run_subject(options: Mapping[str, Any], threads: int | None, subjects: int) -> dict[str, Any]:
+    """Runs on a worker, and leaves the work to a new process.
+
+    That gives each subject its own threads, memory and log however the worker was started, and a crash or a long
+    compiled loop cannot take the worker with it. A process that is killed carries on from its checkpoint.
+    """
+    threads = threads or _share_of_cores(subjects)
+    request = json.dumps({"options": options, "threads": threads}) + "\n"
+    for _ in range(_ATTEMPTS):
+        code, lines = _run_process(request)
+        if code == 0:
+            return {
+                "threads": threads,
+                **json.loads(next(line for line in reversed(lines) if line.startswith("{"))),
+            }
+        if code > 0:
+            return {"error": f"mkrem failed: {lines[-1] if lines else code}", "traceback": "\n".join(lines)}
+    return {
+        "error": f"It was killed {_ATTEMPTS} times (signal {-code}). If memory ran out, use fewer workers."
+    }
+
+
+def _run_process(request: str) -> tuple[int, list[str]]:
+    command = [sys.executable, "-P", "-m", "mkrem_adapters.cohort.subject"]
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, text=True, errors="replace", **pipes) as process:
+        assert process.stdin and process.stdout  # noqa: PT018
+        print(request, end="", file=process.stdin, flush=True)
+        lines = process.stdout.read().splitlines()
+        return process.wait(), lines
+
+
+def _share_of_cores(subjects: int) -> int:
+    """This worker's cores, over the subjects that can run on any of them at once."""
+    import dask.system
+
+    distributed = require_dask()
+    host, cores, own = _seat(distributed.get_worker())
+    seats = distributed.get_client().run(_seat, on_error="ignore").values()
+    sharing = sum(slots for other, others, slots in seats if other == host and set(others) & set(cores))
+    return max(min(len(cores), dask.system.CPU_COUNT) // min(max(sharing, own), subjects), 1)
+
+
+def _seat(dask_worker: Any) -> tuple[str, list[int], int]:
+    """A worker's machine, its cores, and how many tasks it runs at once."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    return socket.gethostname(), list(cores), dask_worker.state.nthreads
