@@ -12,7 +12,7 @@ from mkrem_adapters.formats.scan import MAX_FRAMES, blaming
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.errors import InputError
 
-_SECONDS = {"": 1, "s": 1, "sec": 1, "ms": Fraction(1, 1000), "min": 60, "h": 3600}
+_SECONDS: dict[str, int | Fraction] = {"": 1, "s": 1, "sec": 1, "ms": Fraction(1, 1000), "min": 60, "h": 3600}
 _NUMBER = r"(?:\d{1,9}(?:\.\d{0,20})?|\.\d{1,20})"
 _TIME = rf"({_NUMBER})(ms|sec|s|min|h|)"
 _DURATIONS = re.compile(rf"(?:(\d{{1,9}})[x*\N{{MULTIPLICATION SIGN}}])?{_TIME}", re.ASCII)
