@@ -10,7 +10,7 @@ from mkrem_plugin.geometry import ImageGrid
 
 Row: TypeAlias = dict[str, Any]
 
-BEST, TRUTH = "best settings", "Truth"
+BEST, TRUTH, PET_ONLY = "best settings", "Truth", "Its PET-only component"
 
 _MOST_REALISATIONS = 1000
 
@@ -26,20 +26,21 @@ class Plan:
 
     Attributes:
         grid: Of the built-in phantom. Tissue maps are brought to its voxel size.
-        realisations: For the comparison, the curves and the contributions.
+        realisations: For the comparison and its curves. The first `paired` also show what each part contributes.
         few: Realisations for each lesion and each flawed guide.
-        iterations: The least that the mean curves cover. One realisation goes on to `long_iterations`.
+        iterations: The least that the mean curves cover. One realisation runs `long_iterations` with momentum.
         diameters, uptakes: Of the lesions tried beside the phantom's own, in mm and where white matter is 1.
     """
 
     grid: ImageGrid = field(default=ImageGrid((96, 108), 2.0))
     counts: tuple[int, ...] = (64_000, 370_000)
     realisations: int = 10
+    paired: int = 5
     few: int = 3
     iterations: int = 93
-    long_iterations: int = 500
+    long_iterations: int = 200
     diameters: tuple[float, ...] = (6, 10, 14, 18)
-    uptakes: tuple[float, ...] = (2, 4, 6, 10)
+    uptakes: tuple[float, ...] = (3, 6, 10)
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -54,7 +55,7 @@ QUICK = Plan(
     realisations=2,
     few=1,
     iterations=43,
-    long_iterations=150,
+    long_iterations=60,
     diameters=(10, 18),
     uptakes=(3, 6),
 )

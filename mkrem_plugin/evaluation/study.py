@@ -25,19 +25,18 @@ from mkrem_plugin.evaluation.methods import (
 )
 from mkrem_plugin.evaluation.metrics import bias_and_variance, lesion_recovery, mse
 from mkrem_plugin.evaluation.phantom import Phantom
-from mkrem_plugin.evaluation.plan import BEST, TRUTH, Findings, Plan, Row
+from mkrem_plugin.evaluation.plan import BEST, PET_ONLY, TRUTH, Findings, Plan, Row
 from mkrem_plugin.evaluation.search import Search, follow, stopped
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress
-from mkrem_plugin.reconstruction.settings import Settings
+from mkrem_plugin.reconstruction.static import Reconstruction
 
 _PAPER_METHODS = (FILTERED.name, KEM.name, KREM.name, MKREM.name)
 
-_TOO_LONG = 3
 _DETUNED = {
     "as chosen": (1, False),
-    f"{_TOO_LONG} times the iterations": (_TOO_LONG, False),
+    "twice the iterations": (2, False),
     "half the window": (1, True),
-    "both": (_TOO_LONG, True),
+    "both": (2, True),
 }
 _Item = TypeVar("_Item")
 
@@ -110,19 +109,20 @@ class _Level:
             self._add("settings", method=name, **vars(stopped(recipe, run["errors"])))
             self._add_comparison(name, _measure(run["images"], self._bench.phantom))
         self._add_comparison(DEFAULT, self._default_scores)
+        self._findings.images[self._counts, BEST, PET_ONLY] = self._first_default.pet_only
         self._add_profile(TRUTH, self._bench.phantom.activity)
 
     def run_long(self) -> None:
         length = self._plan.long_iterations
         for name in self._steps("Running on", _PAPER_METHODS):
-            run = self._follow(replace(self._plain[name], iterations=length), 1, length)
+            run = self._follow(replace(self._fast[name], iterations=length), 1, length)
             for iteration, error in enumerate(run["errors"].sum(axis=1).tolist(), 1):
                 self._add("long_run", method=name, iteration=iteration, mse=error)
 
     def detune(self) -> None:
         for name in self._steps("Detuning", [*_PAPER_METHODS, DEFAULT]):
             for scenario, (times, is_narrowed) in _DETUNED.items():
-                base: Any = self._defaults if name == DEFAULT else self._fast[name]
+                base: Any = self._first_default.settings if name == DEFAULT else self._fast[name]
                 changed = replace(base, iterations=times * base.iterations)
                 if name == DEFAULT:
                     changed = replace(
@@ -135,8 +135,9 @@ class _Level:
                 self._findings.images[self._counts, scenario, name] = scores["image"]
 
     def leave_out_parts(self) -> None:
-        count, whole = self._plan.realisations, self._default_scores
-        variants = {cases.EVERYTHING: None, **cases.omissions(self._defaults)}
+        count = min(self._plan.paired, self._plan.realisations)
+        whole = {key: self._default_scores[key][:count] for key in ("mse", "recovery")}
+        variants = {cases.EVERYTHING: None, **cases.omissions(self._first_default.settings)}
         for variant in self._steps("Leaving out parts", list(variants)):
             settings = variants[variant]
             scores = self._scores(variant, self._bench, DEFAULT, count, settings) if settings else whole
@@ -158,7 +159,10 @@ class _Level:
         phantoms = cases.flawed_guides(self._bench.phantom)
         for case in self._steps("Flawed guides", list(phantoms)):
             bench = self._bench.on(phantoms[case])
-            for name in (FILTERED.name, KEM.name, BOWSHER.name, DEFAULT, TUNED):
+            tuned = (
+                () if case == cases.MR_ONLY else (TUNED,)
+            )  # so small a flaw hardly moves the tuning's score
+            for name in (FILTERED.name, KEM.name, BOWSHER.name, DEFAULT, *tuned):
                 self._add(
                     "guides",
                     case=case,
@@ -167,8 +171,8 @@ class _Level:
                 )
 
     @cached_property
-    def _defaults(self) -> Settings:
-        return self._bench.reconstruct(0).settings
+    def _first_default(self) -> Reconstruction:
+        return self._bench.reconstruct(0)
 
     @cached_property
     def _default_scores(self) -> Mapping[str, Array]:

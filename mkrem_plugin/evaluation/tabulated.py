@@ -1,6 +1,6 @@
 """The built-in projector for one slice, with its weights stored.
 
-The built-in loops work on many planes at once, and a study projects one plane many thousands of times.
+A study projects one small slice many thousands of times, and stored weights save a quarter of its time.
 """
 
 import math

@@ -11,6 +11,7 @@ from mkrem_adapters.formats.images import write_image
 from mkrem_adapters.formats.output import check_writable, staged
 from mkrem_adapters.formats.volume import Volume
 from mkrem_adapters.jobs import slices
+from mkrem_adapters.jobs.journal import step
 from mkrem_adapters.jobs.outcome import Outcome
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.evaluation import Phantom, brain_phantom, lesion_recovery, mse
@@ -40,9 +41,8 @@ def run_demo(
     picture = Path(output) / "demo.png"
     check_writable(picture)
     monitor = Monitor(progress)
-    monitor.report("Simulating the scan", 0, 1)
-    bench = Bench(brain_phantom(), counts, seed)
-    monitor.report("Simulating the scan", 1, 1)
+    with step(monitor.report, "Simulating the scan"):
+        bench = Bench(brain_phantom(), counts, seed)
     phantom, images = bench.phantom, {}
     for method in steps(monitor, "Finding the rivals' best settings", (FILTERED, KEM)):
         search = Search(bench, method, monitor)

@@ -67,7 +67,7 @@ def iterations(mean: Sequence[Row], single: Sequence[Row], comparison: Sequence[
         upper.axhline(default["mse"], color=_COLOURS[methods.DEFAULT], linestyle="--", label=methods.DEFAULT)
         upper.set(xlabel="Iteration", ylabel="Mean MSE")
         _lines(lower, where(single, counts=counts), "iteration", "mse")
-        lower.set(xlabel="Iteration", ylabel="MSE of one realisation", xscale="log")
+        lower.set(xlabel="Iteration with momentum", ylabel="MSE of one realisation")
         for axes in (upper, lower):
             _log_height(axes)
     return _with_legend(figure)
@@ -97,6 +97,7 @@ def sweeps(rows: Sequence[Row], parameters: Sequence[str]) -> Figure:
             axes.set(xlabel=_PARAMETERS[parameter])
             axes.set_ylim(0, 1.1 * max(row["mse"] for row in swept))
             axes.tick_params(labelsize=8)
+            axes.tick_params(axis="x", labelrotation=45)
     return _with_legend(figure)
 
 
@@ -166,5 +167,5 @@ def _log_height(axes: Any) -> None:
 def _with_legend(figure: Figure) -> Figure:
     lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
     named = [lines[name] for name in _COLOURS if name in lines]
-    figure.legend(handles=named, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(handles=named, loc="outside lower center", ncols=6, frameon=False)
     return figure

@@ -9,7 +9,7 @@ from mkrem_adapters.jobs.study import charts
 from mkrem_adapters.jobs.study.charts import distinct, where
 from mkrem_plugin.evaluation import Phantom
 from mkrem_plugin.evaluation.methods import MKREM
-from mkrem_plugin.evaluation.plan import BEST, TRUTH, Findings, Row
+from mkrem_plugin.evaluation.plan import BEST, PET_ONLY, TRUTH, Findings, Row
 
 _COLUMNS = 6
 
@@ -48,6 +48,8 @@ def _images(phantom: Phantom, findings: Findings) -> Figure:
             image = findings.images[counts, BEST, name]
             slices.show_activity(axes, phantom, image, cutout=True)
             axes.set_title(f"{name}\n{slices.scores_text(phantom, image)}", fontsize=10)
+        slices.show_activity(pair[-1, -1], phantom, findings.images[counts, BEST, PET_ONLY], cutout=True)
+        pair[-1, -1].set_title(PET_ONLY, fontsize=10)
     return figure
 
 

@@ -62,7 +62,9 @@ def _read_map(path: Path) -> Volume:
     volume = _read_single(path)
     values = np.where(np.isnan(volume.data), 0, volume.data).astype(np.float32)
     least, most = float(values.min()), float(values.max())
-    scale = next((scale for scale in _FULL_SCALES if 0.5 < most / scale < 1.2 and least > -0.2 * scale), None)
+    scale = next(
+        (scale for scale in _FULL_SCALES if 0.75 < most / scale < 1.2 and least > -0.2 * scale), None
+    )
     if scale is None:
         raise InputError(
             f"{path}: the values run from {least:.4g} to {most:.4g}, so they are not fractions of one tissue. "

@@ -1,0 +1,134 @@
+import csv
+import json
+from dataclasses import replace
+
+import nibabel
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from mkrem_adapters.jobs.demo import run_demo
+from mkrem_adapters.jobs.study import run, run_study
+from mkrem_plugin import ImageGrid, InputError
+from mkrem_plugin.evaluation.bench import Bench
+from mkrem_plugin.evaluation.plan import QUICK
+
+TINY = replace(
+    QUICK,
+    grid=ImageGrid((24, 28), 8.0),
+    counts=(10_000,),
+    iterations=13,
+    long_iterations=10,
+    diameters=(10,),
+    uptakes=(6,),
+)
+
+
+class Stopped(Exception):
+    pass
+
+
+def stop_at(word):
+    def progress(stage, done, total):
+        if word in stage:
+            raise Stopped
+
+    return progress
+
+
+def rows(path):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture(autouse=True)
+def tiny(monkeypatch):
+    monkeypatch.setattr(run, "QUICK", TINY)
+
+
+@pytest.mark.slow
+def test_a_stopped_study_carries_on_to_the_same_results(tmp_path, monkeypatch):
+    whole, parts = tmp_path / "whole", tmp_path / "parts"
+    outcome = run_study(whole, quick=True)
+    assert {path for path in whole.iterdir() if path.suffix in (".png", ".csv")} == set(outcome.files)
+    assert all(imread(path).std() > 0.05 for path in whole.glob("*.png"))
+    comparison = {row["method"]: row for row in rows(whole / "comparison.csv")}
+    assert float(comparison["KEM"]["mse"]) < float(comparison["MLEM"]["mse"])
+    for row in rows(whole / "settings.csv"):
+        curve = [
+            float(each["mse"]) for each in rows(whole / "iterations.csv") if each["method"] == row["method"]
+        ]
+        assert curve[int(row["iterations"]) - 1] == min(curve)
+        assert min(curve) == pytest.approx(float(comparison[row["method"]]["mse"]), rel=1e-4)
+
+    with pytest.raises(Stopped):
+        run_study(parts, quick=True, progress=stop_at("Lesions"))
+    assert not list(parts.glob("*.csv"))
+    next(parts.glob("runs/*no-graph*")).write_bytes(b"damaged")
+    monkeypatch.delattr(Bench, "iterates")  # only the experiments that had finished need it
+    monkeypatch.setattr(run, "draw_figures", lambda *_: {})
+    run_study(parts, quick=True)
+    for path in whole.glob("*.csv"):
+        assert (parts / path.name).read_bytes() == path.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"seed": 1}, "seed 0, not 1"),
+        ({"quick": False}, "quick True"),
+        ({"realisations": 3}, "realisations 2"),
+    ],
+)
+def test_a_study_refuses_other_options(tmp_path, options, message):
+    with pytest.raises(Stopped):
+        run_study(tmp_path, quick=True, progress=stop_at("Searching"))
+    with pytest.raises(InputError, match=message):
+        run_study(tmp_path, **{"quick": True} | options)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("comparison.csv", "mine", "could overwrite"),
+        ("study.json", "{", "not readable"),
+        ("study.json", "{}", "not the record"),
+        ("study.json", json.dumps({"format": "mkrem-study", "version": 2}), "version 2"),
+    ],
+)
+def test_a_study_leaves_other_files_alone(tmp_path, name, content, message):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(InputError, match=message):
+        run_study(tmp_path, quick=True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == [content]
+
+
+@pytest.mark.parametrize(
+    ("job", "options", "message"),
+    [
+        (run_study, {"realisations": 1}, "realisations"),
+        (run_study, {"seed": -1}, "seed"),
+        (run_study, {"slice_index": 3}, "both maps"),
+        (run_demo, {"counts": 0}, "counts"),
+        (run_demo, {"seed": -1}, "seed"),
+    ],
+)
+def test_bad_options_leave_no_output(tmp_path, job, options, message):
+    with pytest.raises(InputError, match=message):
+        job(tmp_path / "out", **options)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_the_demo_writes_the_images_that_it_scores(tmp_path):
+    outcome = run_demo(tmp_path)
+    assert set(outcome.files) == set(tmp_path.iterdir())
+    truth = nibabel.load(tmp_path / "demo-truth.nii.gz")
+    assert truth.header.get_zooms() == pytest.approx((1.6,) * 3)
+    true = truth.get_fdata()
+    for row, name in zip(outcome.table, ("mlem-filter", "kem", "mkrem"), strict=True):
+        image = nibabel.load(tmp_path / f"demo-{name}.nii.gz").get_fdata()
+        assert np.sum((image - true) ** 2) / np.sum(true**2) == pytest.approx(row["MSE"], rel=1e-4)
+    filtered, kem, ours = outcome.table
+    assert ours["MSE"] < 0.8 * kem["MSE"] < 0.5 * filtered["MSE"]
+    assert ours["lesion recovery"] > 2 * kem["lesion recovery"]

@@ -1,0 +1,95 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mkrem_plugin import DictionaryPrior, ImageGrid
+from mkrem_plugin.evaluation import brain_phantom, cases, mse, simulate
+from mkrem_plugin.evaluation.bench import Bench
+from mkrem_plugin.evaluation.methods import Method, Recipe
+from mkrem_plugin.evaluation.search import Search, follow, stopped
+from mkrem_plugin.evaluation.tabulated import tabulated
+from mkrem_plugin.reconstruction.monitor import Monitor
+
+
+@pytest.fixture(scope="module")
+def bench():
+    return Bench(brain_phantom(ImageGrid((32, 36), 6.0)), 20_000, seed=0)
+
+
+@pytest.mark.parametrize("grid", [ImageGrid((32, 36), 6.0), ImageGrid((31, 24), (6, 9), origin=(-80, -110))])
+def test_stored_weights_are_those_of_the_built_in_projector(grid):
+    built_in = simulate(brain_phantom(grid)).projector
+    stored, random = tabulated(built_in.layout, grid), np.random.default_rng(0)
+    image, data = (random.standard_normal(shape, np.float32) for shape in (grid.shape, built_in.out_shape))
+    assert stored(image) == pytest.approx(built_in(image), abs=0.01)
+    for ours, theirs in zip(stored.subsets(3), built_in.subsets(3), strict=True):
+        back = theirs.projector.adjoint(theirs.select(data))
+        assert ours.projector.adjoint(ours.select(data)) == pytest.approx(back, abs=0.01)
+
+
+def test_a_run_is_stopped_at_its_lowest_mean_error(bench):
+    recipe, truth = Recipe(iterations=60), bench.phantom.activity
+    errors = np.mean(
+        [[mse(image, truth) for image in bench.iterates(recipe, index)] for index in range(3)], axis=0
+    )
+    run = follow(bench, recipe, 3)
+    best = stopped(recipe, run["errors"])
+    assert best.iterations == errors.argmin() + 1
+    assert best.iterations < len(run["errors"]) < 60
+    assert run["images"][2] == pytest.approx(bench.image(best, 2))
+    assert len(follow(bench, recipe, 1, at_least=50)["errors"]) == 50
+
+
+def test_the_search_finds_what_trying_everything_finds(bench):
+    ladders = {"window": (3, 5, 9), "sigma": (0.06, 0.2, 0.5, 2)}
+    start = Recipe(iterations=60, window=31, sigma=2, depth=1)
+    every = [
+        replace(start, window=window, sigma=sigma, momentum=True)
+        for window, sigma in itertools.product(*ladders.values())
+    ]
+    lowest = min(mse(image, bench.phantom.activity) for each in every for image in bench.iterates(each, 0))
+    best = Search(bench, Method("KEM", start, ladders), Monitor()).best()
+    assert mse(bench.image(best, 0), bench.phantom.activity) == pytest.approx(lowest, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"fwhm": 12},
+        {"depth": 2},
+        {"pet_sigma": 0.3},
+        {"dictionary": 0.1},
+        {"graph": 0.1},
+        {"bowsher": 0.1, "neighbors": 4, "reach": 5},
+    ],
+)
+def test_each_piece_of_a_recipe_changes_the_image(bench, change):
+    kem = Recipe(iterations=10, window=3, sigma=0.2, depth=1)
+    assert 1e-5 < mse(bench.image(replace(kem, **change), 0), bench.image(kem, 0)) < 0.1
+
+
+def test_the_printed_sparsity_leaves_the_dictionary_no_effect(bench):
+    image = np.random.default_rng(0).random(bench.phantom.grid.shape)
+    printed, ours = (
+        DictionaryPrior(bench.phantom.guide, patch=5, atoms=50, sparsity=atoms).gradient(image)
+        for atoms in (50, 3)
+    )
+    assert np.linalg.norm(printed) < 0.01 * np.linalg.norm(ours)
+
+
+def test_each_omission_changes_the_default_image(bench):
+    bright = bench.on(bench.phantom.with_lesion(diameter=14, uptake=20))
+    whole = bright.reconstruct(0)
+    for name, settings in cases.omissions(whole.settings).items():
+        assert mse(bright.reconstruct(0, settings).image, whole.image) > 1e-8, name
+
+
+def test_flawed_guides_have_the_flaws_they_are_named_for():
+    phantom = brain_phantom(ImageGrid((96, 108), 2.0))
+    flawed = cases.flawed_guides(phantom)
+    assert np.allclose(flawed[cases.SHIFTED].guide[2:], phantom.guide[:-2])
+    spot, core = flawed[cases.MR_ONLY], phantom.lesion_share == 1
+    assert spot.guide[core].mean() == pytest.approx(0.68, abs=0.06)
+    assert spot.activity == pytest.approx(phantom.healthy, abs=0.1)
