@@ -82,7 +82,9 @@ KREM = Method(
     _KERNEL | _PRIORS,
     (*_KERNEL, *_PRIORS),
 )
-MKREM = replace(KREM, name="MKREM", start=replace(KREM.start, depth=2))
+MKREM = Method(
+    "MKREM", replace(KREM.start, depth=2), {**KREM.ladders, "depth": (2, 3, 4)}, (*KREM.swept, "depth")
+)
 AS_PRINTED = "MKREM as printed"
 
 

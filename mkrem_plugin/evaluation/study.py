@@ -91,12 +91,8 @@ class _Level:
             self._fast[method.name], self._plain[method.name] = best, search.plain(best)
             for parameter in method.swept:
                 for recipe in search.sweep(best, parameter):
-                    swept = {
-                        "method": method.name,
-                        "parameter": parameter,
-                        "value": getattr(recipe, parameter),
-                    }
-                    self._add("sweeps", **swept, iterations=recipe.iterations, mse=search.score(recipe))
+                    value, score = getattr(recipe, parameter), search.score(recipe)
+                    self._add("sweeps", method=method.name, parameter=parameter, value=value, mse=score)
         return self._fast
 
     def compare(self) -> None:
@@ -109,6 +105,8 @@ class _Level:
             self._add("settings", method=name, **vars(stopped(recipe, run["errors"])))
             self._add_comparison(name, _measure(run["images"], self._bench.phantom))
         self._add_comparison(DEFAULT, self._default_scores)
+        for setting, value in self._first_default.settings.to_dict().items():
+            self._add("defaults", setting=setting, value=value)
         self._findings.images[self._counts, BEST, PET_ONLY] = self._first_default.pet_only
         self._add_profile(TRUTH, self._bench.phantom.activity)
 
@@ -159,16 +157,11 @@ class _Level:
         phantoms = cases.flawed_guides(self._bench.phantom)
         for case in self._steps("Flawed guides", list(phantoms)):
             bench = self._bench.on(phantoms[case])
-            tuned = (
-                () if case == cases.MR_ONLY else (TUNED,)
-            )  # so small a flaw hardly moves the tuning's score
+            # So small a flaw as the spot hardly moves the tuning's score.
+            tuned = () if case == cases.MR_ONLY else (TUNED,)
             for name in (FILTERED.name, KEM.name, BOWSHER.name, DEFAULT, *tuned):
-                self._add(
-                    "guides",
-                    case=case,
-                    method=name,
-                    **_summary(self._scores(case, bench, name, self._plan.few)),
-                )
+                scores = self._scores(case, bench, name, self._plan.few)
+                self._add("guides", case=case, method=name, **_summary(scores))
 
     @cached_property
     def _first_default(self) -> Reconstruction:

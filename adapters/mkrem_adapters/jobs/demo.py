@@ -17,7 +17,7 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.evaluation import Phantom, brain_phantom, lesion_recovery, mse
 from mkrem_plugin.evaluation.bench import Bench
 from mkrem_plugin.evaluation.methods import FILTERED, KEM
-from mkrem_plugin.evaluation.plan import require_seed
+from mkrem_plugin.evaluation.plan import Row, require_seed
 from mkrem_plugin.evaluation.search import Search, follow, stopped
 from mkrem_plugin.evaluation.simulation import require_counts
 from mkrem_plugin.evaluation.study import steps
@@ -61,7 +61,7 @@ def run_demo(
         _comparison(phantom, images, counts).savefig(scratch, dpi=120)
         for name, volume in volumes.items():
             write_image(volume, scratch.with_name(name))
-    table = tuple(
+    table: tuple[Row, ...] = tuple(
         {
             "method": name,
             "MSE": mse(image, phantom.activity),

@@ -27,6 +27,7 @@ _PARAMETERS = {
     "sigma": r"Kernel width, $\sigma$",
     "dictionary": r"Dictionary weight, $\beta_1$",
     "graph": r"Graph weight, $\beta_2$",
+    "depth": "Kernels in the product, $G$",
     "fwhm": "Filter FWHM (mm)",
     "pet_sigma": "HKEM's PET width",
     "bowsher": "Bowsher's weight",
