@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -32,6 +33,10 @@ class _Pairs:
         self._inside = self._window.inside.astype(np.float32)
         self._weights = sizes[0] / np.linalg.norm(offsets[1:] * sizes, axis=1)
 
+    @cached_property
+    def total_weights(self) -> Array:
+        return self.sums(loops.WEIGHT, np.zeros(self.shape))
+
     def sums(self, kind: int, image: Array, gamma: float = 0.0, epsilon: float = 0.0) -> Array:
         window, number = self._window, image.dtype.type
         neighbours = window.blocks, window.shifts[1:], self._weights.astype(number)
@@ -58,10 +63,14 @@ class _NeighbourPrior:
         return other
 
     def _sums(self, kind: int, x: Any, *constants: float) -> Array:
+        image, pairs = self._read(x)
+        return pairs.sums(kind, image, *constants)
+
+    def _read(self, x: Any) -> tuple[Array, _Pairs]:
         image = as_floats(x, "the prior's input", self.shape)
         if self._pairs is None or self._pairs.shape != image.shape:
             self._pairs = _Pairs(read_support(None, image.shape), self._voxel_size)
-        return self._pairs.sums(kind, image, *constants)
+        return image, self._pairs
 
 
 class QuadraticPrior(_NeighbourPrior):
@@ -92,7 +101,8 @@ class QuadraticPrior(_NeighbourPrior):
         return like(self.beta * self._sums(loops.DIFFERENCE, x), x)
 
     def hessian_diagonal(self, x: Any, /) -> Any:
-        return like(self.beta * self._sums(loops.WEIGHT, x), x)
+        image, pairs = self._read(x)
+        return like(np.multiply(self.beta, pairs.total_weights, dtype=image.dtype), x)
 
     def curvature(self, x: Any, /) -> Any:
         return 2 * self.hessian_diagonal(x)

@@ -45,20 +45,25 @@ class Excerpt(Protocol):
 def adopt(projector: Any, prompts: Any, image_shape: Shape | None) -> Projector | Sequence[Projector]:
     """One projector, or a list of them that each take their own prompts."""
     if not isinstance(projector, Sequence) or isinstance(projector, str | bytes):
-        return _adopt_one(projector, prompts, image_shape)
+        return _adopt_one(projector, tuple(np.shape(prompts)), image_shape)
     if not projector:
         raise InputError("the list of projectors is empty")
-    is_split = np.iterable(prompts) and hasattr(prompts, "__len__") and len(prompts) == len(projector)
-    each_own = prompts if is_split else [None] * len(projector)
-    return [_adopt_one(each, own, image_shape) for each, own in zip(projector, each_own, strict=True)]
+    if isinstance(prompts, Sequence):
+        shapes = [tuple(np.shape(each)) for each in prompts]
+    else:  # stacked, or a whole sinogram
+        shapes = [tuple(np.shape(prompts))[1:]] * len(projector)
+    if len(shapes) != len(projector):
+        count = len(projector)
+        raise InputError(f"a list of {count} projectors needs lists of {count} arrays, not of {len(shapes)}")
+    return [_adopt_one(each, own, image_shape) for each, own in zip(projector, shapes, strict=True)]
 
 
-def _adopt_one(projector: Any, prompts: Any, image_shape: Shape | None) -> Projector:
+def _adopt_one(projector: Any, data_shape: Shape, image_shape: Shape | None) -> Projector:
     if convert := _host_converter(type(projector)):
         projector = convert(projector)
     missing = [name for name in _MEMBERS if not hasattr(projector, name)]
     if is_matrix(projector) if missing else _takes_vectors(projector, image_shape):
-        return matrix_projector(projector, image_shape, None if prompts is None else tuple(np.shape(prompts)))
+        return matrix_projector(projector, image_shape, data_shape or None)
     if missing:
         raise InputError(
             f"{type(projector).__name__} cannot be a projector: it lacks {', '.join(missing)}. Give an object with "

@@ -182,7 +182,8 @@ def test_list_mode_gives_the_sinograms_image(timed):
     sensitivity = projector.adjoint(np.full(projector.out_shape, 0.05, np.float32))
     terms = {"multiplicative": 0.05, "background": 0.1, "kernel": KERNEL, "initial": 1.0}
     expected = MKREM(projector, prompts, **terms).run(8)
-    assert relative_error(MKREM(events, sensitivity=sensitivity, **terms).run(8), expected) < 1e-3
+    limit = 5e-3 if timed else 1e-4  # version 2's own two TOF projectors differ by 1e-3
+    assert relative_error(MKREM(events, sensitivity=sensitivity, **terms).run(8), expected) < limit
     for part, select in adapter.as_projector(events).subsets(3):
         np.testing.assert_array_equal(part(TRUTH), select(events(TRUTH)))
     terms = {"sensitivity": sensitivity, "additive": 2.0}
@@ -274,11 +275,12 @@ def test_each_versions_own_sinogram_holds_the_chords_of_a_cylinder():
         assert relative_error(part(cylinder), select(chords)) < 0.02
 
 
+@pytest.mark.slow
 def test_the_study_case_through_the_2d_projector(data):
     case = np.load(data("brain-slice/slice.npz"))
-    truth = case["truth"].astype(np.float32)
+    truth = case["truth"].astype(np.float32, order="C")
     projector = parallel_views(truth.shape, (2.0, 2.0), bins=219, views=157, bin_size=1.6)
-    weights = np.exp(-projector(case["mu"].astype(np.float32)))
+    weights = np.exp(-projector(case["mu"].astype(np.float32, order="C")))
     weights *= 0.8 * 64_000 / np.sum(weights * projector(truth))
     background = 0.2 * 64_000 / weights.size
     prompts = counted(weights * projector(truth) + background)

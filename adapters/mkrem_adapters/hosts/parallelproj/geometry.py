@@ -40,7 +40,7 @@ def field_of_view(projector: Any) -> Array:
         return np.ones(projector.in_shape, bool)
     lines = projector.lor_descriptor
     ends = lines.get_lor_coordinates(views=lines.xp.asarray([0], device=lines.dev))
-    middle = sum(to_numpy(points).reshape(-1, 3)[0] for points in ends) / 2
+    middle = np.mean([to_numpy(points).reshape(-1, 3)[0] for points in ends], axis=0)
     origin, sizes = to_numpy(projector.img_origin), to_numpy(projector.voxel_size)
     indices = np.indices(projector.in_shape, np.float32, sparse=True)
     across = [axis for axis in range(3) if axis != lines.scanner.symmetry_axis]

@@ -20,6 +20,7 @@ from mkrem_plugin.projectors.blur import Widths
 
 host, host_timing = require("parallelproj.projectors"), require("parallelproj.tof")
 
+_IS_VERSION_1 = not hasattr(require("parallelproj"), "__version__")
 _BATCH = 2**21  # lines whose end points are held at a time
 
 
@@ -103,8 +104,8 @@ class _Lines:
 
 
 def _tof_parameters(tof: TimeOfFlight) -> Any:
-    """Version 1 takes odd numbers of bins alone, so an even number gets a spare one at its end."""
-    spare = 1 - tof.bins % 2
+    """Version 1 takes odd numbers of bins alone, so there an even number gets a spare one at its end."""
+    spare = 1 - tof.bins % 2 if _IS_VERSION_1 else 0
     return host_timing.TOFParameters(
         num_tofbins=tof.bins + spare,
         tofbin_width=float(tof.bin_width),

@@ -35,6 +35,9 @@ class MKREM(Algorithm):
         coefficients: The kernel's coefficients.
     """
 
+    object_prediction: Any
+    n_subsets: int
+
     def __init__(
         self,
         likelihood: Any,
@@ -58,8 +61,13 @@ class MKREM(Algorithm):
             "variance_reduction": variance_reduction,
         }
         self._shape = _image_shape(kernel, priors, tuple(self.object_prediction.shape))
-        # A prior would hold the image back for long if it started from ones, on the wrong scale.
-        self.coefficients = None if object_initial is None and priors else self.object_prediction.clone()
+        self.coefficients = self.object_prediction.clone()
+        if object_initial is None and priors:
+            self.coefficients = (
+                None  # ones are on the wrong scale, where a prior would hold the image for long
+            )
+        elif object_initial is None and kernel is not None:
+            self.coefficients.fill_(1)  # coefficients outside the field of view reach into it
         self._loop: _ObservedLoop | None = None
 
     def __call__(

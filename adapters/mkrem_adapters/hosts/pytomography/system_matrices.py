@@ -96,8 +96,9 @@ class ProjectorMatrix(SystemMatrix):
         subsets = self.projector.subsets(n_subsets)
         if len(subsets) < n_subsets:
             raise InputError(f"this projector makes at most {len(subsets)} subsets, not {n_subsets}")
-        shares = {index: (each, each.select(self._factors)) for index, each in enumerate(subsets)}
-        self._shares = {None: self._shares[None], **shares}
+        self._shares = {None: self._shares[None]}
+        for index, subset in enumerate(subsets):
+            self._shares[index] = subset, subset.select(self._factors)
 
     def get_projection_subset(self, projections: Any, subset_idx: int | None) -> Any:
         if subset_idx is None or math.prod(projections.shape) == 1:  # list mode has one number for all events

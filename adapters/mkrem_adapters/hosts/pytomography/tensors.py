@@ -17,7 +17,7 @@ def tensor(values: Any, device: Any = None) -> Any:
     import torch  # only here is PyTomography known to have brought it
 
     if not isinstance(values, torch.Tensor):
-        values = torch.as_tensor(np.require(to_numpy(values), np.float32, "CW"))
+        values = torch.as_tensor(np.require(to_numpy(values), np.float32, ["C", "W"]))
     return values.to(device or pytomography.device, pytomography.dtype)
 
 
