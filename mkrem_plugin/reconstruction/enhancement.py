@@ -1,16 +1,28 @@
 """MR guidance for an image that is already reconstructed."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
-from mkrem_plugin.arrays import as_float32, require_finite
+from mkrem_plugin.arrays import Array, as_float32, like, require_finite, to_numpy
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import ImageGrid
+from mkrem_plugin.kernels.guide import Guide, read_guides
+from mkrem_plugin.kernels.neighbourhood import bounding_box
 from mkrem_plugin.projectors import GaussianBlur
-from mkrem_plugin.reconstruction.monitor import Progress
+from mkrem_plugin.projectors.blur import checked_fwhm
+from mkrem_plugin.reconstruction.appraisal import Appraisal
+from mkrem_plugin.reconstruction.monitor import Monitor, Progress, log
 from mkrem_plugin.reconstruction.settings import Settings
 from mkrem_plugin.reconstruction.static import Reconstruction, reconstruct
+
+_MARGIN_MM = 10.0
+_FAINT_FWHM_MM = 10.0
+_DEEPEST_PERCENTILE = 0.5  # the few voxels below it are clipped, so that one outlier cannot set the offset
+_TRUST = 0.5  # of the counts that the noise suggests, as a Gaussian is only a rough model of the blur
 
 
 def enhance(
@@ -25,22 +37,132 @@ def enhance(
     settings: Settings | None = None,
     progress: Progress | None = None,
 ) -> Reconstruction:
-    """Sharpen and denoise a PET image with the help of a guide."""
-    values = as_float32(image, "the image")
-    require_finite(values, "the image")
-    positive = np.maximum(values, 0)
-    scale = 30 * positive.sum(dtype=np.float64) / max(np.square(positive, dtype=np.float64).sum(), 1e-300)
-    blur = GaussianBlur(values.shape, voxel_size, 5.0 if fwhm is None else fwhm)
+    """Sharpen and denoise a PET image by `reconstruct`, with the image as the counts and its blur as the projector.
+
+    The result keeps the image's units and total activity. Areas of exact zeros are taken as masked, and stay zero.
+    Sinograms give better results, where there are any.
+
+    Args:
+        image: 2-D or 3-D, with the scanner's axis last. It may hold negative values.
+        guide: An image on the same grid, or a list of them.
+        voxel_size: In mm.
+        fwhm: The image's resolution in mm, any filter included: one number, or one for each axis.
+            By default it is estimated.
+        covered: A boolean image of where the guide has data. Elsewhere the image is left as it is.
+
+    The other arguments are those of `reconstruct`.
+    """
+    values = _checked_image(image)
+    sizes = ImageGrid(values.shape, voxel_size).voxel_size
+    widths = None if fwhm is None else checked_fwhm(fwhm, values.ndim)
+    guides = read_guides(guide, values.shape)
+    covered = np.ones(values.shape, bool) if covered is None else _checked_cover(covered, values.shape)
+    measured = ~_masked(values)
+    changed = covered & measured
+    total, monitor = float(values[changed].sum(dtype=np.float64)), Monitor(progress)
+    if total <= 0:
+        if values.any():
+            raise InputError(
+                "the image has no positive total activity where the guide covers it. Is it a PET image?"
+            )
+        monitor.warn("the image is zero everywhere, so there is nothing to enhance")
+        image, coefficients = like(values.copy(), image), like(values.copy(), image)
+        return Reconstruction(image, coefficients, None, settings or Settings(), {}, [], monitor.warnings)
+    if (share := values[measured & ~covered].sum(dtype=np.float64) / values.sum(dtype=np.float64)) > 0.05:
+        monitor.warn(f"{share:.0%} of the activity lies outside the guide, and is left as it was")
+
+    box = _padded_box(changed, sizes)
+    guides = _extended(guides, covered, box, sizes)
+    # Poisson counts cannot be negative, so the image is lifted by a flat background.
+    offset = max(-float(np.percentile(values[changed], _DEEPEST_PERCENTILE)), 0.0)
+    lifted = np.maximum(values[box] + np.float32(offset), 0)
+    monitor.report("Measuring blur and noise", 0, 1)
+    appraisal = Appraisal(lifted, guides, sizes, changed[box])
+    if widths is None:
+        widths = checked_fwhm(_estimated_fwhm(appraisal, monitor), values.ndim)
+    scale = _TRUST * appraisal.counts_per_unit(widths)
+    log.info("noise: as in counts of %.3g times the image's values", scale)
+    monitor.report("Measuring blur and noise", 1, 1)
+    weights = appraisal.plane_weights * measured[box]
     result = reconstruct(
-        blur,
-        scale * positive,
-        guide,
+        GaussianBlur(lifted.shape, sizes, widths),
+        weights * (lifted * np.float32(scale)),
+        guides,
+        multiplicative=weights,
+        additive=scale * offset or None,
         pet_only=pet_only,
         iterations=iterations,
         settings=settings,
         progress=progress,
     )
-    enhanced = result.image * np.float32(values.sum(dtype=np.float64) / max(result.image.sum(), 1e-30))
-    return replace(
-        result, image=enhanced if covered is None else np.where(covered, enhanced, values), pet_only=None
+
+    # What is too faint to count as the body keeps its activity, smoothed.
+    faint = GaussianBlur(lifted.shape, sizes, _FAINT_FWHM_MM)(values[box] * (result.image == 0))
+    fitted = np.where(result.image > 0, result.image, scale * np.maximum(faint, 0))
+    fitted_total = float(fitted[changed[box]].sum(dtype=np.float64))
+    factor = np.float32(total / fitted_total if fitted_total > 0 else 0)
+
+    def placed(part: Array, outside: Array) -> Any:
+        np.copyto(outside[box], factor * part, where=changed[box])
+        return like(outside, image)
+
+    return Reconstruction(
+        image=placed(fitted, values.copy()),
+        coefficients=placed(result.coefficients, np.zeros_like(values)),
+        pet_only=None if result.pet_only is None else placed(result.pet_only, np.zeros_like(values)),
+        settings=result.settings,
+        history=result.history,
+        tuning=result.tuning,
+        warnings=[*monitor.warnings, *result.warnings],
     )
+
+
+def _checked_image(image: Any) -> Array:
+    values = as_float32(image, "the image")
+    if values.ndim not in (2, 3) or not values.size:
+        raise InputError(
+            f"the image must be 2-D or 3-D, not of shape {values.shape}. Enhance frames one at a time."
+        )
+    require_finite(values, "the image")
+    return values
+
+
+def _checked_cover(covered: Any, shape: tuple[int, ...]) -> Array:
+    mask = to_numpy(covered).astype(bool)
+    if mask.shape != shape or not mask.any():
+        raise InputError(f"`covered` must have the image's shape {shape} and mark some voxel")
+    return mask
+
+
+def _masked(image: Array) -> Array:
+    """Zeros that fill a 3 x 3 square in their plane. Single ones are noise."""
+    square = (3, 3, 1)[: image.ndim]
+    return np.asarray(ndimage.maximum_filter(ndimage.minimum_filter(image == 0, square), square))
+
+
+def _padded_box(mask: Array, voxel_size: Sequence[float]) -> tuple[slice, ...]:
+    margins = (math.ceil(_MARGIN_MM / size) for size in voxel_size)
+    spans = zip(bounding_box(mask), margins, strict=True)
+    return tuple(slice(max(span.start - margin, 0), span.stop + margin) for span, margin in spans)
+
+
+def _extended(
+    guides: Sequence[Guide], covered: Array, box: tuple[slice, ...], voxel_size: Sequence[float]
+) -> list[Guide]:
+    """The guides in a box, carried on past their data so that their border is no edge."""
+    nearest: Any = ...
+    if not covered[box].all():
+        nearest = tuple(ndimage.distance_transform_edt(~covered[box], voxel_size, False, True))
+    return [Guide(np.ascontiguousarray(guide.image[box][nearest]), guide.noise) for guide in guides]
+
+
+def _estimated_fwhm(appraisal: Appraisal, monitor: Monitor) -> float:
+    fwhm, is_measured = appraisal.resolution()
+    if is_measured:
+        log.info("resolution: %g mm, estimated", fwhm)
+    else:
+        monitor.warn(
+            f"the image follows the guide too little to show its resolution, so a FWHM of {fwhm:g} mm is assumed. "
+            "Give the FWHM if you know it, and check that the guide is aligned."
+        )
+    return fwhm
