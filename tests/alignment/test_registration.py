@@ -54,17 +54,20 @@ def check(guide, pet):
         ((120, -90, 400), (1, 0.3, 0.2), 15),  # as from another scanner
     ],
 )
-def test_a_moved_guide_comes_back_within_a_millimetre(pet, t1, brain, shift, axis, degrees):
+def test_a_moved_guide_comes_back_within_half_a_millimetre(pet, t1, brain, shift, axis, degrees):
     pytest.importorskip("SimpleITK")
     error = move(brain, shift, axis, degrees)
     found = register(moved(t1, error), pet)
-    assert np.linalg.norm(apply_affine(found @ error, brain) - brain, axis=1).max() < 1
+    assert np.linalg.norm(apply_affine(found @ error, brain) - brain, axis=1).max() < 0.5
 
 
 @pytest.mark.slow
-def test_registration_repeats_exactly(pet, t1):
+def test_an_aligned_guide_of_another_contrast_stays_near_and_the_result_repeats(data):
     pytest.importorskip("SimpleITK")
-    np.testing.assert_array_equal(register(t1, pet), register(t1, pet))
+    pet, t1 = (read_image(data("dicom-sts002-pet-t1-ct") / name) for name in ("pet", "t1"))
+    found = register(t1, pet)
+    assert np.degrees(Rotation.from_matrix(found[:3, :3]).magnitude()) < 5
+    np.testing.assert_array_equal(register(t1, pet), found)
 
 
 def test_itk_resamples_the_guide_with_the_saved_transform(tmp_path):

@@ -75,10 +75,9 @@ def _best_move(
 
     # Points off the voxel centres keep interpolation from favouring moves by whole or half voxels.
     random = np.random.default_rng(0)
-    voxels = np.argwhere(mask)
-    voxels = voxels[np.sort(random.integers(len(voxels), size=SAMPLES))] + random.uniform(
-        -0.5, 0.5, (SAMPLES, 3)
-    )
+    centres = np.argwhere(mask)
+    centres = centres[np.sort(random.integers(len(centres), size=SAMPLES))]
+    voxels = centres + random.uniform(-0.5, 0.5, centres.shape)
     activity = ndimage.map_coordinates(pet, voxels.T, order=1, mode="nearest")
     arms = (voxels - voxels.mean(axis=0)) * voxel_size
     radius = np.sqrt(np.mean(arms**2) * 3)

@@ -1,6 +1,7 @@
 """Rigid registration of a guide to a quick PET image, by mutual information, with SimpleITK."""
 
 import logging
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from mkrem_adapters.alignment.likeness import bands, likeness
 from mkrem_adapters.alignment.resample import coverage, resample
 from mkrem_adapters.alignment.similarity import (
     GUIDE_SMOOTHING,
@@ -30,6 +32,7 @@ log = logging.getLogger(__name__)
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 COARSE, MEDIUM, FINE = 6.0, 3.5, 2.0  # voxel sizes in mm
 AXIAL_STARTS = (0.0, -30.0, 30.0)  # mm; a PET slab and a whole head have different centres
+EDGE = 6.0  # mm left out at the ends of the PET's field of view, which are noisy and smoothed from one side
 SAMPLES = 150_000
 BINS = 32
 
@@ -53,21 +56,30 @@ def register(guide: Volume, pet: Volume, *, seed: int = 0) -> Array:
     guide, pet = _static(guide, "the guide"), _static(pet, "the PET image")
     pet = replace(pet, data=smoothed(pet.data, pet.voxel_size, PET_SMOOTHING))
     body = body_mask(pet.data, pet.voxel_size)
+    ends = [
+        2 * min(math.ceil(EDGE / size), count // 8) + 1
+        for size, count in zip(pet.voxel_size, pet.shape, strict=True)
+    ]
+    inner = body & ndimage.minimum_filter(np.ones_like(body), ends, mode="constant")
     box = bounding_box(body)
     pet = Volume(pet.data[box], pet.affine @ _shift([axis.start for axis in box]))
-    body_volume = replace(pet, data=body[box])
+    body_volume = replace(pet, data=(inner if inner.any() else body)[box])
 
     coarse = _Level(guide, pet, body_volume, COARSE, seed)
     offset = _centroid(coarse.guide) - _centroid(coarse.pet)
     starts = [np.eye(4)] + [_shift(offset + np.array([0, 0, height])) for height in AXIAL_STARTS]
     to_guide = max((coarse.refine(start) for start in starts), key=coarse.score)
-    for size in (MEDIUM, FINE):
-        level = _Level(guide, pet, body_volume, size, seed)
-        to_guide = level.refine(to_guide)
+    level = _Level(guide, pet, body_volume, MEDIUM, seed)
+    to_guide = level.refine(to_guide)
     if level.score(to_guide) <= 0:
         raise InputError(
             "The guide could not be registered to the PET image. Check that both show the same part."
         )
+    fine = _Level(guide, pet, body_volume, FINE, seed)
+    shares = [_coarsened(band, FINE) for band in bands(guide)]
+    for _ in range(2):  # the likeness is fitted at the place found so far
+        fine.guide = likeness(shares, fine.pet, fine.mask, to_guide) or fine.guide
+        to_guide = fine.refine(to_guide)
 
     angle = np.degrees(np.arccos(np.clip((np.trace(to_guide[:3, :3]) - 1) / 2, -1, 1)))
     shift = np.linalg.norm((to_guide - np.eye(4)) @ [*_centroid(pet), 1])

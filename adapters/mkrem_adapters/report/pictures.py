@@ -60,7 +60,7 @@ def overview(scene: Scene) -> str:
     from matplotlib.image import imsave
 
     guide = next((layer for layer in scene.layers if layer.role == "guide"), None)
-    extent = scene.result.data.shape[1:] * scene.voxel_size
+    extent = scene.voxel_size * scene.result.data.shape[1:]
     pixels = np.maximum(np.round(extent / extent.max() * OVERVIEW_SIDE).astype(int), 1)
     activity, anatomy = _shades(scene.result), _shades(guide) if guide else None
     tiles = []
@@ -72,7 +72,7 @@ def overview(scene: Scene) -> str:
         spare = OVERVIEW_SIDE - len(colours)
         tiles.append(np.pad(colours, [(spare // 2, spare - spare // 2), (2, 2), (0, 0)]))
     picture = io.BytesIO()
-    imsave(picture, np.hstack(tiles).astype(np.uint8), format="png", metadata={"Software": None})
+    imsave(picture, np.hstack(tiles).astype(np.uint8), format="png", metadata={"Software": "mkrem"})
     return as_base64(picture.getvalue())
 
 

@@ -115,7 +115,7 @@ def _coarsened(scene: Scene) -> Scene:
     if excess <= 1:
         return scene
     shape = np.array(scene.result.data.shape[1:])
-    counts = np.maximum((shape / excess ** (1 / max(np.count_nonzero(shape > 1), 1))).astype(int), 1)
+    counts = np.maximum((shape / excess ** (1 / max(int((shape > 1).sum()), 1))).astype(int), 1)
     to_old = np.diag([*(shape / counts), 1])
     to_old[:3, 3] = (shape / counts - 1) / 2
     affine = scene.affine @ to_old

@@ -109,9 +109,9 @@ def find_series(path: Path) -> list[Series]:
         raise next((error for _, error in damaged + unusable), none)
     for series in by_uid.values():  # a file cut short may hold none of its series' UID, or only its start
         series.faults = [error for start, error in damaged if series.uid.startswith(start)]
-    for start, error in dict(damaged).items():
+    for start, fault in dict(damaged).items():
         if not any(known.startswith(start) for known in by_uid):
-            log.warning("Left out a series. %s", error)
+            log.warning("Left out a series. %s", fault)
     ordered = sorted(by_uid.values(), key=lambda series: (len(series.number), series.number, series.uid))
     return _numbered([part for series in ordered for part in _split(series)])
 

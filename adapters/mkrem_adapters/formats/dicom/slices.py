@@ -76,7 +76,8 @@ def slices_of(header: Dataset, path: Path) -> list[Slice]:
 def flattened(header: Dataset, groups: Dataset) -> Dataset:
     """`header` with the attributes of functional groups at the top, where a classic image has them."""
     flat = Dataset(dict(header.items()))
-    flat.set_original_encoding(*header.original_encoding, header.original_character_set)
+    is_implicit, is_little_endian = header.original_encoding
+    flat.set_original_encoding(is_implicit, is_little_endian, header.original_character_set)
     for name in FUNCTIONAL_GROUPS:
         flat.update(first_item(groups, name))
     if "RealWorldValueMappingSequence" in groups:

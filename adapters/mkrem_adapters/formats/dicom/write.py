@@ -120,7 +120,7 @@ def _set_grid(header: Dataset, data: Array, affine: Array) -> None:
     directions = np.round([*along_row, *np.cross(normal, along_row)], 10)
     header.ImageOrientationPatient = [decimal(value) for value in directions]
     header.PixelSpacing = [decimal(size) for size in sizes[::-1]]
-    header.SliceThickness = decimal(affine[:3, 2] @ normal)
+    header.SliceThickness = decimal(float(affine[:3, 2] @ normal))
     header.Rows, header.Columns = data.shape[2:]
     header.PixelRepresentation = int(data.min() < 0)
     header.RescaleIntercept = 0
