@@ -13,7 +13,7 @@ from mkrem_plugin.errors import InputError
 from mkrem_plugin.kernels import loops
 from mkrem_plugin.kernels.base import Kernel
 from mkrem_plugin.kernels.guide import Guide, read_guides
-from mkrem_plugin.kernels.neighbourhood import Neighbourhood, read_support, window_offsets
+from mkrem_plugin.kernels.neighbourhood import Neighbourhood, read_support, scattered, window_offsets
 from mkrem_plugin.kernels.sparse import multiply, similar_pairs
 
 
@@ -83,6 +83,7 @@ class GaussianKernel(_GuidedKernel):
         neighbors: Keep only this many of the window's most similar voxels. This stores a sparse matrix.
         patch: The side of the patch that makes up a feature `f`. Distances are means over the patch.
         spatial_sigma: Also fall off with distance, as a Gaussian of this width in voxels (or one for each axis).
+        samples: Use about this many of the window's voxels, scattered over it, so that a wide window stays cheap.
         support: A boolean image. Rows and columns outside it are zero, and cost nothing.
     """
 
@@ -95,11 +96,14 @@ class GaussianKernel(_GuidedKernel):
         neighbors: int | None = None,
         patch: int = 1,
         spatial_sigma: float | Sequence[float] = math.inf,
+        samples: int | None = None,
         support: Any = None,
     ) -> None:
         guides = read_guides(guide)
         shape = guides[0].image.shape
         offsets = _offsets(window, shape)
+        if samples is not None:
+            offsets = scattered(offsets, samples)
         widths = [default_sigma(each) for each in guides] if sigma is None else sigma
         self.sigma = _one_each(widths, len(guides), "sigma", "guide")
         reach = _one_each(spatial_sigma, len(shape), "spatial_sigma", "axis")

@@ -29,6 +29,15 @@ def window_offsets(window: int | Sequence[int], shape: Shape, name: str = "windo
     return offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")]
 
 
+def scattered(offsets: Array, count: int) -> Array:
+    """The centre, and a fixed random choice of opposite pairs, which keep the weights symmetric."""
+    if count != int(count) or count < 1:
+        raise InputError(f"samples must be a positive whole number, not {count}")
+    half = offsets[np.lexsort(offsets.T)][: len(offsets) // 2]
+    chosen = half[np.sort(np.random.default_rng(0).permutation(len(half))[: int(count) // 2])]
+    return offsets if count >= len(offsets) else np.concatenate([offsets[:1], chosen, -chosen])
+
+
 def read_support(support: Any, shape: Shape) -> Array:
     """A boolean image; `None` means every voxel."""
     mask = np.ones(shape, bool) if support is None else to_numpy(support).astype(bool)

@@ -36,6 +36,7 @@ class DictionaryPrior:
             `K_Mb^-1 X`, as its theory does.
         map_to: The reconstruction's kernel `K_Ma`. With it, what is learned is carried into that kernel's
             coefficients by the paper's map `K~`, which solves `K_Ma a = K_Mb b`.
+        staggered: Use only the patches on every `patch`-th diagonal. They cover the image as evenly, for less.
         support: A boolean image.
     """
 
@@ -50,6 +51,7 @@ class DictionaryPrior:
         kernel: Kernel | None = None,
         training: Literal["smoothed", "inverse"] = "smoothed",
         map_to: Kernel | None = None,
+        staggered: bool = False,
         support: Any = None,
         acts_on: Domain = "coefficients",
         seed: int = 0,
@@ -70,8 +72,7 @@ class DictionaryPrior:
         ]
         if map_to is not None:
             images = [_solve(map_to, kernel(image), image) for image in images]
-        self._corners, self._shifts = _patches(mask, patch)
-        self._overlap = min(len(self._corners), len(self._shifts)) or 1
+        self._corners, self._shifts, self._overlap = _patches(mask, patch, staggered)
         random = np.random.default_rng(seed)
         sampled = (
             random.permutation(self._corners)[: _TRAINING_PATCHES // len(images) + 1, None] + self._shifts
@@ -103,11 +104,11 @@ class DictionaryPrior:
         return sums.reshape(self.shape) / self._overlap
 
 
-def _patches(support: Array, patch: int | str | None) -> tuple[Array, Array]:
-    """The flat index of each patch's first voxel, and the offsets of a patch's voxels from it."""
+def _patches(support: Array, patch: int | str | None, staggered: bool) -> tuple[Array, Array, int]:
+    """The flat index of each patch's first voxel, its voxels' offsets from that, and the most patches on a voxel."""
     if patch == "image" and support.any():
         voxels = np.flatnonzero(support)
-        return voxels[:1], voxels - voxels[0]
+        return voxels[:1], voxels - voxels[0], 1
     side = (
         (3 if sum(length > 1 for length in support.shape) == 3 else 5) if patch in (None, "image") else patch
     )
@@ -116,7 +117,10 @@ def _patches(support: Array, patch: int | str | None) -> tuple[Array, Array]:
     sides: Shape = tuple(min(int(side), length) for length in support.shape)
     origin = [-(each // 2) for each in sides]
     fits = ndimage.minimum_filter(support, sides, mode="constant", origin=origin)
-    return np.flatnonzero(fits), np.ravel_multi_index(tuple(np.indices(sides)), support.shape).ravel()
+    period = max(sides) if staggered else 1
+    corners = np.flatnonzero(fits & (sum(np.indices(support.shape, sparse=True)) % period == 0))
+    shifts = np.ravel_multi_index(tuple(np.indices(sides)), support.shape).ravel()
+    return corners, shifts, min(len(corners), len(shifts) // period) or 1
 
 
 def _solve(kernel: Kernel, image: Array, near: Array) -> Array:

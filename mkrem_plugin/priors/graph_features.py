@@ -10,7 +10,7 @@ from mkrem_plugin.kernels.guide import Guide, body_mask
 from mkrem_plugin.kernels.guided import patch_features
 
 _SURROUNDINGS = ((5.0, 0.15), (16.0, 0.3))  # the width of a Gaussian in mm, and the weight of its mean
-_EDGE_WEIGHT = 0.6
+_EDGE_WEIGHT = 0.8
 _DEPTH_WEIGHT, _DEPTH_MM = 0.5, 20.0
 _POSITION_PER_MM = 0.0003
 _PATCH_COMPONENTS = 9  # a k-d tree is near linear in few dimensions only

@@ -13,10 +13,11 @@ REFINED_METHODS = ("mkrem", "krem")
 COUNT_EXPONENT = 0.6
 """The priors' weights go as the counts to minus this power."""
 
-_MOST_SUBSETS = 12
+_MOST_SUBSETS = 8
 _COUNTS_PER_SUBSET = 20_000
 _TYPICAL_COUNTS_PER_VOXEL = 8.0
-_MAIN_UPDATES, _REFINEMENT_UPDATES = 48, 20
+_TYPICAL_BODY_VOXELS = 6400
+_MAIN_UPDATES, _REFINEMENT_UPDATES = 48, 16
 
 
 def default_subsets(scan: Scan, method: str) -> int:
@@ -68,16 +69,18 @@ def _method_settings(method: str, problem: Problem) -> Settings:
             pet_sigma=1.0 if method == "hkem" else None,
         )
     if method in REFINED_METHODS:
+        # Among more voxels, each one's neighbours in the graph are more like it, and pull on it less.
+        crowding = (int(problem.body.sum()) / _TYPICAL_BODY_VOXELS) ** 0.4
         wide = tuple(math.hypot(0.13, guide.noise) for guide in guides)
         return Settings(
             momentum=True,
             window=3 if problem.is_volume else 5,
             sigma=tuple(math.hypot(0.03, 0.5 * guide.noise) for guide in guides),
             depth=2 if method == "mkrem" else 1,
-            priors={"dictionary": 0.01 * scarcity, "graph": 0.8 * scarcity},
+            priors={"dictionary": 0.004 * crowding, "graph": 0.8 * scarcity * crowding},
             refinement_iterations=_iterations(_REFINEMENT_UPDATES, problem),
-            refinement_scales=(Scale(weight=1.0, radius=10.0 if problem.is_volume else 14.0, sigma=wide),),
-            refinement_weight=1.0,
+            refinement_scales=(Scale(weight=1.0, radius=8.0 if problem.is_volume else 14.0, sigma=wide),),
+            refinement_weight=0.7,
             pet_only=True,
         )
     return Settings()

@@ -34,7 +34,7 @@ def _build(key: str, weight: float, problem: Problem) -> Prior:
         return priors.BowsherPrior(problem.guides, beta=beta, **options)
     if key not in problem.built:
         problem.built[key] = (
-            priors.DictionaryPrior(problem.guides, **options)
+            priors.DictionaryPrior(problem.guides, staggered=problem.is_volume, **options)
             if name == "dictionary"
             else priors.GraphLaplacianPrior(problem.guides, voxel_size=problem.voxel_size, **options)
         )

@@ -13,6 +13,7 @@ from mkrem_plugin.algorithms.likelihood import Likelihood
 from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.kernels.guide import Guide, body_mask, filled, tissue_mask
 from mkrem_plugin.projectors import GaussianBlur
 
@@ -20,6 +21,7 @@ _SURVEY_UPDATES = 14
 _SURVEY_FWHM_MM = 12.0
 _FAINTEST_ACTIVITY = 0.2  # of the median in the guide's tissue
 _MARGIN_MM = 6.0
+_TEXTURE = 0.07  # the noise that is measured in a clean guide, from its anatomy alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +89,17 @@ def pose(
         likelihood = Likelihood(scan, subsets=subsets, support=support, crop=crop)
     box = likelihood.box
     cropped = [Guide(np.ascontiguousarray(guide.image[box]), guide.noise) for guide in guides]
-    return Problem(likelihood, cropped, voxel_size, body[box] & likelihood.support)
+    return Problem(
+        likelihood, [_denoised(guide) for guide in cropped], voxel_size, body[box] & likelihood.support
+    )
+
+
+def _denoised(guide: Guide) -> Guide:
+    """The graph would print a guide's noise into the image."""
+    if guide.noise <= _TEXTURE:
+        return guide
+    sigma = 1.2 * math.sqrt(guide.noise**2 - _TEXTURE**2)
+    return Guide(GaussianKernel(guide, window=3, sigma=sigma, spatial_sigma=1.2)(guide.image), guide.noise)
 
 
 def _find_body(likelihood: Likelihood, guides: Sequence[Guide], voxel_size: tuple[float, ...]) -> Array:

@@ -17,6 +17,8 @@ from mkrem_plugin.kernels.guide import Guide
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.settings import Scale
 
+_MOST_NEIGHBOURS = 343  # so that the cost for each voxel does not grow as voxels shrink
+
 
 class Weighting(Kernel):
     """Multiplies by a fixed image."""
@@ -61,4 +63,6 @@ def _scale_kernel(scale: Scale, problem: Problem) -> Kernel:
     ]
     guides, sigma = zip(*used or [(Guide(np.zeros(problem.body.shape, np.float32), 0.0), 1.0)], strict=True)
     window = [2 * math.floor(scale.radius / size + 0.5) + 1 for size in problem.voxel_size]
-    return GaussianKernel(guides, window=window, sigma=sigma, support=problem.support)
+    return GaussianKernel(
+        guides, window=window, sigma=sigma, samples=_MOST_NEIGHBOURS, support=problem.support
+    )

@@ -146,9 +146,10 @@ def _warn_of_unused_guides(settings: Settings, monitor: Monitor) -> None:
     weights = settings.guide_weights or ()
     for index, weight in enumerate(weights):
         if weight < 1:
+            name = f"guide {index + 1}" if len(weights) > 1 else "the guide"
             monitor.warn(
-                f"{f'guide {index + 1}' if len(weights) > 1 else 'the guide'} did not help to predict the counts, so it "
-                f"is {'hardly' if weight else 'not'} used. It may be misaligned (try registration) or of another subject."
+                f"{name} did not help to predict the counts, so it is {'hardly' if weight else 'not'} used. "
+                "It may be misaligned (try registration), or of another subject."
             )
 
 
