@@ -77,6 +77,13 @@ def test_a_mu_map_attenuates_also_outside_the_image(here):
     assert difference(from_map, cropped) < 1e-3
 
 
+def test_a_mu_map_that_is_too_short_gives_a_warning(here):
+    nibabel.save(nibabel.load("mu.nii").slicer[:, :, :6], "short.nii")
+    command = f"reconstruct prompts.hs {OSEM} --quiet --output out.nii --mu-map"
+    assert "covers only 42 of the image's 77 mm" in mkrem(command, "short.nii").stderr
+    assert not mkrem(command, "mu.nii").stderr
+
+
 def test_randoms_from_delayeds_add_to_the_scatter(here):
     random = np.random.default_rng(1)
     pairs = detector_factors(LAYOUT, sinogram("prompts"), histogrammed=True)

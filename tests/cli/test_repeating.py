@@ -121,11 +121,11 @@ def test_a_run_stopped_again_and_again_gives_the_image_of_an_unbroken_one(here, 
 
 @pytest.mark.slow
 def test_a_killed_process_resumes(here):
-    words = f"{GUIDED} --iterations 40"
+    words = f"{GUIDED} --method kem --iterations 40"
     with subprocess.Popen(
         [*PROGRAM, "reconstruct", *words.split(), "--checkpoint", "state", "-o", "out.nii"]
     ) as process:
-        while not list(here.glob("state/mkrem-*.npz")) and process.poll() is None:
+        while not list(here.glob("state/kem-*.npz")) and process.poll() is None:
             time.sleep(0.005)
         process.kill()
     assert not (here / "out.nii").exists()

@@ -56,7 +56,7 @@ def test_failed_rows_are_named_and_a_second_run_redoes_only_what_changed(here):
     assert [row["status"] for row in index(out).values()] == ["done", "done", "failed"]
     assert "late.hs" in index(out)["c"]["error"]
     assert "a/report.html" in (out / "index.html").read_text()
-    assert {path.name for path in (out / "a").iterdir()} >= {"image.nii.gz", "report.html", "log.txt"}
+    assert {path.name for path in (out / "a").iterdir()} >= {"image.nii.gz", "report.html", "mkrem.log"}
     alone = (
         "prompts.hs --guide t1.nii --multiplicative factors.hs --like truth.nii --method kem --iterations 1"
     )
@@ -83,8 +83,8 @@ def test_a_subject_is_finished_only_with_the_same_settings_and_all_its_outputs(h
         return finish(row.options).get("was_finished", False)
 
     (here / "mine.json").write_text('{"window": 3}')
-    (here / "out/a/checkpoint").mkdir(parents=True)
-    (here / "out/a/checkpoint/mkrem-checkpoint.json").write_text(
+    (here / "out/a/.mkrem-checkpoint").mkdir(parents=True)
+    (here / "out/a/.mkrem-checkpoint/mkrem-checkpoint.json").write_text(
         '{"version": 1, "fingerprint": "of another run"}'
     )
     assert [is_skipped(1), is_skipped(1), is_skipped(2)] == [False, True, False]
@@ -92,7 +92,7 @@ def test_a_subject_is_finished_only_with_the_same_settings_and_all_its_outputs(h
     assert not is_skipped(2)
     (here / "out/a/report.html").unlink()
     assert not is_skipped(2)
-    assert not (here / "out/a/checkpoint").exists()
+    assert not (here / "out/a/.mkrem-checkpoint").exists()
 
 
 def test_unsafe_ids_write_nothing_outside_and_stay_text(here):
@@ -168,7 +168,7 @@ def test_every_subject_finishes_when_a_worker_is_killed(here, cluster):
     write_sheet(*(f"{name},prompts.hs,{FILES},30" for name in "ab"))
 
     def busy_worker():
-        return list(here.glob("out/*/checkpoint/kem-*.npz")) and [
+        return list(here.glob("out/*/.mkrem-checkpoint/kem-*.npz")) and [
             each for each in dask_workers if each.children()
         ]
 

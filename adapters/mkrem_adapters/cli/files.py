@@ -55,7 +55,7 @@ def histogram(
 
 def project(
     image: Annotated[
-        Path, argument("IMAGE", "NIfTI, Interfile or DICOM. Its middle plane is put at the scanner's centre.")
+        Path, argument("IMAGE", "NIfTI, Interfile or DICOM. It is placed in the scanner as STIR would.")
     ],
     *,
     like: Annotated[

@@ -27,12 +27,14 @@ def session(*, threads: int | None = None, quiet: bool = False) -> Iterator[jour
     try:
         with journal.listening(display):
             try:
+                display.bars.start()
                 find_room_for_compiled_code()
                 use_threads(threads)
                 yield display.advance
                 display.show_log()
             finally:
-                display.bars.stop()
+                if not display.bars.disable:  # some versions of Rich would print an empty line
+                    display.bars.stop()
     except InputError as error:
         _fail(str(error))
     except MemoryError:
@@ -83,18 +85,24 @@ class _Display(logging.Handler):
             TimeElapsedColumn(),
         )
         self.bars = Progress(
-            *columns, console=self._console, transient=True, disable=quiet or not self._console.is_terminal
+            *columns,
+            console=self._console,
+            transient=True,
+            redirect_stdout=False,
+            disable=quiet or not self._console.is_terminal,
         )
+        self._reading = self.bars.add_task("Reading the input", total=None)
 
     def emit(self, record: logging.LogRecord) -> None:
         if self._held is not None:
             self._held.append(record)
-        elif (message := record.getMessage()) not in self._shown:
-            self._shown.add(message)
-            is_warning = record.levelno >= logging.WARNING
-            self._print(f"Warning: {message}" if is_warning else message, "yellow" if is_warning else None)
+        elif record.levelno >= logging.WARNING:
+            self._print_once(f"Warning: {record.getMessage()}", "yellow")
+        else:
+            self._print_once(record.getMessage())
 
     def show_log(self) -> None:
+        self.bars.update(self._reading, visible=False)
         held, self._held = self._held or [], None
         for record in held:
             self.emit(record)
@@ -104,13 +112,14 @@ class _Display(logging.Handler):
         if stage not in self._tasks:
             if done >= total:
                 return
-            self.bars.start()
             self._tasks[stage] = self.bars.add_task(printable(stage), total=total)
             if not self._console.is_terminal and not self._quiet:
-                self._print(f"{stage} ...")
+                self._print_once(f"{stage} ...")
         self.bars.update(self._tasks[stage], completed=done, total=total)
         if done >= total:
             self.bars.remove_task(self._tasks.pop(stage))
 
-    def _print(self, text: str, style: str | None = None) -> None:
-        self._console.print(printable(text), style=style, soft_wrap=True)
+    def _print_once(self, text: str, style: str | None = None) -> None:
+        if text not in self._shown:
+            self._shown.add(text)
+            self._console.print(printable(text), style=style, soft_wrap=True)

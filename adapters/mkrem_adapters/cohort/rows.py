@@ -20,7 +20,7 @@ from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
-IMAGE, REPORT, PET_ONLY, CHECKPOINT = "image.nii.gz", "report.html", "pet_only.nii.gz", "checkpoint"
+IMAGE, REPORT, PET_ONLY, CHECKPOINT = "image.nii.gz", "report.html", "pet_only.nii.gz", ".mkrem-checkpoint"
 _KINDS = ReconstructOptions.kinds()
 _CHOSEN_BY_BATCH = ("output", "report", "checkpoint", "threads", "quiet")
 _NEGATIONS = {f"no_{name}": name for name, (kind, _) in _KINDS.items() if kind is bool}

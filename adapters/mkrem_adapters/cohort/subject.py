@@ -20,7 +20,7 @@ from mkrem_adapters.jobs.options import ReconstructOptions
 from mkrem_adapters.jobs.resources import find_room_for_compiled_code, use_threads
 from mkrem_plugin.errors import InputError
 
-LOG = "log.txt"
+LOG = "mkrem.log"
 
 
 def main() -> None:
@@ -62,7 +62,7 @@ def finish(options: ReconstructOptions) -> dict[str, Any]:
             shutil.rmtree(str(options.checkpoint))
             record = run_reconstruct(options)
     (folder / LOG).write_text(text.getvalue(), encoding="utf-8", errors="backslashreplace")
-    for leftover in (str(options.checkpoint), *folder.glob(".mkrem-*")):
+    for leftover in folder.glob(".mkrem-*"):  # the checkpoint, and the scratch folders of a killed process
         shutil.rmtree(leftover, ignore_errors=True)
     return {"warnings": record["warnings"]}
 

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,18 @@ from mkrem_plugin.projectors.protocol import Divisible
 from mkrem_plugin.reconstruction.monitor import Monitor
 
 _QUICK_SUBSETS, _QUICK_UPDATES = 8, 16
+_SHARP_UPDATES = 48  # edges that have not converged pull a registration off by a few tenths of a mm
 _LEAST_EVENTS = 200_000  # for subsets; a sinogram's views share out even few counts evenly
 _PLANES_AT_ONCE = 32
 
 
-def quick_images(scan: CorrectedScan, monitor: Monitor) -> Array:
+def quick_images(scan: CorrectedScan, monitor: Monitor, *, sharp: bool) -> Array:
     """A short OSEM of each frame: `[frame, x, y, z]`."""
     stage, images = "Quick OSEM image", []
+    updates = _SHARP_UPDATES if sharp else _QUICK_UPDATES
     for frame in range(len(scan.timeline)):
         monitor.report(stage, frame, len(scan.timeline))
-        saved = monitor.remember(f"{stage} {frame + 1}", lambda: {"image": _osem(scan.terms(frame))})  # noqa: B023
+        saved = monitor.remember(f"{stage} {frame + 1}", partial(_osem, scan, frame, updates))
         images.append(saved["image"])
     monitor.report(stage, len(images), len(images))
     return np.stack(images)
@@ -47,12 +50,13 @@ def fit_profiles(scan: CorrectedScan, images: Array, monitor: Monitor) -> dict[s
     return {name: tuple(pair) for name, pair in profiles.items()}
 
 
-def _osem(terms: Terms) -> Array:
+def _osem(scan: CorrectedScan, frame: int, updates: int) -> dict[str, Array]:
+    terms = scan.terms(frame)
     is_plenty = terms.sensitivity is None or math.prod(terms.projector.out_shape) >= _LEAST_EVENTS
     subsets = _QUICK_SUBSETS if is_plenty and isinstance(terms.projector, Divisible) else 1
     algorithm = MKREM(**vars(terms), subsets=subsets)
-    algorithm.run(_QUICK_UPDATES // subsets)
-    return algorithm.activity
+    algorithm.run(updates // subsets)
+    return {"image": algorithm.activity}
 
 
 def _sinogram_profiles(terms: Terms, image: Array) -> dict[str, Array]:

@@ -58,7 +58,7 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
 
         scan.prepare(monitor)
         is_guided = bool(guides) and (options.register or settings.method not in ("osem", "mlem"))
-        quick = quick_images(scan, monitor) if is_guided or options.report else None
+        quick = quick_images(scan, monitor, sharp=options.register) if is_guided or options.report else None
         if is_guided and quick is not None:
             summed = np.average(
                 quick, axis=0, weights=[frame.duration for frame in scan.timeline.frames] or None

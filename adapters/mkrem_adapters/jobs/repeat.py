@@ -73,6 +73,8 @@ def repeated(options: Guided, command: str, inputs: Inputs) -> tuple[Guided, Ear
             and _is_open(name, options)
             and value != given.get(name)
         }
+        if settings.iterations is None and "iterations" in recorded:  # each frame had settings of its own
+            taken["iterations"] = given.get("iterations", recorded["iterations"])
         for name, value in taken.items():
             log.info("From %s: %s %s", path.name, flag(name), value)
         return options.parse(given | taken), Earlier(settings, hashes if is_same_scan else {})

@@ -1,5 +1,6 @@
 """A mu-map or a CT, on a grid in the scanner."""
 
+import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +12,10 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections import attenuation_factors, attenuation_map
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
 from mkrem_plugin.projectors import SinogramProjector
+
+log = logging.getLogger(__name__)
+
+_LEAST_LENGTH = 0.9  # of the length that the image and the scanner share
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,4 +39,15 @@ def placed(mu: Volume, path: Path, placement: Placement, *, radius: float, half_
     """The grid reaches beyond the image's, for whatever lies in the scanner attenuates."""
     with blaming(path):
         wide = placement.covering(mu, radius=radius, half_length=half_length)
+    covered, imaged = (_length(each.grid, half_length) for each in (wide, placement))
+    if covered < _LEAST_LENGTH * imaged:
+        log.warning(
+            "%s covers only %.0f of the image's %.0f mm along the bore. What lies beyond it is taken for air.",
+            path, covered, imaged,
+        )  # fmt: skip
     return MuMap(resample(mu, wide.grid.shape, wide.affine, name=str(path)), wide.grid)
+
+
+def _length(grid: ImageGrid, half_length: float) -> float:
+    """How much of the scanner's length the grid spans."""
+    return int((abs(grid.centres(2)) <= half_length).sum()) * grid.voxel_size[2]
