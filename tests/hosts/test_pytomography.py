@@ -132,6 +132,7 @@ def test_a_guide_on_another_grid_is_refused():
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("acts_on", ["image", "coefficients"])
 @pytest.mark.parametrize("name", [*PRIORS, "user's"])
 def test_each_prior_settles_in_the_hosts_loops_where_it_does_in_ours(name, acts_on):
@@ -163,6 +164,7 @@ def test_the_priors_three_orders_agree():
     assert float((wrapped(1) * x).sum()) == pytest.approx(2 * wrapped(0), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_hosts_prior_runs_in_our_loop():
     expected = algorithms.OSMAPOSL(likelihood(), prior=priors.QuadraticPrior(0.2))(150)
     assert (
@@ -233,6 +235,7 @@ def test_reconstruct_takes_a_system_matrix():
     assert relative_error(image, TRUTH) < 0.5 * relative_error(algorithms.OSEM(likelihood())(20), TRUTH)
 
 
+@pytest.mark.slow
 def test_the_hosts_spect_matrix_is_a_projector():
     from pytomography.metadata.SPECT import SPECTObjectMeta, SPECTProjMeta
     from pytomography.projectors.SPECT import SPECTSystemMatrix
