@@ -5,7 +5,6 @@ the resolution, and what no class explains is noise. A reconstruction's noise is
 at the size of the structures that are to be recovered, and not between neighbouring voxels.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,12 +17,16 @@ from mkrem_plugin.kernels.neighbourhood import bounding_box
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.reconstruction.tissues import Tissues
 
-_CLASSES = 6
-_FWHM_RANGE_MM = (2.0, 12.0)
-_CAUTION = 0.8  # OSEM resolves hot spots better than the cortex, and too wide a blur makes them overshoot
+_CLASSES = 12
+_DEPTH_WEIGHT, _DEPTH_MM = 2.0, 20.0  # depth keeps scalp apart from the brain tissue that it looks like
+_FWHM_RANGE_MM = (2.0, 14.0)
+_CAUTION = 0.92  # what the classes miss favours a wider blur, which would make hot spots overshoot
 _TYPICAL_FWHM_MM, _TYPICAL_FWHM_VOXELS = 5.0, 1.2
 _LEAST_EXPLAINED = 0.1  # of the fine structure's variance; a guide that explains less cannot tell the blur
 _FINE_MM, _NOISE_MM, _COARSE_MM = 3.0, 6.0, 20.0  # FWHMs
+_EXPLAINED, _TRUST = (0.1, 0.35), (6.0, 0.4)
+"""Where the guide explains little, most of the rest is uptake and not noise. Where it explains much, the image
+is trusted less than its noise suggests, as a Gaussian is only a rough model of its blur."""
 _FAINTEST = 0.2  # of the median in the body
 _MOST_COUNTS, _LEAST_COUNTS = 1e4, 0.05  # in a typical voxel
 _MOST_VOXELS = 2**19
@@ -37,7 +40,8 @@ class Appraisal:
     ) -> None:
         self._voxel_size = voxel_size
         local = GaussianBlur(image.shape, voxel_size, _COARSE_MM)(image)
-        body = valid & body_mask(guides) & (local > 0)
+        anatomy = body_mask(guides)
+        body = valid & anatomy & (local > 0)
         body = body if body.any() else valid & (local > 0)
         self._level = float(np.median(local[body]))
         body &= local > _FAINTEST * self._level
@@ -47,7 +51,12 @@ class Appraisal:
         self._deviations = np.sqrt(
             local[box] / self._level / np.broadcast_to(self.plane_weights, image.shape)[box]
         )[self._body]
-        tissues = Tissues([guide.image[box] for guide in guides], np.ones_like(self._body), _CLASSES, seed=0)
+        features = [guide.image[box] for guide in guides]
+        if not anatomy.all():
+            features.append(
+                _DEPTH_WEIGHT * np.tanh(ndimage.distance_transform_edt(anatomy, voxel_size)[box] / _DEPTH_MM)
+            )
+        tissues = Tissues(features, np.ones_like(self._body), _CLASSES, seed=0)
         self._classes = [tissues(unit) for unit in np.eye(tissues.in_shape[0], dtype=np.float32)]
 
     def resolution(self) -> tuple[float, bool]:
@@ -65,18 +74,20 @@ class Appraisal:
         ), False
 
     def counts_per_unit(self, fwhm: Sequence[float]) -> float:
-        """The factor that makes the image as noisy as Poisson counts."""
-        residual = self._residual(self._band(self._image, 0, _NOISE_MM), fwhm, _NOISE_MM)
-        variance = (np.median(np.abs(residual)) / MAD_PER_SIGMA) ** 2
-        point = np.zeros(
-            [
-                2 * math.ceil(_COARSE_MM / size) + 1 if n > 1 else 1
-                for size, n in zip(self._voxel_size, self._body.shape, strict=True)
-            ]
-        )
+        """The factor that turns the image into Poisson counts that deserve as much trust."""
+        target = self._band(self._image, 0, _NOISE_MM)
+        residual = self._residual(target, fwhm, _NOISE_MM)
+        explained = 1 - np.sum(residual**2) / max(np.sum(target**2), 1e-30)
+        variance = max((np.median(np.abs(residual)) / MAD_PER_SIGMA) ** 2, 1e-30)
+        counts = np.interp(explained, _EXPLAINED, _TRUST) * self._variance_of_white_noise() / variance
+        return float(np.clip(counts, _LEAST_COUNTS, _MOST_COUNTS)) / self._level
+
+    def _variance_of_white_noise(self) -> float:
+        """The share of it that lies in the band where noise is measured."""
+        sides = 2 * np.ceil(_COARSE_MM / np.array(self._voxel_size)).astype(int) + 1
+        point = np.zeros(np.where(np.array(self._body.shape) > 1, sides, 1))
         point[tuple(length // 2 for length in point.shape)] = 1
-        white = np.sum((self._blur(point, _NOISE_MM) - self._blur(point, _COARSE_MM)) ** 2)
-        return float(np.clip(white / max(variance, 1e-30), _LEAST_COUNTS, _MOST_COUNTS)) / self._level
+        return float(np.sum((self._blur(point, _NOISE_MM) - self._blur(point, _COARSE_MM)) ** 2))
 
     def _residual(self, target: Array, fwhm: float | Sequence[float], finest: float) -> Array:
         columns = np.column_stack([self._band(each, fwhm, finest) for each in self._classes])

@@ -22,7 +22,6 @@ from mkrem_plugin.reconstruction.static import Reconstruction, reconstruct
 _MARGIN_MM = 10.0
 _FAINT_FWHM_MM = 10.0
 _DEEPEST_PERCENTILE = 0.5  # the few voxels below it are clipped, so that one outlier cannot set the offset
-_TRUST = 0.5  # of the counts that the noise suggests, as a Gaussian is only a rough model of the blur
 
 
 def enhance(
@@ -80,12 +79,12 @@ def enhance(
     appraisal = Appraisal(lifted, guides, sizes, changed[box])
     if widths is None:
         widths = checked_fwhm(_estimated_fwhm(appraisal, monitor), values.ndim)
-    scale = _TRUST * appraisal.counts_per_unit(widths)
+    scale = appraisal.counts_per_unit(widths)
     log.info("noise: as in counts of %.3g times the image's values", scale)
     monitor.report("Measuring blur and noise", 1, 1)
-    weights = appraisal.plane_weights * measured[box]
+    blur, weights = GaussianBlur(lifted.shape, sizes, widths), appraisal.plane_weights * measured[box]
     result = reconstruct(
-        GaussianBlur(lifted.shape, sizes, widths),
+        blur,
         weights * (lifted * np.float32(scale)),
         guides,
         multiplicative=weights,
@@ -96,9 +95,14 @@ def enhance(
         progress=progress,
     )
 
+    fitted, spots = result.image, result.pet_only
+    if spots is not None:
+        # No guide vouches for a spot's edge, and the image cannot tell a small bright spot from a wider dim one.
+        spots = blur(spots) * (fitted > 0)
+        fitted = np.maximum(fitted - result.pet_only + spots, 0)
     # What is too faint to count as the body keeps its activity, smoothed.
     faint = GaussianBlur(lifted.shape, sizes, _FAINT_FWHM_MM)(values[box] * (result.image == 0))
-    fitted = np.where(result.image > 0, result.image, scale * np.maximum(faint, 0))
+    fitted = np.where(result.image > 0, fitted, scale * np.maximum(faint, 0))
     fitted_total = float(fitted[changed[box]].sum(dtype=np.float64))
     factor = np.float32(total / fitted_total if fitted_total > 0 else 0)
 
@@ -109,7 +113,7 @@ def enhance(
     return Reconstruction(
         image=placed(fitted, values.copy()),
         coefficients=placed(result.coefficients, np.zeros_like(values)),
-        pet_only=None if result.pet_only is None else placed(result.pet_only, np.zeros_like(values)),
+        pet_only=None if spots is None else placed(spots, np.zeros_like(values)),
         settings=result.settings,
         history=result.history,
         tuning=result.tuning,
