@@ -29,7 +29,7 @@ _LEAST_HEIGHT, _TYPICAL_HEIGHT = (
     0.5,
     2.0,
 )  # lower spots are left to the tissue; higher ones need more evidence
-_PRIOR_LOG_ODDS = 1.8  # of a spot anywhere in the body; set to leave lesion-free scans clean
+_PRIOR_LOG_ODDS = 2.1  # of a spot anywhere in the body; set to leave lesion-free scans clean
 _SHALLOW_LOG_ODDS = (
     -12.0,
     -4.0,
