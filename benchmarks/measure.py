@@ -1,5 +1,6 @@
 """Timing, peak memory and this machine's limits, for all the benchmarks."""
 
+import argparse
 import multiprocessing
 import os
 import resource
@@ -27,6 +28,18 @@ class Measured(NamedTuple):
 
 def available_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_main(main: Callable[..., None], description: str) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="small sizes")
+    parser.add_argument("--threads", type=int, help="by default, all")
+    main(**vars(parser.parse_args()))
+
+
+def timed(make: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return make(), time.perf_counter() - start
 
 
 def best_time(function: Callable[[], Any], *, repeats: int = 3) -> float:

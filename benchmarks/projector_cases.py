@@ -1,5 +1,6 @@
 """The projector benchmark's scans, and the same work done by parallelproj 2."""
 
+import importlib.util
 import math
 from dataclasses import dataclass, replace
 
@@ -13,6 +14,7 @@ MMR = Scanner(rings=64, detectors_per_ring=504, radius=335.0, ring_spacing=4.062
 TOF = TimeOfFlight(bins=27, bin_width=25.0, sigma=25.5)  # 400 ps
 HEAD = np.array([80.0, 100.0, 90.0])  # half axes in mm
 
+HAS_PEER = importlib.util.find_spec("parallelproj_core") is not None
 PEER_EVENTS = 500_000
 
 

@@ -3,37 +3,27 @@
 python benchmarks/projectors.py [--quick] [--threads N]
 """
 
-import argparse
-import importlib.util
 import math
 import tempfile
-import time
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import projector_limits
-from measure import GIB, available_threads, best_time, in_fresh_process, print_table
-from projector_cases import PEER_EVENTS, Scan, peer_events, peer_sinogram
+from measure import GIB, available_threads, best_time, in_fresh_process, print_table, run_main, timed
+from projector_cases import HAS_PEER, PEER_EVENTS, Scan, peer_events, peer_sinogram
 
 from mkrem_adapters.formats.sinograms import read_sinogram, write_sinogram
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.projectors import ListModeProjector, Projector, SinogramProjector
 
 SUBSETS = 14
-HAS_PEER = importlib.util.find_spec("parallelproj_core") is not None
 TIMES = ["Set-up s", "Forward + back s", "Peak GiB", "parallelproj s", "Times as fast"]
 
 
 def round_trip(projectors: list[Projector], image: Array, repeats: int = 3) -> float:
     return best_time(lambda: [each.adjoint(each(image)) for each in projectors], repeats=repeats)
-
-
-def timed(make: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return make(), time.perf_counter() - start
 
 
 def load_loops(scan: Scan) -> None:
@@ -178,7 +168,4 @@ def main(*, quick: bool = False, threads: int | None = None) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="Time the built-in projectors.")
-    parser.add_argument("--quick", action="store_true", help="14 views and 100,000 events")
-    parser.add_argument("--threads", type=int, help="by default, all")
-    main(**vars(parser.parse_args()))
+    run_main(main, "Time the built-in projectors.")

@@ -1,0 +1,19 @@
+"""Every benchmark of speed and memory.
+
+python benchmarks/run.py [--quick] [--threads N]
+"""
+
+import pieces
+import whole_job
+from measure import run_main
+
+import projectors
+
+
+def main(*, quick: bool = False, threads: int | None = None) -> None:
+    for benchmark in (projectors, pieces, whole_job):
+        benchmark.main(quick=quick, threads=threads)
+
+
+if __name__ == "__main__":
+    run_main(main, "Time mkrem beside the peers that are installed.")
