@@ -138,6 +138,7 @@ def test_a_file_name_cannot_steer_the_terminal(here):
         "project truth.nii --like huge.hs -o out.hs",
     ],
 )
+@pytest.mark.slow
 def test_work_that_cannot_fit_under_a_memory_cap_is_refused(here, command):
     import re
     import resource

@@ -159,6 +159,7 @@ def petsird_source(tmp_path, monkeypatch):
     return SOURCE * (-1, -1, 1)
 
 
+@pytest.mark.slow
 def test_petsird_events_and_their_histogram_agree_on_the_place(petsird_source):
     for words in ("", "--span 1", "--no-tof --report report.html"):
         reconstructed(f"scan.petsird --method osem --iterations 3 --subsets 4 {words}")

@@ -143,6 +143,7 @@ def test_convert_resamples_and_takes_the_patient_from_like(data, tmp_path):
     assert (written["shape"], written["frame_of_reference"]) == (like["shape"], like["frame_of_reference"])
 
 
+@pytest.mark.slow
 def test_an_enhanced_dicom_series_is_valid_and_keeps_place_and_activity(data, tmp_path):
     folder, output = data("dicom-sts002-pet-t1-ct"), tmp_path / "series"
     mkrem(

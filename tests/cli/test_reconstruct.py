@@ -153,6 +153,7 @@ def test_a_series_is_picked_from_a_folder_of_several(here):
     assert difference(picked, reconstructed(f"{common} --guide t1.nii")) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_report_holds_the_settings_and_warnings(here):
     (here / "prompts.hs").write_text((here / "prompts.hs").read_text().replace("patient", "; patient"))
     reconstructed(f"{GUIDED} --iterations 2 --report report.html")

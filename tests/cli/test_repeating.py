@@ -14,12 +14,16 @@ from cli.studio import (
     PROGRAM,
     difference,
     mkrem,
+    phantom,
     reconstructed,
     record,
     refused,
+    save_image,
     save_scan,
     values,
 )
+from mkrem_adapters import read_image
+from mkrem_adapters.formats.volume import Frame
 from mkrem_adapters.jobs.checkpoint import FolderCheckpoint
 from mkrem_adapters.jobs.options import ReconstructOptions
 from mkrem_adapters.jobs.reconstruct import run_reconstruct
@@ -40,6 +44,7 @@ def test_the_record_holds_a_hash_of_every_file_that_was_read(here):
     )
 
 
+@pytest.mark.slow
 def test_the_record_alone_repeats_a_run(here, monkeypatch):
     first = reconstructed(f"{GUIDED} --fwhm 6 --iterations 3 --subsets 5 --seed 3", output="first.nii")
     assert np.array_equal(reconstructed(f"{GUIDED} --settings first.nii.mkrem.json"), first)
@@ -153,3 +158,26 @@ def test_a_damaged_or_pickled_stage_is_redone_and_never_unpickled(here):
         path.write_bytes(path.read_bytes()[:100])
     assert np.array_equal(reconstructed(f"{KEM} --checkpoint state"), first)
     assert not (here / "unpickled").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "words",
+    ["prompts.hs --guide t1.nii --tune", "prompts.hs prompts.hs --frames 1,2 --guide t1.nii --iterations 4"],
+)
+def test_the_record_repeats_a_tuned_and_a_dynamic_run(here, words):
+    first = reconstructed(f"{words} --voxel-size 12", output="first.nii")
+    assert difference(reconstructed("--settings first.nii"), first) < 1e-5
+
+
+@pytest.mark.slow
+def test_enhanced_frames_keep_their_times_and_are_repeated(here):
+    frames = (Frame(0, 10), Frame(10, 20))
+    noisy = np.random.default_rng(0).poisson([9 * phantom().activity, 3 * phantom().activity])
+    save_image("pet.nii", noisy, modality="PT", units="Bq/ml", frames=frames)
+    mkrem("enhance pet.nii --guide t1.nii --iterations 2 -o first.nii")
+    enhanced = read_image("first.nii")
+    assert (enhanced.frames, enhanced.units) == (frames, "Bq/ml")
+    assert enhanced.data.sum(axis=(1, 2, 3)) == pytest.approx(noisy.sum(axis=(1, 2, 3)), rel=1e-3)
+    mkrem("enhance --settings first.nii -o again.nii")
+    assert np.array_equal(values("again.nii"), values("first.nii"))

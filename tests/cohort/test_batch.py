@@ -73,6 +73,7 @@ def test_failed_rows_are_named_and_a_second_run_redoes_only_what_changed(here):
     assert [times()[name] == before[name] for name in "ab"] == [True, False]
 
 
+@pytest.mark.slow
 def test_a_subject_is_finished_only_with_the_same_settings_and_all_its_outputs(here):
     from mkrem_adapters.cohort.rows import read_rows
     from mkrem_adapters.cohort.subject import finish

@@ -25,7 +25,7 @@ from mkrem_plugin.reconstruction.monitor import Monitor
 from mkrem_plugin.reconstruction.settings import Settings
 from mkrem_plugin.reconstruction.static import Reconstruction
 
-_IMAGES_HELD, _IMAGES_PER_FRAME = 40, 4
+_IMAGES_HELD, _IMAGES_PER_FRAME = 30, 4
 
 
 def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[str, Any]:

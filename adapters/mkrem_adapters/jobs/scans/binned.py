@@ -199,5 +199,6 @@ class BinnedScan:
         bins, lines = math.prod(self.layout.shape), math.prod(self.layout.shape[-3:])
         has_background = self._estimates_randoms or self._has(*COUNTS)
         timed = 1 + has_background + bool(self.counts.listmode)
+        timed += 3 * (len(self.timeline) > 1)  # frames are summed into composites
         untimed = bool(self.mu) + (not self._has(*FACTORS)) + 2 * self._estimates_randoms
         return 4.0 * (timed * bins + untimed * lines)

@@ -27,7 +27,7 @@ from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_IMAGES_HELD, _IMAGES_PER_FRAME = 40, 6
+_IMAGES_HELD, _IMAGES_PER_FRAME = 20, 4
 _LIBRARIES_BYTES = 2**28
 
 
