@@ -99,7 +99,8 @@ class _Sum:
     """Sinograms of the same lines add up."""
 
     def __init__(self, first: Scan) -> None:
-        self._projector, self._array_kind = first.parts[0][0], first.array_kind
+        self._projector: Any = first.parts[0][0]
+        self._array_kind = first.array_kind
         self._totals: dict[str, Array] = {}
 
     def add(self, scan: Scan) -> None:

@@ -236,3 +236,18 @@ def test_a_scan_without_counts_and_a_scan_of_one_frame(study):
 def test_bad_input_is_refused(study, changes, message):
     with pytest.raises(InputError, match=message):
         study.run(**changes)
+
+
+@pytest.mark.slow
+def test_a_volume():
+    layout = SinogramLayout.from_span(
+        Scanner(rings=2, detectors_per_ring=80, radius=130, ring_spacing=12), bins=31
+    )
+    projector = SinogramProjector(layout, ImageGrid((24, 24, 3), 6.0))
+    truth, guide = (np.repeat(each[..., None], 3, axis=-1) for each in (TRUTH, GUIDE))
+    factors = 0.001 * DURATIONS
+    prompts = np.random.default_rng(0).poisson(
+        [m * projector(x) for m, x in zip(factors, truth, strict=True)]
+    )
+    image = reconstruct_frames(projector, prompts, guide, durations=DURATIONS, multiplicative=factors).image
+    assert_follows_the_curves(image.mean(axis=-1))
