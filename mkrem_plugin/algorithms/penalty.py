@@ -45,7 +45,7 @@ class Penalty:
                 gradient += own
                 known = getattr(prior, "curvature", None)
                 curvature = curvature + (
-                    to_numpy(known(point)) if known else _estimated_curvature(prior, point, own)
+                    to_numpy(known(point)) if known else estimated_curvature(prior, point, own)
                 )
         return gradient, curvature
 
@@ -62,7 +62,7 @@ def _gradient(prior: Prior, point: Array) -> Array:
     return gradient
 
 
-def _estimated_curvature(prior: Prior, point: Array, gradient: Array) -> float:
+def estimated_curvature(prior: Prior, point: Array, gradient: Array) -> float:
     """The Hessian's largest eigenvalue, by power iteration on differences of the gradient."""
     size = 0.01 * float(np.sqrt(np.mean(np.square(point, dtype=np.float64))))
     direction = np.random.default_rng(0).choice([-1.0, 1.0], point.shape)

@@ -20,22 +20,28 @@ class Balls:
         smallest = 0.8 * float(self.voxel_size.min())
         self.radii = [radius for radius in radii if radius >= smallest] or [smallest]
         reach = np.ceil(max(self.radii) / self.voxel_size).astype(int) + 1
-        self._padded = [fft.next_fast_len(int(length), real=True) for length in shape + reach]
+        self.padded = [fft.next_fast_len(int(length), real=True) for length in shape + reach]
         axes = [
             fft.fftfreq(length, 1 / length) * size
-            for length, size in zip(self._padded, voxel_size, strict=True)
+            for length, size in zip(self.padded, voxel_size, strict=True)
         ]
         distances = length_of(np.ix_(*axes))
-        self._spectra = [fft.rfftn(self.ball(distances, radius)).real.copy() for radius in self.radii]
-        self.volumes = [float(spectrum.flat[0]) for spectrum in self._spectra]
+        self.spectra = [fft.rfftn(self.ball(distances, radius)).real.copy() for radius in self.radii]
+        self.volumes = [float(spectrum.flat[0]) for spectrum in self.spectra]
 
     def ball(self, distances: Array, radius: float) -> Array:
         return np.clip((radius - distances) / self.voxel_size.min() + 0.5, 0, 1).astype(np.float32)
 
     def sums(self, image: Array) -> list[Array]:
         """An image for each radius."""
-        spectrum, inside = fft.rfftn(image.astype(np.float32), self._padded), tuple(map(slice, self._shape))
-        return [fft.irfftn(spectrum * ball, self._padded)[inside] for ball in self._spectra]
+        spectrum = self.spectrum(image)
+        return [self.image(spectrum * ball) for ball in self.spectra]
+
+    def spectrum(self, image: Array) -> Array:
+        return np.asarray(fft.rfftn(image.astype(np.float32), self.padded))
+
+    def image(self, spectrum: Array) -> Array:
+        return np.asarray(fft.irfftn(spectrum, self.padded)[tuple(map(slice, self._shape))])
 
     def around(self, centre: Sequence[int], reach: float) -> tuple[Box, Sequence[Array]]:
         """A box, and its voxels' offsets from the centre along each axis."""

@@ -16,7 +16,7 @@ COUNT_EXPONENT = 0.6
 _MOST_SUBSETS = 8
 _COUNTS_PER_SUBSET = 20_000
 _TYPICAL_COUNTS_PER_VOXEL = 8.0
-_TYPICAL_BODY_VOXELS = 6400
+_TYPICAL_BODY_VOXELS, _TYPICAL_WINDOW_VOXELS = 6400, 225
 _MAIN_UPDATES, _REFINEMENT_UPDATES = 48, 16
 
 
@@ -71,6 +71,8 @@ def _method_settings(method: str, problem: Problem) -> Settings:
     if method in REFINED_METHODS:
         # Among more voxels, each one's neighbours in the graph are more like it, and pull on it less.
         crowding = (int(problem.body.sum()) / _TYPICAL_BODY_VOXELS) ** 0.4
+        radius = 8.0 if problem.is_volume else 14.0
+        window_voxels = math.prod(2 * radius / size + 1 for size in problem.voxel_size)
         wide = tuple(math.hypot(0.13, guide.noise) for guide in guides)
         return Settings(
             momentum=True,
@@ -79,8 +81,8 @@ def _method_settings(method: str, problem: Problem) -> Settings:
             depth=2 if method == "mkrem" else 1,
             priors={"dictionary": 0.004 * crowding, "graph": 0.8 * scarcity * crowding},
             refinement_iterations=_iterations(_REFINEMENT_UPDATES, problem),
-            refinement_scales=(Scale(weight=1.0, radius=8.0 if problem.is_volume else 14.0, sigma=wide),),
-            refinement_weight=0.7,
+            refinement_scales=(Scale(weight=1.0, radius=radius, sigma=wide),),
+            refinement_weight=0.7 * max(_TYPICAL_WINDOW_VOXELS / window_voxels, 1),
             pet_only=True,
         )
     return Settings()

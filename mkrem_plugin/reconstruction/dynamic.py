@@ -15,8 +15,9 @@ from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.reconstruction.defaults import REFINED_METHODS, default_subsets
 from mkrem_plugin.reconstruction.frames import Frames, naming
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress, log
+from mkrem_plugin.reconstruction.problem import voxel_size_of
 from mkrem_plugin.reconstruction.settings import Settings
-from mkrem_plugin.reconstruction.static import Reconstruction, _voxel_size, reconstruct
+from mkrem_plugin.reconstruction.static import Reconstruction, reconstruct
 from mkrem_plugin.reconstruction.templates import Composite, Templates
 
 _COMPOSITES = 3
@@ -79,7 +80,7 @@ def reconstruct_frames(
         sensitivity=sensitivity,
     )
     first = frames.scan(0)
-    sizes, array_kind = _voxel_size(first, voxel_size), first.array_kind
+    sizes, array_kind = voxel_size_of(first, voxel_size), first.array_kind
     del first
     options = {"iterations": iterations, "priors": None if is_named else priors}
     series = _Series(frames, guides, sizes, given, options, Monitor(progress, checkpoint))

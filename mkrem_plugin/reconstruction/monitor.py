@@ -31,27 +31,27 @@ class Monitor:
 
     def run(self, name: str, algorithm: MKREM, iterations: int) -> None:
         """Bring an algorithm to `iterations`, from where a checkpoint left it."""
-        if self.checkpoint and (state := self.checkpoint.load(name)):
+        if self.checkpoint is not None and (state := self.checkpoint.load(name)):
             algorithm.restore(state)
         self.report(name, algorithm.iteration, iterations)
         while algorithm.iteration < iterations:
             algorithm.step()
-            if self.checkpoint:
+            if self.checkpoint is not None:
                 self.checkpoint.save(name, algorithm.state())
             self.report(name, algorithm.iteration, iterations)
         self.history[name] = algorithm.history
 
     def remember(self, name: str, compute: Callable[[], Mapping[str, Array]]) -> Mapping[str, Array]:
         """Work that a resumed run need not repeat."""
-        if self.checkpoint and (saved := self.checkpoint.load(name)):
+        if self.checkpoint is not None and (saved := self.checkpoint.load(name)):
             return saved
         arrays = compute()
-        if self.checkpoint:
+        if self.checkpoint is not None:
             self.checkpoint.save(name, arrays)
         return arrays
 
     def report(self, name: str, done: int, total: int) -> None:
-        if self.progress:
+        if self.progress is not None:
             self.progress(name, done, total)
 
     def warn(self, message: str) -> None:

@@ -13,14 +13,17 @@ from mkrem_plugin.algorithms.likelihood import Likelihood
 from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.kernels.guide import Guide, body_mask, filled, tissue_mask
 from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.reconstruction.monitor import log
 
 _SURVEY_UPDATES = 14
 _SURVEY_FWHM_MM = 12.0
 _FAINTEST_ACTIVITY = 0.2  # of the median in the guide's tissue
 _MARGIN_MM = 6.0
+_ASSUMED_VOXEL_MM = 2.0
 _TEXTURE = 0.07  # the noise that is measured in a clean guide, from its anatomy alone
 
 
@@ -92,6 +95,13 @@ def pose(
     return Problem(
         likelihood, [_denoised(guide) for guide in cropped], voxel_size, body[box] & likelihood.support
     )
+
+
+def voxel_size_of(scan: Scan, given: Any) -> tuple[float, ...]:
+    known = scan.voxel_size if given is None else given
+    if known is None:
+        log.info("The projector has no voxel_size, so %g mm is assumed.", _ASSUMED_VOXEL_MM)
+    return ImageGrid(scan.image_shape, _ASSUMED_VOXEL_MM if known is None else known).voxel_size
 
 
 def _denoised(guide: Guide) -> Guide:

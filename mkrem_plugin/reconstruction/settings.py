@@ -118,6 +118,10 @@ class Settings:
         """What is set, fit for JSON."""
         return {name: value for name, value in asdict(self).items() if value is not None}
 
+    def describe(self) -> list[str]:
+        """A line for each setting, to be read by a person."""
+        return [f"{name}: {_readable(value)}" for name, value in self.to_dict().items()]
+
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Settings":
         known = [field.name for field in fields(cls)]
@@ -131,6 +135,14 @@ class Settings:
     def over(self, fallback: "Settings") -> "Settings":
         """These settings, with their gaps filled from `fallback`."""
         return Settings(**{**fallback.to_dict(), **self.to_dict()})
+
+
+def _readable(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_readable(each)}" for key, each in value.items()) or "none"
+    if isinstance(value, tuple):
+        return "; ".join(map(_readable, value)) or "none"
+    return f"{value:.3g}" if isinstance(value, float) else str(value).lower()
 
 
 def _checked_priors(priors: Mapping[str, float]) -> dict[str, float]:

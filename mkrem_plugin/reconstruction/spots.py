@@ -10,22 +10,31 @@ from mkrem_plugin.reconstruction.balls import Box
 
 _LEAST_KEPT = 0.02  # so that the tissue under a cold spot stays in the support
 _COLD_REACH = 2.0
+_RIM = 0.15  # of a spot's depth
+_REMNANT = 0.25  # a structure that keeps less of its contrast than this is taken to be the guide's alone
 
 
 @dataclass(frozen=True)
-class Spot:
-    """In `box`, the image becomes `kept * image + added`. `belief` is how likely the spot is to be real."""
+class Peak:
+    """Where the image is too low (`sign` 1) or too high (-1). `belief` is how likely that is to be real."""
 
-    centre: tuple[int, ...]
-    radius: float
+    voxel: tuple[int, ...]
+    sign: int
     belief: float
-    box: Box
-    kept: Array
-    added: Array
 
     @property
     def is_likely(self) -> bool:
         return self.belief > 0.5
+
+
+@dataclass(frozen=True)
+class Spot:
+    """In `box`, the image becomes `kept * image + added`, as far as the peak is believed."""
+
+    peak: Peak
+    box: Box
+    kept: Array
+    added: Array
 
 
 def hot_spot(change: Array) -> tuple[Array, Array]:
@@ -43,6 +52,10 @@ def cold_spot(change: Array, image: Array) -> tuple[Array, Array]:
     ceilings = np.linspace(image[shape > 0].max(), 0, 64)
     losses = [np.sum(shape * outline * np.maximum(image - ceiling, 0)) for ceiling in ceilings]
     ceiling = float(np.interp(-np.sum(shape * change), losses, ceilings))
+    surroundings = image[(shape > 0) & (shape < _RIM)]
+    around = float(np.median(surroundings)) if surroundings.size else ceiling
+    if ceiling - around < _REMNANT * (ceilings[0] - around):
+        ceiling = min(ceiling, around)
     levelled = outline * (image > ceiling)
     return 1 - levelled, levelled * ceiling
 
@@ -51,9 +64,9 @@ def overlay(spots: Sequence[Spot], shape: Shape) -> tuple[Array, Array]:
     """`kept` and `added` of all the spots, laid on in turn."""
     kept, added = np.ones(shape, np.float32), np.zeros(shape, np.float32)
     for spot in spots:
-        share = 1 - spot.belief * (1 - spot.kept)
+        share = 1 - spot.peak.belief * (1 - spot.kept)
         kept[spot.box] *= share
-        added[spot.box] = share * added[spot.box] + spot.belief * spot.added
+        added[spot.box] = share * added[spot.box] + spot.peak.belief * spot.added
     return kept, added
 
 

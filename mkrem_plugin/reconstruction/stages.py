@@ -36,35 +36,45 @@ def solve(problem: Problem, settings: Any, own_priors: Sequence[Prior], monitor:
     problem = problem.weighted(settings.guide_weights)
     priors = [*named_priors(settings.priors, problem), *own_priors]
 
-    def fit(likelihood: Likelihood, label: str = "", start: Array | None = None) -> Solution:
-        main = main_stage(likelihood, problem, settings, priors, start)
+    def around(spots: Sequence[Spot]) -> Likelihood:
+        return (
+            problem.likelihood.overlaid(*overlay(spots, problem.body.shape)) if spots else problem.likelihood
+        )
+
+    def first_stage(spots: Sequence[Spot], label: str, start: Array | None) -> tuple[Array, Array]:
+        main = main_stage(around(spots), problem, settings, priors, start)
         iterations = settings.iterations if start is None else math.ceil(settings.iterations / 2)
         monitor.run(settings.method.upper() + label, main, iterations)
-        last = main
-        if settings.refinement_iterations:
-            last = refinement(likelihood, problem, settings, main.activity)
-            monitor.run("Refinement" + label, last, settings.refinement_iterations)
-        return Solution(last.activity, main.state()["coefficients"])
+        return main.activity, main.state()["coefficients"]
 
-    tissue = fit(problem.likelihood)
-    if not settings.pet_only:
-        return tissue
-    if problem.level == 0:
-        return Solution(tissue.image, tissue.coefficients, np.zeros_like(tissue.image))
-    search = SpotSearch(problem, tissue.image, np.random.default_rng(settings.seed))
+    def second_stage(spots: Sequence[Spot], label: str, template: Array) -> Array:
+        if not settings.refinement_iterations:
+            return template
+        second = refinement(around(spots), problem, settings, template)
+        monitor.run("Refinement" + label, second, settings.refinement_iterations)
+        return second.activity
+
+    template, coefficients = first_stage([], "", None)
+    tissue = second_stage([], "", template)
+    if not settings.pet_only or problem.level == 0:
+        return Solution(tissue, coefficients, np.zeros_like(tissue) if settings.pet_only else None)
+    search = SpotSearch(problem, tissue, np.random.default_rng(settings.seed))
     spots: list[Spot] = []
     for turn in range(1, _SEARCH_ROUNDS + 1):
-        found = search.find(with_spots(tissue.image, spots))
-        spots += found
-        if not any(spot.is_likely for spot in found):
+        peaks = search.peaks(with_spots(tissue, spots))
+        if peaks:  # sized against the template, as the refinement takes up more of a large spot
+            spots = search.sizing.sized(template, spots, peaks)
+        if not any(peak.is_likely for peak in peaks):
             break
-        # The tissue took up part of each spot. Fitted again around them, it gives that back.
-        around = problem.likelihood.overlaid(*overlay(spots, tissue.image.shape))
-        tissue = fit(around, f" around spots ({turn})", tissue.coefficients)
-        spots = search.refitted(tissue.image, spots)
-    log.info("PET-only spots: %d", sum(spot.is_likely for spot in spots))
-    image = with_spots(tissue.image, spots) * problem.support
-    return Solution(image, tissue.coefficients, image - tissue.image)
+        label = f" around spots ({turn})"
+        template, coefficients = first_stage(spots, label, coefficients)
+        spots = search.sizing.sized(template, spots)
+        tissue = second_stage(spots, label, template)
+    if spots:
+        spots = search.sizing.sized(tissue, spots)
+    log.info("PET-only spots: %d", sum(spot.peak.is_likely for spot in spots))
+    image = with_spots(tissue, spots) * problem.support
+    return Solution(image, coefficients, image - tissue)
 
 
 def main_stage(

@@ -7,18 +7,15 @@ from typing import Any
 from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.arrays import Array, like
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.kernels.guide import read_guides
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.reconstruction.defaults import UNGUIDED_METHODS, default_settings, default_subsets
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress, log
-from mkrem_plugin.reconstruction.problem import pose
+from mkrem_plugin.reconstruction.problem import pose, voxel_size_of
 from mkrem_plugin.reconstruction.settings import Settings
 from mkrem_plugin.reconstruction.stages import solve
 from mkrem_plugin.reconstruction.tuning import tune_settings
-
-_ASSUMED_VOXEL_MM = 2.0
 
 
 @dataclass(frozen=True)
@@ -107,7 +104,7 @@ def reconstruct(
         )
     if tune and own_priors:
         raise InputError("tuning sets the priors' weights, so it needs priors by name, not prior objects")
-    sizes = _voxel_size(scan, voxel_size)
+    sizes = voxel_size_of(scan, voxel_size)
     monitor = Monitor(progress, checkpoint)
     monitor.report("Finding the body", 0, 1)
     subsets = given.subsets or default_subsets(scan, str(given.method))
@@ -119,8 +116,8 @@ def reconstruct(
         tuning = tune_settings(problem, chosen, fixed, monitor)
         chosen, tried = tuning.settings, tuning.rows
         _warn_of_unused_guides(chosen, monitor)
-    for name, value in chosen.to_dict().items():
-        log.info("%s: %s", name.replace("_", " "), value)
+    for line in chosen.describe():
+        log.info("Setting %s", line)
     solution = solve(problem, chosen, own_priors, monitor)
 
     def returned(image: Array | None, fwhm: float | None = None) -> Any:
@@ -151,10 +148,3 @@ def _warn_of_unused_guides(settings: Settings, monitor: Monitor) -> None:
                 f"{name} did not help to predict the counts, so it is {'hardly' if weight else 'not'} used. "
                 "It may be misaligned (try registration), or of another subject."
             )
-
-
-def _voxel_size(scan: Scan, given: Any) -> tuple[float, ...]:
-    known = scan.voxel_size if given is None else given
-    if known is None:
-        log.info("the projector has no voxel_size, so %g mm is assumed", _ASSUMED_VOXEL_MM)
-    return ImageGrid(scan.image_shape, _ASSUMED_VOXEL_MM if known is None else known).voxel_size

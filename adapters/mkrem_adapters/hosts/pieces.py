@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.algorithms.penalty import Penalty, _estimated_curvature
+from mkrem_plugin.algorithms.penalty import Penalty, estimated_curvature
 from mkrem_plugin.arrays import Array, as_floats, like, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.priors.protocol import checked_domain
@@ -101,4 +101,4 @@ def _curvature(prior: Any, point: Array) -> Array:
     known = getattr(prior, "curvature", None)
     if known:
         return to_numpy(known(point)).astype(point.dtype)
-    return np.asarray(_estimated_curvature(prior, point, to_numpy(prior.gradient(point.copy()))), point.dtype)
+    return np.asarray(estimated_curvature(prior, point, to_numpy(prior.gradient(point.copy()))), point.dtype)
