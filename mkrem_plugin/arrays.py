@@ -26,7 +26,9 @@ def to_numpy(values: Any) -> Array:
 def like(values: Array, template: Any) -> Any:
     """`values` as an array of the library, and on the device, of `template`."""
     if hasattr(template, "detach"):
-        return sys.modules["torch"].as_tensor(np.require(values, requirements="CW"), device=template.device)
+        return sys.modules["torch"].as_tensor(
+            np.require(values, requirements=["C", "W"]), device=template.device
+        )
     if hasattr(template, "__cuda_array_interface__"):
         with template.device:
             return sys.modules["cupy"].asarray(values)

@@ -63,7 +63,8 @@ class IdentityKernel(Kernel):
     def _apply(self, coefficients: Array) -> Array:
         return coefficients.copy()
 
-    _transpose = _apply
+    def _transpose(self, image: Array) -> Array:
+        return self._apply(image)
 
 
 class KernelProduct(Kernel):

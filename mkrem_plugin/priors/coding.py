@@ -66,7 +66,7 @@ def _pursue(correlations: Array, gram: Array, chosen: Array, weights: Array, row
         for atom in range(size):
             strength = abs(correlations[atom])
             if strength > largest:
-                best, largest = atom, strength
+                best, largest = uint64(atom), strength
         first = max(first, largest)
         for atom in range(size):
             rows[k, atom] = gram[best, atom]

@@ -29,7 +29,7 @@ class OmittedTerms(NamedTuple):
 
 
 @runtime_checkable
-class Incomplete(Protocol):
+class Incomplete(Projector, Protocol):
     """A host's projector that knows factors, such as attenuation, which it does not apply."""
 
     def omitted_terms(self) -> OmittedTerms: ...

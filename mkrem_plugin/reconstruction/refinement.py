@@ -30,7 +30,8 @@ class Weighting(Kernel):
     def _apply(self, coefficients: Array) -> Array:
         return np.asarray(self.weights * coefficients)
 
-    _transpose = _apply
+    def _transpose(self, image: Array) -> Array:
+        return self._apply(image)
 
 
 @dataclass(frozen=True)

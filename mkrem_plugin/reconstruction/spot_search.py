@@ -7,7 +7,7 @@ noise. Balls of every size and place are tried. Inside, activity is in units of 
 import math
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.kernels.guide import MAD_PER_SIGMA
@@ -26,8 +26,8 @@ _TYPICAL_HEIGHT = 2.0  # higher ones need more evidence
 _PRIOR_LOG_ODDS = 2.1  # of a spot anywhere in the body; set to leave lesion-free scans clean
 _SMALL_MM, _SMALL_LOG_ODDS = 5.0, 1.5  # for each mm below that radius: noise mimics small spots best
 _SHELL_LOG_ODDS = (-12.0, -4.0, -1.0, 0.0)  # lines that graze the body have few counts and wild ratios
-_STEEPNESS = 2.0
-_LEAST_BELIEF = 0.15
+_LEAST_EVIDENCE = -0.9
+_CLEAR_EVIDENCE = 10.0
 _SIDELOBE = 0.1  # of the strongest peak's evidence; weaker ones wait until that one is in the image
 _MOST_PEAKS = 32
 
@@ -50,8 +50,16 @@ class SpotSearch:
         strength = self._variances[0] / self._variances[0][self._body].mean()
         self.sizing = SpotSizing(problem, self._balls, draws, strength)
 
-    def peaks(self, image: Array) -> list[Peak]:
-        """Where a fitted image is significantly off, the strongest first. It costs a pass through the data."""
+    def peaks(self, template: Array, refined: Array) -> list[Peak]:
+        """Where the images are significantly off, the strongest first. It costs two passes through the data.
+
+        The refined image shows faint spots best. Of a large hot one it may leave only a cold ring.
+        """
+        clear = [peak for peak in self._peaks(template) if peak.sign > 0 and peak.evidence > _CLEAR_EVIDENCE]
+        faint = self._peaks(refined)
+        return clear if clear and (not faint or clear[0].evidence > faint[0].evidence) else faint
+
+    def _peaks(self, image: Array) -> list[Peak]:
         scores = self._balls.sums(self._problem.likelihood.ascent(image) * self._body * self._problem.level)
         sums = self._balls.sums(image * self._body / self._problem.level)
         means = [total / volume for total, volume in zip(sums, self._balls.volumes, strict=True)]
@@ -65,13 +73,13 @@ class SpotSearch:
             odds.append(fit - small)
         prior = _PRIOR_LOG_ODDS - math.log(self._body.sum()) + np.array(_SHELL_LOG_ODDS)[self._shell]
         evidence = np.where(self._body, np.max(odds, axis=0) + prior, -np.inf)
-        least = max(special.logit(_LEAST_BELIEF) / _STEEPNESS, _SIDELOBE * evidence.max() - 1)
+        least = max(_LEAST_EVIDENCE, _SIDELOBE * evidence.max() - 1)
         peaks: list[Peak] = []
         while len(peaks) < _MOST_PEAKS and evidence.max() > least:
             voxel = tuple(int(index) for index in np.unravel_index(np.argmax(evidence), evidence.shape))
             size = np.argmax([each[voxel] for each in odds])
             sign = 1 if scores[size][voxel] > 0 else -1
-            peaks.append(Peak(voxel, sign, float(special.expit(_STEEPNESS * evidence[voxel]))))
+            peaks.append(Peak(voxel, sign, float(evidence[voxel])))
             clearance = 2 * self._balls.radii[size] + self._balls.radii[-1]
             box, offsets = self._balls.around(voxel, clearance)
             evidence[box][length_of(offsets) <= clearance] = -np.inf

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.reconstruction.balls import Box
@@ -16,15 +17,20 @@ _REMNANT = 0.25  # a structure that keeps less of its contrast than this is take
 
 @dataclass(frozen=True)
 class Peak:
-    """Where the image is too low (`sign` 1) or too high (-1). `belief` is how likely that is to be real."""
+    """Where the image is too low (`sign` 1) or too high (-1). `evidence` is the log odds that this is real."""
 
     voxel: tuple[int, ...]
     sign: int
-    belief: float
+    evidence: float
+
+    @property
+    def belief(self) -> float:
+        """The share of its spot that is shown. It is steeper than a probability, to keep noise out."""
+        return float(special.expit(2 * self.evidence))
 
     @property
     def is_likely(self) -> bool:
-        return self.belief > 0.5
+        return self.evidence > 0
 
 
 @dataclass(frozen=True)

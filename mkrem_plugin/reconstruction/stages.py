@@ -61,7 +61,7 @@ def solve(problem: Problem, settings: Any, own_priors: Sequence[Prior], monitor:
     search = SpotSearch(problem, tissue, np.random.default_rng(settings.seed))
     spots: list[Spot] = []
     for turn in range(1, _SEARCH_ROUNDS + 1):
-        peaks = search.peaks(with_spots(tissue, spots))
+        peaks = search.peaks(with_spots(template, spots), with_spots(tissue, spots))
         if peaks:  # sized against the template, as the refinement takes up more of a large spot
             spots = search.sizing.sized(template, spots, peaks)
         if not any(peak.is_likely for peak in peaks):
