@@ -7,11 +7,11 @@ import pieces
 import whole_job
 from measure import run_main
 
-import projectors
+import projections
 
 
 def main(*, quick: bool = False, threads: int | None = None) -> None:
-    for benchmark in (projectors, pieces, whole_job):
+    for benchmark in (projections, pieces, whole_job):
         benchmark.main(quick=quick, threads=threads)
 
 

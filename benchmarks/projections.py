@@ -1,6 +1,6 @@
 """Time the built-in projectors, and parallelproj 2 where it is installed.
 
-python benchmarks/projectors.py [--quick] [--threads N]
+python benchmarks/projections.py [--quick] [--threads N]
 """
 
 import math
