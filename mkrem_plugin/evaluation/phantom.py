@@ -70,6 +70,9 @@ class Phantom:
         share = np.clip(0.5 + (diameter / 2 - distance) / np.mean(self.grid.voxel_size), 0, 1)
         return replace(self, lesion_share=share.astype(np.float32), lesion_uptake=uptake)
 
+    def without_lesion(self) -> "Phantom":
+        return replace(self, lesion_share=np.zeros_like(self.lesion_share))
+
     def deepest(self, tissue: Array) -> tuple[float, ...]:
         """The position in mm of the voxel that lies furthest inside `grey` or `white`."""
         depths = ndimage.distance_transform_edt(np.pad(tissue > 0.5, 1), self.grid.voxel_size)

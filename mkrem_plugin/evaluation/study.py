@@ -55,6 +55,7 @@ def study(
         level.detune()
         level.leave_out_parts()
         level.vary_lesion()
+        level.remove_lesion()
         level.spoil_guide()
     return findings
 
@@ -152,6 +153,18 @@ class _Level:
                 scores = self._scores(f"lesion {lesion}", bench, name, self._plan.few)
                 contrast = _spread("contrast", (scores["recovery"] - erased) / (1 - erased))
                 self._add("lesions", **lesion, method=name, **_summary(scores), **contrast)
+
+    def remove_lesion(self) -> None:
+        """Whatever the PET-only component holds of a healthy brain is false."""
+        bench = self._bench.on(self._bench.phantom.without_lesion())
+
+        def extremes(realisation: int) -> dict[str, Array]:
+            component = bench.reconstruct(realisation).pet_only
+            return {"hottest": component.max(), "coldest": component.min()}
+
+        for index in self._steps("No lesion", range(self._plan.realisations)):
+            found = self._remember(f"no lesion {index}", partial(extremes, index))
+            self._add("false_spots", realisation=index, **{key: float(found[key]) for key in found})
 
     def spoil_guide(self) -> None:
         phantoms = cases.flawed_guides(self._bench.phantom)

@@ -75,10 +75,10 @@ def iterations(mean: Sequence[Row], single: Sequence[Row], comparison: Sequence[
 
 
 def bias_against_variance(rows: Sequence[Row], comparison: Sequence[Row]) -> Figure:
-    """At iterations 3, 13, 23 and so on, as in the paper."""
+    """At iterations 3, 13 and so on to 93, as in the paper."""
     figure, levels = _by_counts(rows, 1)
     for counts, (axes,) in levels.items():
-        points = [row for row in where(rows, counts=counts) if row["iteration"] % 10 == 3]
+        points = [row for row in where(rows, counts=counts) if row["iteration"] in range(3, 94, 10)]
         points += where(comparison, counts=counts, method=methods.DEFAULT)
         _lines(axes, points, "variance", "squared_bias", marker="o")
         axes.set(xlabel="Variance", ylabel="Squared bias", xscale="log")

@@ -2,7 +2,9 @@
 
 import csv
 import hashlib
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -51,7 +53,8 @@ def run_study(
     options = {"quick": quick, "realisations": plan.realisations, "seed": seed}
     folder = Path(output)
     checkpoint = open_folder(folder, options | {"brain": _digest(phantom) if grey else "built in"})
-    findings = study(phantom, plan, progress=progress, checkpoint=checkpoint)
+    with _hushed():
+        findings = study(phantom, plan, progress=progress, checkpoint=checkpoint)
     with staged(folder / "images.png") as scratch:
         for name, figure in steps(
             Monitor(progress), "Drawing", list(draw_figures(phantom, findings).items())
@@ -70,6 +73,18 @@ def run_study(
         for row in findings.tables["comparison"]
     )
     return Outcome(tuple(folder / name for name in (scratch.name, *names)), table)
+
+
+@contextmanager
+def _hushed() -> Iterator[None]:
+    """Hundreds of reconstructions would each log their settings, and warn of guides that are flawed on purpose."""
+    logger = logging.getLogger("mkrem_plugin.reconstruction")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def _digest(phantom: Phantom) -> str:
