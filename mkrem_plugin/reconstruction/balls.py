@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
+from numba import get_num_threads
 from scipy import fft
 
 from mkrem_plugin.arrays import Array, Shape
@@ -26,22 +27,32 @@ class Balls:
             for length, size in zip(self.padded, voxel_size, strict=True)
         ]
         distances = length_of(np.ix_(*axes))
-        self.spectra = [fft.rfftn(self.ball(distances, radius)).real.copy() for radius in self.radii]
-        self.volumes = [float(spectrum.flat[0]) for spectrum in self.spectra]
+        self._spectra = [fft.rfftn(self.ball(distances, radius)).real.copy() for radius in self.radii]
+        self.volumes = [float(spectrum.flat[0]) for spectrum in self._spectra]
 
     def ball(self, distances: Array, radius: float) -> Array:
         return np.clip((radius - distances) / self.voxel_size.min() + 0.5, 0, 1).astype(np.float32)
 
+    def stencil(self, radius: float) -> Array:
+        """A ball in the middle of a box of its own."""
+        reach = np.ceil(radius / self.voxel_size + 0.5).astype(int)
+        axes = [
+            np.arange(-voxels, voxels + 1) * size for voxels, size in zip(reach, self.voxel_size, strict=True)
+        ]
+        return self.ball(length_of(np.ix_(*axes)), radius)
+
     def sums(self, image: Array) -> list[Array]:
         """An image for each radius."""
         spectrum = self.spectrum(image)
-        return [self.image(spectrum * ball) for ball in self.spectra]
+        return [self._image(spectrum * ball) for ball in self._spectra]
 
     def spectrum(self, image: Array) -> Array:
-        return np.asarray(fft.rfftn(image.astype(np.float32), self.padded))
+        return np.asarray(fft.rfftn(image.astype(np.float32), self.padded, workers=get_num_threads()))
 
-    def image(self, spectrum: Array) -> Array:
-        return np.asarray(fft.irfftn(spectrum, self.padded)[tuple(map(slice, self._shape))])
+    def _image(self, spectrum: Array) -> Array:
+        return np.asarray(
+            fft.irfftn(spectrum, self.padded, workers=get_num_threads())[tuple(map(slice, self._shape))]
+        )
 
     def around(self, centre: Sequence[int], reach: float) -> tuple[Box, Sequence[Array]]:
         """A box, and its voxels' offsets from the centre along each axis."""

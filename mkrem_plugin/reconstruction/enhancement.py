@@ -96,10 +96,6 @@ def enhance(
     )
 
     fitted, spots = result.image, result.pet_only
-    if spots is not None:
-        # No guide vouches for a spot's edge, and the image cannot tell a small bright spot from a wider dim one.
-        spots = blur(spots) * (fitted > 0)
-        fitted = np.maximum(fitted - result.pet_only + spots, 0)
     # What is too faint to count as the body keeps its activity, smoothed.
     faint = GaussianBlur(lifted.shape, sizes, _FAINT_FWHM_MM)(values[box] * (result.image == 0))
     fitted = np.where(result.image > 0, fitted, scale * np.maximum(faint, 0))

@@ -27,7 +27,6 @@ _PRIOR_LOG_ODDS = 2.1  # of a spot anywhere in the body; set to leave lesion-fre
 _SMALL_MM, _SMALL_LOG_ODDS = 5.0, 1.5  # for each mm below that radius: noise mimics small spots best
 _SHELL_LOG_ODDS = (-12.0, -4.0, -1.0, 0.0)  # lines that graze the body have few counts and wild ratios
 _LEAST_EVIDENCE = -0.9
-_CLEAR_EVIDENCE = 10.0
 _SIDELOBE = 0.1  # of the strongest peak's evidence; weaker ones wait until that one is in the image
 _MOST_PEAKS = 32
 
@@ -55,7 +54,7 @@ class SpotSearch:
 
         The refined image shows faint spots best. Of a large hot one it may leave only a cold ring.
         """
-        clear = [peak for peak in self._peaks(template) if peak.sign > 0 and peak.evidence > _CLEAR_EVIDENCE]
+        clear = [peak for peak in self._peaks(template) if peak.is_clearly_hot]
         faint = self._peaks(refined)
         return clear if clear and (not faint or clear[0].evidence > faint[0].evidence) else faint
 

@@ -32,6 +32,10 @@ class Peak:
     def is_likely(self) -> bool:
         return self.evidence > 0
 
+    @property
+    def is_clearly_hot(self) -> bool:
+        return self.sign > 0 and self.evidence > 10
+
 
 @dataclass(frozen=True)
 class Spot:

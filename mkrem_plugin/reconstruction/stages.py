@@ -64,7 +64,8 @@ def solve(problem: Problem, settings: Any, own_priors: Sequence[Prior], monitor:
         peaks = search.peaks(with_spots(template, spots), with_spots(tissue, spots))
         if peaks:  # sized against the template, as the refinement takes up more of a large spot
             spots = search.sizing.sized(template, spots, peaks)
-        if not any(peak.is_likely for peak in peaks):
+        # The tissue took up part of each spot. Fitting it again is costly, so later turns need a stronger cause.
+        if not any(peak.is_likely if turn == 1 else peak.is_clearly_hot for peak in peaks):
             break
         label = f" around spots ({turn})"
         template, coefficients = first_stage(spots, label, coefficients)
