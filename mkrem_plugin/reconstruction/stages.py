@@ -22,6 +22,7 @@ from mkrem_plugin.reconstruction.spot_search import SpotSearch
 from mkrem_plugin.reconstruction.spots import Spot, overlay, with_spots
 
 _SEARCH_ROUNDS = 3
+_SETTLED_GROWTH = 1.25
 
 
 @dataclass(frozen=True)
@@ -34,48 +35,68 @@ class Solution:
 def solve(problem: Problem, settings: Any, own_priors: Sequence[Prior], monitor: Monitor) -> Solution:
     """`settings` must be complete."""
     problem = problem.weighted(settings.guide_weights)
-    priors = [*named_priors(settings.priors, problem), *own_priors]
-
-    def around(spots: Sequence[Spot]) -> Likelihood:
-        return (
-            problem.likelihood.overlaid(*overlay(spots, problem.body.shape)) if spots else problem.likelihood
-        )
-
-    def first_stage(spots: Sequence[Spot], label: str, start: Array | None) -> tuple[Array, Array]:
-        main = main_stage(around(spots), problem, settings, priors, start)
-        iterations = settings.iterations if start is None else math.ceil(settings.iterations / 2)
-        monitor.run(settings.method.upper() + label, main, iterations)
-        return main.activity, main.state()["coefficients"]
-
-    def second_stage(spots: Sequence[Spot], label: str, template: Array) -> Array:
-        if not settings.refinement_iterations:
-            return template
-        second = refinement(around(spots), problem, settings, template)
-        monitor.run("Refinement" + label, second, settings.refinement_iterations)
-        return second.activity
-
-    template, coefficients = first_stage([], "", None)
-    tissue = second_stage([], "", template)
-    if not settings.pet_only or problem.level == 0:
-        return Solution(tissue, coefficients, np.zeros_like(tissue) if settings.pet_only else None)
-    search = SpotSearch(problem, tissue, np.random.default_rng(settings.seed))
-    spots: list[Spot] = []
-    for turn in range(1, _SEARCH_ROUNDS + 1):
-        peaks = search.peaks(with_spots(template, spots), with_spots(tissue, spots))
-        if peaks:  # sized against the template, as the refinement takes up more of a large spot
-            spots = search.sizing.sized(template, spots, peaks)
-        # The tissue took up part of each spot. Fitting it again is costly, so later turns need a stronger cause.
-        if not any(peak.is_likely if turn == 1 else peak.is_clearly_hot for peak in peaks):
-            break
-        label = f" around spots ({turn})"
-        template, coefficients = first_stage(spots, label, coefficients)
-        spots = search.sizing.sized(template, spots)
-        tissue = second_stage(spots, label, template)
-    if spots:
-        spots = search.sizing.sized(tissue, spots)
+    stages = _Stages(problem, settings, [*named_priors(settings.priors, problem), *own_priors], monitor)
+    stages.fit_template([])
+    stages.refine([])
+    if not settings.pet_only:
+        return Solution(stages.tissue, stages.coefficients)
+    spots = _find_spots(stages, problem, settings.seed) if problem.level > 0 else []
     log.info("PET-only spots: %d", sum(spot.peak.is_likely for spot in spots))
-    image = with_spots(tissue, spots) * problem.support
-    return Solution(image, coefficients, image - tissue)
+    image = with_spots(stages.tissue, spots) * problem.support
+    return Solution(image, stages.coefficients, image - stages.tissue)
+
+
+class _Stages:
+    """The main stage makes the `template`, and the refinement the `tissue`. Both can run again around spots."""
+
+    coefficients: Array
+    template: Array
+    tissue: Array
+
+    def __init__(self, problem: Problem, settings: Any, priors: Sequence[Prior], monitor: Monitor) -> None:
+        self._problem, self._settings, self._priors, self._monitor = problem, settings, priors, monitor
+
+    def fit_template(self, spots: Sequence[Spot], label: str = "") -> None:
+        settings, start = self._settings, self.coefficients if spots else None
+        main = main_stage(self._around(spots), self._problem, settings, self._priors, start)
+        iterations = math.ceil(settings.iterations / 2) if spots else settings.iterations
+        self._monitor.run(settings.method.upper() + label, main, iterations)
+        self.template = self.tissue = main.activity
+        self.coefficients = main.state()["coefficients"]
+
+    def refine(self, spots: Sequence[Spot], label: str = "") -> None:
+        if self._settings.refinement_iterations:
+            second = refinement(self._around(spots), self._problem, self._settings, self.template)
+            self._monitor.run("Refinement" + label, second, self._settings.refinement_iterations)
+            self.tissue = second.activity
+
+    def _around(self, spots: Sequence[Spot]) -> Likelihood:
+        likelihood = self._problem.likelihood
+        return likelihood.overlaid(*overlay(spots, likelihood.shape)) if spots else likelihood
+
+
+def _find_spots(stages: _Stages, problem: Problem, seed: int) -> list[Spot]:
+    """The tissue has taken up part of each spot. Fitted again around them, it gives that back."""
+    search = SpotSearch(problem, stages.tissue, np.random.default_rng(seed))
+    spots: list[Spot] = []
+    is_growing = False
+    for turn in range(1, _SEARCH_ROUNDS + 1):
+        peaks = search.peaks(with_spots(stages.template, spots), with_spots(stages.tissue, spots))
+        if peaks:  # sized against the template, as the refinement takes up more of a large spot
+            spots = search.sizing.sized(stages.template, spots, peaks)
+        # A turn is costly, so later ones need a stronger cause.
+        if not (is_growing or any(peak.is_likely if turn == 1 else peak.is_clearly_hot for peak in peaks)):
+            break
+        before, label = _clearly_hot_activity(spots), f" around spots ({turn})"
+        stages.fit_template(spots, label)
+        spots = search.sizing.sized(stages.template, spots)
+        stages.refine(spots, label)
+        is_growing = _clearly_hot_activity(spots) > _SETTLED_GROWTH * before
+    return search.sizing.sized(stages.tissue, spots) if spots else []
+
+
+def _clearly_hot_activity(spots: Sequence[Spot]) -> float:
+    return sum(float(spot.added.sum()) for spot in spots if spot.peak.is_clearly_hot)
 
 
 def main_stage(

@@ -82,7 +82,7 @@ def reconstruct(
     weights = priors if priors is None or isinstance(priors, Mapping) else {}
     given = Settings(method=method, pet_only=pet_only, priors=weights, seed=seed)
     given = given.over(settings or Settings()).over(Settings(method="mkrem"))
-    Settings(iterations=iterations)
+    iterations = Settings(iterations=iterations).iterations  # checked as a setting is
     is_plain = given.method in ("osem", "mlem")
     if guide is None and given.method not in UNGUIDED_METHODS:
         raise InputError(f"method {given.method} needs a guide; {', '.join(UNGUIDED_METHODS)} need none")
@@ -115,7 +115,8 @@ def reconstruct(
         fixed = given if iterations is None else replace(given, iterations=0, refinement_iterations=0)
         tuning = tune_settings(problem, chosen, fixed, monitor)
         chosen, tried = tuning.settings, tuning.rows
-        _warn_of_unused_guides(chosen, monitor)
+        if given.guide_weights is None:
+            _warn_of_unused_guides(chosen, monitor)
     for line in chosen.describe():
         log.info("Setting %s", line)
     solution = solve(problem, chosen, own_priors, monitor)
