@@ -22,7 +22,7 @@ from mkrem_plugin.reconstruction.spot_search import SpotSearch
 from mkrem_plugin.reconstruction.spots import Spot, overlay, with_spots
 
 _SEARCH_ROUNDS = 3
-_SETTLED_GROWTH = 1.25
+_SETTLED_GROWTH = 1.12
 
 
 @dataclass(frozen=True)
