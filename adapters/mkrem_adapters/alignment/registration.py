@@ -21,7 +21,7 @@ from mkrem_adapters.alignment.similarity import (
     smoothed,
 )
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.formats.volume import RAS_TO_LPS, Volume
 from mkrem_plugin.arrays import Array, as_float32, require_finite
 from mkrem_plugin.errors import InputError
 
@@ -29,7 +29,6 @@ __all__ = ["moved", "register", "require_simpleitk", "save_transform"]
 
 log = logging.getLogger(__name__)
 
-RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 COARSE, MEDIUM, FINE = 6.0, 3.5, 2.0  # voxel sizes in mm
 AXIAL_STARTS = (0.0, -30.0, 30.0)  # mm; a PET slab and a whole head have different centres
 EDGE = 6.0  # mm left out at the ends of the PET's field of view, which are noisy and smoothed from one side

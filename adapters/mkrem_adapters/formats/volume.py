@@ -8,6 +8,8 @@ import numpy as np
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
+RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # its own inverse
+
 
 @dataclass(frozen=True)
 class Frame:

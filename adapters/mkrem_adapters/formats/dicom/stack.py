@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from mkrem_adapters.formats.dicom.slices import Slice
-from mkrem_adapters.formats.dicom.values import RAS_TO_LPS
 from mkrem_adapters.formats.limits import check_image_size
+from mkrem_adapters.formats.volume import RAS_TO_LPS
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 

@@ -26,7 +26,6 @@ UNITS = {
     "1CM": "1/cm",
     "NONE": None,
 }
-RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # its own inverse
 NO_DATE = "19000101"
 
 

@@ -18,9 +18,9 @@ from mkrem_adapters.formats.dicom.headers import (
     new_uid,
     series_header,
 )
-from mkrem_adapters.formats.dicom.values import RAS_TO_LPS, lenient, moment
+from mkrem_adapters.formats.dicom.values import lenient, moment
 from mkrem_adapters.formats.output import staged_folder
-from mkrem_adapters.formats.volume import Frame, Volume
+from mkrem_adapters.formats.volume import RAS_TO_LPS, Frame, Volume
 from mkrem_plugin.arrays import Array, require_finite
 from mkrem_plugin.errors import InputError
 
