@@ -150,3 +150,13 @@ def test_a_list_of_projectors_makes_subsets():
 def test_the_additive_term_sits_inside_the_factors():
     inside = stepped(3, background=None, additive=SCAN.background / SCAN.factors)
     assert_allclose(inside.image, stepped(3).image, rtol=1e-5)
+
+
+def test_a_subset_without_variance_reduction_bears_its_share_of_the_prior(graph):
+    """Three copies of a scan, as three subsets, make each update that of one copy with a third of the prior."""
+    terms = {"multiplicative": SCAN.factors, "background": SCAN.background}
+    copies = {name: [term] * 3 for name, term in terms.items()}
+    projector = Matrix(SCAN.matrix)
+    thrice = MKREM([projector] * 3, [SCAN.prompts] * 3, **copies, priors=[graph], variance_reduction=False)
+    once = MKREM(projector, SCAN.prompts, **terms, priors=[graph.with_beta(graph.beta / 3)])
+    assert_allclose(thrice.run(1), once.run(3), rtol=1e-4)

@@ -205,3 +205,12 @@ def test_bad_combinations_are_refused():
         -1 * kernel
     with pytest.raises(InputError, match="shape"):
         kernel(np.ones((4, 5)))
+
+
+def test_a_sampled_window_is_a_symmetric_part_of_the_whole():
+    guide = random_guide((9, 10))
+    matrix = matrix_of(GaussianKernel(guide, window=7, sigma=5.0, samples=15))
+    used = matrix > 0
+    assert used.sum(axis=1).max() == 15
+    assert_array_equal(used, used.T)
+    assert_allclose(matrix, normalised(used * gaussian_matrix(guide.image, 7, 5.0)), atol=1e-5)

@@ -146,3 +146,14 @@ def test_tiny_values_and_degenerate_dictionaries_stay_finite(guide, patch, voxel
 def test_bad_options_are_refused(options):
     with pytest.raises(InputError, match=next(iter(options))):
         DictionaryPrior(two_tissues(), **options)
+
+
+def test_staggered_patches_are_every_third_diagonal_with_three_times_the_weight():
+    prior = DictionaryPrior(random_guide((7, 8)), patch=3, sparsity=2, staggered=True)
+    x, total = np.random.default_rng(0).random((7, 8)), 0.0
+    for row, column in np.ndindex(5, 6):
+        if (row + column) % 3 == 0:
+            patch = x[row : row + 3, column : column + 3].ravel()
+            patch = patch - patch.mean()
+            total += np.sum((patch - pursuit(patch, prior.atoms, 2) @ prior.atoms) ** 2)
+    assert prior(x) == pytest.approx(total / (2 * 3))
