@@ -155,12 +155,19 @@ class _Level:
                 self._add("lesions", **lesion, method=name, **_summary(scores), **contrast)
 
     def remove_lesion(self) -> None:
-        """Whatever the PET-only component holds of a healthy brain is false."""
+        """The PET-only component of a healthy brain: its extremes, and the image's error in those voxels."""
         bench = self._bench.on(self._bench.phantom.without_lesion())
 
         def extremes(realisation: int) -> dict[str, Array]:
-            component = bench.reconstruct(realisation).pet_only
-            return {"hottest": component.max(), "coldest": component.min()}
+            result = bench.reconstruct(realisation)
+            values: dict[str, Any] = {}
+            component, errors = result.pet_only.ravel(), (result.image - bench.phantom.activity).ravel()
+            for name, voxel in {"hottest": component.argmax(), "coldest": component.argmin()}.items():
+                values |= {
+                    name: component[voxel],
+                    f"error_at_{name}": errors[voxel] if component[voxel] else 0,
+                }
+            return values
 
         for index in self._steps("No lesion", range(self._plan.realisations)):
             found = self._remember(f"no lesion {index}", partial(extremes, index))
