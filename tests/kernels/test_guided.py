@@ -209,7 +209,7 @@ def test_bad_combinations_are_refused():
 
 def test_a_sampled_window_is_a_symmetric_part_of_the_whole():
     guide = random_guide((9, 10))
-    matrix = matrix_of(GaussianKernel(guide, window=7, sigma=5.0, samples=15))
+    matrix = matrix_of(GaussianKernel(guide, window=7, sigma=5.0, samples=15), (9, 10))
     used = matrix > 0
     assert used.sum(axis=1).max() == 15
     assert_array_equal(used, used.T)
