@@ -94,11 +94,14 @@ def sweeps(rows: Sequence[Row], parameters: Sequence[str]) -> Figure:
         line[0].set_ylabel(f"Lowest MSE, {counts:,} counts")
         for parameter, axes in zip(parameters, line, strict=True):
             swept = where(rows, counts=counts, parameter=parameter)
-            _lines(axes, [row | {"value": f"{row['value']:g}"} for row in swept], "value", "mse", marker="o")
+            values = distinct(swept, "value")
+            _lines(
+                axes, [row | {"rung": values.index(row["value"])} for row in swept], "rung", "mse", marker="o"
+            )
+            axes.set_xticks(range(len(values)), [f"{value:g}" for value in values], rotation=45)
             axes.set(xlabel=_PARAMETERS[parameter])
             axes.set_ylim(0, 1.1 * max(row["mse"] for row in swept))
             axes.tick_params(labelsize=8)
-            axes.tick_params(axis="x", labelrotation=45)
     return _with_legend(figure)
 
 
