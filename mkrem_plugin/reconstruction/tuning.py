@@ -20,7 +20,8 @@ from mkrem_plugin.reconstruction.stages import main_stage, refinement
 
 _FITTED_SHARE = 0.8
 _BUDGET = 7.5  # times the iterations of the two stages; a whole reconstruction does much else besides
-_SIGNIFICANCE = 1.5  # standard errors by which a candidate must win
+_SIGNIFICANCE = 2.0  # standard errors by which a candidate must win
+_DETAIL_FWHM_MM = 8.0
 _STOPPING_POINTS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # times the present iterations
 _MAIN_STAGE = ("iterations", "window", "sigma", "depth", "priors", "pet_sigma", "guide_weights")
 
@@ -63,7 +64,10 @@ class _Search:
         self._problem, self._fixed, self._monitor = problem.with_likelihood(fitted), fixed.to_dict(), monitor
         self._budget = math.ceil(_BUDGET * (default.iterations + (default.refinement_iterations or 0)))
         self._spent = 0
-        self._best = self._first = self._trial(default, None)
+        start = None
+        if default.priors:  # candidates carry on from the best, and must not win by those iterations alone
+            start = self._main_stage(self._problem.weighted(default.guide_weights), default, None)[2]
+        self._best = self._first = self._trial(default, None, start)
         self._rows = [{"candidate": "the defaults", "score": 0.0, "kept": True}]
 
     def run(self) -> Tuning:
@@ -82,12 +86,8 @@ class _Search:
             changes = move.changes(self._best.settings)
             if not changes or self._fixed.keys() & changes.keys() or self._spent >= self._budget:
                 return step > 0
-            trial = self._trial(replace(self._best.settings, **changes), self._best)
-            # The variance of the difference of two scores is the information between the two images.
-            variance = np.sum(
-                (trial.image - self._best.image) * (self._best.ascent - trial.ascent), dtype=float
-            )
-            kept = self._best.score - trial.score > _SIGNIFICANCE * math.sqrt(max(variance, 0))
+            trial = self._trial(replace(self._best.settings, **changes), self._best, self._best.coefficients)
+            kept = self._wins(trial)
             self._rows.append(
                 {"candidate": move.name, "score": trial.score - self._first.score, "kept": kept}
             )
@@ -96,12 +96,23 @@ class _Search:
             self._best = trial
         return True
 
-    def _trial(self, settings: Any, best: _Trial | None) -> _Trial:
+    def _wins(self, trial: _Trial) -> bool:
+        """The likelihood hardly sees fine detail, which holds most of an image's error. So that must not lose."""
+        best, change = self._best, trial.image - self._best.image
+        # The variance of the difference of two scores is the information between the two images.
+        variance = np.sum(change * (best.ascent - trial.ascent), dtype=float)
+        detail = change - GaussianBlur(change.shape, self._problem.voxel_size, _DETAIL_FWHM_MM)(change)
+        gain_in_detail = np.sum(detail * (best.ascent + trial.ascent), dtype=float)
+        return bool(
+            best.score - trial.score > _SIGNIFICANCE * math.sqrt(max(variance, 0)) and gain_in_detail > 0
+        )
+
+    def _trial(self, settings: Any, best: _Trial | None, start: Array | None) -> _Trial:
         problem = self._problem.weighted(settings.guide_weights)
         if best and all(getattr(settings, name) == getattr(best.settings, name) for name in _MAIN_STAGE):
             template, coefficients = best.template, best.coefficients
         else:
-            settings, template, coefficients = self._main_stage(problem, settings, best)
+            settings, template, coefficients = self._main_stage(problem, settings, start)
         image = template
         if settings.refinement_iterations:
             image = self._run(
@@ -112,11 +123,13 @@ class _Search:
             settings, self._score(image), image, self._held_out.ascent(image), template, coefficients
         )
 
-    def _main_stage(self, problem: Problem, settings: Any, best: _Trial | None) -> tuple[Any, Array, Array]:
+    def _main_stage(self, problem: Problem, settings: Any, start: Array | None) -> tuple[Any, Array, Array]:
         weights = {name: weight * _FITTED_SHARE**-COUNT_EXPONENT for name, weight in settings.priors.items()}
         priors = named_priors(weights, problem)
-        if priors and best:  # with priors the minimum does not depend on the start, so start close by
-            main = main_stage(problem.likelihood, problem, settings, priors, best.coefficients)
+        if (
+            priors and start is not None
+        ):  # with priors the minimum does not depend on the start, so start close by
+            main = main_stage(problem.likelihood, problem, settings, priors, start)
             return settings, self._run(main, math.ceil(settings.iterations / 2)), main.state()["coefficients"]
         main = main_stage(problem.likelihood, problem, settings, priors)
         points = (1.0,) if priors or "iterations" in self._fixed else _STOPPING_POINTS
