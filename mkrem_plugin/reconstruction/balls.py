@@ -33,13 +33,14 @@ class Balls:
     def ball(self, distances: Array, radius: float) -> Array:
         return np.clip((radius - distances) / self.voxel_size.min() + 0.5, 0, 1).astype(np.float32)
 
-    def stencil(self, radius: float) -> Array:
-        """A ball in the middle of a box of its own."""
-        reach = np.ceil(radius / self.voxel_size + 0.5).astype(int)
-        axes = [
-            np.arange(-voxels, voxels + 1) * size for voxels, size in zip(reach, self.voxel_size, strict=True)
-        ]
-        return self.ball(length_of(np.ix_(*axes)), radius)
+    def stencils(self, radii: Sequence[float] | Array, shift: Array | float = 0.0) -> Array:
+        """Whole balls in one box of their own, `shift` voxels (at most half a voxel) from its middle."""
+        reach = np.ceil(max(radii) / self.voxel_size + 0.5).astype(int)
+        sides = zip(reach, np.broadcast_to(shift, reach.shape), self.voxel_size, strict=True)
+        distances = length_of(
+            np.ix_(*((np.arange(-far, far + 1) - step) * size for far, step, size in sides))
+        )
+        return np.stack([self.ball(distances, radius) for radius in radii])
 
     def sums(self, image: Array) -> list[Array]:
         """An image for each radius."""

@@ -31,7 +31,7 @@ class SpotSizing:
         power = np.mean([np.abs(balls.spectrum(draw)) ** 2 for draw in draws], axis=0) / problem.body.sum()
         fine = power - ndimage.fourier_gaussian(power, self._widths, balls.padded[-1])
         self._covariance = fft.irfftn(fine, balls.padded)
-        self._stencils = [balls.stencil(radius) for radius in balls.radii]
+        self._stencils = [balls.stencils([radius])[0] for radius in balls.radii]
         self._variances = [float(self._variances_of(stencil[None])[0]) for stencil in self._stencils]
 
     def sized(self, tissue: Array, spots: Sequence[Spot], peaks: Sequence[Peak] = ()) -> list[Spot]:
@@ -74,10 +74,12 @@ class SpotSizing:
         axes, known = tuple(range(1, image.ndim + 1)), {}
         odds, heights = np.empty((2, len(shifts), len(radii)))
         for index, shift in enumerate(shifts):
-            balls, phase = balls_at(shift), tuple(np.round(2 * np.divide(shift, self._balls.voxel_size)) % 2)
+            phase = tuple(np.round(2 * np.divide(shift, self._balls.voxel_size)) % 2 / 2)
             if phase not in known:  # a shift by whole voxels leaves the variance as it is
-                known[phase] = self._strength[peak.voxel] * self._variances_of(balls)
-            scores = np.maximum(peak.sign * np.sum(balls * gradient[box], axis=axes), 0)
+                # Of whole balls: a sliver inside the body would get a boundless height.
+                whole = self._balls.stencils(radii, np.array(phase))
+                known[phase] = self._strength[peak.voxel] * self._variances_of(whole)
+            scores = np.maximum(peak.sign * np.sum(balls_at(shift) * gradient[box], axis=axes), 0)
             heights[index] = scores / known[phase]
             odds[index] = 0.5 * scores * heights[index]
         weights = special.softmax(_SHARPNESS * odds - _SIZE_EXPONENT * np.log(radii))

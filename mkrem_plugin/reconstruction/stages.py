@@ -22,6 +22,7 @@ from mkrem_plugin.reconstruction.spot_search import SpotSearch
 from mkrem_plugin.reconstruction.spots import Spot, overlay, with_spots
 
 _SEARCH_ROUNDS = 3
+_SLACK = 1e-3  # of log-likelihood for each count
 _SETTLED_GROWTH = 1.12
 
 
@@ -40,9 +41,20 @@ def solve(problem: Problem, settings: Any, own_priors: Sequence[Prior], monitor:
     stages.refine([])
     if not settings.pet_only:
         return Solution(stages.tissue, stages.coefficients)
+    plain = Solution(stages.tissue, stages.coefficients, np.zeros_like(stages.tissue))
     spots = _find_spots(stages, problem, settings.seed) if problem.level > 0 else []
-    log.info("PET-only spots: %d", sum(spot.peak.is_likely for spot in spots))
     image = with_spots(stages.tissue, spots) * problem.support
+    # Spots are sized by an approximation. The counts have the last word.
+    if (
+        spots
+        and not problem.likelihood(image)
+        < problem.likelihood(plain.image) + _SLACK * problem.likelihood.trues
+    ):
+        monitor.warn(
+            "the PET-only component did not fit the counts and was left out, so lesions may be missing"
+        )
+        return plain
+    log.info("PET-only spots: %d", sum(spot.peak.is_likely for spot in spots))
     return Solution(image, stages.coefficients, image - stages.tissue)
 
 

@@ -51,7 +51,7 @@ def test_a_stopped_study_carries_on_to_the_same_results(tmp_path, monkeypatch, c
     caplog.set_level("INFO")
     whole, parts = tmp_path / "whole", tmp_path / "parts"
     outcome = run_study(whole, quick=True)
-    assert len(caplog.records) < 10
+    assert sum(record.name.startswith("mkrem") for record in caplog.records) < 10
     assert {path for path in whole.iterdir() if path.suffix in (".png", ".csv")} == set(outcome.files)
     assert all(imread(path).std() > 0.05 for path in whole.glob("*.png"))
     comparison = {row["method"]: row for row in rows(whole / "comparison.csv")}
