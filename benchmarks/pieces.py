@@ -44,7 +44,7 @@ def head(shape: Shape) -> tuple[Array, Array]:
 def our_kernel(guide: Array, image: Array) -> tuple[float, float]:
     GaussianKernel(guide[:8, :8, :8])
     kernel, set_up = timed(lambda: GaussianKernel(guide, window=WINDOW))
-    return set_up, best_time(lambda: kernel(image))
+    return set_up, best_time(lambda: kernel(image), repeats=7)
 
 
 def their_kernel(guide: Array, image: Array) -> tuple[float, float]:
@@ -56,7 +56,7 @@ def their_kernel(guide: Array, image: Array) -> tuple[float, float]:
     _, set_up = timed(
         lambda: transform.configure(ObjectMeta(dr=(2, 2, 2), shape=guide.shape), ProjMeta(angles=[0]))
     )
-    return set_up, best_time(lambda: transform.forward(torch.from_numpy(image)))
+    return set_up, best_time(lambda: transform.forward(torch.from_numpy(image)), repeats=7)
 
 
 def new_prior(name: str, guide: Array) -> Any:
