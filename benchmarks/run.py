@@ -4,10 +4,9 @@ python benchmarks/run.py [--quick] [--threads N]
 """
 
 import pieces
+import projections
 import whole_job
 from measure import run_main
-
-import projections
 
 
 def main(*, quick: bool = False, threads: int | None = None) -> None:
