@@ -53,6 +53,11 @@ def as_float32(values: Any, name: str, shape: Shape | None = None) -> Array:
     return as_floats(values, name, shape).astype(np.float32, copy=False)
 
 
+def is_volume(shape: Shape) -> bool:
+    """A single slice is not, even with three axes."""
+    return sum(length > 1 for length in shape) == 3
+
+
 def require_finite(values: Array, name: str) -> None:
     if values.size and not (np.isfinite(values.min()) and np.isfinite(values.max())):
         raise InputError(f"{name} holds NaN or infinite values")

@@ -54,12 +54,6 @@ class Likelihood:
         self._added: Any = np.float32(0)
         self.trues = max(scan.counts - scan.background_counts, 0.05 * scan.counts)
 
-    @property
-    def uniform_level(self) -> float:
-        """The value of the flat image that explains the true counts."""
-        seen = float(self.sensitivity.sum(dtype=np.float64))
-        return self.trues / seen if seen > 0 else 0.0
-
     def __call__(self, image: Array) -> float:
         return self.expected_trues(image) - sum(self._ratios(share, image, True)[1] for share in self.shares)
 

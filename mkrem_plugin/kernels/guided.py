@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mkrem_plugin.arrays import Array
+from mkrem_plugin.arrays import Array, is_volume
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.kernels import loops
 from mkrem_plugin.kernels.base import Kernel
@@ -191,8 +191,7 @@ def patch_features(image: Array, patch: int) -> Array:
 
 
 def _offsets(window: int | Sequence[int] | None, shape: tuple[int, ...]) -> Array:
-    is_volume = sum(length > 1 for length in shape) == 3
-    return window_offsets((5 if is_volume else 11) if window is None else window, shape)
+    return window_offsets((5 if is_volume(shape) else 11) if window is None else window, shape)
 
 
 def _one_each(values: float | Sequence[float], count: int, name: str, owner: str) -> tuple[float, ...]:

@@ -1,21 +1,20 @@
 """Bowsher's prior: smoothing between the neighbours that look most alike in the guide."""
 
-import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mkrem_plugin.arrays import Array, Shape, as_floats, like
+from mkrem_plugin.arrays import Array, Shape, as_floats, is_volume, like
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.kernels.guide import read_guides
 from mkrem_plugin.kernels.neighbourhood import read_support, window_offsets
 from mkrem_plugin.kernels.sparse import multiply, similar_pairs
-from mkrem_plugin.priors.protocol import Domain, checked_beta, checked_domain
+from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_beta, checked_domain
 
 
-class BowsherPrior:
+class BowsherPrior(WeightedPrior):
     """Each voxel `i` is pulled toward the set `B_i` of its neighbours that are most like it in the guide.
 
     Its value is `V(x) = beta / 4 * sum_i sum_{j in B_i} (x_i - x_j)^2`.
@@ -46,11 +45,12 @@ class BowsherPrior:
         self.beta, self.acts_on, self.symmetric = checked_beta(beta), checked_domain(acts_on), symmetric
         features = np.stack([each.image for each in read_guides(guide)])
         self.shape: Shape = features.shape[1:]
-        is_volume = sum(length > 1 for length in self.shape) == 3
-        count = (6 if is_volume else 4) if neighbors is None else neighbors
+        count = (6 if is_volume(self.shape) else 4) if neighbors is None else neighbors
         if count != int(count) or count < 1:
             raise InputError(f"neighbors must be a positive whole number, not {neighbors}")
-        offsets = window_offsets((3 if is_volume else 5) if window is None else window, self.shape)
+        offsets = window_offsets(
+            (3 if is_volume(self.shape) else 5) if window is None else window, self.shape
+        )
         self._support = read_support(support, self.shape)
         choices = _choices(features, self._support, _in_opposite_pairs(offsets), int(count))
         self._weights = (choices + choices.T) * np.float32(0.5) if symmetric else choices
@@ -71,12 +71,6 @@ class BowsherPrior:
 
     def curvature(self, x: Any, /) -> Any:
         return 2 * self.hessian_diagonal(x)
-
-    def with_beta(self, beta: float) -> Self:
-        """Another weight on the same neighbours, which are not chosen again."""
-        other = copy.copy(self)
-        other.beta = checked_beta(beta)
-        return other
 
     def _inside(self, x: Any) -> Array:
         return np.asarray(as_floats(x, "the prior's input", self.shape)[self._support])

@@ -1,25 +1,24 @@
 """The dictionary prior."""
 
-import copy
 from typing import Any, Literal
 
 import numpy as np
 from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
-from mkrem_plugin.arrays import Array, Shape, as_floats, like
+from mkrem_plugin.arrays import Array, Shape, as_floats, is_volume, like
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.kernels import GaussianKernel, Kernel
 from mkrem_plugin.kernels.guide import read_guides
 from mkrem_plugin.kernels.neighbourhood import read_support
 from mkrem_plugin.priors.coding import learn_atoms, patch_residuals, unit_rows
-from mkrem_plugin.priors.protocol import Domain, checked_beta, checked_domain
+from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_beta, checked_domain
 
 _TRAINING_PATCHES, _TRAINING_ITERATIONS = 2000, 10
 _DAMPING, _SOLVER_STEPS = 0.01, 100
 
 
-class DictionaryPrior:
+class DictionaryPrior(WeightedPrior):
     """`V(a) = beta / (2 n) * sum_p |a_p - mean(a_p) - D c_p|^2`: patches should be made of the guide's shapes.
 
     The sum is over all patches `p` inside the support, and `n` is the number of patches that hold one voxel.
@@ -93,12 +92,6 @@ class DictionaryPrior:
     def curvature(self, x: Any, /) -> float:
         return self.beta
 
-    def with_beta(self, beta: float) -> "DictionaryPrior":
-        """Another weight on the same dictionary, which is not learned again."""
-        other = copy.copy(self)
-        other.beta = checked_beta(beta)
-        return other
-
     def _residual(self, image: Array) -> Array:
         sums = patch_residuals(image.reshape(-1), self._corners, self._shifts, self.atoms, self.sparsity)
         return sums.reshape(self.shape) / self._overlap
@@ -109,9 +102,7 @@ def _patches(support: Array, patch: int | str | None, staggered: bool) -> tuple[
     if patch == "image" and support.any():
         voxels = np.flatnonzero(support)
         return voxels[:1], voxels - voxels[0], 1
-    side = (
-        (3 if sum(length > 1 for length in support.shape) == 3 else 5) if patch in (None, "image") else patch
-    )
+    side = (3 if is_volume(support.shape) else 5) if patch in (None, "image") else patch
     if not isinstance(side, int | np.integer) or not 2 <= side <= 15:
         raise InputError(f'patch must be a whole number from 2 to 15, or "image", not {patch!r}')
     sides: Shape = tuple(min(int(side), length) for length in support.shape)

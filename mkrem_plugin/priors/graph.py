@@ -1,6 +1,5 @@
 """The graph Laplacian prior."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -16,7 +15,7 @@ from mkrem_plugin.kernels.guide import read_guides
 from mkrem_plugin.kernels.neighbourhood import read_support
 from mkrem_plugin.kernels.sparse import multiply
 from mkrem_plugin.priors.graph_features import context_features, patch_components
-from mkrem_plugin.priors.protocol import Domain, checked_beta, checked_domain
+from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_beta, checked_domain
 
 _BANDWIDTH_NEIGHBOUR = 5
 _EXACT_SEARCH_VOXELS = 50_000
@@ -25,7 +24,7 @@ _SINKHORN_STEPS, _SINKHORN_TOLERANCE = 100, 1e-5
 _POWER_TOLERANCE, _HIGHEST_CHOSEN_POWER = 1e-4, 20
 
 
-class GraphLaplacianPrior:
+class GraphLaplacianPrior(WeightedPrior):
     """`V(x) = beta / 2 * x . Q x` with `Q = I - Z ** power`: voxels that look alike in the guide should be alike.
 
     Each voxel is joined to its `neighbors` nearest in feature space, from the whole image, by the weight
@@ -81,12 +80,6 @@ class GraphLaplacianPrior:
     def curvature(self, x: Any, /) -> float:
         """The eigenvalues of `Z` lie between -1 and 1, so those of an even power are not negative."""
         return self.beta * (1 + self.power % 2)
-
-    def with_beta(self, beta: float) -> "GraphLaplacianPrior":
-        """Another weight on the same graph, which is not built again."""
-        other = copy.copy(self)
-        other.beta = checked_beta(beta)
-        return other
 
     def _laplacian(self, image: Array) -> Array:
         diffused = values = image[self._support]

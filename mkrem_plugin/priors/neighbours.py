@@ -1,10 +1,9 @@
 """The quadratic and relative difference priors, on the 8 or 26 voxels around each voxel."""
 
-import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.kernels.neighbourhood import Neighbourhood, read_support, window_offsets
 from mkrem_plugin.priors import neighbour_loops as loops
-from mkrem_plugin.priors.protocol import Domain, checked_beta, checked_domain
+from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_beta, checked_domain
 
 VoxelSize = float | Sequence[float] | None
 
@@ -47,7 +46,7 @@ class _Pairs:
         )
 
 
-class _NeighbourPrior:
+class _NeighbourPrior(WeightedPrior):
     """Without a support, it serves images of any shape."""
 
     def __init__(self, beta: float, voxel_size: VoxelSize, support: Any, acts_on: Domain) -> None:
@@ -55,12 +54,6 @@ class _NeighbourPrior:
         self._voxel_size = voxel_size
         self._pairs = None if support is None else _Pairs(to_numpy(support).astype(bool), voxel_size)
         self.shape = self._pairs.shape if self._pairs else None
-
-    def with_beta(self, beta: float) -> Self:
-        """Another weight on the same pairs."""
-        other = copy.copy(self)
-        other.beta = checked_beta(beta)
-        return other
 
     def _sums(self, kind: int, x: Any, *constants: float) -> Array:
         image, pairs = self._read(x)

@@ -1,7 +1,8 @@
 """What mkrem asks of a prior."""
 
+import copy
 import math
-from typing import Any, Literal, Protocol, TypeAlias, cast, runtime_checkable
+from typing import Any, Literal, Protocol, Self, TypeAlias, cast, runtime_checkable
 
 from mkrem_plugin.errors import InputError
 
@@ -21,6 +22,18 @@ class Prior(Protocol):
     """
 
     def gradient(self, x: Any, /) -> Any: ...
+
+
+class WeightedPrior:
+    """What the built-in priors share."""
+
+    beta: float
+
+    def with_beta(self, beta: float) -> Self:
+        """Another weight on the same prior, whose graph, dictionary or neighbours are not built again."""
+        other = copy.copy(self)
+        other.beta = checked_beta(beta)
+        return other
 
 
 def checked_beta(beta: float) -> float:

@@ -11,7 +11,7 @@ from scipy import ndimage
 from mkrem_plugin.algorithms import MKREM
 from mkrem_plugin.algorithms.likelihood import Likelihood
 from mkrem_plugin.algorithms.scan import Scan
-from mkrem_plugin.arrays import Array
+from mkrem_plugin.arrays import Array, is_volume
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.kernels import GaussianKernel
@@ -59,7 +59,7 @@ class Problem:
 
     @property
     def is_volume(self) -> bool:
-        return sum(length > 1 for length in self.body.shape) == 3
+        return is_volume(self.body.shape)
 
     def with_likelihood(self, likelihood: Likelihood) -> "Problem":
         return replace(self, likelihood=likelihood)

@@ -7,6 +7,7 @@ alike. The factor gives those differences back, and has too few degrees of freed
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,18 +21,18 @@ from mkrem_plugin.reconstruction.settings import Scale
 _MOST_NEIGHBOURS = 343  # so that the cost for each voxel does not grow as voxels shrink
 
 
-class Weighting(Kernel):
-    """Multiplies by a fixed image."""
+class Modulated:
+    """A fixed image times what a kernel makes."""
 
-    def __init__(self, weights: Array) -> None:
-        super().__init__(weights.shape)
-        self.weights = weights
+    def __init__(self, image: Array, kernel: Any) -> None:
+        self._image, self._kernel = image, kernel
+        self.in_shape, self.out_shape = kernel.in_shape, kernel.out_shape
 
-    def _apply(self, coefficients: Array) -> Array:
-        return np.asarray(self.weights * coefficients)
+    def __call__(self, coefficients: Array) -> Array:
+        return np.asarray(self._image * self._kernel(coefficients))
 
-    def _transpose(self, image: Array) -> Array:
-        return self._apply(image)
+    def adjoint(self, image: Array) -> Array:
+        return np.asarray(self._kernel.adjoint(self._image * image))
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from mkrem_plugin.reconstruction.defaults import UNGUIDED_METHODS
 from mkrem_plugin.reconstruction.monitor import Monitor, log
 from mkrem_plugin.reconstruction.named_priors import named_priors
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.refinement import NearOne, Weighting, factor_kernel
+from mkrem_plugin.reconstruction.refinement import Modulated, NearOne, factor_kernel
 from mkrem_plugin.reconstruction.settings import Settings
 from mkrem_plugin.reconstruction.spot_search import SpotSearch
 from mkrem_plugin.reconstruction.spots import Spot, overlay, with_spots
@@ -129,7 +129,7 @@ def main_stage(
 
 
 def refinement(likelihood: Likelihood, problem: Problem, settings: Any, template: Array) -> MKREM:
-    kernel = Weighting(template + 1e-4 * problem.level) @ factor_kernel(settings.refinement_scales, problem)
+    kernel = Modulated(template + 1e-4 * problem.level, factor_kernel(settings.refinement_scales, problem))
     priors = [NearOne(settings.refinement_weight, problem.support)]
     return MKREM(likelihood, kernel=kernel, priors=priors, momentum=True, initial=1.0)
 

@@ -14,10 +14,10 @@ import numpy as np
 from mkrem_plugin.algorithms import MKREM
 from mkrem_plugin.algorithms.likelihood import Likelihood
 from mkrem_plugin.algorithms.scan import Scan
-from mkrem_plugin.arrays import Array
+from mkrem_plugin.arrays import Array, is_volume
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.kernels.guide import Guide, read_guides
-from mkrem_plugin.reconstruction.refinement import NearOne
+from mkrem_plugin.reconstruction.refinement import Modulated, NearOne
 from mkrem_plugin.reconstruction.tissues import Tissues
 
 _WHOLE_SHARE = 1 / 3  # of each template comes from the whole scan, which has the least noise
@@ -56,8 +56,7 @@ class Templates:
         looks = read_guides([self._blend(share, "image") for share in np.eye(len(parts))])
         features = [guide.image for guide in guides] + [_COMPOSITE_IN_CLASSES * each.image for each in looks]
         self._tissues = Tissues(features, self.support, _CLASSES, seed)
-        is_volume = sum(length > 1 for length in self.support.shape) == 3
-        radius = _RADIUS_IN_VOLUME_MM if is_volume else _RADIUS_MM
+        radius = _RADIUS_IN_VOLUME_MM if is_volume(self.support.shape) else _RADIUS_MM
         local = GaussianKernel(
             [*guides, *looks],
             window=[2 * min(max(round(radius / size), 1), 7) + 1 for size in voxel_size],
@@ -82,7 +81,7 @@ class Templates:
             (self._local, NearOne(_LOCAL_WEIGHT, self.support), _LOCAL_UPDATES),
         ):
             algorithm = MKREM(
-                likelihood, kernel=_Times(image, factor), priors=[prior], momentum=True, initial=1.0
+                likelihood, kernel=Modulated(image, factor), priors=[prior], momentum=True, initial=1.0
             )
             algorithm.run(max(math.ceil(updates / len(likelihood.shares)), 2))
             image = algorithm.activity
@@ -106,20 +105,6 @@ class Templates:
                 each, name
             )
         return blend
-
-
-class _Times:
-    """A fixed image times what a kernel makes."""
-
-    def __init__(self, image: Array, kernel: Any) -> None:
-        self._image, self._kernel = image, kernel
-        self.in_shape, self.out_shape = kernel.in_shape, kernel.out_shape
-
-    def __call__(self, coefficients: Array) -> Array:
-        return np.asarray(self._image * self._kernel(coefficients))
-
-    def adjoint(self, image: Array) -> Array:
-        return np.asarray(self._kernel.adjoint(self._image * image))
 
 
 @dataclass(frozen=True)
