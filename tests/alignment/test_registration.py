@@ -84,7 +84,7 @@ def test_itk_resamples_the_guide_with_the_saved_transform(tmp_path):
 def test_without_simpleitk_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "SimpleITK", None)
     image = Volume(np.ones((5, 5, 5)), affine())
-    with pytest.raises(InputError, match=r"mkrem\[registration\]"):
+    with pytest.raises(InputError, match=r"pip install '\.\[registration\]'"):
         register(image, image)
 
 

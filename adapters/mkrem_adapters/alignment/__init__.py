@@ -1,0 +1,1 @@
+"""Resampling, registration, and the check of a guide."""

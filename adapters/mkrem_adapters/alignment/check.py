@@ -18,8 +18,6 @@ from mkrem_adapters.alignment.similarity import (
 )
 from mkrem_plugin.arrays import Array, as_float32, require_finite
 
-__all__ = ["misalignment"]
-
 log = logging.getLogger(__name__)
 
 LEAST_DISTANCE = 2.0  # mm; below it a move is within the error of the test

@@ -25,8 +25,6 @@ from mkrem_adapters.formats.volume import RAS_TO_LPS, Volume
 from mkrem_plugin.arrays import Array, as_float32, require_finite
 from mkrem_plugin.errors import InputError
 
-__all__ = ["moved", "register", "require_simpleitk", "save_transform"]
-
 log = logging.getLogger(__name__)
 
 COARSE, MEDIUM, FINE = 6.0, 3.5, 2.0  # voxel sizes in mm
@@ -34,6 +32,7 @@ AXIAL_STARTS = (0.0, -30.0, 30.0)  # mm; a PET slab and a whole head have differ
 EDGE = 6.0  # mm left out at the ends of the PET's field of view, which are noisy and smoothed from one side
 SAMPLES = 150_000
 BINS = 32
+SEED = 1  # ITK takes 0 for the clock
 
 
 def require_simpleitk() -> Any:
@@ -42,13 +41,13 @@ def require_simpleitk() -> Any:
         import SimpleITK
     except ImportError as error:
         raise InputError(
-            "Registration needs SimpleITK. Install it: pip install 'mkrem[registration]'"
+            "Registration needs SimpleITK. In mkrem's checkout, run: pip install '.[registration]'"
         ) from error
     return SimpleITK
 
 
-def register(guide: Volume, pet: Volume, *, seed: int = 0) -> Array:
-    """The rigid 4x4 transform from the guide's RAS coordinates to the PET's. A seed gives one result."""
+def register(guide: Volume, pet: Volume) -> Array:
+    """The rigid 4x4 transform from the guide's RAS coordinates to the PET's. The result repeats."""
     require_simpleitk()
     if not guide.has_position:
         log.warning("The guide gives no orientation. Registration cannot tell if left and right are swapped.")
@@ -64,17 +63,17 @@ def register(guide: Volume, pet: Volume, *, seed: int = 0) -> Array:
     pet = Volume(pet.data[box], pet.affine @ _shift([axis.start for axis in box]))
     body_volume = replace(pet, data=(inner if inner.any() else body)[box])
 
-    coarse = _Level(guide, pet, body_volume, COARSE, seed)
+    coarse = _Level(guide, pet, body_volume, COARSE)
     offset = _centroid(coarse.guide) - _centroid(coarse.pet)
     starts = [np.eye(4)] + [_shift(offset + np.array([0, 0, height])) for height in AXIAL_STARTS]
     to_guide = max((coarse.refine(start) for start in starts), key=coarse.score)
-    level = _Level(guide, pet, body_volume, MEDIUM, seed)
+    level = _Level(guide, pet, body_volume, MEDIUM)
     to_guide = level.refine(to_guide)
     if level.score(to_guide) <= 0:
         raise InputError(
             "The guide could not be registered to the PET image. Check that both show the same part."
         )
-    fine = _Level(guide, pet, body_volume, FINE, seed)
+    fine = _Level(guide, pet, body_volume, FINE)
     shares = [_coarsened(band, FINE) for band in bands(guide)]
     for _ in range(2):  # the likeness is fitted at the place found so far
         fine.guide = likeness(shares, fine.pet, fine.mask, to_guide) or fine.guide
@@ -110,14 +109,14 @@ def save_transform(transform: Array, path: Path | str) -> None:
 class _Level:
     """Both images at one voxel size. Its transforms take the PET's RAS points to the guide's."""
 
-    def __init__(self, guide: Volume, pet: Volume, body: Volume, size: float, seed: int) -> None:
+    def __init__(self, guide: Volume, pet: Volume, body: Volume, size: float) -> None:
         self.size = size
         pet, guide = _coarsened(pet, size), _coarsened(guide, size)
         mask = _coarsened(body, size).data > 0.5
         anatomy = smoothed(guide.data, guide.voxel_size, GUIDE_SMOOTHING)
         self.pet = replace(pet, data=scaled(pet.data, mask))
         self.guide = replace(guide, data=scaled(anatomy, anatomy > anatomy.min()))
-        self.mask, self.seed = mask, seed
+        self.mask = mask
 
     def refine(self, start: Array) -> Array:
         sitk = require_simpleitk()
@@ -131,7 +130,7 @@ class _Level:
         method.SetMetricAsMattesMutualInformation(BINS)
         method.SetMetricFixedMask(_to_itk(replace(self.pet, data=self.mask)))
         method.SetMetricSamplingStrategy(method.REGULAR)  # ITK moves each sample off its voxel's centre
-        method.SetMetricSamplingPercentage(min(1.0, SAMPLES / self.mask.sum()), self.seed % 2**31 + 1)
+        method.SetMetricSamplingPercentage(min(1.0, SAMPLES / self.mask.sum()), SEED)
         method.SetInterpolator(sitk.sitkLinear)
         method.SetOptimizerAsRegularStepGradientDescent(
             self.size / 2, self.size / 200, 150, relaxationFactor=0.6, gradientMagnitudeTolerance=1e-8

@@ -14,8 +14,6 @@ from mkrem_adapters.formats.volume import Volume
 from mkrem_plugin.arrays import Array, as_float32, require_finite
 from mkrem_plugin.errors import InputError
 
-__all__ = ["check_frames_of_reference", "coverage", "resample"]
-
 log = logging.getLogger(__name__)
 
 EDGE_TOLERANCE = 1e-3  # in voxels; headers round their positions

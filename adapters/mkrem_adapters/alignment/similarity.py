@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from mkrem_plugin.arrays import Array
+from mkrem_plugin.geometry import FWHM_PER_SIGMA
 
-FWHM_PER_SIGMA = 2.3548
 PET_SMOOTHING = 5.0  # FWHM in mm: enough to calm a quick OSEM
 GUIDE_SMOOTHING = 6.0  # brings the guide near the resolution of the smoothed PET
 MARGIN = 8.0  # mm of air kept around the body, so that its outline counts

@@ -1,0 +1,1 @@
+"""Readers and writers. Units and axes are converted here, and nowhere else."""

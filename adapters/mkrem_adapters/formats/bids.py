@@ -8,7 +8,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES, check_size
+from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
+from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.text import read_text
 from mkrem_adapters.formats.volume import Frame, Volume
 from mkrem_plugin.errors import InputError
 
@@ -34,7 +36,7 @@ def with_sidecar(volume: Volume, path: Path) -> Volume:
         volume,
         modality={"PET": "PT"}.get(modality.upper(), modality.upper()) or volume.modality,
         units=UNIT_SPELLINGS.get(units.lower(), units) or None,
-        frames=_frames(fields, len(volume.data) if volume.data.ndim == 4 else 1, path),
+        frames=_frames(len(volume.data) if volume.data.ndim == 4 else 1, path),
         decay_correction=_decay_correction(fields, path),
         patient_position=_text(fields, "PatientPosition").upper() or None,
         half_life=half_life[0] if half_life and half_life[0] > 0 else None,
@@ -75,22 +77,21 @@ def is_our_sidecar(path: Path) -> bool:
 
 def _load(path: Path) -> dict[str, Any]:
     """The fields by their names in lower case."""
-    try:
-        check_size(path, [max(path.stat().st_size, 1)], limit=MAX_SIDECAR_BYTES, what="bytes")
-        content = path.read_bytes()
+    with blaming(path):
+        text = read_text(path, limit=MAX_SIDECAR_BYTES)
         try:
-            fields = json.loads(content)  # finds UTF-8, -16 and -32, with or without a byte-order mark
-        except UnicodeDecodeError:
-            fields = json.loads(content.decode("latin-1"))
-        if not isinstance(fields, dict):
-            raise ValueError("it holds no named fields")
-    except InputError:
-        raise
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path}: this sidecar is not readable JSON ({error}). Mend or remove it."
-        ) from error
+            fields = json.loads(text)
+            if not isinstance(fields, dict):
+                raise ValueError("it holds no named fields")
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"this sidecar is not readable JSON ({error}). Mend or remove it.") from error
     return {key.strip().lower(): value for key, value in fields.items()}
+
+
+def sidecar_times(path: Path) -> tuple[list[float], list[float]]:
+    """The frames' starts and durations, as far as the sidecar gives them."""
+    fields = _load(path)
+    return _numbers(fields, "FrameTimesStart", path), _numbers(fields, "FrameDuration", path)
 
 
 def _text(fields: dict[str, Any], key: str) -> str:
@@ -111,8 +112,8 @@ def _numbers(fields: dict[str, Any], key: str, path: Path) -> list[float]:
     return numbers
 
 
-def _frames(fields: dict[str, Any], count: int, path: Path) -> tuple[Frame, ...]:
-    starts, durations = _numbers(fields, "FrameTimesStart", path), _numbers(fields, "FrameDuration", path)
+def _frames(count: int, path: Path) -> tuple[Frame, ...]:
+    starts, durations = sidecar_times(path)
     if count == 1 and not starts:
         starts = [0.0] * len(durations)
     if len(starts) == len(durations) == count and min(durations) > 0:

@@ -12,8 +12,6 @@ from mkrem_adapters.formats.output import check_writable
 from mkrem_adapters.formats.volume import Volume, check_volume, is_sheared
 from mkrem_plugin.errors import InputError
 
-__all__ = ["check_image_output", "describe_image", "input_files", "output_files", "read_image", "write_image"]
-
 NIFTI, INTERFILE, DICOM = "NIfTI", "Interfile", "DICOM"
 SUFFIXES = {".nii": NIFTI, ".nii.gz": NIFTI, ".hv": INTERFILE}
 

@@ -5,33 +5,56 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import SinogramLayout
 
 MAX_IMAGE_VOXELS = 2**30  # over all frames: 4 GiB as float32
 MAX_IMAGE_AXIS = 16_384
 MAX_FOLDER_FILES = 200_000
 MAX_SIDECAR_BYTES = 2**24
+MAX_GRID_VOXELS = 2**29
+MAX_RINGS = 1024
+MAX_DETECTORS_PER_RING = 8192
+MAX_TIMING_BINS = 1024
+MAX_PLANES = 2**20
+MAX_SINOGRAM_BINS = 2**35
+MAX_FRAMES = 10_000
+MAX_LENGTH = 10_000.0  # mm
 
 
-def check_size(path: Path | str, shape: Sequence[int], *, limit: int, what: str) -> int:
-    """The number of elements in `shape`, if it is positive and within `limit`. `what` names them: "bins"."""
+def require_at_most(value: float, limit: float, what: str) -> None:
+    if value > limit:
+        raise InputError(f"{value:,} {what} are more than the limit of {limit:,}. Check the header.")
+
+
+def require_within_limits(layout: SinogramLayout) -> SinogramLayout:
+    scanner = layout.scanner
+    require_at_most(scanner.rings, MAX_RINGS, "rings")
+    require_at_most(scanner.detectors_per_ring, MAX_DETECTORS_PER_RING, "detectors in a ring")
+    require_at_most(max(scanner.radius, scanner.ring_spacing), MAX_LENGTH, "mm of radius or ring spacing")
+    require_at_most(max(layout.views, layout.bins), MAX_DETECTORS_PER_RING, "views or tangential bins")
+    require_at_most(layout.planes, MAX_PLANES, "planes")
+    require_at_most(layout.tof.bins if layout.tof else 1, MAX_TIMING_BINS, "timing bins")
+    require_at_most(math.prod(layout.shape), MAX_SINOGRAM_BINS, "sinogram bins")
+    for segment in layout.segments:
+        if (segment.planes - 1) * segment.plane_step > 2 * scanner.rings:
+            raise InputError(
+                f"a segment of {segment.planes} planes does not fit a scanner of {scanner.rings} rings. "
+                "Check the sizes and the axis labels."
+            )
+    return layout
+
+
+def check_image_size(path: Path | str, shape: Sequence[int]) -> None:
+    """Raise unless `shape`, frames included, is within the limits for an image."""
     sizes = [int(size) for size in shape]  # Python's integers cannot overflow
-    claim = f"{path}: the header gives {' x '.join(map(str, sizes))} {what}"
-    if any(size < 1 for size in sizes):
+    claim = f"{path}: the header gives {' x '.join(map(str, sizes))} voxels"
+    if min(sizes) < 1:
         raise InputError(f"{claim}, but each size must be positive. Check the header.")
-    if math.prod(sizes) > limit:
-        raise InputError(f"{claim}, more than the limit of {limit:,}. Check the header, or split the data.")
-    return math.prod(sizes)
-
-
-def check_image_size(path: Path | str, shape: Sequence[int]) -> int:
-    """The number of voxels in `shape`, frames included, if it is within the limits for an image."""
-    count = check_size(path, shape, limit=MAX_IMAGE_VOXELS, what="voxels")
-    if max(shape) > MAX_IMAGE_AXIS:
+    if math.prod(sizes) > MAX_IMAGE_VOXELS or max(sizes) > MAX_IMAGE_AXIS:
         raise InputError(
-            f"{path}: the header gives {max(shape)} voxels along one axis, "
-            f"more than the limit of {MAX_IMAGE_AXIS:,}. Check the header, or crop the image."
+            f"{claim}, more than the limit of {MAX_IMAGE_VOXELS:,} in all, or {MAX_IMAGE_AXIS:,} along one axis. "
+            "Check the header, or crop the image."
         )
-    return count
 
 
 def check_stored(path: Path | str, *, needed: int, present: int) -> None:

@@ -18,8 +18,6 @@ from mkrem_adapters.formats.volume import Volume, is_sheared, spans_space
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
-__all__ = ["is_nifti", "nifti_files", "read_nifti", "write_nifti", "written_files"]
-
 log = logging.getLogger(__name__)
 
 MM_PER_UNIT = {1: 1000.0, 2: 1.0, 3: 0.001}  # by NIfTI's codes for m, mm and micron

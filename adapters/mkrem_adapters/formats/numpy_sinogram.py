@@ -16,9 +16,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from mkrem_adapters.formats.limits import require_at_most, require_within_limits
 from mkrem_adapters.formats.mapped import Block, MappedSinogram
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.formats.scan import Acquisition, Sinogram, blaming, require_at_most, require_within_limits
+from mkrem_adapters.formats.scan import Acquisition, Sinogram, blaming
+from mkrem_adapters.formats.text import read_text
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import Scanner, Segment, SinogramLayout, TimeOfFlight
@@ -51,8 +53,7 @@ def read_numpy_header(path: Path) -> tuple[SinogramLayout, Acquisition]:
                 raise InputError(
                     f"its layout header {beside.name} is missing. Write both with mkrem_adapters.write_sinogram."
                 )
-            require_at_most(beside.stat().st_size, MAX_HEADER_BYTES, "bytes of header")
-            text = beside.read_bytes()
+            text = read_text(beside, limit=MAX_HEADER_BYTES)
         return _parse(json.loads(text))
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mkrem_adapters.formats.interfile.image import InterfileImage
+from mkrem_adapters.formats.limits import MAX_GRID_VOXELS
 from mkrem_adapters.formats.positions import (
     DEFAULT_POSITION,
     along_scanner_axes,
@@ -20,11 +21,7 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
 
-__all__ = ["Placement", "default_placement", "grid_of"]
-
 log = logging.getLogger(__name__)
-
-MAX_GRID_VOXELS = 2**29
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
-"""A scan's raw data as every format reads it, and the limits on its size."""
+"""A scan's raw data as every format reads it."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,14 +11,6 @@ from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
-
-MAX_RINGS = 1024
-MAX_DETECTORS_PER_RING = 8192
-MAX_TIMING_BINS = 1024
-MAX_PLANES = 2**20
-MAX_SINOGRAM_BINS = 2**35
-MAX_FRAMES = 10_000
-MAX_LENGTH = 10_000.0  # mm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,26 +68,3 @@ def blaming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from error
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from error
-
-
-def require_at_most(value: float, limit: float, what: str) -> None:
-    if value > limit:
-        raise InputError(f"{value:,} {what} are more than the limit of {limit:,}. Check the header.")
-
-
-def require_within_limits(layout: SinogramLayout) -> SinogramLayout:
-    scanner = layout.scanner
-    require_at_most(scanner.rings, MAX_RINGS, "rings")
-    require_at_most(scanner.detectors_per_ring, MAX_DETECTORS_PER_RING, "detectors in a ring")
-    require_at_most(max(scanner.radius, scanner.ring_spacing), MAX_LENGTH, "mm of radius or ring spacing")
-    require_at_most(max(layout.views, layout.bins), MAX_DETECTORS_PER_RING, "views or tangential bins")
-    require_at_most(layout.planes, MAX_PLANES, "planes")
-    require_at_most(layout.tof.bins if layout.tof else 1, MAX_TIMING_BINS, "timing bins")
-    require_at_most(math.prod(layout.shape), MAX_SINOGRAM_BINS, "sinogram bins")
-    for segment in layout.segments:
-        if (segment.planes - 1) * segment.plane_step > 2 * scanner.rings:
-            raise InputError(
-                f"a segment of {segment.planes} planes does not fit a scanner of {scanner.rings} rings. "
-                "Check the sizes and the axis labels."
-            )
-    return layout

@@ -26,7 +26,6 @@ __all__ = [
     "describe_layout",
     "describe_sinogram",
     "is_sinogram",
-    "layout_differences",
     "output_files",
     "read_acquisition",
     "read_layout",

@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 
 from mkrem_adapters.formats.interfile.header import Header
-from mkrem_adapters.formats.scan import MAX_FRAMES, Acquisition, require_at_most
+from mkrem_adapters.formats.limits import MAX_FRAMES, require_at_most
+from mkrem_adapters.formats.scan import Acquisition
 from mkrem_adapters.formats.volume import Frame
 
 _ORIENTATIONS = {"HF": "head_in", "FF": "feet_in"}

@@ -1,6 +1,5 @@
 """The text of an Interfile header: its encodings, keys and values."""
 
-import codecs
 import logging
 import math
 import re
@@ -8,6 +7,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
 
+from mkrem_adapters.formats.text import decode
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -16,12 +16,6 @@ MAX_HEADER_BYTES = 2**21
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _INDEXED = re.compile(r"(.*)\[0*(\d{1,9})\]", re.ASCII)
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
 
 
 @lru_cache(maxsize=256)
@@ -153,22 +147,3 @@ def _entries(raw: bytes) -> list[tuple[str, str]]:
         for key, assigned, value in parts
         if not key.lstrip().startswith(";") and (assigned or plain(key) in ("interfile", "endofinterfile"))
     ]
-
-
-def decode(raw: bytes) -> str:
-    """Text in UTF-8, UTF-16, UTF-32 or Latin-1. A wide encoding keeps its mark."""
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return raw.decode(encoding, "replace")
-    if 0 in raw[:2]:  # wide characters without a mark: the zero bytes of the first show which kind
-        width = 32 if raw[:4].count(0) == 3 else 16
-        return raw.decode(f"utf-{width}-{'le' if raw[0] else 'be'}", "replace")
-    # Line by line, since an editor may add Latin-1 to UTF-8, and binary data may follow the header.
-    return "".join(map(_decode_line, raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
-
-
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
-        return line.decode("latin-1")

@@ -8,7 +8,7 @@ import numpy as np
 
 from mkrem_adapters.formats.interfile import exam, storage
 from mkrem_adapters.formats.interfile.header import Header, write_header
-from mkrem_adapters.formats.limits import check_image_size
+from mkrem_adapters.formats.limits import MAX_LENGTH, check_image_size
 from mkrem_adapters.formats.output import staged
 from mkrem_adapters.formats.positions import (
     DEFAULT_POSITION,
@@ -17,7 +17,7 @@ from mkrem_adapters.formats.positions import (
     known_position,
     scanner_affine,
 )
-from mkrem_adapters.formats.scan import MAX_LENGTH, blaming
+from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.volume import Volume
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
@@ -33,15 +33,15 @@ class InterfileImage(Volume):
     """An image from Interfile, where an offset along the bore moves it in the scanner too."""
 
 
-def read_interfile_image(path: str | Path, *, patient_position: str | None = None) -> Volume:
-    """An image, or one for each time frame. `patient_position` serves if the header states none."""
+def read_interfile_image(path: str | Path) -> Volume:
+    """An image, or one for each time frame."""
     path = Path(path)
     with blaming(path):
         header = Header(path)
         if (kind := storage.kind_of(header)) != "image":
             raise InputError(f"this header describes {kind} data, but an image is needed here.")
         shape, count = _shape(header), exam.count_frames(header)
-        stated = exam.read_position(header) or patient_position
+        stated = exam.read_position(header)
         voxel_size, first_voxel = _geometry(header, shape)
         data = _read_frames(header, shape, count)
         frames = [exam.read_frame(header, number) for number in range(1, count + 1)]

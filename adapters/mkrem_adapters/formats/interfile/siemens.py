@@ -5,7 +5,7 @@ from dataclasses import replace
 from mkrem_adapters.formats.interfile.arrangement import Arrangement, outwards
 from mkrem_adapters.formats.interfile.header import Header
 from mkrem_adapters.formats.interfile.stir import is_arc_corrected, timing_in_mm
-from mkrem_adapters.formats.scan import require_within_limits
+from mkrem_adapters.formats.limits import require_within_limits
 from mkrem_adapters.formats.scanners import Model, find_model
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout

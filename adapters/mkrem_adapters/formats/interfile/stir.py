@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from mkrem_adapters.formats.interfile.arrangement import Arrangement
 from mkrem_adapters.formats.interfile.header import Header
-from mkrem_adapters.formats.scan import require_within_limits
+from mkrem_adapters.formats.limits import require_within_limits
 from mkrem_adapters.formats.scanners import Model, find_model
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import (

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats.scan import MAX_LENGTH, require_at_most
+from mkrem_adapters.formats.limits import MAX_LENGTH, require_at_most
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 

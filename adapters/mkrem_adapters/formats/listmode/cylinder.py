@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mkrem_adapters.formats.limits import require_within_limits
 from mkrem_adapters.formats.listmode.crystals import Crystals
-from mkrem_adapters.formats.scan import require_within_limits
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import Scanner, SinogramLayout, TimeOfFlight
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from mkrem_adapters.formats.listmode.base import ListMode
 from mkrem_adapters.formats.listmode.crystals import Crystals
-from mkrem_adapters.formats.listmode.joined import Joined
 from mkrem_adapters.formats.listmode.petsird import Petsird
 from mkrem_adapters.formats.listmode.spool import EVENT
 from mkrem_adapters.formats.listmode.timing import PairTiming
@@ -22,6 +21,7 @@ from mkrem_plugin.corrections.singles import fit_singles
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.projectors import GaussianBlur, ListModeProjector, Projector
+from mkrem_plugin.reconstruction.joined import JoinedProjector
 
 log = logging.getLogger(__name__)
 
@@ -105,7 +105,7 @@ class EventModel:
             rates = self._singles(fans)
             timing_bins = np.array([each.bins if each.tof else 1 for each in listmode.timings])[pairs]
             background = (rates[prompts["first"]] * rates[prompts["second"]] / timing_bins).astype(np.float32)
-        projector = parts[0] if len(parts) == 1 else Joined(parts)
+        projector = parts[0] if len(parts) == 1 else JoinedProjector(parts)
         return Events(
             projector, efficiency * self._survival(start, end), background, listmode.recorded(frame)
         )
@@ -142,9 +142,8 @@ class EventModel:
     ) -> ListModeProjector:
         if timing.tof is None:
             return ListModeProjector(start, end, self._grid, fwhm=self._fwhm)
-        if (
-            abs(timing.offset) > 1e-3
-        ):  # a projector centres the bins on the line, so lengthen it on their side
+        if abs(timing.offset) > 1e-3:
+            # A projector centres the bins on the line, so lengthen it on their side.
             extra = 2 * timing.offset * (end - start) / np.linalg.norm(end - start, axis=1, keepdims=True)
             start, end = (start, end + extra) if timing.offset > 0 else (start + extra, end)
         return ListModeProjector(

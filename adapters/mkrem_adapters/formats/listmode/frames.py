@@ -1,14 +1,15 @@
 """Time frames as a user writes them."""
 
-import json
 import os
 import re
 from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
 
-from mkrem_adapters.formats.interfile.header import decode
-from mkrem_adapters.formats.scan import MAX_FRAMES, blaming
+from mkrem_adapters.formats.bids import sidecar_times
+from mkrem_adapters.formats.limits import MAX_FRAMES, MAX_SIDECAR_BYTES
+from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.text import read_text
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.errors import InputError
 
@@ -17,7 +18,6 @@ _NUMBER = r"(?:\d{1,9}(?:\.\d{0,20})?|\.\d{1,20})"
 _TIME = rf"({_NUMBER})(ms|sec|s|min|h|)"
 _DURATIONS = re.compile(rf"(?:(\d{{1,9}})[x*\N{{MULTIPLICATION SIGN}}])?{_TIME}", re.ASCII)
 _INTERVAL = re.compile(rf"{_TIME}[-\N{{EN DASH}}]{_TIME}", re.ASCII)
-_MAX_FILE_BYTES = 2**22
 _HELP = (
     "Give durations such as '6x10,4x60,5min', intervals such as '0-30,60-90', or a .fdef or BIDS .json file."
 )
@@ -62,11 +62,9 @@ def _from_text(text: str) -> list[Interval]:
 
 
 def _from_file(path: Path) -> list[Interval]:
-    if path.stat().st_size > _MAX_FILE_BYTES:
-        raise InputError(f"the file is over the limit of {_MAX_FILE_BYTES:,} bytes. {_HELP}")
-    text = decode(path.read_bytes()).lstrip("\ufeff").strip()
-    if text.startswith("{"):
-        return _from_sidecar(text)
+    text = read_text(path, limit=MAX_SIDECAR_BYTES)
+    if text.lstrip().startswith("{"):
+        return _from_sidecar(path)
     intervals: list[Interval] = []
     start = Fraction(0)
     for number, line in enumerate(text.splitlines(), 1):
@@ -82,16 +80,13 @@ def _from_file(path: Path) -> list[Interval]:
     return intervals
 
 
-def _from_sidecar(text: str) -> list[Interval]:
-    try:
-        fields = json.loads(text)
-        times = zip(fields["FrameTimesStart"], fields["FrameDuration"], strict=True)
-        whole = [[Fraction(round(1000 * float(time)), 1000) for time in frame] for frame in times]
-    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+def _from_sidecar(path: Path) -> list[Interval]:
+    starts, durations = ([round(Fraction(time), 3) for time in times] for times in sidecar_times(path))
+    if not starts or len(starts) != len(durations):
         raise InputError(
-            f"it needs the lists 'FrameTimesStart' and 'FrameDuration', equally long ({error}). Correct it."
-        ) from error
-    return [(start, start + duration) for start, duration in whole]
+            "it needs the lists 'FrameTimesStart' and 'FrameDuration', equally long. Correct it."
+        )
+    return [(start, start + duration) for start, duration in zip(starts, durations, strict=True)]
 
 
 def _seconds(number: str, unit: str) -> Fraction:

@@ -16,10 +16,11 @@ import numpy as np
 from mkrem_adapters.formats.interfile import exam, siemens, storage
 from mkrem_adapters.formats.interfile.arrangement import Arrangement
 from mkrem_adapters.formats.interfile.header import Header
+from mkrem_adapters.formats.limits import require_at_most
 from mkrem_adapters.formats.listmode import base
 from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, frame_of
 from mkrem_adapters.formats.listmode.rebinning import rebinning
-from mkrem_adapters.formats.scan import blaming, require_at_most
+from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.sinograms import describe_layout
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.arrays import Array

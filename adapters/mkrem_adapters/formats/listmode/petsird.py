@@ -16,13 +16,14 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.formats.interfile.exam import nuclide_facts
+from mkrem_adapters.formats.limits import require_at_most
 from mkrem_adapters.formats.listmode import base, cylinder
 from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, frame_of, milliseconds
 from mkrem_adapters.formats.listmode.crystals import Crystals, read_crystals
 from mkrem_adapters.formats.listmode.rebinning import require_coarser
 from mkrem_adapters.formats.listmode.spool import Spool
 from mkrem_adapters.formats.listmode.timing import PairTiming, pair_number, read_timings
-from mkrem_adapters.formats.scan import blaming, require_at_most
+from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
@@ -179,7 +180,9 @@ def _reader(path: Path, stack: ExitStack) -> Any:
     try:
         import petsird
     except ImportError as error:
-        raise InputError("reading PETSIRD needs its package: pip install 'mkrem[petsird]'.") from error
+        raise InputError(
+            "reading PETSIRD needs its package. In mkrem's checkout, run: pip install '.[petsird]'"
+        ) from error
     if _start(path).startswith(_BINARY_MARK):
         return petsird.BinaryPETSIRDReader(stack.enter_context(path.open("rb")))
     return petsird.NDJsonPETSIRDReader(stack.enter_context(path.open(encoding="utf-8-sig")))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mkrem_adapters.formats.scan import MAX_TIMING_BINS, require_at_most
+from mkrem_adapters.formats.limits import MAX_TIMING_BINS, require_at_most
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, TimeOfFlight
 
 log = logging.getLogger(__name__)
