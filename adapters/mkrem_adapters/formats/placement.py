@@ -125,23 +125,24 @@ def _axial_shift(
     """
     length = (layout.scanner.rings - 1) * layout.scanner.ring_spacing
     from_rings, rounding = centre - length / 2, 1e-2 * spacing
-    if min(abs(first), abs(from_rings)) < rounding:
-        return 0.0
+    is_scanners_own = volume.dicom_header is not None or abs(2 * (centre - first) - length) < 2 * spacing
     if isinstance(volume, InterfileImage) and abs(math.remainder(first, spacing)) < rounding:
-        shift, is_told = first, True  # STIR centres the planes, then moves them by the header's offset
+        shift = first  # STIR centres the planes, then moves them by the header's offset
+    elif is_scanners_own or abs(first) < rounding or abs(centre) <= spacing:
+        shift = 0.0
     else:
-        is_scanners_own = volume.dicom_header is not None or abs(2 * (centre - first) - length) < 2 * spacing
-        shift, is_told = from_rings, not is_scanners_own
-    if is_told and abs(centre) > spacing and abs(shift) < 0.45 * length:
+        shift = from_rings
+    if rounding <= abs(shift) < 0.45 * length:
         log.info(
             "The image's middle plane lies %.1f mm from the scanner's centre, as its header says.", shift
         )
         return shift
-    log.info(
-        "Putting the image's middle plane at the scanner's centre. "
-        "Its coordinates then differ by %.1f mm along the bore from those with z = 0 at the first ring.",
-        abs(from_rings),
-    )
+    if abs(from_rings) >= rounding:
+        log.info(
+            "Putting the image's middle plane at the scanner's centre. "
+            "Its coordinates then differ by %.1f mm along the bore from those with z = 0 at the first ring.",
+            abs(from_rings),
+        )
     return 0.0
 
 
