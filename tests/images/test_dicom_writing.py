@@ -43,7 +43,7 @@ def test_three_points_keep_their_patient_coordinates(tmp_path, grid, modality):
         np.testing.assert_allclose(found.affine @ [*voxel, 1], GRIDS[grid] @ [*index, 1], atol=1e-3)
 
 
-@pytest.mark.parametrize("position", ["HFS", "HFP", "FFS", "FFP", None])
+@pytest.mark.parametrize("position", ["HFS", "HFP", "FFS", "FFP", "HFDR", None])
 def test_a_series_without_a_source_is_valid_anonymous_and_not_calibrated(tmp_path, position):
     write_image(Volume(noise(6, 5, 4), affine(), patient_position=position), tmp_path / "series")
     first = slices_in(tmp_path / "series")[0]

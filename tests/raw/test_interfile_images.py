@@ -64,6 +64,19 @@ def test_a_reordered_image_is_written_in_stirs_order(tmp_path, position):
     assert np.allclose(read_image(tmp_path / "out.hv").affine, volume.affine)
 
 
+@pytest.mark.parametrize("position", POSITIONS)
+def test_the_order_of_the_voxels_survives_a_detour_through_nifti(tmp_path, position):
+    write_image(read_image(save(tmp_path, IMAGE, "image.v", STORED, *lying(position))), tmp_path / "x.nii")
+    write_image(read_image(tmp_path / "x.nii"), tmp_path / "out.hv")
+    assert (tmp_path / "out.v").read_bytes() == STORED.tobytes()
+
+
+def test_an_image_without_a_position_takes_that_of_its_source(tmp_path):
+    source = read_image(save(tmp_path, IMAGE, "image.v", STORED, *lying("FFP")))
+    write_image(Volume(source.data, source.affine), tmp_path / "out.hv", source=source)
+    assert (tmp_path / "out.v").read_bytes() == STORED.tobytes()
+
+
 def test_a_missing_position_is_reported_and_an_unknown_one_refused(tmp_path, caplog):
     path = save(tmp_path, IMAGE, "image.v", STORED, ("head_in", "unknown"), ("supine", ""))
     assert read_image(path).patient_position is None
@@ -72,6 +85,12 @@ def test_a_missing_position_is_reported_and_an_unknown_one_refused(tmp_path, cap
         read_image(save(tmp_path, IMAGE, "image.v", STORED, ("supine", "right")))
     with pytest.raises(InputError, match="patient rotation"):
         read_image(save(tmp_path, IMAGE, "image.v", STORED, ("head_in", "feet_in"), ("supine", "")))
+
+
+def test_the_half_life_follows_from_the_nuclide_and_is_written_again(tmp_path):
+    volume = read_image(save(tmp_path, IMAGE, "image.v", STORED, "radionuclide name[1] := ^11^Carbon"))
+    write_image(volume, tmp_path / "out.hv")
+    assert read_image(tmp_path / "out.hv").half_life == pytest.approx(20.36 * 60, abs=1)
 
 
 def test_stirs_reference_image(data):
@@ -141,6 +160,16 @@ def test_offsets_move_an_interfile_image_in_the_scanner_as_in_stir(tmp_path, lay
     placement = grid_of(volume, layout, "HFS")
     assert placement.grid.origin == pytest.approx(origin)
     assert np.allclose(placement.affine, volume.affine)
+
+
+@pytest.mark.parametrize(("planes", "offset"), [(11, 2), (11, 1), (19, -2), (7, -3), (6, 3)])
+def test_whole_planes_of_offset_count_from_the_centre_whatever_the_length(tmp_path, layout, planes, offset):
+    """So STIR 6.5 projects them: also an image that would lie evenly about the rings, or about z = 0."""
+    changes = [("size [3] := 4", f"size [3] := {planes}"), ("pixel) [3] := 4", "pixel) [3] := 3")]
+    path = save(
+        tmp_path, IMAGE, "image.v", np.ones((planes, 5, 6), "<f4"), *changes, *offsets(-6, -6, 3 * offset)
+    )
+    assert grid_of(read_image(path), layout, "HFS").grid.centres(2).mean() == pytest.approx(3 * offset)
 
 
 @pytest.mark.parametrize("position", POSITIONS)

@@ -8,15 +8,16 @@ import numpy as np
 import pytest
 
 from mkrem_adapters.formats.listmode import (
+    EventModel,
     describe_listmode,
     efficiency_sinogram,
+    event_placement,
     histogram,
     histogram_layout,
     is_listmode,
     open_listmode,
     parse_frames,
 )
-from mkrem_adapters.formats.listmode.events import EventModel, event_placement
 from mkrem_adapters.formats.placement import default_placement
 from mkrem_adapters.formats.volume import Frame, Volume
 from mkrem_plugin import SinogramProjector, reconstruct

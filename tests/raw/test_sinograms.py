@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from mkrem_adapters.formats import sinograms
+from mkrem_adapters.formats.scan import Acquisition
 from mkrem_adapters.formats.sinograms import read_layout, read_sinogram, write_sinogram
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.errors import InputError
@@ -173,6 +174,14 @@ def test_siemens_prompts_and_randoms_in_one_file(tmp_path, order):
     assert (sinogram.patient_position, sinogram.frame, sinogram.histogrammed) == ("FFS", Frame(0, 60), True)
 
 
+def test_siemens_timing_bins_come_from_the_middle_outwards(tmp_path):
+    """The order is 0, +1, -1, +2, ..., as in STIR's find_timing_poss_sequence."""
+    changes = [("2008", "1104"), ("{64,63,63}", "{55,54,54}"), (":=190", ":=163"), ("types:=2", "types:=1")]
+    stored = np.repeat(np.arange(13, dtype="<i2"), 163 * 24)
+    path = save(tmp_path, SIEMENS, "scan.s", stored, *changes, "%number of TOF time bins:=13")
+    assert values_of(path)[:, 0, 0, 0].tolist() == [12, 10, 8, 6, 4, 2, 0, 1, 3, 5, 7, 9, 11]
+
+
 def test_siemens_compression_is_refused_by_name(data):
     with pytest.raises(InputError, match=r"compression.*e7 tools"):
         read_sinogram(data("interfile-headers/samples/mMR_sinogram.s.hdr"))
@@ -228,10 +237,19 @@ def test_sinograms_of_one_shape_but_different_scanners_are_refused(plain):
         sinograms.require_same_scan(second, first)
 
 
+def test_a_template_does_not_lend_its_nuclide(tmp_path):
+    """STIR goes by the name, and would correct carbon's decay as fluorine's."""
+    like = save(tmp_path, SINOGRAM, "scan.s", BY_VIEW, "radionuclide name[1] := ^18^Fluorine")
+    carbon = Acquisition(half_life=1221.66)
+    write_sinogram(VALUES, read_layout(like), tmp_path / "out.hs", acquisition=carbon, like=like)
+    lines = [line for line in (tmp_path / "out.hs").read_text().splitlines() if "radionuclide" in line]
+    assert lines == ["radionuclide halflife (sec) [1] := 1221.66"]
+
+
 @pytest.mark.parametrize("suffix", [".hs", ".npy", ".npz"])
 def test_the_acquisition_is_kept_and_a_projection_is_not_called_a_histogram(plain, suffix):
     layout, path = read_layout(plain), plain.parent / f"é out{suffix}"
-    acquisition = sinograms.Acquisition(
+    acquisition = Acquisition(
         patient_position="FFP",
         frame=Frame(5, 2.5),
         half_life=1221.66,

@@ -1,4 +1,4 @@
-"""The PET-BIDS sidecar of a NIfTI image: frame times, units and decay correction."""
+"""The PET-BIDS sidecar of a NIfTI image: frame times, units, decay correction and patient position."""
 
 import json
 import logging
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
+from mkrem_adapters.formats.positions import DEFAULT_POSITION
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.text import read_text
 from mkrem_adapters.formats.volume import Frame, Volume
@@ -41,6 +42,12 @@ def with_sidecar(volume: Volume, path: Path) -> Volume:
         patient_position=_text(fields, "PatientPosition").upper() or None,
         half_life=half_life[0] if half_life and half_life[0] > 0 else None,
     )
+
+
+def needs_sidecar(volume: Volume) -> bool:
+    """Without its patient position, an image would go back into the scanner's axes the wrong way round."""
+    is_turned = volume.patient_position not in (None, DEFAULT_POSITION)
+    return bool(volume.data.ndim == 4 or volume.frames or volume.units or is_turned)
 
 
 def sidecar_text(volume: Volume) -> str:

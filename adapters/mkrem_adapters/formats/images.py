@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -42,10 +43,13 @@ def write_image(volume: Volume, path: Path | str, *, source: Volume | None = Non
     """Write `volume` whole or not at all. A path with no suffix is a DICOM folder.
 
     A DICOM series takes its patient, study and frame of reference from `source`, or else from `volume`.
+    In any format, `source` gives the patient position if `volume` has none.
     """
     path = Path(path)
     check_volume(volume, path)
     check_image_output(path)
+    if source and not volume.patient_position:
+        volume = replace(volume, patient_position=source.patient_position)
     kind = _output_format(path)
     if kind == NIFTI:
         nifti.write_nifti(volume, path)

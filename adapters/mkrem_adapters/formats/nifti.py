@@ -11,7 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats.bids import is_our_sidecar, sidecar_path, sidecar_text, with_sidecar
+from mkrem_adapters.formats.bids import (
+    is_our_sidecar,
+    needs_sidecar,
+    sidecar_path,
+    sidecar_text,
+    with_sidecar,
+)
 from mkrem_adapters.formats.limits import check_image_size, check_stored
 from mkrem_adapters.formats.output import staged
 from mkrem_adapters.formats.volume import Volume, is_sheared, spans_space
@@ -60,7 +66,7 @@ def read_nifti(path: Path) -> Volume:
 
 
 def write_nifti(volume: Volume, path: Path) -> None:
-    """Write float32 NIfTI-1, and a PET-BIDS sidecar if there are frames or units to state."""
+    """Write float32 NIfTI-1, and a PET-BIDS sidecar if there is more to state than it can hold."""
     import nibabel
 
     data = np.asarray(volume.data, dtype=np.float32)
@@ -83,7 +89,7 @@ def write_nifti(volume: Volume, path: Path) -> None:
             log.warning(
                 "%s is another program's, and is left as it is. It may not fit the new image.", sidecar
             )
-        elif sidecar.exists() or data.ndim == 4 or volume.frames or volume.units:
+        elif sidecar.exists() or needs_sidecar(volume):
             sidecar_path(scratch).write_text(sidecar_text(volume), encoding="utf-8")
 
 

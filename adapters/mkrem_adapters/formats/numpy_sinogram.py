@@ -101,8 +101,9 @@ def _reading() -> Iterator[None]:
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError, OverflowError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(
-            f"its layout header is not valid ({error!r}). See the manual's page on raw data."
+            f"its layout header is not valid ({cause}). See the manual's page on raw data."
         ) from error
     except (ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"the file or its layout header is damaged ({error}). Write it again.") from error

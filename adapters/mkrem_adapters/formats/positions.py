@@ -11,7 +11,26 @@ log = logging.getLogger(__name__)
 
 DEFAULT_POSITION = "HFS"
 RAS_SIGNS = {"HFS": (-1, -1, -1), "HFP": (1, 1, -1), "FFS": (1, -1, 1), "FFP": (-1, 1, 1)}
+# The two halves of a position as DICOM and PETSIRD code them: SNOMED CT's value, and its meaning.
+ENTRY_CODES = {"HF": ("102540008", "headfirst"), "FF": ("102541007", "feet-first")}
+SIDE_CODES = {
+    "S": ("40199007", "supine"),
+    "P": ("1240000", "prone"),
+    "DR": ("102535000", "right lateral decubitus"),
+    "DL": ("102536004", "left lateral decubitus"),
+}
 _STRAIGHT = 1e-4  # the sine of the largest tilt that counts as rounding
+
+
+def from_code(codes: dict[str, tuple[str, str]], value: str, meaning: str) -> str:
+    """Half a position, or "". Older files have other values, so the meaning serves too."""
+
+    def letters(text: str) -> str:
+        return "".join(filter(str.isalpha, text.lower()))
+
+    by_value = [half for half, code in codes.items() if value == code[0]]
+    by_meaning = [half for half, code in codes.items() if letters(meaning).startswith(letters(code[1]))]
+    return next(iter(by_value + by_meaning), "")
 
 
 def known_position(position: str | None, source: object) -> str:

@@ -12,6 +12,7 @@ from pydicom.valuerep import format_number_as_ds, validate_value
 
 from mkrem_adapters.formats.dicom.timing import scan_start, tracer_of
 from mkrem_adapters.formats.dicom.values import UNITS, number, parts, private_text, text
+from mkrem_adapters.formats.positions import ENTRY_CODES, SIDE_CODES
 from mkrem_adapters.formats.volume import Volume
 
 IMPLEMENTATION = uid.UID("2.25.201457830512986473920174650913827465011")  # marks the files that we wrote
@@ -86,13 +87,12 @@ def series_header(volume: Volume, source: Volume, modality: str) -> Dataset:
     header.SamplesPerPixel, header.PhotometricInterpretation = 1, "MONOCHROME2"
     header.BitsAllocated, header.BitsStored, header.HighBit = 16, 16, 15
 
-    position = volume.patient_position or source.patient_position
     if modality == "PT":
-        _add_pet(header, volume, acquisition, position)
+        _add_pet(header, volume, acquisition)
         if header.Units == "CNTS" and volume.dicom_header is not None:
             _keep_philips_factors(header, volume.dicom_header)
     else:
-        header.PatientPosition = position
+        header.PatientPosition = volume.patient_position
         (_add_mr if modality == "MR" else _add_ct)(header, volume, acquisition)
     return header
 
@@ -151,7 +151,7 @@ def _code(value: str, meaning: str) -> Dataset:
     return item
 
 
-def _add_pet(header: Dataset, volume: Volume, acquisition: Dataset, position: str | None) -> None:
+def _add_pet(header: Dataset, volume: Volume, acquisition: Dataset) -> None:
     header.ImageType = ["DERIVED", "PRIMARY"]
     header.SeriesType = ["DYNAMIC" if volume.data.ndim == 4 else "STATIC", "IMAGE"]
     header.CountsSource = "EMISSION"
@@ -175,11 +175,10 @@ def _add_pet(header: Dataset, volume: Volume, acquisition: Dataset, position: st
 
     # A PET image gives the patient's position in codes, and may not have PatientPosition beside them.
     header.PatientOrientationCodeSequence, header.PatientGantryRelationshipCodeSequence = [], []
-    if position in ("HFS", "HFP", "FFS", "FFP"):
-        lying = _code("102538003", "recumbent")
-        side = _code("40199007", "supine") if position[2] == "S" else _code("1240000", "prone")
-        end = _code("102540008", "headfirst") if position[0] == "H" else _code("102541007", "feet-first")
-        lying.PatientOrientationModifierCodeSequence = [side]
+    position = volume.patient_position or ""
+    if position[:2] in ENTRY_CODES and position[2:] in SIDE_CODES:
+        lying, end = _code("102538003", "recumbent"), _code(*ENTRY_CODES[position[:2]])
+        lying.PatientOrientationModifierCodeSequence = [_code(*SIDE_CODES[position[2:]])]
         header.PatientOrientationCodeSequence, header.PatientGantryRelationshipCodeSequence = [lying], [end]
 
 

@@ -13,6 +13,7 @@ from mkrem_adapters.formats.dicom.stack import as_frames, evened, place
 from mkrem_adapters.formats.dicom.timing import decay_correction, earliest, frame_times, tracer_of
 from mkrem_adapters.formats.dicom.values import first_item, lenient, number, read_dataset, text
 from mkrem_adapters.formats.limits import check_image_size
+from mkrem_adapters.formats.positions import ENTRY_CODES, SIDE_CODES, from_code
 from mkrem_adapters.formats.volume import Volume
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
@@ -103,7 +104,7 @@ def _patient_position(header: Dataset) -> str | None:
     lying = first_item(
         first_item(header, "PatientOrientationCodeSequence"), "PatientOrientationModifierCodeSequence"
     )
-    entry = first_item(header, "PatientGantryRelationshipCodeSequence")
-    end, side = (text(code, "CodeMeaning").lower()[:4] for code in (entry, lying))
-    coded = {"head": "HF", "feet": "FF"}.get(end, "") + {"supi": "S", "pron": "P"}.get(side, "")
-    return text(header, "PatientPosition").upper() or (coded if len(coded) == 3 else None)
+    end = first_item(header, "PatientGantryRelationshipCodeSequence")
+    entry = from_code(ENTRY_CODES, text(end, "CodeValue"), text(end, "CodeMeaning"))
+    side = from_code(SIDE_CODES, text(lying, "CodeValue"), text(lying, "CodeMeaning"))
+    return text(header, "PatientPosition").upper() or (entry + side if entry and side else None)

@@ -38,7 +38,6 @@ def write_dicom(volume: Volume, path: Path, *, source: Volume | None = None) -> 
     if volume.modality is None:
         log.info("%s: the image does not state its modality, and is written as %s.", path, modality)
     require_finite(volume.data, f"{path}: DICOM needs finite values, but the image")
-    check_replaceable(path)
     data, affine = _as_slices(volume, path, axial=modality == "PT")
     if len(data) * data.shape[1] > MOST_IMAGES:
         raise InputError(

@@ -101,6 +101,7 @@ def frame_lines(frames: Sequence[Frame], count: int = 1) -> list[str]:
 
 
 def acquisition_lines(acquisition: Acquisition) -> list[str]:
+    """The nuclide gets no name, since STIR would prefer its own table to these numbers."""
     horizontal, vertical = acquisition.bed_position or (None, None)
     numbers = {
         "radionuclide halflife (sec) [1]": acquisition.half_life,

@@ -57,6 +57,7 @@ def read_interfile_image(path: str | Path) -> Volume:
             frames=tuple(filter(None, frames)) if all(frames) else (),
             decay_correction=_DECAY_CORRECTIONS.get(header.word("decay correction")),
             patient_position=stated,
+            half_life=exam.read_acquisition(header).half_life,
         )
 
 
@@ -106,7 +107,10 @@ def _read_frames(header: Header, shape: tuple[int, ...], count: int) -> Array:
 def write_interfile_image(volume: Volume, path: str | Path) -> None:
     """Write a header and its float32 data file, with the voxels in the order that STIR expects."""
     path = Path(path)
-    position = volume.patient_position if volume.patient_position in RAS_SIGNS else DEFAULT_POSITION
+    position = volume.patient_position or ""
+    if position not in RAS_SIGNS:
+        log.info("%s: its voxels are ordered for a patient who lies head first, supine.", path)
+        position = DEFAULT_POSITION
     with blaming(path):
         try:
             data, voxel_size, first_voxel = along_scanner_axes(volume.data, volume.affine, position)
@@ -136,6 +140,7 @@ def write_interfile_image(volume: Volume, path: str | Path) -> None:
         lines += [
             f"data offset in bytes [{n + 1}] := {n * frames[0].size * 4}" for n in range(1, len(frames))
         ]
+        lines += [f"radionuclide halflife (sec) [1] := {volume.half_life:.12g}"] if volume.half_life else []
         lines += [f"image units := {volume.units}"] if volume.units else []
         lines += [f"decay correction := {volume.decay_correction}"] if volume.decay_correction else []
         with staged(path) as scratch:

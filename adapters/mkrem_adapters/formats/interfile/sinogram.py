@@ -21,8 +21,8 @@ from mkrem_plugin.geometry import SinogramLayout
 _NOT_INHERITED = re.compile(
     plain(
         "interfile|name of data file|image|number (format|of bytes|of time frames)|data|quantification units"
-        "|compression|patient|radionuclide (halflife|branching)|calibration factor|start (horizontal|vertical)"
-        "|(maximum|minimum) pixel"
+        "|compression|patient|radionuclide|isotope|calibration factor|start (horizontal|vertical)"
+        "|study (date|time)|(maximum|minimum) pixel"
     )
 )
 

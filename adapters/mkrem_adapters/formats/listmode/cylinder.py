@@ -69,9 +69,8 @@ def line_binning(layout: SinogramLayout) -> Callable[[Array, Array, Array | None
     def nearest(points: Array) -> tuple[Array, Array]:
         angles = np.arctan2(points[:, 0], -points[:, 1]) - scanner.view_offset
         rings = np.rint(points[:, 2] / scanner.ring_spacing + (scanner.rings - 1) / 2)
-        return np.rint(angles * count / (2 * math.pi)).astype(int) % count, rings.clip(
-            -1, scanner.rings
-        ).astype(int) + 1
+        detectors = np.rint(angles * count / (2 * math.pi)).astype(int) % count
+        return detectors, rings.clip(-1, scanner.rings).astype(int) + 1  # `planes` is padded by one
 
     def binned(start: Array, end: Array, distances: Array | None) -> Array:
         step, middle = (end - start).astype(float), (start + end) / 2

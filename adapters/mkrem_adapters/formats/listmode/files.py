@@ -69,8 +69,7 @@ def _header_beside(path: Path) -> Path:
 
 def _is_header_of(header: Path, data: Path) -> bool:
     try:
-        return interfile.interfile_kind(header) == "listmode" and interfile.interfile_files(header)[
-            1
-        ].samefile(data)
+        _, named = interfile.interfile_files(header)
+        return named.samefile(data) and interfile.interfile_kind(header) == "listmode"
     except InputError:
         return False

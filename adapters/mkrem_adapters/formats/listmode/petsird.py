@@ -4,6 +4,7 @@ That package makes a Python object of every event, so the file is read only once
 temporary file, from which time frames are quick to take.
 """
 
+import codecs
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -23,6 +24,7 @@ from mkrem_adapters.formats.listmode.crystals import Crystals, read_crystals
 from mkrem_adapters.formats.listmode.rebinning import require_coarser
 from mkrem_adapters.formats.listmode.spool import Spool
 from mkrem_adapters.formats.listmode.timing import PairTiming, pair_number, read_timings
+from mkrem_adapters.formats.positions import ENTRY_CODES, SIDE_CODES, from_code
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.arrays import Array
@@ -32,10 +34,6 @@ from mkrem_plugin.geometry import SinogramLayout
 log = logging.getLogger(__name__)
 
 _BINARY_MARK = b"yardl"
-# SNOMED CT codes, and their meanings without spaces and hyphens.
-_ENTRIES = {"102540008": "HF", "headfirst": "HF", "102541007": "FF", "feetfirst": "FF"}
-_SIDES = {"40199007": "S", "supine": "S", "1240000": "P", "prone": "P"}
-_SIDES |= {"102535000": "DR", "rightlateraldecubitus": "DR", "102536004": "DL", "leftlateraldecubitus": "DL"}
 # What the package raises on bytes that it cannot make sense of.
 _DAMAGE = (
     EOFError,
@@ -121,10 +119,8 @@ class Petsird(ListMode):
 
 
 def is_petsird(path: Path) -> bool:
-    start = _start(path)
-    return start.startswith(_BINARY_MARK) or b"".join(start.split()).removeprefix(b"\xef\xbb\xbf").startswith(
-        b'{"yardl"'
-    )
+    start = b"".join(_start(path).split()).removeprefix(codecs.BOM_UTF8)
+    return start.startswith((_BINARY_MARK, b'{"yardl"'))
 
 
 def open_petsird(path: Path) -> Petsird:
@@ -240,16 +236,14 @@ def _position(exam: Any, path: Path) -> str | None:
     if exam is None:
         return None
     stated = exam.patient_orientation
-    entry = _decoded(stated.patient_gantry_relationship_code_sequence, _ENTRIES)
-    side = _decoded(stated.patient_orientation_modifier_code_sequence, _SIDES)
+    end, lying = (
+        stated.patient_gantry_relationship_code_sequence,
+        stated.patient_orientation_modifier_code_sequence,
+    )
+    entry = from_code(ENTRY_CODES, end.code_value, end.code_meaning)
+    side = from_code(SIDE_CODES, lying.code_value, lying.code_meaning)
     if not (entry and side) and (entry or "HF") + (side or "S") != "HFS":
         raise InputError(
             f"{path}: it states only half the patient position ({entry or side}). Add the other."
         )
     return entry + side if entry and side else None
-
-
-def _decoded(code: Any, meanings: dict[str, str]) -> str | None:
-    return meanings.get(code.code_value) or meanings.get(
-        "".join(filter(str.isalpha, code.code_meaning.lower()))
-    )
