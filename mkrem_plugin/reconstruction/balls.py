@@ -29,14 +29,15 @@ class Balls:
         distances = length_of(np.ix_(*axes))
         self._spectra = [fft.rfftn(self.ball(distances, radius)).real.copy() for radius in self.radii]
         self.volumes = [float(spectrum.flat[0]) for spectrum in self._spectra]
+        self._others: dict[Shape, Balls] = {}
 
     def ball(self, distances: Array, radius: float) -> Array:
         return np.clip((radius - distances) / self.voxel_size.min() + 0.5, 0, 1).astype(np.float32)
 
-    def stencils(self, radii: Sequence[float] | Array, shift: Array | float = 0.0) -> Array:
+    def stencils(self, radii: Sequence[float] | Array, shift: Array) -> Array:
         """Whole balls in one box of their own, `shift` voxels (at most half a voxel) from its middle."""
         reach = np.ceil(max(radii) / self.voxel_size + 0.5).astype(int)
-        sides = zip(reach, np.broadcast_to(shift, reach.shape), self.voxel_size, strict=True)
+        sides = zip(reach, shift, self.voxel_size, strict=True)
         distances = length_of(
             np.ix_(*((np.arange(-far, far + 1) - step) * size for far, step, size in sides))
         )
@@ -55,14 +56,26 @@ class Balls:
             fft.irfftn(spectrum, self.padded, workers=get_num_threads())[tuple(map(slice, self._shape))]
         )
 
+    def within(self, shape: Shape) -> "Balls":
+        """The same balls, for images of another shape."""
+        if shape not in self._others:
+            self._others[shape] = Balls(shape, self.voxel_size.tolist(), self.radii)
+        return self._others[shape]
+
     def around(self, centre: Sequence[int], reach: float) -> tuple[Box, Sequence[Array]]:
         """A box, and its voxels' offsets from the centre along each axis."""
-        box, offsets = [], []
-        for middle, size, length in zip(centre, self.voxel_size, self._shape, strict=True):
-            voxels = math.ceil(reach / size)
-            box.append(slice(max(middle - voxels, 0), min(middle + voxels + 1, length)))
-            offsets.append((np.arange(box[-1].start, box[-1].stop) - middle) * size)
-        return tuple(box), np.ix_(*offsets)
+        box, _ = self.clipped(centre, [math.ceil(reach / size) for size in self.voxel_size])
+        sides = zip(box, centre, self.voxel_size, strict=True)
+        return box, np.ix_(*((np.arange(side.start, side.stop) - middle) * size for side, middle, size in sides))
+
+    def clipped(self, centre: Sequence[int], reach: Sequence[int]) -> tuple[Box, Box]:
+        """What the image has of the box that reaches so many voxels: as a part of the image, and of that box."""
+        box, inside = [], []
+        for middle, far, length in zip(centre, reach, self._shape, strict=True):
+            first, stop = max(middle - far, 0), min(middle + far + 1, length)
+            box.append(slice(first, stop))
+            inside.append(slice(first - middle + far, stop - middle + far))
+        return tuple(box), tuple(inside)
 
 
 def length_of(offsets: Sequence[Array]) -> Array:

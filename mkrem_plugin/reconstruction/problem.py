@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from mkrem_plugin.algorithms.likelihood import Likelihood
 from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.arrays import Array, is_volume
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import ImageGrid
+from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.kernels.guide import Guide, body_mask, filled, tissue_mask
 from mkrem_plugin.projectors import GaussianBlur
@@ -41,18 +42,18 @@ class Problem:
     def support(self) -> Array:
         return self.likelihood.support
 
-    @property
+    @cached_property
     def counts_per_voxel(self) -> float:
         return self.likelihood.trues / max(int(self.body.sum()), 1)
 
-    @property
+    @cached_property
     def sensitivity(self) -> float:
         """The mean in the body."""
         return (
             float(self.likelihood.sensitivity[self.body].mean(dtype=np.float64)) if self.body.any() else 0.0
         )
 
-    @property
+    @cached_property
     def level(self) -> float:
         """The mean activity in the body."""
         return self.counts_per_voxel / self.sensitivity if self.sensitivity > 0 else 0.0
@@ -60,6 +61,11 @@ class Problem:
     @property
     def is_volume(self) -> bool:
         return is_volume(self.body.shape)
+
+    def mean_in_body(self, image: Array, sigma: float) -> Array:
+        """Around each voxel, weighted by a Gaussian of `sigma` mm."""
+        blur = GaussianBlur(self.body.shape, self.voxel_size, FWHM_PER_SIGMA * sigma)
+        return np.asarray(blur(image * self.body) / np.maximum(blur(self.body), 1e-6))
 
     def with_likelihood(self, likelihood: Likelihood) -> "Problem":
         return replace(self, likelihood=likelihood)

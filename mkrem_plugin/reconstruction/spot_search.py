@@ -92,12 +92,7 @@ class SpotSearch:
         return np.maximum.accumulate(np.maximum(spreads, _LEAST_SPREAD)[::-1])[::-1].astype(np.float32)
 
     def _smoothed(self, squares: Array, radius: float) -> Array:
-        widths = max(_NOISE_SMOOTHING_MM, 2.5 * radius) / self._balls.voxel_size
-        total, weight = (
-            ndimage.gaussian_filter(each, widths, mode="constant", truncate=2.5)
-            for each in (squares * self._body, self._body.astype(np.float32))
-        )
-        variance = total / np.maximum(weight, 1e-6)
+        variance = self._problem.mean_in_body(squares, max(_NOISE_SMOOTHING_MM, 2.5 * radius))
         return np.asarray(np.maximum(variance, 1e-4 * variance.max() + 1e-12))
 
 
