@@ -117,9 +117,9 @@ class GaussianKernel(_GuidedKernel):
         super().__init__(np.concatenate(features), offsets, neighbors, support)
 
     def _weighted_sums(self, flat: Array) -> Array:
-        return loops.gaussian_sums(
-            self._features, flat, self._window.blocks, self._window.shifts, self._distances
-        )
+        shifts = self._window.shifts
+        ahead = shifts > 0
+        return loops.gaussian_sums(self._features, flat, self._window.blocks, shifts[ahead], self._distances[ahead])
 
     def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
         squared = sum((channel[rows] - channel[columns]) ** 2 for channel in features)

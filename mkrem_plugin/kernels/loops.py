@@ -9,12 +9,11 @@ from numba import njit, prange, types, uint64
 from numba.extending import intrinsic
 
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.kernels.neighbourhood import BLOCK
+from mkrem_plugin.kernels.neighbourhood import BLOCK, runs
 
 GAUSSIAN_FEATURE_SCALE = math.sqrt(0.5 / math.log(2))
 """Features over sigma, times this, make the Gaussian weight 2 to the minus squared distance."""
 
-_CHUNK = 16  # blocks that share one allocation of scratch space
 _FASTMATH = {"contract", "nnan", "ninf", "nsz"}  # no reassociation: it would undo the rounding trick below
 
 
@@ -45,17 +44,29 @@ def _exp2_of_minus(x: np.float32) -> np.float32:
     return (series * rest + np.float32(1)) * _power_of_two(biased)  # type: ignore[call-arg]
 
 
-@njit(parallel=True, fastmath=_FASTMATH, cache=True)
 def gaussian_sums(features: Array, values: Array, blocks: Array, shifts: Array, distances: Array) -> Array:
-    """`sum_j 2 ** -(|f_i - f_j|^2 + distances_ij) * values_j` over each voxel's window."""
-    result = np.zeros_like(values)
+    """`sum_j 2 ** -(|f_i - f_j|^2 + distances_ij) * values_j` over each voxel and its neighbours.
+
+    `shifts` are the positive ones alone: each weight is worked out once, and serves both voxels of its pair.
+    """
+    result, edges = values.copy(), runs(blocks, int(shifts.max(initial=0)) + BLOCK)
+    for parity in range(2):
+        _add_pairs(features, values, blocks, edges[parity:], shifts, distances, result)
+    return result
+
+
+@njit(parallel=True, fastmath=_FASTMATH, cache=True)
+def _add_pairs(
+    features: Array, values: Array, blocks: Array, edges: Array, shifts: Array, distances: Array, result: Array
+) -> None:
     last = features[-1]
-    for chunk in prange((len(blocks) + _CHUNK - 1) // _CHUNK):
-        total = np.empty(BLOCK, values.dtype)
-        others = np.zeros(BLOCK, np.float32)
-        for block in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(blocks))):
+    for run in prange(len(edges) // 2):
+        total, own_value = np.empty(BLOCK, values.dtype), np.empty(BLOCK, values.dtype)
+        own, others = np.empty(BLOCK, np.float32), np.zeros(BLOCK, np.float32)
+        for block in range(edges[2 * run], edges[2 * run + 1]):
             here = uint64(blocks[block])  # unsigned indices need no wrap-around check, so the loops vectorise
-            total[:] = 0
+            for i in range(uint64(BLOCK)):
+                total[i], own[i], own_value[i] = 0, last[here + i], values[here + i]
             for neighbour in range(len(shifts)):
                 there = uint64(blocks[block] + shifts[neighbour])
                 distance = distances[neighbour]
@@ -66,11 +77,12 @@ def gaussian_sums(features: Array, values: Array, blocks: Array, shifts: Array, 
                             step = features[channel, here + i] - features[channel, there + i]
                             others[i] += step * step
                 for i in range(uint64(BLOCK)):
-                    step = last[here + i] - last[there + i]
-                    total[i] += _exp2_of_minus(step * step + distance + others[i]) * values[there + i]
+                    step = own[i] - last[there + i]
+                    weight = _exp2_of_minus(step * step + distance + others[i])
+                    total[i] += weight * values[there + i]
+                    result[there + i] += weight * own_value[i]
             for i in range(uint64(BLOCK)):
-                result[here + i] = total[i]
-    return result
+                result[here + i] += total[i]
 
 
 @njit(parallel=True, fastmath=_FASTMATH, cache=True)

@@ -9,7 +9,7 @@ import numpy as np
 from mkrem_plugin.arrays import Array, Shape, to_numpy
 from mkrem_plugin.errors import InputError
 
-BLOCK = 32
+BLOCK = 64
 """The loops work on this many consecutive voxels at once."""
 
 MAX_NEIGHBOURS = 41**3
@@ -53,6 +53,14 @@ def bounding_box(mask: Array) -> tuple[slice, ...]:
         filled = np.flatnonzero(mask.any(axis=tuple(other for other in range(mask.ndim) if other != axis)))
         box.append(slice(int(filled[0]), int(filled[-1]) + 1) if filled.size else slice(0, 1))
     return tuple(box)
+
+
+def runs(starts: Array, reach: int) -> Array:
+    """Edges that cut the rising `starts` into runs, for work that writes less than `reach` past each start.
+
+    Runs that are two apart cannot overlap, so threads need no locks and results repeat.
+    """
+    return np.searchsorted(starts, np.arange(0, starts.max(initial=0) + reach + 1, reach))
 
 
 class Neighbourhood:

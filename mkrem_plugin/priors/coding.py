@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit, prange, uint64
 
 from mkrem_plugin.arrays import Array
+from mkrem_plugin.kernels.neighbourhood import runs
 
 _NEGLIGIBLE = 1e-5
 
@@ -43,8 +44,7 @@ def sparse_codes(signals: Array, atoms: Array, sparsity: int) -> Array:
 def patch_residuals(image: Array, corners: Array, shifts: Array, atoms: Array, sparsity: int) -> Array:
     """The sum, over the patches `image[corner + shifts]`, of what their mean and their atoms leave unexplained."""
     atoms = atoms.astype(image.dtype)
-    # Patches in runs that are two apart cannot overlap, so threads need no locks and results repeat.
-    edges = np.searchsorted(corners, np.arange(0, len(image) + shifts[-1] + 1, shifts[-1] + 1))
+    edges = runs(corners, int(shifts[-1]) + 1)
     residuals = np.zeros_like(image)
     tables = atoms, np.ascontiguousarray(atoms.T), atoms @ atoms.T
     for parity in range(2):
