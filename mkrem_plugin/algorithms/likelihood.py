@@ -11,8 +11,8 @@ from mkrem_plugin.algorithms.loops import count_ratios
 from mkrem_plugin.algorithms.measurement import Measurement
 from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.arrays import Array, Shape, as_float32, like, require_finite
-from mkrem_plugin.errors import InputError
-from mkrem_plugin.kernels.neighbourhood import bounding_box, read_support
+from mkrem_plugin.errors import InputError, whole_number
+from mkrem_plugin.masks import bounding_box, read_support
 from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
 
 _UNSEEN = 1e-6  # of the largest sensitivity
@@ -147,9 +147,7 @@ class Likelihood:
         live = factors > 0
         additive = None if terms.additive is None else read(terms.additive)
         if terms.background is not None:
-            with np.errstate(
-                over="ignore"
-            ):  # an infinite additive term gives a ratio of zero, which is right
+            with np.errstate(over="ignore"):  # an infinite term rightly gives a ratio of zero
                 additive = np.divide(read(terms.background), factors, out=np.zeros_like(factors), where=live)
         sensitivity = np.zeros(self.shape, np.float32)
         if self.scan.sensitivity is None and counts.size:
@@ -158,8 +156,7 @@ class Likelihood:
 
 
 def _divide(scan: Scan, count: int, support: Array) -> Iterator[tuple[Subset, Measurement]]:
-    if count != int(count) or count < 1:
-        raise InputError(f"subsets must be a positive whole number, not {count}")
+    count = whole_number(count, "subsets")
     if len(scan.parts) > 1 and count not in (1, len(scan.parts)):
         raise InputError(
             f"the list of projectors makes {len(scan.parts)} subsets, so subsets cannot be {count}"
@@ -168,7 +165,7 @@ def _divide(scan: Scan, count: int, support: Array) -> Iterator[tuple[Subset, Me
         if isinstance(projector, Restrictable):
             projector = projector.restricted(support)
         if isinstance(projector, Divisible) and len(scan.parts) == 1:
-            yield from ((subset, terms) for subset in projector.subsets(int(count)))
+            yield from ((subset, terms) for subset in projector.subsets(count))
         elif count == 1 or len(scan.parts) > 1:
             yield Subset(projector, np.asarray), terms
         else:

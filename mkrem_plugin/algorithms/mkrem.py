@@ -11,7 +11,7 @@ from mkrem_plugin.algorithms.loops import surrogate_minimum
 from mkrem_plugin.algorithms.penalty import Penalty
 from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.arrays import Array, as_float32, like, require_non_negative
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.kernels.hybrid import HybridKernel
 from mkrem_plugin.priors.protocol import Prior
 
@@ -147,10 +147,9 @@ class MKREM:
         `callback(algorithm)` is called after each, and stops the run by returning `True`. The run also stops
         once an iteration changes the image by less than `tolerance` times its norm.
         """
-        if iterations != int(iterations) or iterations < 0:
-            raise InputError(f"iterations must be a whole number, 0 or more, not {iterations}")
+        iterations = whole_number(iterations, "iterations", 0)
         before = self.activity.astype(np.float64) if tolerance > 0 else None
-        for _ in range(int(iterations)):
+        for _ in range(iterations):
             self.step()
             if callback and callback(self) is True:
                 break
@@ -194,6 +193,7 @@ class MKREM:
         return np.asarray(coefficients * seen)
 
     def _order(self) -> Sequence[int]:
+        """The subsets of this iteration. A host's algorithm overrides it, to visit one alone."""
         count = len(self._likelihood.shares)
         if self._is_anchored:  # a fixed order would make a fixed error
             return list(np.random.default_rng(self.iteration).permutation(count))
@@ -209,6 +209,7 @@ class MKREM:
         return np.maximum(ahead, np.float32(_LEAST_SHARE) * self._coefficients, out=ahead)
 
     def _updated(self, index: int, point: Array, image: Array, back_projection: Array) -> Array:
+        """The coefficients after subset `index`. A host's algorithm wraps it, to serve its callbacks."""
         shares = self._likelihood.shares
         if self._is_anchored:
             if not self._corrections and self._anchor is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from mkrem_plugin.algorithms.basis import Basis
 from mkrem_plugin.arrays import Array, as_float32, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.priors.protocol import Prior, checked_domain
+from mkrem_plugin.priors.protocol import Prior, domain_of
 
 _POWER_STEPS = 5
 _SAFETY = 1.5  # so few steps fall short of the largest eigenvalue
@@ -26,11 +26,11 @@ class Penalty:
     def value(self, coefficients: Array, image: Array) -> float:
         """Priors that have only a gradient add nothing."""
         points = {"image": image, "coefficients": coefficients}
-        return sum(float(prior(points[_domain(prior)])) for prior in self.priors if callable(prior))
+        return sum(float(prior(points[domain_of(prior)])) for prior in self.priors if callable(prior))
 
     def gradient_and_curvature(self, coefficients: Array, image: Array, basis: Basis) -> tuple[Array, Array]:
         gradient, curvature = self._sums("coefficients", coefficients)
-        if any(_domain(prior) == "image" for prior in self.priors):
+        if any(domain_of(prior) == "image" for prior in self.priors):
             image_gradient, image_curvature = self._sums("image", image)
             gradient = gradient + basis.adjoint(image_gradient)
             curvature = curvature + basis.bound(image_curvature)
@@ -40,7 +40,7 @@ class Penalty:
         gradient: Array = np.zeros(point.shape, np.float32)
         curvature: Any = 0.0
         for prior in self.priors:
-            if _domain(prior) == domain:
+            if domain_of(prior) == domain:
                 own = _gradient(prior, point)
                 gradient += own
                 known = getattr(prior, "curvature", None)
@@ -48,10 +48,6 @@ class Penalty:
                     to_numpy(known(point)) if known else estimated_curvature(prior, point, own)
                 )
         return gradient, curvature
-
-
-def _domain(prior: Prior) -> str:
-    return checked_domain(getattr(prior, "acts_on", "image"))
 
 
 def _gradient(prior: Prior, point: Array) -> Array:

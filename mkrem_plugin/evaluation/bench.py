@@ -14,7 +14,6 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.evaluation.methods import Recipe
 from mkrem_plugin.evaluation.phantom import Phantom
 from mkrem_plugin.evaluation.simulation import Simulation, simulate
-from mkrem_plugin.evaluation.tabulated import tabulated
 from mkrem_plugin.kernels import GaussianKernel, HybridKernel, KernelProduct
 from mkrem_plugin.kernels.guide import read_guides
 from mkrem_plugin.priors import BowsherPrior, DictionaryPrior, GraphLaplacianPrior, Prior
@@ -29,10 +28,10 @@ _MARGIN_MM = 4.0
 class Bench:
     """Recipes are told the head's outline and its mean activity. `reconstruct` has to find both."""
 
-    def __init__(self, phantom: Phantom, counts: float, seed: int, projector: Any = None) -> None:
+    def __init__(self, phantom: Phantom, counts: float, seed: int) -> None:
         self.phantom, self.counts, self.seed = phantom, counts, seed
         self._scan = simulate(phantom, counts=counts)
-        self._projector = projector or tabulated(self._scan.projector.layout, phantom.grid)
+        self._projector = self._scan.projector
         self._guides = read_guides(phantom.guide)
         head = phantom.attenuation > 0
         self._support = ndimage.binary_dilation(
@@ -43,7 +42,7 @@ class Bench:
 
     def on(self, phantom: Phantom) -> "Bench":
         """The same scanner and counts, for another phantom on the same grid."""
-        return Bench(phantom, self.counts, self.seed, self._projector)
+        return Bench(phantom, self.counts, self.seed)
 
     def scan(self, realisation: int) -> Simulation:
         return self._scan.realisation([self.seed, realisation])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.geometry import ImageGrid
 
 Row: TypeAlias = dict[str, Any]
@@ -16,8 +16,7 @@ _MOST_REALISATIONS = 1000
 
 
 def require_seed(seed: int) -> None:
-    if seed != int(seed) or not 0 <= seed < 2**63:
-        raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed}")
+    whole_number(seed, "the seed", 0, 2**63 - 1)
 
 
 @dataclass(frozen=True, kw_only=True)

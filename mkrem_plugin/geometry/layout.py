@@ -7,7 +7,7 @@ from itertools import accumulate
 import numpy as np
 
 from mkrem_plugin.arrays import Array, Shape
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.geometry.scanner import Scanner, TimeOfFlight
 
 
@@ -81,8 +81,7 @@ class SinogramLayout:
         An even span has one more ring difference in its middle segment, as GE's span 2 has.
         """
         largest = scanner.rings - 1 if max_ring_difference is None else max_ring_difference
-        if span < 1:
-            raise InputError(f"the span must be at least 1, not {span}")
+        span = whole_number(span, "the span")
         if span // 2 > largest:
             raise InputError(
                 f"a span of {span} needs ring differences up to {span // 2}, but they end at {largest}"

@@ -9,12 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from mkrem_plugin.arrays import Array, is_volume
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import InputError, non_negative, whole_number
 from mkrem_plugin.kernels import loops
 from mkrem_plugin.kernels.base import Kernel
 from mkrem_plugin.kernels.guide import Guide, read_guides
-from mkrem_plugin.kernels.neighbourhood import Neighbourhood, read_support, scattered, window_offsets
+from mkrem_plugin.kernels.neighbourhood import Neighbourhood, scattered, window_offsets
 from mkrem_plugin.kernels.sparse import multiply, similar_pairs
+from mkrem_plugin.masks import read_support
 
 
 class _GuidedKernel(Kernel):
@@ -46,9 +47,9 @@ class _GuidedKernel(Kernel):
     def _sparse_matrices(
         self, features: Array, offsets: Array, count: int
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
-        if count != int(count) or count < 1:
-            raise InputError(f"neighbors must be a positive whole number, not {count}")
-        rows, columns, neighbours = similar_pairs(features, self._support, offsets, int(count))
+        rows, columns, neighbours = similar_pairs(
+            features, self._support, offsets, whole_number(count, "neighbors")
+        )
         weights = self._pair_weights(features[:, self._support], rows, columns, neighbours)
         weights /= np.bincount(rows, weights)[rows]
         matrix = sparse.csr_array((weights, (rows, columns)), shape=(int(self._support.sum()),) * 2)
@@ -119,7 +120,9 @@ class GaussianKernel(_GuidedKernel):
     def _weighted_sums(self, flat: Array) -> Array:
         shifts = self._window.shifts
         ahead = shifts > 0
-        return loops.gaussian_sums(self._features, flat, self._window.blocks, shifts[ahead], self._distances[ahead])
+        return loops.gaussian_sums(
+            self._features, flat, self._window.blocks, shifts[ahead], self._distances[ahead]
+        )
 
     def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
         squared = sum((channel[rows] - channel[columns]) ** 2 for channel in features)
@@ -143,11 +146,9 @@ class PolynomialKernel(_GuidedKernel):
         patch: int = 1,
         support: Any = None,
     ) -> None:
-        if degree != int(degree) or degree < 1 or not 0 < gamma < math.inf:
-            raise InputError(
-                f"degree must be a positive whole number and gamma positive, not {degree} and {gamma}"
-            )
-        self.degree = int(degree)
+        if non_negative(gamma, "gamma") == 0:
+            raise InputError("gamma must be positive, or the darkest voxels would have no neighbours")
+        self.degree = whole_number(degree, "degree")
         images = [each.image for each in read_guides(guide)]
         constant = np.full((1, *images[0].shape), math.sqrt(gamma), np.float32)
         features = np.concatenate([*(patch_features(image, patch) for image in images), constant])

@@ -34,9 +34,8 @@ def _power_of_two(_context: Any, biased: Any) -> Any:
 def _exp2_of_minus(x: np.float32) -> np.float32:
     """2 ** -x within 3e-6 of itself, in a form that vectorises. It stays above 2 ** -60: denormals are slow."""
     x = min(x, np.float32(60))
-    magic = np.float32(
-        2**23 + 127
-    )  # subtracting from it rounds x, and leaves the biased exponent in the low bits
+    # Subtracting from this rounds x, and leaves the biased exponent in the low bits.
+    magic = np.float32(2**23 + 127)
     biased = magic - x
     rest = (magic - biased) - x
     series = np.float32(0.009582853) * rest + np.float32(0.055906425)
@@ -57,7 +56,13 @@ def gaussian_sums(features: Array, values: Array, blocks: Array, shifts: Array, 
 
 @njit(parallel=True, fastmath=_FASTMATH, cache=True)
 def _add_pairs(
-    features: Array, values: Array, blocks: Array, edges: Array, shifts: Array, distances: Array, result: Array
+    features: Array,
+    values: Array,
+    blocks: Array,
+    edges: Array,
+    shifts: Array,
+    distances: Array,
+    result: Array,
 ) -> None:
     last = features[-1]
     for run in prange(len(edges) // 2):

@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, Shape, to_numpy
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.arrays import Array, Shape
+from mkrem_plugin.errors import InputError, whole_number
+from mkrem_plugin.masks import bounding_box
 
 BLOCK = 64
 """The loops work on this many consecutive voxels at once."""
@@ -17,12 +17,12 @@ MAX_NEIGHBOURS = 41**3
 
 def window_offsets(window: int | Sequence[int], shape: Shape, name: str = "window") -> Array:
     """The `[neighbour, axis]` offsets in a window that can stay inside the image, nearest first."""
-    sides = list(window) if isinstance(window, Sequence) else [window] * len(shape)
-    if len(sides) != len(shape) or any(side != int(side) or side < 1 or side % 2 == 0 for side in sides):
-        raise InputError(
-            f"{name} must be a positive odd number, or one for each of {len(shape)} axes, not {window}"
-        )
-    radii = [min(int(side) // 2, length - 1) for side, length in zip(sides, shape, strict=True)]
+    sides = [
+        whole_number(side, name) for side in (np.ravel(window) if np.ndim(window) else [window] * len(shape))
+    ]
+    if len(sides) != len(shape) or any(side % 2 == 0 for side in sides):
+        raise InputError(f"{name} must be an odd number, or one for each of {len(shape)} axes, not {window}")
+    radii = [min(side // 2, length - 1) for side, length in zip(sides, shape, strict=True)]
     if np.prod([2 * radius + 1 for radius in radii]) > MAX_NEIGHBOURS:
         raise InputError(f"a {name} of {window} holds more than the limit of {MAX_NEIGHBOURS} neighbours")
     offsets = np.array(list(itertools.product(*(range(-radius, radius + 1) for radius in radii))))
@@ -31,28 +31,10 @@ def window_offsets(window: int | Sequence[int], shape: Shape, name: str = "windo
 
 def scattered(offsets: Array, count: int) -> Array:
     """The centre, and a fixed random choice of opposite pairs, which keep the weights symmetric."""
-    if count != int(count) or count < 1:
-        raise InputError(f"samples must be a positive whole number, not {count}")
+    count = whole_number(count, "samples")
     half = offsets[np.lexsort(offsets.T)][: len(offsets) // 2]
-    chosen = half[np.sort(np.random.default_rng(0).permutation(len(half))[: int(count) // 2])]
+    chosen = half[np.sort(np.random.default_rng(0).permutation(len(half))[: count // 2])]
     return offsets if count >= len(offsets) else np.concatenate([offsets[:1], chosen, -chosen])
-
-
-def read_support(support: Any, shape: Shape) -> Array:
-    """A boolean image; `None` means every voxel."""
-    mask = np.ones(shape, bool) if support is None else to_numpy(support).astype(bool)
-    if mask.shape != shape:
-        raise InputError(f"the support has shape {mask.shape}, but {shape} is needed")
-    return mask
-
-
-def bounding_box(mask: Array) -> tuple[slice, ...]:
-    """The smallest box that holds a mask, or the first voxel if it is empty."""
-    box = []
-    for axis in range(mask.ndim):
-        filled = np.flatnonzero(mask.any(axis=tuple(other for other in range(mask.ndim) if other != axis)))
-        box.append(slice(int(filled[0]), int(filled[-1]) + 1) if filled.size else slice(0, 1))
-    return tuple(box)
 
 
 def runs(starts: Array, reach: int) -> Array:

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from mkrem_plugin.arrays import Array, Shape, as_floats, is_volume, like
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import non_negative, whole_number
 from mkrem_plugin.kernels.guide import read_guides
-from mkrem_plugin.kernels.neighbourhood import read_support, window_offsets
+from mkrem_plugin.kernels.neighbourhood import window_offsets
 from mkrem_plugin.kernels.sparse import multiply, similar_pairs
-from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_beta, checked_domain
+from mkrem_plugin.masks import read_support
+from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_domain
 
 
 class BowsherPrior(WeightedPrior):
@@ -42,17 +43,21 @@ class BowsherPrior(WeightedPrior):
         support: Any = None,
         acts_on: Domain = "image",
     ) -> None:
-        self.beta, self.acts_on, self.symmetric = checked_beta(beta), checked_domain(acts_on), symmetric
+        self.beta, self.acts_on, self.symmetric = (
+            non_negative(beta, "beta"),
+            checked_domain(acts_on),
+            symmetric,
+        )
         features = np.stack([each.image for each in read_guides(guide)])
         self.shape: Shape = features.shape[1:]
-        count = (6 if is_volume(self.shape) else 4) if neighbors is None else neighbors
-        if count != int(count) or count < 1:
-            raise InputError(f"neighbors must be a positive whole number, not {neighbors}")
+        count = whole_number(
+            (6 if is_volume(self.shape) else 4) if neighbors is None else neighbors, "neighbors"
+        )
         offsets = window_offsets(
             (3 if is_volume(self.shape) else 5) if window is None else window, self.shape
         )
         self._support = read_support(support, self.shape)
-        choices = _choices(features, self._support, _in_opposite_pairs(offsets), int(count))
+        choices = _choices(features, self._support, _in_opposite_pairs(offsets), count)
         self._weights = (choices + choices.T) * np.float32(0.5) if symmetric else choices
         self._totals = multiply(self._weights, np.ones(choices.shape[0], np.float32))
 

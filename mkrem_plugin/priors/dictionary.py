@@ -7,12 +7,12 @@ from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
 from mkrem_plugin.arrays import Array, Shape, as_floats, is_volume, like
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import InputError, non_negative, whole_number
 from mkrem_plugin.kernels import GaussianKernel, Kernel
 from mkrem_plugin.kernels.guide import read_guides
-from mkrem_plugin.kernels.neighbourhood import read_support
+from mkrem_plugin.masks import read_support
 from mkrem_plugin.priors.coding import learn_atoms, patch_residuals, unit_rows
-from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_beta, checked_domain
+from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_domain
 
 _TRAINING_PATCHES, _TRAINING_ITERATIONS = 2000, 10
 _DAMPING, _SOLVER_STEPS = 0.01, 100
@@ -55,13 +55,12 @@ class DictionaryPrior(WeightedPrior):
         acts_on: Domain = "coefficients",
         seed: int = 0,
     ) -> None:
-        self.beta, self.acts_on = checked_beta(beta), checked_domain(acts_on)
-        if any(count != int(count) or count < 1 for count in (atoms, sparsity)):
-            raise InputError(f"atoms and sparsity must be positive whole numbers, not {atoms} and {sparsity}")
+        self.beta, self.acts_on = non_negative(beta, "beta"), checked_domain(acts_on)
+        atoms, self.sparsity = whole_number(atoms, "atoms"), whole_number(sparsity, "sparsity")
         if training not in ("smoothed", "inverse"):
             raise InputError(f'training must be "smoothed" or "inverse", not {training!r}')
         guides = read_guides(guide)
-        self.shape, self.sparsity = guides[0].image.shape, int(sparsity)
+        self.shape = guides[0].image.shape
         mask = read_support(support, self.shape)
         if kernel is None:
             single = GaussianKernel(guides, window=3, support=mask)
@@ -78,7 +77,7 @@ class DictionaryPrior(WeightedPrior):
         )
         samples = np.concatenate([image.reshape(-1)[sampled] for image in images]).astype(np.float64)
         samples -= samples.mean(axis=1, keepdims=True)
-        learned = learn_atoms(samples, int(atoms), self.sparsity, _TRAINING_ITERATIONS, random)
+        learned = learn_atoms(samples, atoms, self.sparsity, _TRAINING_ITERATIONS, random)
         self.atoms = unit_rows(learned - learned.mean(axis=1, keepdims=True))
 
     def __call__(self, x: Any, /) -> float:
@@ -103,9 +102,8 @@ def _patches(support: Array, patch: int | str | None, staggered: bool) -> tuple[
         voxels = np.flatnonzero(support)
         return voxels[:1], voxels - voxels[0], 1
     side = (3 if is_volume(support.shape) else 5) if patch in (None, "image") else patch
-    if not isinstance(side, int | np.integer) or not 2 <= side <= 15:
-        raise InputError(f'patch must be a whole number from 2 to 15, or "image", not {patch!r}')
-    sides: Shape = tuple(min(int(side), length) for length in support.shape)
+    side = whole_number(side, 'patch, unless it is "image",', 2, 15)
+    sides: Shape = tuple(min(side, length) for length in support.shape)
     origin = [-(each // 2) for each in sides]
     fits = ndimage.minimum_filter(support, sides, mode="constant", origin=origin)
     period = max(sides) if staggered else 1

@@ -9,13 +9,13 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from mkrem_plugin.arrays import Array, as_floats, like
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import InputError, non_negative, whole_number
 from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.kernels.guide import read_guides
-from mkrem_plugin.kernels.neighbourhood import read_support
 from mkrem_plugin.kernels.sparse import multiply
+from mkrem_plugin.masks import read_support
 from mkrem_plugin.priors.graph_features import context_features, patch_components
-from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_beta, checked_domain
+from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_domain
 
 _BANDWIDTH_NEIGHBOUR = 5
 _EXACT_SEARCH_VOXELS = 50_000
@@ -53,11 +53,11 @@ class GraphLaplacianPrior(WeightedPrior):
         support: Any = None,
         acts_on: Domain = "image",
     ) -> None:
-        self.beta, self.acts_on = checked_beta(beta), checked_domain(acts_on)
-        if any(count != int(count) or count < 1 for count in (neighbors, 1 if power is None else power)):
-            raise InputError(
-                f"power and neighbors must be positive whole numbers, not {power} and {neighbors}"
-            )
+        self.beta, self.acts_on = non_negative(beta, "beta"), checked_domain(acts_on)
+        neighbors, power = (
+            whole_number(neighbors, "neighbors"),
+            None if power is None else whole_number(power, "power"),
+        )
         guides = read_guides(guide)
         self.shape = guides[0].image.shape
         self._support = read_support(support, self.shape)
@@ -67,8 +67,8 @@ class GraphLaplacianPrior(WeightedPrior):
             points = patch_components(guides, patch, self._support)
         else:
             raise InputError(f'features must be "context" or "patch", not {features!r}')
-        self._transitions = _doubly_stochastic(_affinities(points, int(neighbors)))
-        self.power = _settled_power(self._transitions, points) if power is None else int(power)
+        self._transitions = _doubly_stochastic(_affinities(points, neighbors))
+        self.power = power or _settled_power(self._transitions, points)
 
     def __call__(self, x: Any, /) -> float:
         values = as_floats(x, "the prior's input", self.shape)
@@ -100,9 +100,8 @@ def _affinities(points: Array, neighbors: int) -> sparse.csr_array:
     points = np.column_stack([points, np.arange(count) * (1e-6 / count)])
     tree = KDTree(points, leafsize=24, balanced_tree=False)
     slack = 0 if count <= _EXACT_SEARCH_VOXELS else _SEARCH_SLACK
-    rows = tree.indices.astype(
-        np.int32
-    )  # in the tree's order, successive searches find their leaves in the cache
+    # In the tree's order, successive searches find their leaves in the cache.
+    rows = tree.indices.astype(np.int32)
     distances, columns = tree.query(points[rows], neighbors + 1, eps=slack, workers=get_num_threads())
     widths = np.maximum(distances[:, [min(_BANDWIDTH_NEIGHBOUR, neighbors)]], 1e-6)
     weights = np.exp(-np.minimum((distances / widths).astype(np.float32) ** 2, 30))

@@ -1,6 +1,5 @@
 """The quadratic and relative difference priors, on the 8 or 26 voxels around each voxel."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -8,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from mkrem_plugin.arrays import Array, Shape, as_floats, like, to_numpy
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import non_negative
 from mkrem_plugin.geometry import ImageGrid
-from mkrem_plugin.kernels.neighbourhood import Neighbourhood, read_support, window_offsets
+from mkrem_plugin.kernels.neighbourhood import Neighbourhood, window_offsets
+from mkrem_plugin.masks import read_support
 from mkrem_plugin.priors import neighbour_loops as loops
-from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_beta, checked_domain
+from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_domain
 
 VoxelSize = float | Sequence[float] | None
 
@@ -50,7 +50,7 @@ class _NeighbourPrior(WeightedPrior):
     """Without a support, it serves images of any shape."""
 
     def __init__(self, beta: float, voxel_size: VoxelSize, support: Any, acts_on: Domain) -> None:
-        self.beta, self.acts_on = checked_beta(beta), checked_domain(acts_on)
+        self.beta, self.acts_on = non_negative(beta, "beta"), checked_domain(acts_on)
         self._voxel_size = voxel_size
         self._pairs = None if support is None else _Pairs(to_numpy(support).astype(bool), voxel_size)
         self.shape = self._pairs.shape if self._pairs else None
@@ -121,10 +121,8 @@ class RelativeDifferencePrior(_NeighbourPrior):
         support: Any = None,
         acts_on: Domain = "image",
     ) -> None:
-        if not all(0 <= value < math.inf for value in (gamma, epsilon)):
-            raise InputError(f"gamma and epsilon must be finite and not negative, not {gamma} and {epsilon}")
         super().__init__(beta, voxel_size, support, acts_on)
-        self.gamma, self.epsilon = float(gamma), float(epsilon)
+        self.gamma, self.epsilon = non_negative(gamma, "gamma"), non_negative(epsilon, "epsilon")
 
     def __call__(self, x: Any, /) -> float:
         sums = self._sums(loops.RELATIVE_VALUE, x, self.gamma, self.epsilon)

@@ -1,10 +1,9 @@
 """What mkrem asks of a prior."""
 
 import copy
-import math
 from typing import Any, Literal, Protocol, Self, TypeAlias, cast, runtime_checkable
 
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import InputError, non_negative
 
 Domain: TypeAlias = Literal["image", "coefficients"]
 
@@ -32,18 +31,15 @@ class WeightedPrior:
     def with_beta(self, beta: float) -> Self:
         """Another weight on the same prior, whose graph, dictionary or neighbours are not built again."""
         other = copy.copy(self)
-        other.beta = checked_beta(beta)
+        other.beta = non_negative(beta, "beta")
         return other
-
-
-def checked_beta(beta: float) -> float:
-    """A Python float, which leaves float32 arrays as they are."""
-    if not 0 <= beta < math.inf:
-        raise InputError(f"beta must be finite and not negative, not {beta}")
-    return float(beta)
 
 
 def checked_domain(acts_on: str) -> Domain:
     if acts_on not in ("image", "coefficients"):
         raise InputError(f'acts_on must be "image" or "coefficients", not {acts_on!r}')
     return cast(Domain, acts_on)
+
+
+def domain_of(prior: Prior) -> Domain:
+    return checked_domain(getattr(prior, "acts_on", "image"))

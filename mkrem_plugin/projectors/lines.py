@@ -9,6 +9,7 @@ from numba import get_num_threads
 
 from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.masks import read_support
 from mkrem_plugin.projectors import path_loops, slice_loops
 from mkrem_plugin.projectors.lattice import Lattice
 from mkrem_plugin.projectors.paths import shorten_paths
@@ -17,7 +18,6 @@ from mkrem_plugin.projectors.planes import Planes
 from mkrem_plugin.projectors.protocol import Subset
 from mkrem_plugin.projectors.shares import share_lines, share_rows
 from mkrem_plugin.projectors.vectors import read_only
-from mkrem_plugin.projectors.window import checked_support
 
 # With more of the bins than this, all of them in vectors are faster than these one by one.
 _SPARSE_SHARE = 0.08
@@ -76,7 +76,7 @@ class LineProjector:
                 path_loops.back_project(axis, columns, values, *arguments)
 
     def restricted(self, support: Array) -> "LineProjector":
-        footprint = self.lattice.window.footprint(checked_support(support, self.in_shape))
+        footprint = self.lattice.window.footprint(read_support(support, self.in_shape))
         return replace(self, paths=shorten_paths(self.paths, footprint))
 
     def sparsified(self, wanted: Array) -> Subset | None:

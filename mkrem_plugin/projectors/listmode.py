@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from mkrem_plugin.arrays import Array, Shape, as_float32, like, require_finite, to_numpy
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout, TimeOfFlight
+from mkrem_plugin.masks import read_support
 from mkrem_plugin.projectors.blur import Widths, checked_fwhm
 from mkrem_plugin.projectors.lines import LineProjector
 from mkrem_plugin.projectors.protocol import Subset
 from mkrem_plugin.projectors.rays import RayProjector, trace_rays
 from mkrem_plugin.projectors.sinogram import SinogramProjector
 from mkrem_plugin.projectors.timing import timing_kernel
-from mkrem_plugin.projectors.window import Window, checked_support
+from mkrem_plugin.projectors.window import Window
 
 _FARTHEST = 1e6  # mm
 
@@ -88,15 +89,13 @@ class ListModeProjector:
     def restricted(self, support: Array) -> "ListModeProjector":
         """The same projector, for images that are zero outside the boolean `support`."""
         narrowed = copy.copy(self)
-        narrowed._lines = self._lines.restricted(checked_support(support, self.in_shape))
+        narrowed._lines = self._lines.restricted(read_support(support, self.in_shape))
         return narrowed
 
     def subsets(self, count: int) -> list[Subset]:
         """Subset `i` holds every `count`-th event from event `i`."""
-        if count < 1:
-            raise InputError(f"the number of subsets must be at least 1, not {count}")
         (events,) = self.out_shape
-        count = max(min(count, events), 1)
+        count = min(whole_number(count, "subsets"), max(events, 1))
         owners = (self._events % count).astype(np.min_scalar_type(count))
         subsets = []
         for first in range(count):

@@ -31,8 +31,7 @@ def matrix_projector(matrix: Any, image_shape: Shape | None, data_shape: Shape |
         raise InputError(
             f"the matrix has {rows} rows and {columns} columns, but prompts of shape {out_shape} and an image of "
             f"shape {in_shape} need {sizes[0]} and {sizes[1]}."
-            + " Transpose it."
-            * (sizes == (columns, rows))
+            + (" Transpose it." if sizes == (columns, rows) else "")
         )
     if is_projector:
         own_shape = tuple(matrix.out_shape)

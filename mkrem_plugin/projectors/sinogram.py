@@ -9,8 +9,9 @@ import numpy as np
 from numba import njit, prange
 
 from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.masks import read_support
 from mkrem_plugin.projectors.blur import Widths, checked_fwhm
 from mkrem_plugin.projectors.lattice import Lattice, level_pitch
 from mkrem_plugin.projectors.lines import LineProjector
@@ -18,7 +19,7 @@ from mkrem_plugin.projectors.paths import trace_paths
 from mkrem_plugin.projectors.planes import Planes
 from mkrem_plugin.projectors.protocol import Subset
 from mkrem_plugin.projectors.vectors import LANES, read_only
-from mkrem_plugin.projectors.window import Window, checked_support
+from mkrem_plugin.projectors.window import Window
 
 _BATCH = 2**22  # bins that are reordered at a time
 _FANS = 30  # in half a turn. Lines of one bin within a fan meet nearly the same columns.
@@ -81,16 +82,14 @@ class SinogramProjector:
     def restricted(self, support: Array) -> "SinogramProjector":
         """The same projector, for images that are zero outside the boolean `support`."""
         narrowed = copy.copy(self)
-        narrowed._support = checked_support(support, self.in_shape)
+        narrowed._support = read_support(support, self.in_shape)
         for cached in ("_lines", "_all_batches"):
             vars(narrowed).pop(cached, None)
         return narrowed
 
     def subsets(self, count: int) -> list[Subset]:
         """Subset `i` holds every `count`-th view from view `i`, less the bins that cannot meet the support."""
-        if count < 1:
-            raise InputError(f"the number of subsets must be at least 1, not {count}")
-        count = min(count, self.layout.views)
+        count = min(whole_number(count, "subsets"), self.layout.views)
         shares = [range(first, self.layout.views, count) for first in range(count)]
         return [Subset(self._on_views(views), partial(self._select, views)) for views in shares]
 

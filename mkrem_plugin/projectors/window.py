@@ -4,17 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, Shape, to_numpy
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import ImageGrid
+from mkrem_plugin.masks import bounding_box
 from mkrem_plugin.projectors.blur import GaussianBlur
-
-
-def checked_support(support: Any, shape: Shape) -> Array:
-    mask = to_numpy(support)
-    if mask.shape != shape:
-        raise InputError(f"the support has shape {mask.shape}, but {shape} is needed")
-    return mask.astype(bool)
 
 
 class Window:
@@ -31,19 +24,11 @@ class Window:
             fwhm = (*fwhm, 0.0)
         self.whole, self.fwhm = grid, fwhm
         self.reach = GaussianBlur(grid.shape, grid.voxel_size, fwhm).reach
-        self.box = tuple(self._extent(support, axis) for axis in range(3))
-        origin = [grid.centres(axis)[part.start] for axis, part in enumerate(self.box)]
+        inside = np.ones(grid.shape, bool) if support is None else support.reshape(grid.shape)
+        self.box = bounding_box(inside, self.reach)
+        origin = [float(grid.centres(axis)[part.start]) for axis, part in enumerate(self.box)]
         self.grid = ImageGrid([part.stop - part.start for part in self.box], grid.voxel_size, origin)
         self.blur = GaussianBlur(self.grid.shape, grid.voxel_size, fwhm) if any(self.reach) else None
-
-    def _extent(self, support: Array | None, axis: int) -> slice:
-        size, reach = self.whole.shape[axis], self.reach[axis]
-        if support is None:
-            return slice(0, size)
-        filled = np.flatnonzero(support.reshape(self.whole.shape).any(axis=tuple({0, 1, 2} - {axis})))
-        if not filled.size:
-            return slice(0, 1)
-        return slice(max(int(filled[0]) - reach, 0), min(int(filled[-1]) + reach + 1, size))
 
     def footprint(self, support: Array | None) -> Array:
         """The columns of the box that the blurred support touches."""

@@ -13,9 +13,9 @@ from scipy import ndimage, optimize
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import FWHM_PER_SIGMA
 from mkrem_plugin.kernels.guide import MAD_PER_SIGMA, Guide, body_mask
-from mkrem_plugin.kernels.neighbourhood import bounding_box
+from mkrem_plugin.masks import Box, bounding_box
 from mkrem_plugin.projectors import GaussianBlur
-from mkrem_plugin.reconstruction.tissues import Tissues
+from mkrem_plugin.reconstruction.tissues import TissueClasses
 
 _CLASSES = 12
 _DEPTH_WEIGHT, _DEPTH_MM = 2.0, 20.0  # depth keeps scalp apart from the brain tissue that it looks like
@@ -56,7 +56,7 @@ class Appraisal:
             features.append(
                 _DEPTH_WEIGHT * np.tanh(ndimage.distance_transform_edt(anatomy, voxel_size)[box] / _DEPTH_MM)
             )
-        tissues = Tissues(features, np.ones_like(self._body), _CLASSES, seed=0)
+        tissues = TissueClasses(features, np.ones_like(self._body), _CLASSES, seed=0)
         self._classes = [tissues(unit) for unit in np.eye(tissues.in_shape[0], dtype=np.float32)]
 
     def resolution(self) -> tuple[float, bool]:
@@ -122,7 +122,7 @@ def _plane_weights(image: Array, local: Array, body: Array) -> Array:
     return np.minimum(np.maximum.accumulate(weights), np.maximum.accumulate(weights[::-1])[::-1])
 
 
-def _central_box(body: Array) -> tuple[slice, ...]:
+def _central_box(body: Array) -> Box:
     """The body's box; of a large one, only the planes around the fullest."""
     box = bounding_box(body)
     planes = max(_MOST_VOXELS * body[box].shape[-1] // body[box].size, 16)

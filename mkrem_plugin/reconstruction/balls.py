@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
 from numba import get_num_threads
 from scipy import fft
 
 from mkrem_plugin.arrays import Array, Shape
-
-Box: TypeAlias = tuple[slice, ...]
+from mkrem_plugin.masks import Box
 
 
 class Balls:
@@ -66,7 +64,9 @@ class Balls:
         """A box, and its voxels' offsets from the centre along each axis."""
         box, _ = self.clipped(centre, [math.ceil(reach / size) for size in self.voxel_size])
         sides = zip(box, centre, self.voxel_size, strict=True)
-        return box, np.ix_(*((np.arange(side.start, side.stop) - middle) * size for side, middle, size in sides))
+        return box, np.ix_(
+            *((np.arange(side.start, side.stop) - middle) * size for side, middle, size in sides)
+        )
 
     def clipped(self, centre: Sequence[int], reach: Sequence[int]) -> tuple[Box, Box]:
         """What the image has of the box that reaches so many voxels: as a part of the image, and of that box."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from mkrem_plugin.reconstruction.defaults import UNGUIDED_METHODS, unguided_prior
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.settings import Scale
+from mkrem_plugin.reconstruction.settings import Chosen, Scale
 
 _LITTLE_GUIDANCE = 0.1
 _NEW_SCALE_WEIGHT = 0.4
@@ -18,11 +18,11 @@ class Move:
     """`changes` gives the settings to replace, or none where the move has no meaning."""
 
     name: str
-    changes: Callable[[Any], dict[str, Any]]
+    changes: Callable[[Chosen], dict[str, Any]]
     repeats: int = 1
 
 
-def moves(default: Any, problem: Problem) -> Iterator[list[Move]]:
+def moves(default: Chosen, problem: Problem) -> Iterator[list[Move]]:
     """Lists of alternatives: the first that helps ends its list."""
     guides = range(len(problem.guides))
     if default.method not in UNGUIDED_METHODS or "bowsher" in default.priors:
@@ -49,7 +49,7 @@ def moves(default: Any, problem: Problem) -> Iterator[list[Move]]:
         yield [_stepped("a deeper kernel", "depth", 1), _stepped("a shallower kernel", "depth", -1)]
 
 
-def _weakly_guided(default: Any, problem: Problem, weight: float) -> dict[str, Any]:
+def _weakly_guided(default: Chosen, problem: Problem, weight: float) -> dict[str, Any]:
     changes: dict[str, Any] = {"guide_weights": (weight,) * len(problem.guides)}
     if default.priors:
         changes["priors"] = unguided_prior(problem)
@@ -61,7 +61,7 @@ def _weakly_guided(default: Any, problem: Problem, weight: float) -> dict[str, A
 
 
 def _without_guide(index: int) -> Move:
-    def changes(settings: Any) -> dict[str, Any]:
+    def changes(settings: Chosen) -> dict[str, Any]:
         weights = tuple(weight * (place != index) for place, weight in enumerate(settings.guide_weights))
         return {"guide_weights": weights} if any(weights) and weights != settings.guide_weights else {}
 
@@ -81,8 +81,8 @@ def _new_scales(first: Scale) -> Iterator[Move]:
         yield Move(f"more of {name}", _adding(scale), 2)
 
 
-def _adding(scale: Scale) -> Callable[[Any], dict[str, Any]]:
-    def changes(settings: Any) -> dict[str, Any]:
+def _adding(scale: Scale) -> Callable[[Chosen], dict[str, Any]]:
+    def changes(settings: Chosen) -> dict[str, Any]:
         weights = {
             (each.radius, each.sigma): each.weight * (1 - _NEW_SCALE_WEIGHT)
             for each in settings.refinement_scales
@@ -98,7 +98,7 @@ def _adding(scale: Scale) -> Callable[[Any], dict[str, Any]]:
 
 
 def _scaled(name: str, field: str, factor: float, repeats: int) -> Move:
-    def changes(settings: Any) -> dict[str, Any]:
+    def changes(settings: Chosen) -> dict[str, Any]:
         value = getattr(settings, field)
         if not value or (field.startswith("refinement") and not settings.refinement_iterations):
             return {}
@@ -112,7 +112,7 @@ def _scaled(name: str, field: str, factor: float, repeats: int) -> Move:
 
 
 def _stepped(name: str, field: str, step: int) -> Move:
-    def changes(settings: Any) -> dict[str, Any]:
+    def changes(settings: Chosen) -> dict[str, Any]:
         value = getattr(settings, field) + step
         return {field: value} if value >= 1 else {}
 

@@ -11,7 +11,7 @@ from mkrem_plugin.arrays import Array, as_float32, like, require_finite, to_nump
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.kernels.guide import Guide, read_guides
-from mkrem_plugin.kernels.neighbourhood import bounding_box
+from mkrem_plugin.masks import Box, bounding_box
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.blur import checked_fwhm
 from mkrem_plugin.reconstruction.appraisal import Appraisal
@@ -70,7 +70,7 @@ def enhance(
     if (share := values[measured & ~covered].sum(dtype=np.float64) / values.sum(dtype=np.float64)) > 0.05:
         monitor.warn(f"{share:.0%} of the activity lies outside the guide, and is left as it was")
 
-    box = _padded_box(changed, sizes)
+    box = bounding_box(changed, tuple(math.ceil(_MARGIN_MM / size) for size in sizes))
     guides = _extended(guides, covered, box, sizes)
     # Poisson counts cannot be negative, so the image is lifted by a flat background.
     offset = max(-float(np.percentile(values[changed], _DEEPEST_PERCENTILE)), 0.0)
@@ -140,15 +140,7 @@ def _masked(image: Array) -> Array:
     return np.asarray(ndimage.maximum_filter(ndimage.minimum_filter(image == 0, square), square))
 
 
-def _padded_box(mask: Array, voxel_size: Sequence[float]) -> tuple[slice, ...]:
-    margins = (math.ceil(_MARGIN_MM / size) for size in voxel_size)
-    spans = zip(bounding_box(mask), margins, strict=True)
-    return tuple(slice(max(span.start - margin, 0), span.stop + margin) for span, margin in spans)
-
-
-def _extended(
-    guides: Sequence[Guide], covered: Array, box: tuple[slice, ...], voxel_size: Sequence[float]
-) -> list[Guide]:
+def _extended(guides: Sequence[Guide], covered: Array, box: Box, voxel_size: Sequence[float]) -> list[Guide]:
     """The guides in a box, carried on past their data so that their border is no edge."""
     nearest: Any = ...
     if not covered[box].all():

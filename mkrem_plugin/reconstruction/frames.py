@@ -110,9 +110,8 @@ class _Sum:
             self._totals[name] += values
 
     def arguments(self) -> dict[str, Any]:
-        if isinstance(
-            self._projector, Incomplete
-        ):  # its factors are in the totals, and must not be found again
+        # Such a projector's factors are in the totals, and must not be found again.
+        if isinstance(self._projector, Incomplete):
             flat = {name: values.ravel() for name, values in self._totals.items()}
             return flat | {"projector": JoinedProjector([self._projector], self._array_kind)}
         return self._totals | {

@@ -85,12 +85,13 @@ def pose(
     voxel_size: tuple[float, ...],
     subsets: int,
     *,
+    survey: bool,
     trim: bool,
     crop: bool,
 ) -> Problem:
-    """With `trim`, the image is zero where neither a guide nor a quick reconstruction shows anything."""
+    """A `survey` finds the body, which is else the field of view. With `trim`, the image is zero away from it."""
     likelihood = Likelihood(scan, subsets=subsets)
-    body = _find_body(likelihood, guides, voxel_size) & likelihood.support
+    body = _find_body(likelihood, guides, voxel_size) & likelihood.support if survey else likelihood.support
     if trim and body.any():
         margins = [2 * math.ceil(_MARGIN_MM / size) + 1 for size in voxel_size]
         support = ndimage.maximum_filter(body, margins, mode="constant") & likelihood.support

@@ -1,12 +1,11 @@
 """Every choice that makes a reconstruction, as plain data."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
-from numbers import Integral, Real
-from typing import Any
+from numbers import Real
+from typing import Any, TypeAlias
 
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import InputError, non_negative, whole_number
 
 METHODS = ("mkrem", "krem", "kem", "hkem", "map", "osem", "mlem")
 PRIORS = ("dictionary", "graph", "quadratic", "bowsher", "rdp")
@@ -38,11 +37,10 @@ class Scale:
     sigma: tuple[float | None, ...]
 
     def __post_init__(self) -> None:
-        _require_number("a scale's weight", self.weight)
-        _require_number("a scale's radius", self.radius)
-        object.__setattr__(self, "sigma", tuple(self.sigma))
-        for width in self.sigma:
-            _require_number("a scale's sigma", width)
+        object.__setattr__(self, "weight", non_negative(self.weight, "a scale's weight"))
+        object.__setattr__(self, "radius", non_negative(self.radius, "a scale's radius"))
+        widths = tuple(_optional_number(width, "a scale's sigma") for width in self.sigma)
+        object.__setattr__(self, "sigma", widths)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,17 +93,14 @@ class Settings:
         for name in ("momentum", "pet_only"):
             _require_one_of(name, getattr(self, name), (False, True))
         for name, (least, most) in _WHOLE_NUMBERS.items():
-            value = getattr(self, name)
-            if value is not None:
-                if not isinstance(value, Integral) or not least <= int(value) <= most:
-                    raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
-                object.__setattr__(self, name, int(value))
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole_number(value, name, least, most))
         for name in ("pet_sigma", "refinement_weight", "post_filter"):
-            _require_number(name, getattr(self, name))
+            object.__setattr__(self, name, _optional_number(getattr(self, name), name))
         for name in ("sigma", "guide_weights"):
             if (value := getattr(self, name)) is not None:
                 numbers = (value,) if isinstance(value, Real | str) else value
-                object.__setattr__(self, name, tuple(_require_number(name, each) for each in numbers))
+                object.__setattr__(self, name, tuple(non_negative(each, name) for each in numbers))
         if self.priors is not None:
             object.__setattr__(self, "priors", _checked_priors(self.priors))
         if self.refinement_scales is not None:
@@ -137,6 +132,10 @@ class Settings:
         return Settings(**{**fallback.to_dict(), **self.to_dict()})
 
 
+Chosen: TypeAlias = Any
+"""`Settings` with nothing left to choose. Its own type would make every use of a field check for `None`."""
+
+
 def _readable(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} {_readable(each)}" for key, each in value.items()) or "none"
@@ -150,7 +149,7 @@ def _checked_priors(priors: Mapping[str, float]) -> dict[str, float]:
         name, _, domain = key.partition("@")
         _require_one_of("a prior", name, PRIORS)
         _require_one_of("what a prior acts on", domain or None, DOMAINS)
-    return {key: _require_number(f"the weight of {key}", weight) for key, weight in priors.items()}
+    return {key: non_negative(weight, f"the weight of {key}") for key, weight in priors.items()}
 
 
 def _require_one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
@@ -158,7 +157,5 @@ def _require_one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}")
 
 
-def _require_number(name: str, value: Any) -> Any:
-    if value is not None and not (isinstance(value, Real) and 0 <= float(value) < math.inf):
-        raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}")
-    return value if value is None else float(value)
+def _optional_number(value: Any, name: str) -> float | None:
+    return None if value is None else non_negative(value, name)

@@ -69,7 +69,9 @@ class SpotSizing:
         placed, scores, heights = [], [], []
         for halves in itertools.product(range(5), repeat=image.ndim):
             balls, curvatures = self._stencils(radii, tuple(half % 2 for half in halves))
-            place = tuple(slice(half // 2, half // 2 + side) for half, side in zip(halves, sides, strict=True))
+            place = tuple(
+                slice(half // 2, half // 2 + side) for half, side in zip(halves, sides, strict=True)
+            )
             placed.append((balls, place))
             scores.append(np.maximum(np.tensordot(balls, evidence[place], image.ndim), 0))
             heights.append(scores[-1] / (self._strength[peak.voxel] * curvatures))
@@ -83,7 +85,9 @@ class SpotSizing:
 
     def _best_ball(self, peak: Peak, gradient: Array) -> tuple[tuple[int, ...], float]:
         """Of those that are centred on a voxel and hold the peak."""
-        box, offsets = self._balls.around(peak.voxel, 1.8 * self._balls.radii[-1] + self._balls.voxel_size.max())
+        box, offsets = self._balls.around(
+            peak.voxel, 1.8 * self._balls.radii[-1] + self._balls.voxel_size.max()
+        )
         distances = np.where(self._problem.body[box], length_of(offsets), np.inf)
         sums = self._balls.within(distances.shape).sums(peak.sign * gradient[box])
         candidates = []

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mkrem_plugin.arrays import Array, Shape
-from mkrem_plugin.reconstruction.balls import Box
+from mkrem_plugin.masks import Box
 
 _LEAST_KEPT = 0.02  # so that the tissue under a cold spot stays in the support
 _COLD_REACH = 2.0

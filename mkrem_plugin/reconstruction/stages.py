@@ -17,7 +17,7 @@ from mkrem_plugin.reconstruction.monitor import Monitor, log
 from mkrem_plugin.reconstruction.named_priors import named_priors
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.refinement import Modulated, NearOne, factor_kernel
-from mkrem_plugin.reconstruction.settings import Settings
+from mkrem_plugin.reconstruction.settings import Chosen, Settings
 from mkrem_plugin.reconstruction.spot_search import SpotSearch
 from mkrem_plugin.reconstruction.spots import Spot, overlay, with_spots
 
@@ -33,8 +33,7 @@ class Solution:
     pet_only: Array | None = None
 
 
-def solve(problem: Problem, settings: Any, own_priors: Sequence[Prior], monitor: Monitor) -> Solution:
-    """`settings` must be complete."""
+def solve(problem: Problem, settings: Chosen, own_priors: Sequence[Prior], monitor: Monitor) -> Solution:
     problem = problem.weighted(settings.guide_weights)
     stages = _Stages(problem, settings, [*named_priors(settings.priors, problem), *own_priors], monitor)
     stages.fit_template([])
@@ -65,7 +64,7 @@ class _Stages:
     template: Array
     tissue: Array
 
-    def __init__(self, problem: Problem, settings: Any, priors: Sequence[Prior], monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, settings: Chosen, priors: Sequence[Prior], monitor: Monitor) -> None:
         self._problem, self._settings, self._priors, self._monitor = problem, settings, priors, monitor
 
     def fit_template(self, spots: Sequence[Spot], label: str = "") -> None:
@@ -114,7 +113,7 @@ def _clearly_hot_activity(spots: Sequence[Spot]) -> float:
 def main_stage(
     likelihood: Likelihood,
     problem: Problem,
-    settings: Any,
+    settings: Chosen,
     priors: Sequence[Prior],
     start: Array | None = None,
 ) -> MKREM:
@@ -128,7 +127,7 @@ def main_stage(
     )
 
 
-def refinement(likelihood: Likelihood, problem: Problem, settings: Any, template: Array) -> MKREM:
+def refinement(likelihood: Likelihood, problem: Problem, settings: Chosen, template: Array) -> MKREM:
     kernel = Modulated(template + 1e-4 * problem.level, factor_kernel(settings.refinement_scales, problem))
     priors = [NearOne(settings.refinement_weight, problem.support)]
     return MKREM(likelihood, kernel=kernel, priors=priors, momentum=True, initial=1.0)

@@ -106,10 +106,11 @@ def reconstruct(
         raise InputError("tuning sets the priors' weights, so it needs priors by name, not prior objects")
     sizes = voxel_size_of(scan, voxel_size)
     monitor = Monitor(progress, checkpoint)
-    monitor.report("Finding the body", 0, 1)
+    monitor.report("Preparing", 0, 1)
     subsets = given.subsets or default_subsets(scan, str(given.method))
-    problem = pose(scan, guides, sizes, subsets, trim=not is_plain, crop=not own_priors)
-    monitor.report("Finding the body", 1, 1)
+    needs_body = not is_plain or tune or bool(given.priors)
+    problem = pose(scan, guides, sizes, subsets, survey=needs_body, trim=not is_plain, crop=not own_priors)
+    monitor.report("Preparing", 1, 1)
     chosen, tried = default_settings(problem, given, iterations), []
     if tune and problem.level > 0:
         fixed = given if iterations is None else replace(given, iterations=0, refinement_iterations=0)

@@ -18,7 +18,7 @@ from mkrem_plugin.arrays import Array, is_volume
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.kernels.guide import Guide, read_guides
 from mkrem_plugin.reconstruction.refinement import Modulated, NearOne
-from mkrem_plugin.reconstruction.tissues import Tissues
+from mkrem_plugin.reconstruction.tissues import TissueClasses
 
 _WHOLE_SHARE = 1 / 3  # of each template comes from the whole scan, which has the least noise
 _TRUSTED_COUNTS = 2000  # a composite of fewer is mostly replaced by the whole scan
@@ -55,7 +55,7 @@ class Templates:
         self.support = np.logical_or.reduce([each.image > 0 for each in (whole, *parts)])
         looks = read_guides([self._blend(share, "image") for share in np.eye(len(parts))])
         features = [guide.image for guide in guides] + [_COMPOSITE_IN_CLASSES * each.image for each in looks]
-        self._tissues = Tissues(features, self.support, _CLASSES, seed)
+        self._tissues = TissueClasses(features, self.support, _CLASSES, seed)
         radius = _RADIUS_IN_VOLUME_MM if is_volume(self.support.shape) else _RADIUS_MM
         local = GaussianKernel(
             [*guides, *looks],

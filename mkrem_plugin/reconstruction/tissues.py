@@ -14,7 +14,7 @@ _MOST_SAMPLES = 50_000
 _BLOCK = 2**16
 
 
-class Tissues:
+class TissueClasses:
     """Maps one value for each class to an image. A voxel of the support has shares in the classes that sum to 1."""
 
     def __init__(self, features: Sequence[Array], support: Array, classes: int, seed: int) -> None:

@@ -15,7 +15,7 @@ from mkrem_plugin.reconstruction.defaults import COUNT_EXPONENT
 from mkrem_plugin.reconstruction.monitor import Monitor
 from mkrem_plugin.reconstruction.named_priors import named_priors
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.settings import Settings
+from mkrem_plugin.reconstruction.settings import Chosen, Settings
 from mkrem_plugin.reconstruction.stages import main_stage, refinement
 
 _FITTED_SHARE = 0.8
@@ -36,7 +36,7 @@ class Tuning:
 
 @dataclass(frozen=True)
 class _Trial:
-    settings: Any
+    settings: Chosen
     score: float
     image: Array
     ascent: Array
@@ -59,7 +59,7 @@ def tune_settings(problem: Problem, default: Settings, fixed: Settings, monitor:
 class _Search:
     """Tries one change at a time, and keeps those that clearly predict better."""
 
-    def __init__(self, problem: Problem, default: Any, fixed: Settings, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, default: Chosen, fixed: Settings, monitor: Monitor) -> None:
         fitted, self._held_out = problem.likelihood.split(_FITTED_SHARE, np.random.default_rng(default.seed))
         self._problem, self._fixed, self._monitor = problem.with_likelihood(fitted), fixed.to_dict(), monitor
         self._budget = math.ceil(_BUDGET * (default.iterations + (default.refinement_iterations or 0)))
@@ -107,7 +107,7 @@ class _Search:
             best.score - trial.score > _SIGNIFICANCE * math.sqrt(max(variance, 0)) and gain_in_detail > 0
         )
 
-    def _trial(self, settings: Any, best: _Trial | None, start: Array | None) -> _Trial:
+    def _trial(self, settings: Chosen, best: _Trial | None, start: Array | None) -> _Trial:
         problem = self._problem.weighted(settings.guide_weights)
         if best and all(getattr(settings, name) == getattr(best.settings, name) for name in _MAIN_STAGE):
             template, coefficients = best.template, best.coefficients
@@ -123,12 +123,13 @@ class _Search:
             settings, self._score(image), image, self._held_out.ascent(image), template, coefficients
         )
 
-    def _main_stage(self, problem: Problem, settings: Any, start: Array | None) -> tuple[Any, Array, Array]:
+    def _main_stage(
+        self, problem: Problem, settings: Chosen, start: Array | None
+    ) -> tuple[Chosen, Array, Array]:
         weights = {name: weight * _FITTED_SHARE**-COUNT_EXPONENT for name, weight in settings.priors.items()}
         priors = named_priors(weights, problem)
-        if (
-            priors and start is not None
-        ):  # with priors the minimum does not depend on the start, so start close by
+        # With priors the minimum does not depend on the start, so start close by.
+        if priors and start is not None:
             main = main_stage(problem.likelihood, problem, settings, priors, start)
             return settings, self._run(main, math.ceil(settings.iterations / 2)), main.state()["coefficients"]
         main = main_stage(problem.likelihood, problem, settings, priors)
@@ -151,7 +152,7 @@ class _Search:
         algorithm.run(iterations)
         return algorithm.activity
 
-    def _filtered(self, image: Array, settings: Any) -> Array:
+    def _filtered(self, image: Array, settings: Chosen) -> Array:
         if not settings.post_filter:
             return image
         return np.asarray(GaussianBlur(image.shape, self._problem.voxel_size, settings.post_filter)(image))

@@ -188,7 +188,7 @@ def test_any_array_layout_and_type_gives_the_same_and_is_left_alone(solver):
         ({"background": 1, "additive": 1}, "not both"),
         ({"kernel": IdentityKernel((7, 6))}, "Resample"),
         ({"subsets": 2}, "list of projectors"),
-        ({"subsets": 0}, "positive"),
+        ({"subsets": 0}, "at least 1"),
         ({"update": "x"}, "update"),
         ({"priors": [object()]}, "gradient"),
         ({"priors": [Quadratic(np.full((42, 42), np.nan))]}, "NaN"),

@@ -5,28 +5,16 @@ import numpy as np
 import pytest
 
 from mkrem_plugin import DictionaryPrior, ImageGrid
-from mkrem_plugin.evaluation import brain_phantom, cases, mse, simulate
+from mkrem_plugin.evaluation import brain_phantom, cases, mse
 from mkrem_plugin.evaluation.bench import Bench
 from mkrem_plugin.evaluation.methods import Method, Recipe
 from mkrem_plugin.evaluation.search import Search, follow, stopped
-from mkrem_plugin.evaluation.tabulated import tabulated
 from mkrem_plugin.reconstruction.monitor import Monitor
 
 
 @pytest.fixture(scope="module")
 def bench():
     return Bench(brain_phantom(ImageGrid((32, 36), 6.0)), 20_000, seed=0)
-
-
-@pytest.mark.parametrize("grid", [ImageGrid((32, 36), 6.0), ImageGrid((31, 24), (6, 9), origin=(-80, -110))])
-def test_stored_weights_are_those_of_the_built_in_projector(grid):
-    built_in = simulate(brain_phantom(grid)).projector
-    stored, random = tabulated(built_in.layout, grid), np.random.default_rng(0)
-    image, data = (random.standard_normal(shape, np.float32) for shape in (grid.shape, built_in.out_shape))
-    assert stored(image) == pytest.approx(built_in(image), abs=0.01)
-    for ours, theirs in zip(stored.subsets(3), built_in.subsets(3), strict=True):
-        back = theirs.projector.adjoint(theirs.select(data))
-        assert ours.projector.adjoint(ours.select(data)) == pytest.approx(back, abs=0.01)
 
 
 def test_a_run_is_stopped_at_its_lowest_mean_error(bench):

@@ -187,7 +187,7 @@ def test_any_array_layout_and_type_gives_the_same_and_is_left_alone(make):
         ([], {}, "empty"),
         (two_tissues(), {"window": 4}, "odd"),
         (two_tissues(), {"sigma": 0}, "positive"),
-        (two_tissues(), {"neighbors": 0}, "positive"),
+        (two_tissues(), {"neighbors": 0}, "at least 1"),
         (two_tissues(), {"support": np.ones((3, 3))}, "support"),
         (np.ones((50, 50, 50)), {"window": 99}, "limit"),
     ],

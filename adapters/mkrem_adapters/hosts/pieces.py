@@ -9,7 +9,7 @@ import numpy as np
 from mkrem_plugin.algorithms.penalty import Penalty, estimated_curvature
 from mkrem_plugin.arrays import Array, as_floats, like, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.priors.protocol import checked_domain
+from mkrem_plugin.priors.protocol import domain_of
 from mkrem_plugin.projectors.protocol import Projector
 
 log = logging.getLogger(__name__)
@@ -36,10 +36,7 @@ class HostPenalty:
         self.priors = Penalty(priors if isinstance(priors, Sequence) else [priors]).priors
         if kernel is not None:
             require_linear(kernel)
-        self._terms = [
-            (prior, kernel if checked_domain(getattr(prior, "acts_on", "image")) == "image" else None)
-            for prior in self.priors
-        ]
+        self._terms = [(prior, kernel if domain_of(prior) == "image" else None) for prior in self.priors]
         self._valueless = [type(prior).__name__ for prior in self.priors if not callable(prior)]
 
     def value(self, x: Any) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 from mkrem_adapters.hosts.missing import MissingHostError, require
 from mkrem_adapters.hosts.pieces import HostPenalty
-from mkrem_plugin.priors.protocol import checked_beta
+from mkrem_plugin.errors import non_negative
 
 require("parallelproj")
 if find_spec("parallelproj.functions") is None:
@@ -30,7 +30,7 @@ class Function(C2Function):
     """`hessian_diag_vec_prod` is a diagonal times `v`, so a preconditioner that is built on it stays positive."""
 
     def __init__(self, penalty: HostPenalty, beta: float) -> None:
-        super().__init__(checked_beta(beta))
+        super().__init__(non_negative(beta, "beta"))
         self._penalty = penalty
 
     @property
@@ -39,7 +39,8 @@ class Function(C2Function):
 
     @beta.setter
     def beta(self, value: float) -> None:
-        self._beta = checked_beta(value)  # a NumPy float64 would widen the gradient, which projectors refuse
+        # A NumPy float64 would widen the gradient, which projectors refuse.
+        self._beta = non_negative(value, "beta")
 
     def hessian_vec_prod(self, x: Any, v: Any) -> Any:
         """The whole Hessian at `x`, times `v`."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from mkrem_adapters.hosts.missing import require
 from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
-from mkrem_plugin.errors import InputError
+from mkrem_plugin.errors import whole_number
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout, TimeOfFlight
 from mkrem_plugin.projectors import GaussianBlur, SinogramProjector, Subset
 from mkrem_plugin.projectors.blur import Widths
@@ -62,9 +62,7 @@ class LayoutProjector:
 
     def subsets(self, count: int) -> list[Subset]:
         """Subset `i` holds every `count`-th view from view `i`."""
-        if count < 1:
-            raise InputError(f"the number of subsets must be at least 1, not {count}")
-        count = min(count, len(self._views))
+        count = min(whole_number(count, "subsets"), len(self._views))
         shares = [slice(first, None, count) for first in range(count)]
         return [
             Subset(LayoutProjector(self._built_in, self._views[share]), partial(_select, share))

@@ -63,9 +63,7 @@ class MKREM(Algorithm):
         self._shape = _image_shape(kernel, priors, tuple(self.object_prediction.shape))
         self.coefficients = self.object_prediction.clone()
         if object_initial is None and priors:
-            self.coefficients = (
-                None  # ones are on the wrong scale, where a prior would hold the image for long
-            )
+            self.coefficients = None  # a prior would hold the image at the wrong scale of ones
         elif object_initial is None and kernel is not None:
             self.coefficients.fill_(1)  # coefficients outside the field of view reach into it
         self._loop: _ObservedLoop | None = None

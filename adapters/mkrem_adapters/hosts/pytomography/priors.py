@@ -7,8 +7,7 @@ from mkrem_adapters.hosts.missing import require
 from mkrem_adapters.hosts.pieces import HostPenalty
 from mkrem_adapters.hosts.pytomography.tensors import fitted, tensor
 from mkrem_adapters.hosts.pytomography.transforms import own_kernel
-from mkrem_plugin.errors import InputError
-from mkrem_plugin.priors.protocol import checked_beta
+from mkrem_plugin.errors import InputError, non_negative
 
 Prior: Any = require("pytomography.priors").Prior
 
@@ -27,7 +26,7 @@ class PenaltyPrior(Prior):
     """It leaves out the system matrix's `FOV_scale`, so that it is the same penalty as in our loop."""
 
     def __init__(self, prior: Any, beta: float, kernel: Any) -> None:
-        super().__init__(checked_beta(beta))
+        super().__init__(non_negative(beta, "beta"))
         self.beta_scale_factor = 1.0
         self._penalty = HostPenalty(prior, kernel)
         shapes = (

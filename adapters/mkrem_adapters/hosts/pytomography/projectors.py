@@ -81,9 +81,8 @@ class _Share:
 class _Matrix(_Share):
     def __init__(self, matrix: Any, shape: Shape | None, observer: Observer | None) -> None:
         super().__init__(matrix, shape, observer)
-        self.out_shape = tuple(
-            self._forward(np.zeros(self.in_shape, np.float32)).shape
-        )  # proj_meta may not know
+        # proj_meta may not know it.
+        self.out_shape = tuple(self._forward(np.zeros(self.in_shape, np.float32)).shape)
         self.is_list_mode = hasattr(matrix.proj_meta, "detector_ids") or getattr(
             matrix, "is_list_mode", False
         )
