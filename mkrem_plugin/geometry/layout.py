@@ -122,9 +122,13 @@ class SinogramLayout:
         return self.scanner.radius * np.sin(math.pi * offsets / self.scanner.detectors_per_ring)
 
     def view_angles(self) -> Array:
-        """The angle from the x axis to each view's tangential direction. A mashed view lies amid its parts."""
+        """The angle from the x axis to each view's tangential direction.
+
+        A mashed view lies amid its parts. Views that are no whole fraction of the scanner's start at its first.
+        """
         detectors = self.scanner.detectors_per_ring
-        mashing_offset = (detectors / (2 * self.views) - 1) * math.pi / detectors
+        parts, rest = divmod(detectors, 2 * self.views)
+        mashing_offset = 0 if rest else (parts - 1) * math.pi / detectors
         return math.pi * np.arange(self.views) / self.views + self.scanner.view_offset + mashing_offset
 
     def plane_positions(self) -> Array:

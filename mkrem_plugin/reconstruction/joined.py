@@ -21,6 +21,7 @@ class JoinedProjector:
         self.in_shape: Shape = tuple(parts[0].in_shape)
         self.out_shape: Shape = (self._ends[-1],)
         self.voxel_size = getattr(parts[0], "voxel_size", None)
+        self.is_list_mode = all(getattr(part, "is_list_mode", False) for part in parts)
 
     def __call__(self, image: Any, /) -> Array:
         image = like(image, self._array_kind)

@@ -41,6 +41,12 @@ def test_a_mashed_view_lies_amid_its_parts():
     np.testing.assert_allclose(replace(SMALL, views=2).view_angles(), SMALL.view_angles()[[1, 4]])
 
 
+def test_views_that_do_not_divide_the_detectors_start_at_the_first():
+    np.testing.assert_allclose(
+        replace(SMALL, views=4).view_angles(), SMALL.view_angles()[0] + np.arange(4) * np.pi / 4
+    )
+
+
 def test_arc_corrected_bins_are_evenly_spaced():
     assert replace(SMALL, bins=4, arc_bin_size=1.5).bin_positions().tolist() == [-3, -1.5, 0, 1.5]
 
