@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-from dataclasses import fields
 
 import pytest
 import typer.main
@@ -15,7 +14,7 @@ from mkrem_adapters.jobs import resources
 from mkrem_adapters.jobs.options import ReconstructOptions
 
 GUIDED = """--output -o --guide --guide-series --fwhm --iterations --pet-only --no-pet-only --pet-only-output --register
-    --report --settings --threads --quiet -q"""
+    --no-register --report --settings --threads --quiet -q"""
 FLAGS = {
     "demo": "--output -o --counts --seed --threads --quiet -q",
     "reconstruct": f"""{GUIDED} --multiplicative --normalisation --background --additive --mu-map --mu-units --mu-series
@@ -27,8 +26,8 @@ FLAGS = {
     "project": "--output -o --like --fwhm --attenuation --mu-units --series --projector --threads --quiet -q",
     "convert": "--like --like-series --resample --series --quiet -q",
     "info": "--json --series",
-    "batch": """--output -o --workers --scheduler --listen --threads --method --iterations --settings --tune --register
-        --quiet -q""",
+    "batch": """--output -o --workers --scheduler --threads --method --iterations --settings --tune --register
+        --no-register --quiet -q""",
     "study": "--output -o --quick --realisations --grey --white --csf --guide --slice --seed --threads --quiet -q",
 }
 COMMANDS = typer.main.get_command(app).commands
@@ -53,7 +52,7 @@ def test_the_flags_are_as_promised():
 
 def test_every_option_of_reconstruct_has_a_flag_of_its_name():
     names = {parameter.name for parameter in COMMANDS["reconstruct"].params}
-    assert names - {"threads", "quiet"} == {field.name for field in fields(ReconstructOptions)}
+    assert names - {"threads", "quiet"} == set(ReconstructOptions.kinds())
 
 
 @pytest.mark.parametrize("name", FLAGS)

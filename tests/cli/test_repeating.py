@@ -63,6 +63,27 @@ def test_another_scan_takes_the_settings_but_not_the_files(here):
     assert not {"multiplicative", "background", "calibration", "frames"} & set(second["options"])
 
 
+def test_a_flag_overrides_the_record_also_at_its_default_value(here):
+    reconstructed(f"{KEM} --no-decay-correction --no-randoms", output="first.nii")
+    written = record("first.nii")
+    written["options"] |= {"projector": "parallelproj", "register": True}
+    (here / "first.json").write_text(json.dumps(written))
+    log = mkrem(
+        "reconstruct --settings first.json --projector builtin --no-register --randoms -o out.nii"
+    ).stderr
+    wanted = {"projector": "builtin", "register": False, "randoms": True, "decay_correction": False}
+    assert record("out.nii")["options"].items() >= wanted.items()
+    assert "From first.json: --no-decay-correction\n" in log
+
+
+def test_a_file_of_frames_is_found_from_another_folder(here, monkeypatch):
+    (here / "times.fdef").write_text("1 60\n")
+    first = reconstructed(f"{KEM} --frames times.fdef --calibration 2")
+    (here / "elsewhere").mkdir()
+    monkeypatch.chdir(here / "elsewhere")
+    assert np.array_equal(reconstructed("--settings ../out.nii"), first)
+
+
 def test_a_changed_input_is_pointed_out(here):
     reconstructed(KEM, output="first.nii")
     np.ones_like(np.fromfile("background.s", "f4")).tofile("background.s")
@@ -141,9 +162,9 @@ def test_a_killed_process_resumes(here):
 def test_a_checkpoint_of_other_inputs_or_settings_is_refused(here):
     command = f"reconstruct {KEM} --checkpoint state -o out.nii"
     mkrem(command)
-    assert "other inputs or settings" in refused(here, f"{command} --fwhm 3")
+    assert "other inputs or settings (fwhm)" in refused(here, f"{command} --fwhm 3")
     np.ones_like(np.fromfile("background.s", "f4")).tofile("background.s")
-    assert "other inputs or settings" in refused(here, command)
+    assert "other inputs or settings (background)" in refused(here, command)
 
 
 def test_a_damaged_or_pickled_stage_is_redone_and_never_unpickled(here):
@@ -168,6 +189,17 @@ def test_a_damaged_or_pickled_stage_is_redone_and_never_unpickled(here):
 def test_the_record_repeats_a_tuned_and_a_dynamic_run(here, words):
     first = reconstructed(f"{words} --voxel-size 12", output="first.nii")
     assert difference(reconstructed("--settings first.nii"), first) < 1e-5
+
+
+@pytest.mark.slow
+def test_the_settings_of_a_tuned_run_serve_a_dynamic_one_and_are_not_tuned_again(here):
+    reconstructed(f"{GUIDED} --tune --iterations 2", output="tuned.nii")
+    twice = "--frames 2x1 prompts.hs --background background.hs"
+    series = reconstructed(f"{GUIDED} {twice} --settings tuned.nii")
+    assert record("out.nii")["settings"] == record("tuned.nii")["settings"]
+    for frame in np.moveaxis(series, -1, 0):
+        assert difference(frame, values("tuned.nii")) < 0.15
+    assert "no setting left" in mkrem("reconstruct --settings tuned.nii --tune -o again.nii").stderr
 
 
 @pytest.mark.slow

@@ -1,8 +1,12 @@
+import json
 from pathlib import Path
 
 import pytest
 
 from mkrem_adapters.cohort.rows import read_rows
+from mkrem_adapters.jobs.inputs import Inputs
+from mkrem_adapters.jobs.options import ReconstructOptions
+from mkrem_adapters.jobs.repeat import repeated
 from mkrem_plugin.errors import InputError
 
 CLEAN = "id,prompts,guide,mu-map,fwhm,register\nZoë,a b/p.hs,t1.nii,mu.nii,4.5,yes\n007,q.hs,t2.nii,,,\n"
@@ -49,6 +53,26 @@ def test_cells_become_options(rows_of, tmp_path):
 @pytest.mark.parametrize("content", SAVED_AS.values(), ids=SAVED_AS)
 def test_a_sheet_as_people_save_it_equals_a_clean_one(rows_of, content):
     assert rows_of(content) == rows_of(CLEAN)
+
+
+@pytest.mark.parametrize(("encoding", "is_guessed"), [("cp1252", True), ("utf-8", False), ("utf-16", False)])
+def test_a_guessed_encoding_gives_a_warning(rows_of, caplog, encoding, is_guessed):
+    rows_of(CLEAN.encode(encoding))
+    assert ("read as Latin-1" in caplog.text) == is_guessed
+
+
+def test_no_in_a_cell_overrides_the_settings_file(rows_of, tmp_path):
+    record = {
+        "format": "mkrem-provenance",
+        "version": 1,
+        "command": "reconstruct",
+        "settings": {},
+        "inputs": {},
+    }
+    (tmp_path / "first.json").write_text(json.dumps(record | {"options": {"register": True}}))
+    rows = rows_of("id,prompts,register\na,p.hs,no\nb,q.hs,\n", settings=tmp_path / "first.json")
+    sent = [ReconstructOptions.parse(row.options.as_given()) for row in rows]
+    assert [repeated(each, "reconstruct", Inputs())[0].register for each in sent] == [False, True]
 
 
 def test_several_files_and_other_columns(rows_of, tmp_path):

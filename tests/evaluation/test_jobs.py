@@ -36,6 +36,14 @@ def stop_at(word):
     return progress
 
 
+def begin(folder, version=1):
+    """A quick study that an earlier release has started."""
+    run = {"command": "study", "quick": True, "realisations": 2, "seed": 0, "brain": "built in"}
+    manifest = {"format": "mkrem-checkpoint", "version": version, "mkrem": "0.0.1", "run": run}
+    (folder / "runs").mkdir(exist_ok=True)
+    (folder / "runs/mkrem-checkpoint.json").write_text(json.dumps(manifest))
+
+
 def rows(path):
     with path.open(newline="") as file:
         return list(csv.DictReader(file))
@@ -77,32 +85,33 @@ def test_a_stopped_study_carries_on_to_the_same_results(tmp_path, monkeypatch, c
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"seed": 1}, "seed 0, not 1"),
-        ({"quick": False}, "quick True"),
-        ({"realisations": 3}, "realisations 2"),
+        ({"seed": 1}, r"\(seed\)"),
+        ({"quick": False}, r"\(quick, realisations\)"),
+        ({"realisations": 3}, r"\(realisations\)"),
     ],
 )
 def test_a_study_refuses_other_options(tmp_path, options, message):
-    with pytest.raises(Stopped):
-        run_study(tmp_path, quick=True, progress=stop_at("Searching"))
+    begin(tmp_path)
     with pytest.raises(InputError, match=message):
         run_study(tmp_path, **{"quick": True} | options)
 
 
-@pytest.mark.parametrize(
-    ("name", "content", "message"),
-    [
-        ("comparison.csv", "mine", "could overwrite"),
-        ("study.json", "{", "not readable"),
-        ("study.json", "{}", "not the record"),
-        ("study.json", json.dumps({"format": "mkrem-study", "version": 2}), "version 2"),
-    ],
-)
-def test_a_study_leaves_other_files_alone(tmp_path, name, content, message):
-    (tmp_path / name).write_text(content)
-    with pytest.raises(InputError, match=message):
+def test_a_study_of_version_1_carries_on_and_a_newer_one_is_refused(tmp_path, caplog):
+    (tmp_path / "comparison.csv").touch()
+    begin(tmp_path)
+    with pytest.raises(Stopped):
+        run_study(tmp_path, quick=True, progress=stop_at("Searching"))
+    assert "begun by mkrem 0.0.1" in caplog.text
+    begin(tmp_path, version=2)
+    with pytest.raises(InputError, match="Upgrade mkrem"):
         run_study(tmp_path, quick=True)
-    assert [path.read_text() for path in tmp_path.iterdir()] == [content]
+
+
+def test_a_study_leaves_other_files_alone(tmp_path):
+    (tmp_path / "comparison.csv").write_text("mine")
+    with pytest.raises(InputError, match="could overwrite"):
+        run_study(tmp_path, quick=True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def readouts(page):
 )
 def test_the_planes_show_a_spot_where_a_radiologist_expects_it(tmp_path, visit, grid):
     guide = spotted(affine((-2, 2, 2), (20, -20, -20)), height=70)
-    write_report(tmp_path / "r.html", spotted(grid), osem=spotted(grid, 3).data, guides=[guide])
+    write_report(tmp_path / "r.html", spotted(grid), reference=spotted(grid, 3).data, guides=[guide])
     page = visit(tmp_path / "r.html")
     page.uncheck("#crosshair")
     page.fill("#top", "2")
@@ -127,17 +127,14 @@ def test_every_section_is_there_and_text_stays_text(tmp_path, visit):
         (np.full((4, 5, 6), np.nan), 3),
         (np.eye(9)[..., None], 1),
         (np.ones((1, 1, 1)), 1),
-        (None, 0),
     ],
-    ids=["empty", "nan", "slice", "voxel", "none"],
+    ids=["empty", "nan", "slice", "voxel"],
 )
 def test_an_odd_image_still_gives_a_page(tmp_path, visit, values, panels):
-    write_report(tmp_path / "r.html", None if values is None else Volume(values, RAS))
+    write_report(tmp_path / "r.html", Volume(values, RAS))
     page = visit(tmp_path / "r.html")
     assert page.locator(".panel").count() == panels
-    assert ("120 voxels are NaN" in page.inner_text("#warnings")) == (
-        values is not None and np.isnan(values).any()
-    )
+    assert ("120 voxels are NaN" in page.inner_text("#warnings")) == (np.isnan(values).any())
 
 
 def test_a_large_image_is_averaged_down_to_bound_the_page(tmp_path, monkeypatch):
@@ -156,5 +153,5 @@ def test_a_guide_that_misses_the_image_is_a_warning(tmp_path):
 
 def test_an_array_on_another_grid_is_refused_and_nothing_is_written(tmp_path):
     with pytest.raises(InputError, match="OSEM has shape"):
-        write_report(tmp_path / "r.html", spotted(), osem=np.ones((21, 21, 20)))
+        write_report(tmp_path / "r.html", spotted(), reference=np.ones((21, 21, 20)))
     assert not list(tmp_path.iterdir())

@@ -14,7 +14,7 @@ SOME_FAILED = 1
 
 
 def batch(
-    sheet: Annotated[Path, argument("COHORT.csv", "A table with a row for each subject.")],
+    sheet: Annotated[Path, argument("COHORT.csv", "A CSV table with a row for each subject.")],
     *,
     output: Annotated[Path, option("DIR", "The folder for all results.", "--output", "-o")],
     workers: Annotated[
@@ -33,14 +33,6 @@ def batch(
             "Its workers need this mkrem, and the same paths.",
         ),
     ] = None,
-    listen: Annotated[
-        str | None,
-        option(
-            "HOST",
-            "The address at which the local workers and their scheduler listen. Default: 127.0.0.1, this machine "
-            "alone. Whoever can reach it can run code as you.",
-        ),
-    ] = None,
     threads: Annotated[
         int | None, option("N", "Cores for each subject. Default: an equal share.", min=1)
     ] = None,
@@ -55,14 +47,14 @@ def batch(
         bool, switch("--tune", "For rows that do not say: choose the settings from the counts.")
     ] = False,
     register: Annotated[
-        bool, switch("--register", "For rows that do not say: align the guide first.")
-    ] = False,
+        bool | None, switch("--register/--no-register", "For rows that do not say: align the guide first.")
+    ] = None,
     quiet: flags.Quiet = False,
 ) -> None:
     """Reconstruct every subject in a table.
 
-    The table has a column `id`, and columns named as the flags of `mkrem reconstruct`. Paths start from the
-    table's folder. Repeat a column, or part a cell with |, for several files:
+    The table has the columns `id` and `prompts`, and more named as the flags of `mkrem reconstruct`.
+    Paths start from the table's folder. For several files, repeat a column or separate them with |:
 
     \b
         id,prompts,guide,multiplicative,additive
@@ -70,7 +62,7 @@ def batch(
 
     Each subject gets DIR/<id>/image.nii.gz and a report, and DIR/index.html lists all with their warnings.
     A subject that fails does not stop the others; the exit code is then 1. Running it again redoes only what
-    failed or changed. Needs: pip install 'mkrem[cluster]'.
+    failed or changed. Needs, in mkrem's checkout: pip install '.[cluster]'.
     """
     options = options_in(locals()) | {"threads": threads}
     with session(quiet=quiet) as progress:

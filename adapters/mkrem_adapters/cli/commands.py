@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from mkrem_adapters.cli import batch, enhance, evidence, files, reconstruct
+from mkrem_adapters.cli import batch, enhance, files, reconstruct, simulations
 
 app = typer.Typer(
     add_completion=False,
@@ -17,7 +17,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
 for command in (
-    evidence.demo,
+    simulations.demo,
     reconstruct.reconstruct,
     enhance.enhance,
     files.histogram,
@@ -25,7 +25,7 @@ for command in (
     files.convert,
     files.info,
     batch.batch,
-    evidence.study,
+    simulations.study,
 ):
     app.command()(command)
 

@@ -26,7 +26,7 @@ def enhance(
     iterations: flags.Iterations = None,
     pet_only: flags.PetOnly = None,
     pet_only_output: flags.PetOnlyOutput = None,
-    register: flags.Register = False,
+    register: flags.Register = None,
     series: flags.Series = None,
     guide_series: flags.GuideSeries = None,
     report: flags.Report = None,

@@ -39,7 +39,7 @@ def histogram(
         str | None,
         option("SPEC", f"{flags.FRAMES} Several frames are written as NAME_f01.hs, NAME_f02.hs, ..."),
     ] = None,
-    tof: flags.Tof = True,
+    tof: flags.Tof = None,
     quiet: flags.Quiet = False,
 ) -> None:
     """Sort list-mode events into sinograms.
@@ -79,7 +79,7 @@ def project(
 ) -> None:
     """Forward project an image to a sinogram.
 
-    The values are line integrals, in the image's unit times mm. STIR's are these over the voxel size in x.
+    The values are line integrals, in the image's unit times mm. STIR's are these divided by the voxel size in x.
     """
     options = options_in(locals())
     with session(threads=threads, quiet=quiet) as progress:

@@ -21,7 +21,8 @@ def argument(metavar: str, text: str) -> Any:
 
 def series_of(what: str) -> Any:
     return option(
-        "SERIES", f"If {what} is a folder of several DICOM series: the number, UID or description of one."
+        "SERIES",
+        f"If {what} is a folder of several DICOM series: the number, UID, description or modality of one.",
     )
 
 
@@ -40,11 +41,11 @@ Guides = Annotated[
 ]
 GuideSeries = Annotated[list[str] | None, series_of("a guide")]
 Register = Annotated[
-    bool,
+    bool | None,
     switch(
-        "--register",
+        "--register/--no-register",
         "Align each guide to the PET first (rigid, by mutual information), and save the transform beside the "
-        "output. Needs: pip install 'mkrem[registration]'.",
+        "output. Off by default. Needs, in mkrem's checkout: pip install '.[registration]'.",
     ),
 ]
 Iterations = Annotated[int | None, option("N", "Passes through the data. Default: chosen from the data.")]
@@ -58,7 +59,10 @@ PetOnly = Annotated[
 ]
 PetOnlyOutput = Annotated[
     Path | None,
-    option("FILE|DIR", "Also write those spots as an image of their own. They are part of the main image."),
+    option(
+        "FILE|DIR",
+        "Also write those spots, the PET-only component, as an image of their own. The main image includes them.",
+    ),
 ]
 Report = Annotated[
     Path | None,
@@ -69,7 +73,7 @@ SettingsFile = Annotated[
     option(
         "FILE",
         "Repeat a run, from the OUTPUT.mkrem.json that it wrote. Name another scan to take only the settings. "
-        "Flags go before the file.",
+        "Any flag that you give overrides the file.",
     ),
 ]
 Projector = Annotated[
@@ -79,7 +83,9 @@ MuUnits = Annotated[
     str | None,
     option("UNIT", "The mu-map's unit: 1/cm, 1/mm, 1e-4/cm or HU. Default: found from its values."),
 ]
-Tof = Annotated[bool, switch("--tof/--no-tof", "Keep the time of flight of list-mode events. On by default.")]
+Tof = Annotated[
+    bool | None, switch("--tof/--no-tof", "Keep the time of flight of list-mode events. On by default.")
+]
 Seed = Annotated[
     int | None,
     option("N", "Starts the random numbers. The same seed gives the same result. Default: 0.", min=0),

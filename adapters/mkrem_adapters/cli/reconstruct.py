@@ -44,7 +44,7 @@ def reconstruct(
         list[Path] | None,
         option(
             "SINOGRAM",
-            "In place of --background: STIR's additive term, which is the background over all the factors. "
+            "In place of --background: STIR's additive term, which is the background divided by all the factors. "
             "Mixing up the two spoils the image.",
         ),
     ] = None,
@@ -61,12 +61,12 @@ def reconstruct(
         ),
     ] = None,
     randoms: Annotated[
-        bool,
+        bool | None,
         switch(
             "--randoms/--no-randoms",
             "Estimate randoms if there are delayeds and no background. On by default.",
         ),
-    ] = True,
+    ] = None,
     scatter: Annotated[
         list[Path] | None,
         option("SINOGRAM", "Expected scatter in counts, to go with randoms from the delayeds."),
@@ -77,7 +77,11 @@ def reconstruct(
     ] = None,
     voxel_size: Annotated[
         str | None,
-        option("MM", "In place of --like: one size, or x,y,z. Default: a bin wide and half a ring deep."),
+        option(
+            "MM",
+            "In place of --like: one size, or x,y,z. Default: the radial bin size across, and "
+            "half the ring spacing along the bore.",
+        ),
     ] = None,
     fwhm: Annotated[
         str | None,
@@ -113,7 +117,7 @@ def reconstruct(
         ),
     ] = False,
     seed: flags.Seed = None,
-    register: flags.Register = False,
+    register: flags.Register = None,
     frames: Annotated[
         str | None,
         option(
@@ -124,7 +128,7 @@ def reconstruct(
         int | None,
         option("N", "The axial compression at which list mode is binned. Default: 11 for the mMR.", min=1),
     ] = None,
-    tof: flags.Tof = True,
+    tof: flags.Tof = None,
     calibration: Annotated[
         float | None,
         option(
@@ -137,12 +141,12 @@ def reconstruct(
         float | None, option("SECONDS", "The radionuclide's half-life (F-18: 6586.2). Default: the header's.")
     ] = None,
     decay_correction: Annotated[
-        bool,
+        bool | None,
         switch(
             "--decay-correction/--no-decay-correction",
             "Correct calibrated and dynamic images for decay, to the start of the scan. On by default.",
         ),
-    ] = True,
+    ] = None,
     source: Annotated[
         Path | None,
         option(

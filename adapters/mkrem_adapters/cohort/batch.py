@@ -36,7 +36,7 @@ def run_batch(options: BatchOptions, progress: Progress = silent) -> list[Subjec
         Subject(row.id, "failed" if row.error else "waiting", error=row.error, facts=row.facts)
         for row in rows
     ]
-    requests = {index: row.options.to_dict() for index, row in enumerate(rows) if row.options}
+    requests = {index: row.options.as_given() for index, row in enumerate(rows) if row.options}
     for row in rows:
         if row.error:
             log.warning("%s failed: %s", row.id, row.error)
@@ -65,7 +65,7 @@ def run_batch(options: BatchOptions, progress: Progress = silent) -> list[Subjec
 
 def _defaults(options: BatchOptions) -> dict[str, Any]:
     """Checked once here, and not for each row."""
-    defaults = {name: value for name, value in options.to_dict().items() if name in _FOR_EVERY_ROW}
+    defaults = {name: value for name, value in options.as_given().items() if name in _FOR_EVERY_ROW}
     common, earlier = repeated(
         ReconstructOptions.parse({"output": Path(), **defaults}), "reconstruct", Inputs()
     )
@@ -76,7 +76,7 @@ def _defaults(options: BatchOptions) -> dict[str, Any]:
 def _cluster(options: BatchOptions, subjects: int) -> AbstractContextManager[Any]:
     if options.scheduler:
         return workers.running_cluster(options.scheduler)
-    return workers.local_cluster(options.workers, subjects, options.listen or workers.LOOPBACK)
+    return workers.local_cluster(options.workers, subjects)
 
 
 def _outcome(future: Any) -> Mapping[str, Any]:
@@ -92,7 +92,7 @@ def _subject(row: Row, outcome: Mapping[str, Any]) -> Subject:
         if "traceback" in outcome:
             log.info("%s", outcome["traceback"])
         return Subject(row.id, "failed", error=outcome["error"], facts=row.facts)
-    how = "was done already" if outcome.get("was_finished") else f"is done, on {outcome['threads']} thread(s)"
+    how = "was done already" if outcome.get("was_finished") else f"is done (threads: {outcome['threads']})"
     log.info("%s %s.", row.id, how)
     for warning in outcome["warnings"]:
         log.warning("%s: %s", row.id, warning)

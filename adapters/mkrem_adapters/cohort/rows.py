@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from mkrem_adapters.cohort.sheet import column_name, read_sheet
-from mkrem_adapters.jobs.inputs import files_named_by
 from mkrem_adapters.jobs.options import ReconstructOptions
 from mkrem_adapters.jobs.parsing import parse_value
 from mkrem_plugin.errors import InputError
@@ -74,11 +73,12 @@ def _role(header: str, path: Path) -> str:
     # A misspelt correction would be left out of every image.
     if close := difflib.get_close_matches(name, set(known) - set(_CHOSEN_BY_BATCH), 1, cutoff=0.82):
         raise InputError(
-            f"{path}: the column {header!r} is no option, but is close to `{close[0]}`. Rename it."
+            f"{path}: the column {header!r} is not an option, but is close to `{close[0]}`. "
+            "Correct it, or give it a clearly different name."
         )
     if name:
         log.warning(
-            "%s: the column %r is no option of `mkrem reconstruct`, and is only copied to the index.",
+            "%s: the column %r is not an option of `mkrem reconstruct`, and is only copied to the index.",
             path,
             header,
         )
@@ -112,7 +112,7 @@ def _values(cells: list[tuple[str, str]], base: Path, folder: Path) -> dict[str,
             values[name] = not parse_value(role, cell, bool)
         elif name == "pet_only_output":
             values[name] = folder / PET_ONLY if parse_value(name, cell, bool) else None
-        elif kind is Path or (name == "frames" and files_named_by(str(base / cell))):
+        elif kind is Path or (name == "frames" and os.path.isfile(base / cell)):  # noqa: PTH113
             values[name] = str(_path(cell, base))
         else:
             values[name] = (

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,8 @@ from pathlib import Path
 from mkrem_adapters.formats.interfile.header import decode
 from mkrem_adapters.formats.scan import blaming
 from mkrem_plugin.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MAX_SHEET_BYTES, MAX_SUBJECTS = 2**24, 10_000
 _SEPARATORS = ",;\t"
@@ -36,6 +39,10 @@ def read_sheet(path: Path) -> Sheet:
         content = path.read_bytes()
         if content.startswith(_WORKBOOKS):
             raise InputError("this is a workbook. Save its sheet as CSV.")
+        if b"\0" not in content and "\ufffd" in content.decode(errors="replace"):
+            log.warning(
+                "%s is not UTF-8, so it is read as Latin-1. If a name looks wrong, save it as UTF-8.", path
+            )
         lines = io.StringIO(decode(content).replace("\ufeff", ""), newline=None).readlines()
         for number, line in enumerate(lines):
             for separator in _SEPARATORS if "prompts" in line.lower() else "":

@@ -72,20 +72,22 @@ def _finished_record(asked: ReconstructOptions) -> dict[str, Any] | None:
     from mkrem_adapters.jobs import provenance
     from mkrem_adapters.jobs.inputs import Inputs, sha256
     from mkrem_adapters.jobs.repeat import repeated
+    from mkrem_adapters.jobs.stored import NewerFormatError
 
     try:
-        record = provenance.read_json(provenance.beside(asked.output))
+        record = provenance.FORMAT.read(provenance.beside(asked.output))
         options = repeated(asked, "reconstruct", Inputs())[0]
-        hashes = {Path(file["path"]): file["sha256"] for files in record["inputs"].values() for file in files}
+        hashes = provenance.hashes_by_path(record["inputs"])
         is_finished = (
-            record["version"] == provenance.VERSION
-            and ReconstructOptions.parse(record["options"]) == options
+            ReconstructOptions.parse(record["options"]) == options
             and all(
                 path.is_file() for path in (options.output, options.report, options.pet_only_output) if path
             )
-            and hashes.keys() >= set(_image_files(options))
-            and all(sha256(path) == digest for path, digest in hashes.items())
+            and hashes.keys() >= set(map(str, _image_files(options)))
+            and all(sha256(Path(path)) == digest for path, digest in hashes.items())
         )
+    except NewerFormatError:
+        raise
     except (InputError, KeyError, TypeError, AttributeError):
         return None
     return record if is_finished else None

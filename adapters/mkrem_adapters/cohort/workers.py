@@ -11,12 +11,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from mkrem_adapters.jobs.inputs import files_named_by
+from mkrem_adapters.jobs.resources import usable_cores
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
-LOOPBACK = "127.0.0.1"
+_LOOPBACK = "127.0.0.1"
 _CORES_PER_WORKER, _BYTES_PER_WORKER = 4, 6 * 2**30
 _ATTEMPTS = 3
 _CONNECT_SECONDS = 20
@@ -26,13 +26,15 @@ def require_dask() -> Any:
     try:
         import distributed
     except ImportError as error:
-        raise InputError("`mkrem batch` needs Dask. Install it: pip install 'mkrem[cluster]'") from error
+        raise InputError(
+            "`mkrem batch` needs Dask. In mkrem's checkout, run: pip install '.[cluster]'"
+        ) from error
     return distributed
 
 
 @contextmanager
-def local_cluster(workers: int | None, subjects: int, host: str = LOOPBACK) -> Iterator[Any]:
-    """A client of new workers on this machine, with no dashboard. They listen only at `host`."""
+def local_cluster(workers: int | None, subjects: int) -> Iterator[Any]:
+    """A client of new workers on this machine, with no dashboard. No other machine can reach them."""
     distributed = require_dask()
     import dask.system
 
@@ -48,34 +50,36 @@ def local_cluster(workers: int | None, subjects: int, host: str = LOOPBACK) -> I
             cluster = distributed.LocalCluster(
                 n_workers=count,
                 threads_per_worker=1,
-                host=host,
+                host=_LOOPBACK,
                 dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},  # its web server starts regardless
+                scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},  # its web server starts regardless
                 memory_limit=0,
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
                 silence_logs=logging.CRITICAL,
             )
         except (RuntimeError, OSError, ValueError) as error:
-            raise InputError(f"No workers could be started at {host} ({error}). Check --listen.") from error
+            raise InputError(
+                f"No workers could be started ({error}). Start Dask yourself, and give --scheduler."
+            ) from error
         stack.enter_context(cluster)
-        log.info("Started %d worker(s) for the scheduler at %s.", count, cluster.scheduler_address)
+        log.info("Subjects at once: %d.", count)
         yield stack.enter_context(distributed.Client(cluster))
 
 
 @contextmanager
 def running_cluster(scheduler: str) -> Iterator[Any]:
     """A client of the scheduler at this address, or in this scheduler file."""
-    is_file = bool(files_named_by(scheduler))
+    is_file = os.path.isfile(scheduler)  # noqa: PTH113 (unlike Path.is_file, it takes any text)
     if not is_file and ":" not in scheduler:
         raise InputError(
-            f"{scheduler}: this is neither a scheduler file nor an address such as tcp://host:8786."
+            f"{scheduler}: there is no such scheduler file. Check the path, or give an address, such as tcp://host:8786."
         )
     try:
         where = {"scheduler_file" if is_file else "address": scheduler}
         client = require_dask().Client(**where, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"{scheduler}: no Dask scheduler answers there ({error}). Start one, or check this."
+            f"{scheduler}: no Dask scheduler answers there ({error}). Start one, or check the address."
         ) from error
     with client:
         if not client.nthreads():
@@ -122,11 +126,10 @@ def _share_of_cores(subjects: int) -> int:
     distributed = require_dask()
     host, cores, own = _seat(distributed.get_worker())
     seats = distributed.get_client().run(_seat, on_error="ignore").values()
-    sharing = sum(slots for other, others, slots in seats if other == host and set(others) & set(cores))
+    sharing = sum(slots for other, others, slots in seats if other == host and others & cores)
     return max(min(len(cores), dask.system.CPU_COUNT) // min(max(sharing, own), subjects), 1)
 
 
-def _seat(dask_worker: Any) -> tuple[str, list[int], int]:
+def _seat(dask_worker: Any) -> tuple[str, set[int], int]:
     """A worker's machine, its cores, and how many tasks it runs at once."""
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    return socket.gethostname(), list(cores), dask_worker.state.nthreads
+    return socket.gethostname(), usable_cores(), dask_worker.state.nthreads

@@ -1,24 +1,28 @@
 """A folder of plain arrays, from which a killed run carries on."""
 
 import hashlib
+import json
 import logging
 import os
 import re
 import zipfile
 from collections.abc import Mapping
+from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mkrem_adapters.formats.output import check_writable, staged
-from mkrem_adapters.jobs.provenance import read_json, require_version, write_json
+from mkrem_adapters.jobs.stored import Format, as_stored, write_json
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
-FORMAT, VERSION = "mkrem-checkpoint", 1
-_MANIFEST = "mkrem-checkpoint.json"
+# A stage whose arrays change their meaning must get a new name. Older checkpoints then redo just that stage.
+FORMAT = Format("mkrem-checkpoint", 1)
+MANIFEST = "mkrem-checkpoint.json"
 
 
 class ForeignCheckpointError(InputError):
@@ -26,23 +30,19 @@ class ForeignCheckpointError(InputError):
 
 
 class FolderCheckpoint:
-    """Holds the stages of the one run that has this `fingerprint`. Each is a file that is replaced atomically."""
+    """Holds the stages of one run, each in a file that is replaced atomically.
 
-    def __init__(self, folder: Path, fingerprint: str) -> None:
-        self._folder, self._manifest, self._fingerprint = folder, folder / _MANIFEST, fingerprint
+    `run` names all that decides the result. It must leave out what is at its default, so that a release which
+    adds an option still knows its predecessors' runs.
+    """
+
+    def __init__(self, folder: Path, run: Mapping[str, Any]) -> None:
+        self._folder, self._manifest, self._run = folder, folder / MANIFEST, as_stored(run)
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder}: a checkpoint is a folder, but this is a file. Name a new folder.")
         check_writable(self._manifest)
-        if not self._manifest.exists():
-            return
-        manifest = read_json(self._manifest)
-        require_version(manifest, VERSION, self._manifest)
-        if manifest.get("fingerprint") != fingerprint:
-            raise ForeignCheckpointError(
-                f"{folder}: this checkpoint is of a run with other inputs or settings, or of another version "
-                "of mkrem. Delete it, or name a new folder."
-            )
-        log.info("Carrying on from the checkpoint in %s.", folder)
+        if self._manifest.exists():
+            self._resume(FORMAT.read(self._manifest))
 
     def load(self, name: str) -> Mapping[str, Array] | None:
         path = self._path(name)
@@ -58,14 +58,29 @@ class FolderCheckpoint:
     def save(self, name: str, arrays: Mapping[str, Array]) -> None:
         if not self._manifest.exists():
             write_json(
-                self._manifest, {"format": FORMAT, "version": VERSION, "fingerprint": self._fingerprint}
+                self._manifest, {**FORMAT.stamp(), "mkrem": metadata.version("mkrem"), "run": self._run}
             )
         with staged(self._path(name)) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)  # type: ignore[arg-type]
             file.flush()
             os.fsync(file.fileno())
 
+    def _resume(self, manifest: Mapping[str, Any]) -> None:
+        saved = manifest["run"] if isinstance(manifest.get("run"), dict) else {}
+        if changed := [name for name in {**saved, **self._run} if saved.get(name) != self._run.get(name)]:
+            raise ForeignCheckpointError(
+                f"{self._folder}: it holds a run with other inputs or settings ({', '.join(changed):.200}). "
+                "Run as before to carry on, or delete it, or name a new folder."
+            )
+        log.info("Carrying on from the checkpoint in %s.", self._folder)
+        if manifest.get("mkrem") != metadata.version("mkrem"):
+            log.warning(
+                "%s was begun by mkrem %.40s, so the result may differ from that of an unbroken run of either "
+                "version. To rule that out, delete it and start again.",
+                self._folder, manifest.get("mkrem"),
+            )  # fmt: skip
+
     def _path(self, name: str) -> Path:
-        """The fingerprint is part of the name, so that a stage of another run is never read."""
-        digest = hashlib.sha256((self._fingerprint + name).encode()).hexdigest()[:16]
+        """The run is hashed into the name, so that a stage of another run is never read."""
+        digest = hashlib.sha256(json.dumps([self._run, name], sort_keys=True).encode()).hexdigest()[:16]
         return self._folder / f"{re.sub('[^a-z0-9]+', '-', name.lower())[:60]}-{digest}.npz"

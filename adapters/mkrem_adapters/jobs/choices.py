@@ -7,7 +7,7 @@ from mkrem_plugin.reconstruction.settings import PRIORS, Settings
 
 
 def chosen_settings(options: ReconstructOptions, earlier: Settings) -> Settings:
-    """A flag goes before the file of `--settings`."""
+    """A flag overrides the file of `--settings`."""
     if options.method and earlier.method not in (None, options.method):
         raise InputError(
             f"{options.settings}: its settings are for the method {earlier.method}, but --method is {options.method}. "

@@ -18,7 +18,7 @@ from mkrem_adapters.jobs.options import EnhanceOptions
 from mkrem_adapters.jobs.projectors import widths
 from mkrem_adapters.jobs.repeat import repeated
 from mkrem_adapters.jobs.resources import require_memory
-from mkrem_adapters.jobs.results import guided_outputs, write_results
+from mkrem_adapters.jobs.results import guided_outputs, write_results, write_run_report
 from mkrem_plugin.arrays import Array, require_finite
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.reconstruction.monitor import Monitor
@@ -64,17 +64,27 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
             "enhance", options.to_dict(), inputs.hashes, settings=settings.to_dict(), warnings=warnings
         )
         with outputs.writing(record):
-            write_results(image, pet_only, guides, [pet], options)
+            write_results(image, pet_only, guides, options, like=pet)
             if options.report:
                 with step(progress, "Report"):
-                    _write_report(image, pet, pet_only, guides, results[-1], record)
+                    write_run_report(
+                        image,
+                        guides,
+                        options,
+                        record,
+                        method="Enhanced",
+                        reference=pet,
+                        reference_name="Input",
+                        pet_only=pet_only,
+                        convergence=results[-1].history,
+                    )
         return record
 
 
 def _check(pet: Volume, frames: Array, options: EnhanceOptions) -> None:
     if pet.modality in ("MR", "CT"):
         raise InputError(
-            f"{options.pet}: this is an {pet.modality} image. Name the PET first, and the MR with --guide."
+            f"{options.pet}: its modality is {pet.modality}. Name the PET first, and the MR with --guide."
         )
     require_finite(frames, str(options.pet))
     need = 4.0 * math.prod(pet.shape) * (_IMAGES_HELD + _IMAGES_PER_FRAME * len(frames))
@@ -99,30 +109,4 @@ def _enhanced(
         iterations=options.iterations,
         settings=settings,
         progress=progress,
-    )
-
-
-def _write_report(
-    image: Volume,
-    pet: Volume,
-    pet_only: Array | None,
-    guides: Sequence[Guide],
-    result: Reconstruction,
-    record: dict[str, Any],
-) -> None:
-    from mkrem_adapters.report import write_report
-
-    write_report(
-        record["options"]["report"],
-        image,
-        title=provenance.title(record),
-        method="Enhanced",
-        osem=pet,
-        osem_name="Input",
-        guides=[guide.image for guide in guides if guide.image is not None],
-        pet_only=pet_only,
-        convergence=result.history,
-        settings={name: record[name] for name in ("settings", "options")},
-        warnings=record["warnings"],
-        versions=record["versions"],
     )

@@ -1,6 +1,7 @@
 """Opens a job's inputs, and remembers their files: for their hashes, and so that none is overwritten."""
 
 import hashlib
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -15,9 +16,11 @@ from mkrem_adapters.formats.listmode import ListMode, open_listmode, parse_frame
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.sinograms import Sinogram, read_layout, read_sinogram
 from mkrem_adapters.formats.volume import Frame, Volume
+from mkrem_adapters.jobs.resources import require_memory
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
 
+_COPIES_TO_RESAMPLE = 2
 _SERIES_FLAGS = {
     "guide": "--guide-series",
     "mu_map": "--mu-series",
@@ -58,6 +61,8 @@ class Inputs:
             raise InputError(
                 f"{path}: it holds {len(volume.data)} volumes, but one is needed. Export that one."
             )
+        need = _COPIES_TO_RESAMPLE * volume.data.nbytes
+        require_memory(need, f"{path}: resampling it", "Crop it, or ask for more memory.")
         return replace(volume, data=volume.data.reshape(volume.shape))
 
     def dicom_source(self, role: str, path: Path, series: str | None = None) -> Volume:
@@ -93,7 +98,8 @@ class Inputs:
 
     def frames(self, spec: str, *, within: Frame | None = None) -> tuple[Frame, ...]:
         frames = parse_frames(spec, within=within)
-        self.add("frames", files_named_by(spec))
+        if os.path.isfile(spec):  # noqa: PTH113 (unlike Path.is_file, it takes any text)
+            self.add("frames", [Path(spec)])
         return frames
 
     @cached_property
@@ -104,14 +110,6 @@ class Inputs:
             for role, files in self._files.items()
             if files
         }
-
-
-def files_named_by(spec: str) -> list[Path]:
-    """Time frames are either written out, or a file's name."""
-    try:
-        return [Path(spec)] if Path(spec).is_file() else []
-    except OSError:
-        return []
 
 
 def sha256(path: Path) -> str:

@@ -80,12 +80,20 @@ class ReconstructOptions(GuidedOptions):
         for first, second, remedy in RIVALS:
             if getattr(self, first) and getattr(self, second):
                 raise InputError(f"{flag(first)} and {flag(second)} cannot go together: {remedy}.")
+        if (self.mu_units or self.mu_series) and not (self.mu_map or self.settings):
+            raise InputError(
+                "--mu-units and --mu-series describe a mu-map, but there is none. Give it with --mu-map."
+            )
         if self.delayeds and not self.randoms:
             raise InputError("--no-randoms leaves no use for --delayeds. Leave out one of them.")
         for name in ("calibration", "half_life"):
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{flag(name)} must be a positive number, not {value:g}.")
+        if not 0 <= (self.post_filter or 0) <= _WIDEST_BLUR:
+            raise InputError(
+                f"--post-filter takes a width from 0 to {_WIDEST_BLUR:g} mm, not {self.post_filter:g}."
+            )
         if len(self.voxel_size) not in (0, 1, 3) or not all(0 < size < math.inf for size in self.voxel_size):
             raise InputError("--voxel-size takes one positive size in mm, or three, such as 2.09,2.09,2.03.")
 
@@ -164,7 +172,6 @@ class BatchOptions(Options):
     output: Path
     workers: int | None = None
     scheduler: str | None = None
-    listen: str | None = None
     threads: int | None = None
     method: str | None = None
     iterations: int | None = None
@@ -173,10 +180,8 @@ class BatchOptions(Options):
     register: bool = False
 
     def __post_init__(self) -> None:
-        if self.scheduler and (self.workers or self.listen):
-            raise InputError(
-                "--workers and --listen start workers here, but --scheduler has its own. Give one kind."
-            )
+        if self.scheduler and self.workers:
+            raise InputError("--workers starts workers here, but --scheduler has its own. Give one of them.")
 
 
 def _check_fwhm(fwhm: tuple[float, ...]) -> None:

@@ -13,6 +13,7 @@ from mkrem_adapters.formats import images, sinograms
 from mkrem_adapters.formats.output import check_writable, refuse_overwriting
 from mkrem_adapters.jobs import provenance
 from mkrem_adapters.jobs.inputs import Inputs
+from mkrem_adapters.jobs.stored import write_json
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -70,7 +71,7 @@ class Outputs:
                 provenance.beside(path).unlink(missing_ok=True)
             yield
             for path in self._recorded:
-                provenance.write_json(provenance.beside(path), record)
+                write_json(provenance.beside(path), record)
         except BaseException:
             for path in new:
                 with suppress(OSError):

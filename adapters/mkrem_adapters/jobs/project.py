@@ -51,7 +51,7 @@ def run_project(options: ProjectOptions, progress: Progress = silent) -> None:
                 attenuation_factors(projector, image) if options.attenuation else np.asarray(projector(image))
             )
         if not options.attenuation:
-            log.info("The values are line integrals, in the image's unit times mm. STIR's are these over %g mm.",
+            log.info("The values are line integrals, in the image's unit times mm. STIR's are these divided by %g mm.",
                      placement.grid.voxel_size[0])  # fmt: skip
         with outputs.writing(make_record("project", options.to_dict(), inputs.hashes, warnings=warnings)):
             acquisition = Acquisition(patient_position=placement.patient_position)

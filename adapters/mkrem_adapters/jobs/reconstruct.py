@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from mkrem_adapters.jobs.inputs import Inputs
 from mkrem_adapters.jobs.journal import Progress, collected_warnings, silent, step
 from mkrem_adapters.jobs.options import ReconstructOptions
 from mkrem_adapters.jobs.repeat import DESTINATIONS, repeated
-from mkrem_adapters.jobs.results import guided_outputs, write_results
+from mkrem_adapters.jobs.results import guided_outputs, write_results, write_run_report
 from mkrem_adapters.jobs.scans import CorrectedScan, Terms, open_scan
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
@@ -48,9 +48,8 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
         )
         scan = open_scan(options, like, inputs)
         check_against_frames(settings, options, len(scan.timeline))
-        guides = open_guides(
-            options, inputs, scan.placement.grid.shape, scan.placement.affine, source or like
-        )
+        pet = like if like and like.frame_of_reference else source
+        guides = open_guides(options, inputs, scan.placement.grid.shape, scan.placement.affine, pet)
         outputs.spare(inputs)
         earlier.warn_of_changes(inputs)
         monitor = Monitor(progress, _checkpoint(options, settings, inputs))
@@ -67,6 +66,10 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
                 guides, Volume(summed, scan.placement.affine), monitor, register=options.register
             )
         result = _solve(scan, guides, settings, options, monitor)
+        if len(result.tuning) == 1:
+            log.warning(
+                "--tune found no setting left to choose. Leave out --settings, or the flags that fix them."
+            )
 
         image = _volume(result.image, scan)
         record = provenance.make_record(
@@ -79,9 +82,9 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
             warnings=warnings,
         )
         with outputs.writing(record):
-            write_results(image, result.pet_only, guides, [source, like], options)
+            write_results(image, result.pet_only, guides, options, like=like, source=source)
             if options.report and quick is not None:
-                _write_report(image, quick, guides, scan, result, record, monitor)
+                _write_report(image, quick, guides, scan, result, options, record, monitor)
         return record
 
 
@@ -134,29 +137,25 @@ def _checkpoint(options: ReconstructOptions, settings: Settings, inputs: Inputs)
     """Files count by their content, so a run may carry on where they have been moved."""
     if options.checkpoint is None:
         return None
+    chosen = {name: value for name, value in options.without_defaults().items() if name not in DESTINATIONS}
     contents = {role: [file["sha256"] for file in files] for role, files in inputs.hashes.items()}
-    choices = {
-        name: value for name, value in options.to_dict().items() if name not in (*DESTINATIONS, *contents)
-    }
-    return FolderCheckpoint(options.checkpoint, provenance.fingerprint(contents, choices, settings.to_dict()))
+    run = {"command": "reconstruct", **chosen, **contents, "settings": settings.to_dict()}
+    return FolderCheckpoint(options.checkpoint, run)
 
 
 def _logged_corrections(scan: CorrectedScan, options: ReconstructOptions) -> dict[str, str]:
-    grid = scan.placement.grid
+    grid, timeline = scan.placement.grid, scan.timeline
     sizes = " x ".join(f"{size:.4g}" for size in grid.voxel_size)
-    log.info(
-        "Image: %s voxels of %s mm, %d time frame(s).",
-        " x ".join(map(str, grid.shape)),
-        sizes,
-        len(scan.timeline),
-    )
+    frames = f", in {len(timeline)} time frames" if len(timeline) > 1 else ""
+    log.info("Image: %s voxels of %s mm%s.", " x ".join(map(str, grid.shape)), sizes, frames)
+    log.info("Units: %s.", timeline.units)
     log.info("Patient position: %s. Projector: %s.", scan.placement.patient_position, options.projector)
     blur = (
         f"Gaussian, of {' x '.join(f'{width:g}' for width in options.fwhm)} mm FWHM"
         if any(options.fwhm)
         else None
     )
-    applied = {**scan.corrections, "resolution": blur, **scan.timeline.corrections}
+    applied = {**scan.corrections, "resolution": blur, **timeline.corrections}
     corrections = {name: f"applied, {how}" if how else "not applied" for name, how in applied.items()}
     for name, text in corrections.items():
         log.info("Correction for %s: %s.", name, text)
@@ -183,27 +182,23 @@ def _write_report(
     guides: Sequence[Guide],
     scan: CorrectedScan,
     result: Reconstruction,
+    options: ReconstructOptions,
     record: dict[str, Any],
     monitor: Monitor,
 ) -> None:
-    from mkrem_adapters.report import write_report
-
     fit = fit_profiles(scan, image.data.reshape(quick.shape), monitor)
     blur = GaussianBlur(image.shape, image.voxel_size, _QUICK_FILTER)
     with step(monitor.report, "Report"):
-        write_report(
-            record["options"]["report"],
+        write_run_report(
             image,
-            title=provenance.title(record),
+            guides,
+            options,
+            record,
             method=str(result.settings.method).upper(),
-            osem=replace(image, data=np.reshape([blur(frame) for frame in quick], image.data.shape)),
-            osem_name=f"Quick OSEM, {_QUICK_FILTER:g} mm filter",
-            guides=[guide.image for guide in guides if guide.image is not None],
+            reference=np.reshape([blur(frame) for frame in quick], image.data.shape),
+            reference_name=f"Quick OSEM, {_QUICK_FILTER:g} mm filter",
             pet_only=result.pet_only,
             convergence=result.history,
             fit=fit,
             tuning=result.tuning,
-            settings={name: record[name] for name in ("settings", "corrections", "options")},
-            warnings=record["warnings"],
-            versions=record["versions"],
         )

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,6 +12,7 @@ from mkrem_adapters.jobs import provenance
 from mkrem_adapters.jobs.inputs import Inputs
 from mkrem_adapters.jobs.options import RIVALS, GuidedOptions
 from mkrem_adapters.jobs.parsing import flag
+from mkrem_adapters.jobs.stored import read_json
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.reconstruction.settings import Settings
 
@@ -33,7 +34,7 @@ class Earlier:
     hashes: Mapping[str, str] = field(default_factory=dict)
 
     def warn_of_changes(self, inputs: Inputs) -> None:
-        now = _by_path(inputs.hashes)
+        now = provenance.hashes_by_path(inputs.hashes)
         if changed := [path for path, digest in now.items() if self.hashes.get(path, digest) != digest]:
             others = f" and {len(changed) - 1} more files have" if len(changed) > 1 else " has"
             log.warning(
@@ -49,19 +50,18 @@ def repeated(options: Guided, command: str, inputs: Inputs) -> tuple[Guided, Ear
     if options.settings is None:
         return options, Earlier()
     path = _record_of(options.settings)
-    content = provenance.read_json(path)
     inputs.add("settings", [path])
     with blaming(path):
-        if content.get("format") != provenance.FORMAT:
+        if "format" not in (content := read_json(path)):
             return options, Earlier(Settings.from_dict(content))
-        provenance.require_version(content, provenance.VERSION, path)
-        if content.get("command") != command:
+        record, given = provenance.FORMAT.read(path), options.as_given()
+        if record.get("command") != command:
             raise InputError(
-                f"it records `mkrem {content.get('command')!s:.40}`, not `mkrem {command}`. Give another."
+                f"it records `mkrem {record.get('command')!s:.40}`. Give the record of a `mkrem {command}`."
             )
         try:
-            recorded, given = {**content["options"]}, options.to_dict()
-            settings, hashes = Settings.from_dict(content["settings"]), _by_path(content["inputs"])
+            recorded, settings = {**record["options"]}, Settings.from_dict(record["settings"])
+            hashes = provenance.hashes_by_path(record["inputs"])
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"the record is damaged ({error}). Give the file as mkrem wrote it.") from error
         scan = _SCANS[command]
@@ -69,15 +69,15 @@ def repeated(options: Guided, command: str, inputs: Inputs) -> tuple[Guided, Ear
         taken = {
             name: value
             for name, value in recorded.items()
-            if (is_same_scan or name in _FOR_ANY_SCAN)
-            and _is_open(name, options)
-            and value != given.get(name)
+            if (is_same_scan or name in _FOR_ANY_SCAN) and _is_open(name, given)
         }
-        if settings.iterations is None and "iterations" in recorded:  # each frame had settings of its own
-            taken["iterations"] = given.get("iterations", recorded["iterations"])
-        for name, value in taken.items():
-            log.info("From %s: %s %s", path.name, flag(name), value)
-        return options.parse(given | taken), Earlier(settings, hashes if is_same_scan else {})
+        if settings.iterations is None:  # each frame had settings of its own
+            taken["iterations"] = recorded.get("iterations")
+        merged = options.parse(taken | given)
+    for name, value in merged.without_defaults().items():
+        if name not in given:
+            log.info("From %s: %s", path.name, _as_typed(name, value))
+    return merged, Earlier(settings, hashes if is_same_scan else {})
 
 
 def _record_of(path: Path) -> Path:
@@ -85,20 +85,21 @@ def _record_of(path: Path) -> Path:
     return provenance.beside(path) if os.path.isfile(provenance.beside(path)) else path  # noqa: PTH113
 
 
-def _is_open(name: str, options: GuidedOptions) -> bool:
+def _is_open(name: str, given: Mapping[str, Any]) -> bool:
     """Whether the user has given neither this option, nor one that it depends on or conflicts with."""
-    defaults = {each.name: each.default for each in fields(options)}
     related = [name, *(other for *pair, _ in RIVALS if name in pair for other in pair)]
     if name.endswith(("_series", "_units")):
         owner = name.rpartition("_")[0]
         related.append("mu_map" if owner == "mu" else owner)
-    is_given = any(getattr(options, each) != defaults[each] for each in related if each in defaults)
-    return not is_given and name not in (*DESTINATIONS, *_IN_SETTINGS)
+    return given.keys().isdisjoint(related) and name not in (*DESTINATIONS, *_IN_SETTINGS)
+
+
+def _as_typed(name: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return flag(name if value else f"no_{name}")
+    label = f"{name}:" if name in _SCANS.values() else flag(name)
+    return f"{label} {', '.join(map(str, value)) if isinstance(value, list) else value}"
 
 
 def _real(paths: Any) -> list[str]:
     return [os.path.realpath(str(path)) for path in (paths if isinstance(paths, list) else [paths])]
-
-
-def _by_path(hashes: Mapping[str, Any]) -> dict[str, str]:
-    return {file["path"]: file["sha256"] for files in hashes.values() for file in files}

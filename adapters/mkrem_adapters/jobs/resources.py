@@ -25,18 +25,18 @@ THREAD_VARIABLES = (
 _GIB = 2**30
 
 
-def core_count() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def usable_cores() -> set[int]:
+    """The numbers of the cores that this process may run on."""
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
 def use_threads(count: int | None) -> None:
     """Limit Numba, BLAS and OpenMP, whether or not they are loaded yet. `None` leaves them as they are."""
     if count is None:
         return
-    if count > core_count():
-        log.info("There are only %d cores, so that many threads are used, not %d.", core_count(), count)
-        count = core_count()
+    if count > (cores := len(usable_cores())):
+        log.info("There are only %d cores, so that many threads are used, not %d.", cores, count)
+        count = cores
     if "numba" not in sys.modules:
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(count)))
     import numba

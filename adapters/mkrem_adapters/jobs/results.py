@@ -1,9 +1,10 @@
-"""Writes what `reconstruct` and `enhance` have in common: the image, its PET-only component and the transforms."""
+"""What `reconstruct` and `enhance` both write: the image, its PET-only component, transforms and a report."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,24 +29,62 @@ def write_results(
     image: Volume,
     pet_only: Array | None,
     guides: Sequence[Guide],
-    sources: Sequence[Volume | None],
     options: GuidedOptions,
+    *,
+    like: Volume | None,
+    source: Volume | None = None,
 ) -> None:
-    """DICOM takes its patient and study from the first of `sources` that has any, or else from a guide."""
-    source = next((each for each in sources if each and each.dicom_header is not None), None)
-    guide = None if source else next((each for each in guides if each.volume.dicom_header is not None), None)
-    _write(image, options.output, source, guide)
+    """`like` gave the image its coordinates. DICOM takes its patient from `source`, `like` or else a guide."""
+    candidates = (source, like, *(guide.volume for guide in guides))
+    source = next((each for each in candidates if each and each.dicom_header is not None), None)
+    # A series takes its source's frame of reference. If only a registration ties it to that, it must be moved.
+    moved = [guide for guide in guides if guide.transform is not None and _same_frame(guide.volume, source)]
+    anchor = moved[0] if moved and not _same_frame(like, source) else None
+    is_foreign = like and like.frame_of_reference and not anchor and not _same_frame(like, source)
+    if is_foreign and is_dicom_output(options.output):
+        log.warning(
+            "%s has the coordinates of --like, but the frame of reference of --source, which is another. "
+            "A viewer may fuse it wrongly: give the PET series as both.",
+            options.output,
+        )
+    _write(image, options.output, source, anchor)
     if options.pet_only_output:
         component = np.zeros_like(image.data) if pet_only is None else pet_only
-        _write(replace(image, data=component), options.pet_only_output, source, guide)
-    for each, path in zip(guides, transform_paths(options), strict=False):
-        if each.transform is not None:
-            save_transform(each.transform, path)
+        _write(replace(image, data=component), options.pet_only_output, source, anchor)
+    for guide, path in zip(guides, transform_paths(options), strict=False):
+        if guide.transform is not None:
+            save_transform(guide.transform, path)
 
 
-def _write(image: Volume, path: Path, source: Volume | None, guide: Guide | None) -> None:
-    if guide and guide.transform is not None and is_dicom_output(path):
-        # The series takes the guide's frame of reference, so it must take its coordinates too.
-        log.info("%s is written in the coordinates of %s, so that a viewer fuses the two.", path, guide.path)
-        image = replace(image, affine=np.linalg.solve(guide.transform, image.affine))
-    write_image(image, path, source=guide.volume if guide else source)
+def write_run_report(
+    image: Volume, guides: Sequence[Guide], options: GuidedOptions, record: Mapping[str, Any], **sections: Any
+) -> None:
+    """`sections` are further arguments of `write_report`."""
+    from mkrem_adapters.report import write_report
+
+    settings = {name: record[name] for name in ("corrections", "settings") if name in record}
+    write_report(
+        str(options.report),
+        image,
+        title="/".join(options.output.absolute().parts[-2:]),  # in a cohort, the folder is the subject's id
+        guides=[guide.image for guide in guides if guide.image is not None],
+        settings=settings | {"options": options.without_defaults()},
+        warnings=record["warnings"],
+        versions=record["versions"],
+        **sections,
+    )
+
+
+def _same_frame(one: Volume | None, other: Volume | None) -> bool:
+    if one is None or other is None:
+        return False
+    return one is other or (
+        bool(one.frame_of_reference) and one.frame_of_reference == other.frame_of_reference
+    )
+
+
+def _write(image: Volume, path: Path, source: Volume | None, anchor: Guide | None) -> None:
+    if anchor and anchor.transform is not None and is_dicom_output(path):
+        log.info("%s is written in the coordinates of %s, so that a viewer fuses the two.", path, anchor.path)
+        image = replace(image, affine=np.linalg.solve(anchor.transform, image.affine))
+    write_image(image, path, source=source)

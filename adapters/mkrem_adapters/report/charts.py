@@ -32,7 +32,7 @@ def convergence_chart(stages: Mapping[str, Array]) -> Chart:
         axes.plot(done + np.arange(1, len(values) + 1), values, ".-", color=colour, markersize=4)
         done += len(values)
     axes.set_ylabel("Objective")
-    return _chart("The objective" + (", stage after stage" if len(stages) > 1 else ""), axes)
+    return _chart("What each stage minimises: the misfit to the counts, plus its priors", axes)
 
 
 def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[float] | Array) -> Chart:
@@ -41,12 +41,13 @@ def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[flo
     if counts.ndim != 1 or counts.shape != model.shape:
         raise InputError(f"{name}: profiles need one length, not shapes {counts.shape} and {model.shape}.")
     upper, lower = _axes(name, heights=(2, 1))
-    upper.plot(counts, ".", color=GREY, markersize=4, label="measured")
-    upper.plot(model, color=ORANGE, linewidth=1.2, label="fitted")
+    places = np.arange(1, len(counts) + 1)
+    upper.plot(places, counts, ".", color=GREY, markersize=4, label="measured")
+    upper.plot(places, model, color=ORANGE, linewidth=1.2, label="fitted")
     upper.set_ylabel("Counts")
     upper.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.97), borderpad=0)
     lower.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
-    lower.plot((counts - model) / np.sqrt(np.maximum(model, 1)), ".", color=BLUE, markersize=3)
+    lower.plot(places, (counts - model) / np.sqrt(np.maximum(model, 1)), ".", color=BLUE, markersize=3)
     lower.set_ylabel("Residual (SD)")
     ratio = f"{model.sum() / counts.sum():.2%} of those measured" if counts.sum() else f"{model.sum():.4g}"
     return _chart(f"{name}: the fitted counts are {ratio}", upper)
@@ -58,7 +59,9 @@ def tuning_chart(candidates: Sequence[Mapping[str, Any]]) -> Chart:
     colours = [ORANGE if candidate.get("chosen") else BLUE for candidate in candidates]
     axes.scatter(np.arange(1, len(scores) + 1), scores, color=colours, zorder=2)
     axes.set_ylabel("Score")
-    return _chart("The score of each candidate; the chosen one is orange", axes)
+    return _chart(
+        "Misfit to counts that were held out: lower is better. The chosen candidate is orange.", axes
+    )
 
 
 def activity_chart(scene: Scene, frames: Sequence[Frame]) -> Chart:

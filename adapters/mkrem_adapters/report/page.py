@@ -1,9 +1,6 @@
 """The report of one run: one HTML file that needs no other."""
 
-import platform
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +11,18 @@ from mkrem_adapters.report import charts, pictures
 from mkrem_adapters.report.markup import write_page
 from mkrem_adapters.report.scene import Layer, Scene, make_scene
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.errors import InputError
-
-LIBRARIES = ("mkrem", "numpy", "scipy", "numba", "nibabel", "pydicom")
 
 Curve = Sequence[float] | Array
 
 
 def write_report(
     path: Path | str,
-    image: Volume | None = None,
+    image: Volume,
     *,
     title: str = "Reconstruction",
     method: str = "MKREM",
-    osem: Volume | Array | None = None,
-    osem_name: str = "OSEM",
+    reference: Volume | Array | None = None,
+    reference_name: str = "OSEM",
     guides: Sequence[Volume | Array] = (),
     pet_only: Volume | Array | None = None,
     convergence: Mapping[str, Curve] | None = None,
@@ -40,37 +34,36 @@ def write_report(
 ) -> None:
     """Write the report whole or not at all. It has a section for each thing that is given.
 
-    An array lies on the grid of `image`; a `Volume` may have any grid. `convergence` maps each stage to its
+    `reference` is an image to compare with. An array lies on the grid of `image`;
+    a `Volume` may have any grid. `convergence` maps each stage to its
     objective at each iteration. `fit` maps the name of an axis to the measured and the fitted counts along it.
     Each row of `tuning` holds a candidate's settings, its "score", and "chosen" if it won.
     """
-    others = [(osem_name, "reference", osem), ("PET-only part", "component", pet_only)]
+    others = [(reference_name, "reference", reference), ("PET-only component", "component", pet_only)]
     others += [(f"Guide {n}" if len(guides) > 1 else "Guide", "guide", x) for n, x in enumerate(guides, 1)]
     others = [other for other in others if other[2] is not None]
-    if image is None and others:
-        raise InputError(f"{path}: {others[0][0]} can be shown only beside an image.")
-    scene = None if image is None else _scene(image, [(method, "result", image.data), *others], path)
-    is_dynamic = scene is not None and len(scene.result.data) > 1
+    scene = _scene(image, [(method, "result", image.data), *others], path)
+    is_dynamic = len(scene.result.data) > 1
     stages = {name: np.asarray(values, float) for name, values in (convergence or {}).items() if len(values)}
     write_page(
         Path(path),
         "report.html",
-        script="viewer.js" if scene else None,
+        script="viewer.js",
         title=title,
-        warnings=[*dict.fromkeys(warnings), *(scene.notes if scene else ())],
-        viewer=pictures.viewer_data(scene, image) if scene and image else None,
-        planes=pictures.planes(scene) if scene else [],
-        overview=pictures.overview(scene) if scene else None,
-        activity=[charts.activity_chart(scene, image.frames)] if scene and image and is_dynamic else [],
+        warnings=[*dict.fromkeys(warnings), *scene.notes],
+        viewer=pictures.viewer_data(scene, image),
+        planes=pictures.planes(scene),
+        overview=pictures.overview(scene),
+        activity=[charts.activity_chart(scene, image.frames)] if is_dynamic else [],
         stages=stages,
         convergence=[charts.convergence_chart(stages)] if stages else [],
         fit=[charts.fit_chart(name, *profiles) for name, profiles in (fit or {}).items()],
         tuning=tuning,
         tuning_columns=list(dict.fromkeys(key for row in tuning for key in row if key != "chosen")),
         tuning_charts=[charts.tuning_chart(tuning)] if any("score" in row for row in tuning) else [],
-        facts=list(_facts(image)) if image else [],
+        facts=list(_facts(image)),
         settings=list(_flattened(settings or {})),
-        versions=list((_installed() | dict(versions or {})).items()),
+        versions=list((versions or {}).items()),
     )
 
 
@@ -101,11 +94,3 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
             yield from _flattened(value, f"{prefix}{key} / ")
         else:
             yield f"{prefix}{key}", value
-
-
-def _installed() -> dict[str, str]:
-    found = {}
-    for name in LIBRARIES:
-        with suppress(metadata.PackageNotFoundError):
-            found[name] = metadata.version(name)
-    return found | {"python": platform.python_version()}

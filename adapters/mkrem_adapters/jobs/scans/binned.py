@@ -14,7 +14,7 @@ from mkrem_adapters.formats.placement import Placement
 from mkrem_adapters.formats.scan import Sinogram, blaming
 from mkrem_adapters.formats.sinograms import check_values, require_same_scan
 from mkrem_adapters.jobs.inputs import Inputs
-from mkrem_adapters.jobs.journal import silent, step
+from mkrem_adapters.jobs.journal import step
 from mkrem_adapters.jobs.options import ReconstructOptions
 from mkrem_adapters.jobs.parsing import flag
 from mkrem_adapters.jobs.projectors import make_projector
@@ -99,10 +99,10 @@ class BinnedScan:
     def prepare(self, monitor: Monitor) -> None:
         attenuation = efficiencies = None
         if self.mu:
-            with step(monitor.progress or silent, "Attenuation factors"):
+            with step(monitor.report, "Attenuation factors"):
                 attenuation = self.mu.factors(self.layout)
         if not self._has(*FACTORS):
-            with step(monitor.progress or silent, "Detector factors"):
+            with step(monitor.report, "Detector factors"):
                 efficiencies = self._efficiencies()
         self._shared_factors = product(efficiencies, attenuation)
 
@@ -148,7 +148,8 @@ class BinnedScan:
         frames = len(self.timeline)
         if len(sinograms) != frames and not (len(sinograms) == 1 and role in FACTORS):
             raise InputError(
-                f"{sinograms[0].files[0]}: {flag(role)} gives {len(sinograms)} sinogram(s) for {frames} time frame(s). "
+                f"{sinograms[0].files[0]}: the prompts have {frames} time frame{'s' * (frames > 1)}, "
+                f"but {flag(role)} has {len(sinograms)}. "
                 f"Give it once for each frame, in order{', or once for all' if role in FACTORS else ''}."
             )
         for sinogram in sinograms:

@@ -45,7 +45,9 @@ def _open_sinograms(options: ReconstructOptions, like: Volume | None, inputs: In
     sinograms = inputs.sinograms("prompts", options.prompts)
     first = sinograms[0]
     if options.span is not None or (not options.tof and first.layout.tof):
-        raise InputError(f"{first.files[0]}: --span and --no-tof are for list mode, but this is a sinogram.")
+        raise InputError(
+            f"{first.files[0]}: --span and --no-tof are for list mode, but this is a sinogram. Leave them out."
+        )
     for other in sinograms[1:]:
         require_same_scan(other, first)
     frames = frames_of(sinograms, inputs.frames(options.frames) if options.frames else None)
@@ -89,14 +91,12 @@ def _binned(
 ) -> CorrectedScan:
     scanner = counts.first.layout.scanner
     timeline = make_timeline(frames, counts.first, options, factors=len(given.get("multiplicative", ())))
-    _require_memory(0, placement, timeline, options)
+    _require_memory(0, placement, timeline, options)  # before a mu-map is put on a grid that is too fine
     mu = _mu_map(options, inputs, placement, scanner.radius, scanner.rings * scanner.ring_spacing / 2)
     scan = BinnedScan(
         counts=counts, given=given, mu=mu, placement=placement, timeline=timeline, options=options
     )
-    log.info(
-        "Memory needed: about %.1f GiB.", _require_memory(scan.memory, placement, timeline, options) / 2**30
-    )
+    _require_memory(scan.memory, placement, timeline, options)
     scan.check_values()
     return scan
 
@@ -112,9 +112,7 @@ def _events(
     _require_memory(0, placement, timeline, options)
     mu = _mu_map(options, inputs, placement, listmode.crystals.radius, listmode.crystals.half_length)
     scan = EventScan(listmode, mu, placement, timeline, options)
-    log.info(
-        "Memory needed: about %.1f GiB.", _require_memory(scan.memory, placement, timeline, options) / 2**30
-    )
+    _require_memory(scan.memory, placement, timeline, options)
     return scan
 
 
@@ -173,7 +171,7 @@ def _mu_map(
 
 def _require_memory(
     data: float, placement: Placement, timeline: Timeline, options: ReconstructOptions
-) -> float:
+) -> None:
     shape = placement.grid.shape
     images = _IMAGES_HELD + (options.subsets or 0) + _IMAGES_PER_FRAME * len(timeline)
     need = _LIBRARIES_BYTES + data * (2 if options.tune else 1) + 4.0 * images * math.prod(shape)
@@ -182,4 +180,5 @@ def _require_memory(
         f"{options.prompts[0]}: reconstructing it on {' x '.join(map(str, shape))} voxels",
         "Use larger voxels (--voxel-size) or a sinogram of a larger span, or ask for more memory.",
     )
-    return need
+    if data:
+        log.info("Memory needed: about %.1f GiB.", need / 2**30)

@@ -31,6 +31,12 @@ class Timeline:
         return len(self.scales)
 
     @property
+    def units(self) -> str:
+        if self.calibration:
+            return "Bq/ml"
+        return f"arbitrary{', per second' if len(self) > 1 else ''} (--calibration gives Bq/ml)"
+
+    @property
     def corrections(self) -> dict[str, str | None]:
         decay = f"to the start of the scan, with a half-life of {self.half_life or 0:g} s"
         return {

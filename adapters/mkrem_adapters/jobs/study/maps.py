@@ -8,9 +8,9 @@ import numpy as np
 from nibabel import orientations
 
 from mkrem_adapters.alignment.resample import resample
-from mkrem_adapters.formats.images import read_image
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.jobs.inputs import Inputs
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.evaluation import Phantom, phantom_from_maps
@@ -29,7 +29,7 @@ def read_phantom(
     """The files may have any grids. The slice is counted on that of `white`, and is as thick as a voxel is wide."""
     volumes = {"grey": _read_map(grey), "white": _read_map(white)}
     volumes |= {"fluid": _read_map(csf)} if csf else {}
-    volumes |= {"guide": _read_single(guide)} if guide else {}
+    volumes |= {"guide": Inputs().still_image("guide", guide)} if guide else {}
     with blaming(white):
         shape, affine = _slice_through(_upright(volumes["white"]), slice_index, voxel_size)
     paths = {"grey": grey, "white": white, "fluid": csf, "guide": guide}
@@ -50,16 +50,9 @@ def read_phantom(
         )
 
 
-def _read_single(path: Path) -> Volume:
-    volume = read_image(path)
-    if volume.data.size != np.prod(volume.shape):
-        raise InputError(f"{path}: this holds {len(volume.data)} images. Give a file of one.")
-    return replace(volume, data=volume.data.reshape(volume.shape))
-
-
 def _read_map(path: Path) -> Volume:
     """Segmentation tools save fractions, percentages or bytes, and some put NaN outside the brain."""
-    volume = _read_single(path)
+    volume = Inputs().still_image("map", path)
     values = np.where(np.isnan(volume.data), 0, volume.data).astype(np.float32)
     least, most = float(values.min()), float(values.max())
     scale = next(

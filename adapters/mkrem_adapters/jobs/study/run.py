@@ -3,15 +3,15 @@
 import csv
 import hashlib
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from mkrem_adapters.formats.output import staged
+from mkrem_adapters.jobs.checkpoint import MANIFEST, FolderCheckpoint
 from mkrem_adapters.jobs.outcome import Outcome
 from mkrem_adapters.jobs.study.figures import draw_figures
-from mkrem_adapters.jobs.study.folder import open_folder
 from mkrem_adapters.jobs.study.maps import read_phantom
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.evaluation import Phantom, brain_phantom
@@ -47,12 +47,12 @@ def run_study(
     if grey and white:
         phantom = read_phantom(grey, white, csf, guide, slice_index, plan.grid.voxel_size[0])
     elif grey or white or csf or guide or slice_index is not None:
-        raise InputError("a study on your own brain needs both maps: give --grey and --white")
+        raise InputError("A study on your own brain needs both maps. Give --grey and --white.")
     else:
         phantom = brain_phantom(plan.grid)
-    options = {"quick": quick, "realisations": plan.realisations, "seed": seed}
     folder = Path(output)
-    checkpoint = open_folder(folder, options | {"brain": _digest(phantom) if grey else "built in"})
+    run = {"command": "study", "quick": quick, "realisations": plan.realisations, "seed": seed}
+    checkpoint = _finished_runs(folder, run | {"brain": _digest(phantom) if grey else "built in"})
     with _hushed():
         findings = study(phantom, plan, progress=progress, checkpoint=checkpoint)
     with staged(folder / "images.png") as scratch:
@@ -73,6 +73,13 @@ def run_study(
         for row in findings.tables["comparison"]
     )
     return Outcome(tuple(folder / name for name in (scratch.name, *names)), table)
+
+
+def _finished_runs(folder: Path, run: Mapping[str, object]) -> FolderCheckpoint:
+    runs = folder / "runs"
+    if not (runs / MANIFEST).exists() and any(path.suffix in (".csv", ".png") for path in folder.glob("*")):
+        raise InputError(f"{folder}: the study could overwrite files in this folder. Choose a new one.")
+    return FolderCheckpoint(runs, run)
 
 
 @contextmanager

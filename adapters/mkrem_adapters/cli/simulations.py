@@ -1,11 +1,12 @@
 """The commands that need no scan: they simulate their own."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from mkrem_adapters.cli import flags
 from mkrem_adapters.cli.flags import option, switch
 from mkrem_adapters.cli.session import plain_console, printable, session
+from mkrem_adapters.jobs.outcome import Outcome
 
 
 def demo(
@@ -67,20 +68,22 @@ def study(
     with session(threads=threads, quiet=quiet) as progress:
         from mkrem_adapters.jobs.study import run_study
 
-        maps: dict[str, Any] = {
-            "grey": grey,
-            "white": white,
-            "csf": csf,
-            "guide": guide,
-            "slice_index": slice_index,
-        }
         outcome = run_study(
-            output, quick=quick, realisations=realisations, seed=seed or 0, progress=progress, **maps
+            output,
+            quick=quick,
+            realisations=realisations,
+            seed=seed or 0,
+            grey=grey,
+            white=white,
+            csf=csf,
+            guide=guide,
+            slice_index=slice_index,
+            progress=progress,
         )
     _show(outcome)
 
 
-def _show(outcome: Any) -> None:
+def _show(outcome: Outcome) -> None:
     from rich.box import SIMPLE_HEAD
     from rich.table import Table
 
