@@ -8,6 +8,7 @@ from functools import cache
 
 import nibabel
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
 from mkrem_adapters import Volume, default_placement, write_image, write_sinogram
@@ -22,6 +23,8 @@ PLACEMENT = default_placement(LAYOUT, "HFS", 7.0)
 PROGRAM = [sys.executable, "-m", "mkrem_adapters.cli"]
 MODEL = "prompts.hs --like truth.nii --multiplicative factors.hs --background background.hs"
 GUIDED = f"{MODEL} --guide t1.nii"
+
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
 
 @cache
@@ -89,6 +92,13 @@ def refused(folder, words, *more):
 def in_new_process(words, *more, **options):
     command = [*PROGRAM, *words.split(), *map(str, more)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, check=False, **options)
+
+
+def cap_memory(gib=8):
+    """As `ulimit -v`."""
+    import resource
+
+    resource.setrlimit(resource.RLIMIT_AS, (gib * 2**30,) * 2)
 
 
 def reconstructed(words, *more, output="out.nii"):

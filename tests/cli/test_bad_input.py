@@ -1,7 +1,8 @@
 """Bad input exits with 2 and one message, before the long work, and changes no file."""
 
 import os
-import sys
+import re
+import struct
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +13,11 @@ from cli.studio import (
     LAYOUT,
     MODEL,
     PLACEMENT,
+    cap_memory,
     contents,
     in_new_process,
     invoke,
+    needs_linux,
     phantom,
     refused,
     save_image,
@@ -22,6 +25,7 @@ from cli.studio import (
 )
 from mkrem_adapters.jobs.resources import cgroup_limit
 from mkrem_plugin.errors import InputError
+from raw.samples import PETLINK
 
 OSEM = "--method osem -o out.nii"
 CASES = {
@@ -45,6 +49,7 @@ CASES = {
     f"reconstruct prompts.hs --voxel-size nan {OSEM}": "--voxel-size",
     f"reconstruct prompts.hs --fwhm wide {OSEM}": "--fwhm",
     f"reconstruct prompts.hs --mu-map t1.nii {OSEM}": "--mu-units",
+    f"reconstruct prompts.hs --mu-units HU {OSEM}": "Give it with --mu-map",
     f"reconstruct prompts.hs --calibration 2 {OSEM}": "--frames",
     f"reconstruct prompts.hs --calibration 2 --frames 600 --half-life 1.8 {OSEM}": "in seconds",
     f"reconstruct prompts.hs --span 3 {OSEM}": "list mode",
@@ -88,6 +93,8 @@ CASES = {
     "convert t1.nii t1.nii": "would overwrite",
     "info absent": "absent",
     "info empty.hs": "empty",
+    "info short.hs": "short.s",
+    f"reconstruct {GUIDED} --post-filter 4000 -o out.nii": "--post-filter",
 }
 
 
@@ -130,7 +137,61 @@ def test_a_file_name_cannot_steer_the_terminal(here):
     assert "\\x1b[2J[red]" in refused(here, "info", "\x1b[2J[red]")
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+@pytest.fixture
+def misshapen(here):
+    """Short, empty and huge inputs of each kind. The huge ones claim far more than they hold."""
+    header, image = (here / "prompts.hs").read_text(), (here / "t1.nii").read_bytes()
+    for name in ("short", "empty"):
+        save_sinogram(here / f"{name}.hs", np.ones(LAYOUT.shape))
+    os.truncate(here / "short.s", 1000)
+    for key, size in {r"size \[1\]": 8000, r"size \[3\]": 8000, "detectors per ring": 8192}.items():
+        header = re.sub(rf"({key}\s*:=).*", rf"\1 {size}", header)
+    files = {
+        "huge.hs": header.encode(),
+        "short.nii": image[:2000],
+        "huge.nii": image[:42] + struct.pack("<3h", *[30_000] * 3) + image[48:],
+        "short.hdr": PETLINK.encode(),
+        "scan.l": b"\x01\x02\x03",
+        "huge.hdr": PETLINK.replace("projections:=10", "projections:=2000000000").encode(),
+        "short.csv": b"id,pro",
+        "huge.csv": b"id,prompts\n" + b"a,b\n" * 20_000,
+        **{f"empty{suffix}": b"" for suffix in (".hs", ".nii", ".hdr", ".csv")},
+    }
+    for name, content in files.items():
+        (here / name).write_bytes(content)
+    return here
+
+
+def refused_under_a_memory_cap(folder, command, gib=8):
+    before = contents(folder)
+    result = in_new_process(command, preexec_fn=lambda: cap_memory(gib))
+    assert (result.returncode, result.stderr.count("\n")) == (2, 1), result.stderr
+    assert contents(folder) == before
+    return result.stderr
+
+
+@pytest.mark.slow
+@needs_linux
+@pytest.mark.parametrize(
+    "command",
+    [
+        "reconstruct {}.hs --guide t1.nii -o out.nii",
+        "enhance {}.nii --guide t1.nii -o out.nii",
+        "histogram {}.hdr -o out.hs",
+        "project {}.nii --like prompts.hs -o out.hs",
+        "convert {}.nii out.nii",
+        "info {}.hs",
+        "batch {}.csv -o out",
+        "study --grey {}.nii --white t1.nii -o out",
+    ],
+)
+def test_a_short_absent_empty_or_huge_input_is_refused_under_a_memory_cap(misshapen, command):
+    for name in ("short", "absent", "empty", "huge"):
+        refused_under_a_memory_cap(misshapen, command.format(name))
+
+
+@pytest.mark.slow
+@needs_linux
 @pytest.mark.parametrize(
     "command",
     [
@@ -138,22 +199,8 @@ def test_a_file_name_cannot_steer_the_terminal(here):
         "project truth.nii --like huge.hs -o out.hs",
     ],
 )
-@pytest.mark.slow
-def test_work_that_cannot_fit_under_a_memory_cap_is_refused(here, command):
-    import re
-    import resource
-
-    header = (here / "prompts.hs").read_text()
-    for key, size in {r"size \[1\]": 8000, r"size \[3\]": 8000, "detectors per ring": 8192}.items():
-        header = re.sub(rf"({key}\s*:=).*", rf"\1 {size}", header)
-    (here / "huge.hs").write_text(header)
-    before = contents(here)
-    result = in_new_process(
-        command, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32))
-    )
-    assert (result.returncode, result.stderr.count("\n")) == (2, 1), result.stderr
-    assert "GiB of memory" in result.stderr
-    assert contents(here) == before
+def test_work_that_cannot_fit_under_a_memory_cap_is_refused(misshapen, command):
+    assert "GiB of memory" in refused_under_a_memory_cap(misshapen, command, gib=4)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Dynamic scans, time of flight and list mode."""
+"""Dynamic scans, and time of flight."""
 
 import json
 from dataclasses import replace
@@ -15,17 +15,13 @@ from cli.studio import (
     phantom,
     projection,
     reconstructed,
-    record,
     refused,
-    save_image,
     save_sinogram,
-    values,
 )
 from mkrem_adapters import read_sinogram
 from mkrem_adapters.formats.volume import Frame
 from mkrem_adapters.jobs.scans.terms import product, total
 from mkrem_plugin import TimeOfFlight
-from raw.samples import address, prompt, save_petlink, tag
 
 FRAMES, UPTAKE = (Frame(0, 30), Frame(30, 60), Frame(90, 180)), np.array([3.0, 2.0, 1.0])
 TIMED = replace(LAYOUT, tof=TimeOfFlight(bins=5, bin_width=60.0, sigma=30.0))
@@ -90,7 +86,11 @@ def test_time_of_flight_with_frames_to_dynamic_dicom(here, guide):
     save_frames(TIMED)
     corrections = f"--multiplicative rates.hs {each('background', 'b')}"
     mkrem(f"reconstruct {SERIES} {guide} {corrections} --report report.html -o series")
-    assert uptake(dcm2niix(here / "series").get_fdata()) == pytest.approx(UPTAKE, rel=0.05)
+    series = dcm2niix(here / "series")
+    assert uptake(series.get_fdata()) == pytest.approx(UPTAKE, rel=0.05)
+    for frame in nibabel.four_to_three(series):
+        assert centroid(frame) == pytest.approx(centroid(nibabel.load("truth.nii")), abs=1.5)
+    assert 'id="activity"' in (here / "report.html").read_text()
 
 
 @pytest.mark.parametrize(
@@ -102,81 +102,3 @@ def test_sinograms_are_combined_as_numpy_would(key):
     assert total(product(untimed, timed, 2.0, None), untimed)[key] == pytest.approx(
         (2 * timed * untimed + untimed)[key]
     )
-
-
-def test_each_event_lands_in_one_frame(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    event, delayed = prompt(address(3, 7, 4)), address(5, 8, 2)
-    save_petlink(
-        tmp_path, [tag(0), *[event] * 12, delayed, tag(2000), *[event] * 8, delayed, delayed, tag(2999)]
-    )
-    mkrem("histogram scan.l --frames 3x1 --span 3 -o prompts.hs --delayeds delayeds.npy")
-    prompts = [read_sinogram(f"prompts_f0{number}.hs") for number in (1, 2, 3)]
-    assert [np.sum(sinogram.data[...]) for sinogram in prompts] == [12, 0, 8]
-    assert [sinogram.frame for sinogram in prompts] == [Frame(0, 1), Frame(1, 1), Frame(2, 1)]
-    assert [np.load(f"delayeds_f0{number}.npy").sum() for number in (1, 2, 3)] == [1, 0, 2]
-
-
-def test_petlink_gives_the_images_of_its_histograms(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    random = np.random.default_rng(0)
-
-    def places(count):
-        return address(*random.integers((314, 252, 10), size=(count, 3)).T)
-
-    save_petlink(
-        tmp_path,
-        [
-            tag(0),
-            *prompt(places(9000)),
-            *places(900),
-            tag(1000),
-            *prompt(places(9000)),
-            *places(500),
-            tag(2999),
-        ],
-    )
-    common = "--method osem --iterations 1 --voxel-size 4,4,20"
-    direct = reconstructed(f"scan.l --frames 1,2,5 {common}")
-    assert any("1 of the 3 frames" in warning for warning in record("out.nii")["warnings"])
-    mkrem("histogram scan.l --frames 1,2 -o p.hs --delayeds d.hs")
-    stored = reconstructed(f"p_f01.hs p_f02.hs --delayeds d_f01.hs --delayeds d_f02.hs {common}")
-    assert difference(stored, direct) < 1e-5
-    assert difference(reconstructed(f"scan.l --frames 1,2 --no-randoms {common}"), direct) > 0.02
-
-
-@pytest.fixture
-def petsird_source(tmp_path, monkeypatch):
-    """Writes two seconds of a point source, the second twice as active. Gives its place in RAS."""
-    from raw.test_petsird import SOURCE, block, point_events, polygon, write
-
-    monkeypatch.chdir(tmp_path)
-    header, centres = polygon(z=6.0)
-    events = point_events(centres)
-    write(
-        tmp_path / "scan.petsird", header, [block(0, 1000, [*events] * 4), block(1000, 2000, [*events] * 8)]
-    )
-    return SOURCE * (-1, -1, 1)
-
-
-@pytest.mark.slow
-def test_petsird_events_and_their_histogram_agree_on_the_place(petsird_source):
-    for words in ("", "--span 1", "--no-tof --report report.html"):
-        reconstructed(f"scan.petsird --method osem --iterations 3 --subsets 4 {words}")
-        assert centroid(nibabel.load("out.nii")) == pytest.approx(petsird_source, abs=2), words
-
-
-def test_petsird_frames_are_rates(petsird_source):
-    series = reconstructed("scan.petsird --method osem --iterations 2 --frames 2x1 --report report.html")
-    assert series[..., 1].sum() == pytest.approx(2 * series[..., 0].sum(), rel=0.02)
-
-
-@pytest.mark.slow
-def test_list_mode_with_tuning(petsird_source):
-    reconstructed(
-        "scan.petsird --method osem --iterations 1 --voxel-size 6 --post-filter 20", output="quick.nii"
-    )
-    save_image("guide.nii", values("quick.nii"), nibabel.load("quick.nii").affine)
-    reconstructed("scan.petsird --like quick.nii --guide guide.nii --tune")
-    assert len(record("out.nii")["tuning"]) > 1
-    assert centroid(nibabel.load("out.nii")) == pytest.approx(petsird_source, abs=2)

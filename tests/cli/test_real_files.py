@@ -10,7 +10,7 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from cli.studio import centroid, difference, mkrem, record, values
+from cli.studio import cap_memory, centroid, difference, in_new_process, mkrem, needs_linux, record, values
 from images.made import dciodvfy_errors, dcm2niix
 
 MAIN = "reconstruct prompts.hs --guide t1.nii.gz --multiplicative multiplicative.hs --additive additive.hs"
@@ -60,6 +60,14 @@ def test_the_defaults_beat_stirs_best_kem_also_with_a_guide_that_needs_registrat
     print("registered: MSE", error("registered.nii.gz"), "mm", misses.mean(), misses.max())
     assert misses.max() < 1
     assert error("registered.nii.gz") <= 1.15 * aligned
+
+
+@pytest.mark.slow
+@needs_linux
+def test_the_defaults_run_under_a_memory_cap(brain):
+    result = in_new_process(f"{MAIN} --like osem.hv --threads 2 --output brain.nii", preexec_fn=cap_memory)
+    assert result.returncode == 0, result.stderr
+    assert error("brain.nii") <= BEST_KEM
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """`mkrem reconstruct` on one sinogram."""
 
-import importlib.util
 import math
 
 import nibabel
@@ -14,7 +13,6 @@ from cli.studio import (
     LAYOUT,
     MODEL,
     PLACEMENT,
-    centroid,
     difference,
     mkrem,
     phantom,
@@ -172,34 +170,3 @@ def test_the_fit_in_the_report_follows_the_counts(here, monkeypatch):
     measured, fitted = seen["fit"]["Radial bin"]
     assert measured == pytest.approx(sinogram("prompts").sum(axis=(0, 1)))
     assert difference(fitted, measured) < 0.03
-
-
-@pytest.mark.slow
-def test_a_dicom_guide_is_registered_and_the_dicom_output_fuses_with_it(here):
-    pytest.importorskip("SimpleITK")
-    from images.made import dcm2niix
-
-    shift = np.array([14.0, -10.0, 0.0])
-    affine = PLACEMENT.affine.copy()
-    affine[:3, 3] += shift
-    save_image(here / "mr", phantom().guide, affine, modality="MR")
-    command = f"reconstruct {MODEL} --guide mr --method kem --iterations 2"
-    assert "looks misaligned" in mkrem(f"{command} --output plain.nii").stderr
-    assert "Warning" not in mkrem(f"{command} --register --output series --quiet").stderr
-    mkrem(f"{command} --register --output out.nii")
-    in_scanner = centroid(nibabel.load("out.nii"))
-    assert in_scanner == pytest.approx(centroid(nibabel.load("truth.nii")), abs=1)
-    assert centroid(dcm2niix(here / "series")) == pytest.approx(in_scanner + shift, abs=2.5)
-    written, guide = (pydicom.dcmread(next((here / name).iterdir())) for name in ("series", "mr"))
-    assert written.FrameOfReferenceUID == guide.FrameOfReferenceUID
-    assert (here / "series.guide.tfm").exists()
-
-
-def test_parallelproj_is_used_or_its_absence_explained(here):
-    command = f"{MODEL} --method osem --iterations 2"
-    if importlib.util.find_spec("parallelproj"):
-        assert (
-            0 < difference(reconstructed(f"{command} --projector parallelproj"), reconstructed(command)) < 0.1
-        )
-    else:
-        assert "conda" in refused(here, f"reconstruct {command} --projector parallelproj --output out.nii")

@@ -3,16 +3,30 @@
 import csv
 import json
 import os
+import re
+import signal
 import socket
 import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from cli.studio import PROGRAM, difference, invoke, mkrem, reconstructed, refused, save_scan, values
+from cli.balls import RATES, assert_is_the_ball, save_petlink_ball, save_petsird_ball
+from cli.studio import (
+    PROGRAM,
+    difference,
+    invoke,
+    mkrem,
+    needs_linux,
+    reconstructed,
+    refused,
+    save_scan,
+    values,
+)
 from mkrem_adapters.cohort import workers
 
 distributed = pytest.importorskip("distributed")
@@ -86,7 +100,7 @@ def test_a_subject_is_finished_only_with_the_same_settings_and_all_its_outputs(h
     (here / "mine.json").write_text('{"window": 3}')
     (here / "out/a/.mkrem-checkpoint").mkdir(parents=True)
     (here / "out/a/.mkrem-checkpoint/mkrem-checkpoint.json").write_text(
-        '{"version": 1, "fingerprint": "of another run"}'
+        '{"format": "mkrem-checkpoint", "version": 1, "run": {"command": "another"}}'
     )
     assert [is_skipped(1), is_skipped(1), is_skipped(2)] == [False, True, False]
     (here / "mine.json").write_text('{"window": 5}')
@@ -94,6 +108,22 @@ def test_a_subject_is_finished_only_with_the_same_settings_and_all_its_outputs(h
     (here / "out/a/report.html").unlink()
     assert not is_skipped(2)
     assert not (here / "out/a/.mkrem-checkpoint").exists()
+
+
+@pytest.mark.slow
+def test_list_mode_rows_static_and_in_frames(here):
+    (here / "times.fdef").write_text("2 1\n")
+    (here / "cohort.csv").write_text(
+        "id,prompts,like,guide,frames\n"
+        f"a,{save_petlink_ball(here)},ball.nii,ball.nii,\n"
+        f"b,{save_petsird_ball(here)},ball.nii,ball.nii,times.fdef\n"
+    )
+    mkrem("batch cohort.csv --output out --method kem --iterations 3")
+    assert_is_the_ball("out/a/image.nii.gz")
+    assert_is_the_ball("out/b/image.nii.gz", RATES)
+    assert (
+        mkrem("batch cohort.csv --output out --method kem --iterations 3").stderr.count("done already") == 2
+    )
 
 
 def test_unsafe_ids_write_nothing_outside_and_stay_text(here):
@@ -183,3 +213,33 @@ def test_every_subject_finishes_when_a_worker_is_killed(here, cluster):
             batch.kill()
     assert [row["status"] for row in index(here / "out").values()] == ["done", "done"]
     assert difference(values("out/a/image.nii.gz"), values("out/b/image.nii.gz")) < 1e-5
+
+
+@pytest.mark.slow
+@needs_linux
+def test_the_manuals_slurm_script_runs_and_listens_only_on_its_interface(here, request):
+    """Its `srun` is a stand-in that starts one task, and its interface is the loopback."""
+    manual = (request.config.rootpath / "docs/studies.md").read_text()
+    script = re.search(r"#!/bin/bash.*?(?=```)", manual, re.DOTALL)[0].replace("ib0", "lo")
+    srun = 'srun() { while [ "$1" != dask ]; do shift; done; "$@"; }\n'
+    slurm = {"SLURM_JOB_ID": "7", "SLURM_CPUS_PER_TASK": "1"}
+    path = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    write_sheet(f"a,prompts.hs,{FILES},1")
+    addresses = set()
+
+    def has_ended():
+        with suppress(psutil.Error):
+            for process in job.children(recursive=True):
+                addresses.update(
+                    each.laddr.ip for each in process.net_connections() if each.status == "LISTEN"
+                )
+        return job.poll() is not None
+
+    job = psutil.Popen(["bash", "-c", srun + script], env=os.environ | slurm | path, start_new_session=True)
+    try:
+        wait_for(has_ended)
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(job.pid, signal.SIGKILL)  # as SLURM does when the script ends
+    assert (job.wait(), index(here / "results")["a"]["status"]) == (0, "done")
+    assert addresses == {"127.0.0.1"}
