@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from pydicom import Dataset
 
+from mkrem_adapters.formats.dicom.compression import stored_values
 from mkrem_adapters.formats.dicom.series import pick_series
 from mkrem_adapters.formats.dicom.slices import Slice, flattened
 from mkrem_adapters.formats.dicom.stack import as_frames, evened, place
@@ -88,7 +89,7 @@ def _decode(path: Path) -> Array:
     try:
         dataset = read_dataset(path, pixels=True)
         syntax = dataset.file_meta.TransferSyntaxUID.name
-        return np.asarray(dataset.pixel_array).reshape(-1, dataset.Rows, dataset.Columns)
+        return stored_values(dataset).reshape(-1, dataset.Rows, dataset.Columns)
     except MemoryError:
         raise
     except Exception as error:  # each decoder raises its own kinds
