@@ -1,63 +1,61 @@
-"""Programs that use these names and arguments must keep working. Add to the lists; never take away."""
+"""Programs that use the names and arguments in `public_names.txt` must keep working. Add to it; never take away."""
 
+import importlib
 import inspect
+import re
 import subprocess
 import sys
+from functools import reduce
 from pathlib import Path
 
 import pytest
 
 import mkrem_adapters
 import mkrem_plugin
+from mkrem_adapters.hosts.missing import MissingHostError
 
-DATA_TERMS = "background additive multiplicative sensitivity"
-ARGUMENTS = {
-    "reconstruct": f"""projector prompts guide {DATA_TERMS} method iterations pet_only tune priors seed voxel_size
-        settings progress checkpoint""",
-    "reconstruct_frames": f"projector prompts guide durations {DATA_TERMS} method iterations pet_only settings",
-    "enhance": "image guide voxel_size fwhm covered pet_only iterations settings progress",
-    "MKREM": f"""projector prompts {DATA_TERMS} kernel priors subsets update momentum variance_reduction initial
-        support post_filter""",
-    "Reconstruction": "image coefficients pet_only settings history tuning warnings",
-    "Settings": """method iterations subsets update momentum guide_weights window sigma depth priors pet_sigma
-        freeze_after refinement_iterations refinement_scales refinement_weight pet_only post_filter seed""",
-    "Scale": "weight radius sigma",
-    "GaussianKernel": "guide window sigma neighbors patch spatial_sigma samples support",
-    "PolynomialKernel": "guide window degree gamma neighbors patch support",
-    "HybridKernel": "guide window sigma pet_sigma freeze_after support",
-    "IdentityKernel": "shape",
-    "DictionaryPrior": "guide beta patch atoms sparsity kernel training map_to staggered support acts_on seed",
-    "GraphLaplacianPrior": "guide beta power neighbors features patch voxel_size support acts_on",
-    "BowsherPrior": "guide beta neighbors window symmetric support acts_on",
-    "QuadraticPrior": "beta voxel_size support acts_on",
-    "RelativeDifferencePrior": "beta gamma epsilon voxel_size support acts_on",
-    "SinogramProjector": "layout grid fwhm",
-    "ListModeProjector": "start end grid tof tof_bins fwhm",
-    "GaussianBlur": "shape voxel_size fwhm",
-    "ImageGrid": "shape voxel_size origin",
-    "Scanner": "rings detectors_per_ring radius ring_spacing",
-    "SinogramLayout": "scanner segments views bins tof",
-    "TimeOfFlight": "bins bin_width sigma",
-}
-ADAPTERS = "Volume default_placement grid_of read_image read_layout read_sinogram resample write_image write_sinogram"
+ROOT = Path(__file__).resolve().parents[1]
+PROMISED = re.findall(r"^(\S+):([\w.]+)(.*)$", (ROOT / "tests/public_names.txt").read_text(), re.MULTILINE)
+NAMES = {(module, name) for module, name, _ in PROMISED if "." not in name}
 
 
-def test_the_names_are_as_promised():
-    assert set(mkrem_plugin.__all__) == {*ARGUMENTS, "InputError", "Prior", "Projector"}
-    assert set(mkrem_adapters.__all__) == set(ADAPTERS.split())
+def arguments(function):
+    """Its signature without types, and with `=` for each default."""
+    bare = [
+        each.replace(annotation=each.empty, default=each.empty if each.default is each.empty else ...)
+        for each in inspect.signature(function).parameters.values()
+        if each.name != "self"
+    ]
+    return str(inspect.Signature(bare)).replace("Ellipsis", "")
 
 
-@pytest.mark.parametrize("name", ARGUMENTS)
-def test_the_arguments_are_as_promised(name):
-    assert set(ARGUMENTS[name].split()) <= set(inspect.signature(getattr(mkrem_plugin, name)).parameters)
+@pytest.mark.parametrize(("module", "name", "promised"), PROMISED, ids=[name for _, name, _ in PROMISED])
+def test_a_name_is_as_promised(module, name, promised):
+    package = importlib.import_module(module)
+    try:
+        found = reduce(getattr, name.split("."), package)
+    except MissingHostError as error:
+        pytest.skip(str(error))
+    assert name.partition(".")[0] in package.__all__
+    assert not promised or arguments(found) == promised
+    assert "." in name or found.__doc__
 
 
 @pytest.mark.parametrize("package", [mkrem_plugin, mkrem_adapters])
-def test_every_name_has_a_docstring_and_is_in_the_manual(package):
-    manual = (Path(__file__).resolve().parents[1] / "docs/api.md").read_text()
-    for name in package.__all__:
-        assert getattr(package, name).__doc__, name
-        assert f"`{name}" in manual
+def test_the_two_packages_export_nothing_else(package):
+    assert {(package.__name__, name) for name in package.__all__} <= NAMES
+
+
+def test_the_manual_lists_every_name():
+    words = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text()))
+    assert {name for _, name in NAMES} <= words
+
+
+def test_the_manual_and_the_examples_import_only_promised_names():
+    paths = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.py")]
+    lines = re.findall(r"^from (mkrem\S+) import (.*)$", "".join(map(Path.read_text, paths)), re.MULTILINE)
+    assert len(lines) > 20
+    assert {(module, name) for module, names in lines for name in names.split(", ")} <= NAMES
 
 
 def test_the_plugin_imports_no_host_and_no_file_format():

@@ -9,9 +9,10 @@ if TYPE_CHECKING:
     from mkrem_adapters.formats.images import read_image, write_image
     from mkrem_adapters.formats.placement import default_placement, grid_of
     from mkrem_adapters.formats.sinograms import read_layout, read_sinogram, write_sinogram
-    from mkrem_adapters.formats.volume import Volume
+    from mkrem_adapters.formats.volume import Frame, Volume
 
 __all__ = [
+    "Frame",
     "Volume",
     "default_placement",
     "grid_of",
@@ -30,6 +31,6 @@ __getattr__ = lazy_attributes(
         "formats.images": ["read_image", "write_image"],
         "formats.placement": ["default_placement", "grid_of"],
         "formats.sinograms": ["read_layout", "read_sinogram", "write_sinogram"],
-        "formats.volume": ["Volume"],
+        "formats.volume": ["Frame", "Volume"],
     },
 )

@@ -65,8 +65,15 @@ def enhance(
                 "the image has no positive total activity where the guide covers it. Is it a PET image?"
             )
         monitor.warn("the image is zero everywhere, so there is nothing to enhance")
-        image, coefficients = like(values.copy(), image), like(values.copy(), image)
-        return Reconstruction(image, coefficients, None, settings or Settings(), {}, [], monitor.warnings)
+        return Reconstruction(
+            image=like(values.copy(), image),
+            coefficients=like(values.copy(), image),
+            pet_only=None,
+            settings=settings or Settings(),
+            history={},
+            tuning=[],
+            warnings=monitor.warnings,
+        )
     if (share := values[measured & ~covered].sum(dtype=np.float64) / values.sum(dtype=np.float64)) > 0.05:
         monitor.warn(f"{share:.0%} of the activity lies outside the guide, and is left as it was")
 

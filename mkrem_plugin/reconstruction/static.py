@@ -18,7 +18,7 @@ from mkrem_plugin.reconstruction.stages import solve
 from mkrem_plugin.reconstruction.tuning import tune_settings
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Reconstruction:
     """Images are on the projector's grid, and of the prompts' array library.
 

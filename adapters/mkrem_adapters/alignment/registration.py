@@ -25,6 +25,8 @@ from mkrem_adapters.formats.volume import RAS_TO_LPS, Volume
 from mkrem_plugin.arrays import Array, as_float32, require_finite
 from mkrem_plugin.errors import InputError
 
+__all__ = ["moved", "register"]
+
 log = logging.getLogger(__name__)
 
 COARSE, MEDIUM, FINE = 6.0, 3.5, 2.0  # voxel sizes in mm
