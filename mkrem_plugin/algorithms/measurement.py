@@ -63,7 +63,8 @@ def require_plausible_background(counts: float, background: float) -> None:
     if counts > 0 and background > 1.02 * counts + 5 * math.sqrt(background):
         raise InputError(
             f"the background holds {background:.4g} counts, more than the {counts:.4g} prompts. "
-            "The background is in counts; STIR's additive term, which sits inside the factors, is `additive`."
+            "The background is in counts. Give STIR's additive term, which sits inside the factors, "
+            "as `additive` (--additive)."
         )
 
 

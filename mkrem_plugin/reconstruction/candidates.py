@@ -30,7 +30,7 @@ def moves(default: Chosen, problem: Problem) -> Iterator[list[Move]]:
         yield [Move("no guidance", lambda _: _weakly_guided(default, problem, 0.0))]
     if len(guides) > 1:
         yield from ([_without_guide(index)] for index in guides)
-    yield [_scaled("stronger priors", "priors", 2.5, 3), _scaled("weaker priors", "priors", 0.4, 3)]
+    yield [_reweighted("stronger priors", 2.5), _reweighted("weaker priors", 0.4)]
     if default.method in ("osem", "mlem"):
         yield [
             Move("a wider filter", lambda s: {"post_filter": max(1.3 * s.post_filter, _FIRST_FILTER_MM)}, 5)
@@ -97,13 +97,23 @@ def _adding(scale: Scale) -> Callable[[Chosen], dict[str, Any]]:
     return changes
 
 
+def _reweighted(name: str, factor: float) -> Move:
+    """Beside other priors the dictionary keeps its weight: it acts on detail that is too fine for the score."""
+
+    def changes(settings: Chosen) -> dict[str, Any]:
+        keys = [key for key in settings.priors if not key.startswith("dictionary")] or settings.priors
+        return (
+            {"priors": settings.priors | {key: factor * settings.priors[key] for key in keys}} if keys else {}
+        )
+
+    return Move(name, changes, 3)
+
+
 def _scaled(name: str, field: str, factor: float, repeats: int) -> Move:
     def changes(settings: Chosen) -> dict[str, Any]:
         value = getattr(settings, field)
         if not value or (field.startswith("refinement") and not settings.refinement_iterations):
             return {}
-        if isinstance(value, dict):
-            return {field: {key: factor * weight for key, weight in value.items()}}
         if isinstance(value, tuple):
             return {field: tuple(factor * width for width in value)} if any(settings.guide_weights) else {}
         return {field: max(round(factor * value), 1) if isinstance(value, int) else factor * value}

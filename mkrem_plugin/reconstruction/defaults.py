@@ -16,7 +16,7 @@ COUNT_EXPONENT = 0.6
 _MOST_SUBSETS = 8
 _COUNTS_PER_SUBSET = 20_000
 _TYPICAL_COUNTS_PER_VOXEL = 8.0
-_TYPICAL_BODY_VOXELS, _TYPICAL_WINDOW_VOXELS = 6400, 225
+_TYPICAL_WINDOW_VOXELS = 225
 _MAIN_UPDATES, _REFINEMENT_UPDATES = 48, 16
 
 
@@ -30,7 +30,6 @@ def default_settings(problem: Problem, given: Settings, total_iterations: int | 
     """`total_iterations` is shared out between the stages."""
     common = Settings(
         iterations=_iterations(_MAIN_UPDATES, problem),
-        subsets=len(problem.likelihood.shares),
         update="convergent",
         momentum=False,
         guide_weights=(1.0,) * len(problem.guides),
@@ -39,6 +38,9 @@ def default_settings(problem: Problem, given: Settings, total_iterations: int | 
         seed=0,
     )
     settings = given.over(_method_settings(str(given.method), problem)).over(common)
+    settings = replace(
+        settings, subsets=len(problem.likelihood.shares)
+    )  # a projector may make fewer than asked
     if given.method not in REFINED_METHODS:
         settings = replace(settings, refinement_iterations=None, pet_only=False)
     if total_iterations is None:
@@ -69,8 +71,6 @@ def _method_settings(method: str, problem: Problem) -> Settings:
             pet_sigma=1.0 if method == "hkem" else None,
         )
     if method in REFINED_METHODS:
-        # Among more voxels, each one's neighbours in the graph are more like it, and pull on it less.
-        crowding = (int(problem.body.sum()) / _TYPICAL_BODY_VOXELS) ** 0.4
         radius = 8.0 if problem.is_volume else 14.0
         window_voxels = math.prod(2 * radius / size + 1 for size in problem.voxel_size)
         wide = tuple(math.hypot(0.13, guide.noise) for guide in guides)
@@ -79,7 +79,7 @@ def _method_settings(method: str, problem: Problem) -> Settings:
             window=3 if problem.is_volume else 5,
             sigma=tuple(math.hypot(0.03, 0.5 * guide.noise) for guide in guides),
             depth=2 if method == "mkrem" else 1,
-            priors={"dictionary": 0.004 * crowding, "graph": 0.8 * scarcity * crowding},
+            priors={"dictionary": 0.015 if problem.is_volume else 0.004, "graph": 0.8 * scarcity},
             refinement_iterations=_iterations(_REFINEMENT_UPDATES, problem),
             refinement_scales=(Scale(weight=1.0, radius=radius, sigma=wide),),
             refinement_weight=0.7 * max(_TYPICAL_WINDOW_VOXELS / window_voxels, 1),

@@ -153,7 +153,7 @@ class _Series:
         is_whole = len(frames) == len(self.frames)
         name = "All frames" if is_whole else f"Frames {frames[0] + 1} to {frames[-1] + 1}"
         arguments = self.frames.composite(frames.tolist())
-        log.info("composite: %s", name.lower())
+        log.info("%s, summed into one scan that guides the single frames", name)
         settings = replace(
             self.settings, method=self.settings.method if self.guides else "map", post_filter=0.0
         )

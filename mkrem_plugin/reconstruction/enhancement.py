@@ -87,7 +87,7 @@ def enhance(
     if widths is None:
         widths = checked_fwhm(_estimated_fwhm(appraisal, monitor), values.ndim)
     scale = appraisal.counts_per_unit(widths)
-    log.info("noise: as in counts of %.3g times the image's values", scale)
+    log.info("Noise: a voxel is trusted as if it had %.3g counts for each unit of its value", scale)
     monitor.report("Measuring blur and noise", 1, 1)
     blur, weights = GaussianBlur(lifted.shape, sizes, widths), appraisal.plane_weights * measured[box]
     result = reconstruct(
@@ -158,7 +158,7 @@ def _extended(guides: Sequence[Guide], covered: Array, box: Box, voxel_size: Seq
 def _estimated_fwhm(appraisal: Appraisal, monitor: Monitor) -> float:
     fwhm, is_measured = appraisal.resolution()
     if is_measured:
-        log.info("resolution: %g mm, estimated", fwhm)
+        log.info("Resolution: %g mm FWHM, estimated from the image", fwhm)
     else:
         monitor.warn(
             f"the image follows the guide too little to show its resolution, so a FWHM of {fwhm:g} mm is assumed. "

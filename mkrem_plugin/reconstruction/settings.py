@@ -11,6 +11,18 @@ METHODS = ("mkrem", "krem", "kem", "hkem", "map", "osem", "mlem")
 PRIORS = ("dictionary", "graph", "quadratic", "bowsher", "rdp")
 DOMAINS = ("image", "coefficients")
 
+_MEANINGS = {
+    "iterations": "of the main stage",
+    "update": "the rule for each step",
+    "window": "the kernel's side in voxels",
+    "sigma": "the kernel's width, in units of the guide's contrast",
+    "depth": "times that the kernel is applied",
+    "priors": "weights without units",
+    "refinement_iterations": "of the second stage, which fits regional uptake",
+    "refinement_scales": "its kernels, with radii in mm",
+    "pet_only": "the search for lesions that the guide lacks",
+    "post_filter": "FWHM in mm",
+}
 _WHOLE_NUMBERS = {
     "iterations": (0, 100_000),
     "subsets": (1, 1000),
@@ -115,7 +127,10 @@ class Settings:
 
     def describe(self) -> list[str]:
         """A line for each setting, to be read by a person."""
-        return [f"{name}: {_readable(value)}" for name, value in self.to_dict().items()]
+        return [
+            f"{name}: {_readable(value)}" + (f" ({_MEANINGS[name]})" if name in _MEANINGS else "")
+            for name, value in self.to_dict().items()
+        ]
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Settings":

@@ -81,7 +81,18 @@ class SpotSizing:
             if weight.sum() > 1e-4:
                 total[place] += np.tensordot((weight * height).astype(np.float32), balls, 1)
         change = total[inside] * self._problem.body[box] * (peak.sign * self._problem.level)
-        return Spot(peak, box, *(cold_spot(change, image[box]) if change.min() < 0 else hot_spot(change)))
+        if change.min() >= 0:
+            return Spot(peak, box, *hot_spot(change))
+        # Levelling gives another shape than the ball's, which the counts must bear out too.
+        kept, added = cold_spot(change, image[box])
+        share = self._best_share(kept * image[box] + added - image[box], gradient[box], peak)
+        return Spot(peak, box, 1 - share * (1 - kept), share * added)
+
+    def _best_share(self, change: Array, gradient: Array, peak: Peak) -> float:
+        """How much of a change, from none to all, fits the gradient best."""
+        change = (change / self._problem.level).astype(np.float32)
+        (curvature,) = self._strength[peak.voxel] * self._curvature.along(change[None])
+        return float(np.clip(np.sum(change * gradient) / curvature, 0, 1))
 
     def _best_ball(self, peak: Peak, gradient: Array) -> tuple[tuple[int, ...], float]:
         """Of those that are centred on a voxel and hold the peak."""

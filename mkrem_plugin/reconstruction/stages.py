@@ -22,6 +22,7 @@ from mkrem_plugin.reconstruction.spot_search import SpotSearch
 from mkrem_plugin.reconstruction.spots import Spot, overlay, with_spots
 
 _SEARCH_ROUNDS = 3
+_LEAST_UPDATES = 24  # with fewer, the whole image is so far off that no spot stands out
 _SLACK = 1e-3  # of log-likelihood for each count
 _SETTLED_GROWTH = 1.12
 
@@ -40,6 +41,10 @@ def solve(problem: Problem, settings: Chosen, own_priors: Sequence[Prior], monit
     stages.refine([])
     if not settings.pet_only:
         return Solution(stages.tissue, stages.coefficients)
+    if (settings.iterations + (settings.refinement_iterations or 0)) * settings.subsets < _LEAST_UPDATES:
+        monitor.warn(
+            "so few iterations may erase a lesion that only the PET shows. Use the default number to keep it."
+        )
     plain = Solution(stages.tissue, stages.coefficients, np.zeros_like(stages.tissue))
     spots = _find_spots(stages, problem, settings.seed) if problem.level > 0 else []
     image = with_spots(stages.tissue, spots) * problem.support
@@ -53,7 +58,10 @@ def solve(problem: Problem, settings: Chosen, own_priors: Sequence[Prior], monit
             "the PET-only component did not fit the counts and was left out, so lesions may be missing"
         )
         return plain
-    log.info("PET-only spots: %d", sum(spot.peak.is_likely for spot in spots))
+    signs = [spot.peak.sign for spot in spots if spot.peak.is_likely]
+    log.info(
+        "PET-only spots, which the guide does not explain: %d hot, %d cold", signs.count(1), signs.count(-1)
+    )
     return Solution(image, stages.coefficients, image - stages.tissue)
 
 

@@ -42,8 +42,8 @@ def test_noisy_filtered_and_clean_images_all_beat_the_best_filter(counts, smooth
 def test_blur_and_noise_are_estimated(fwhm, counts, caplog):
     with caplog.at_level(logging.INFO):
         enhance(scanned(fwhm, counts), GUIDE, voxel_size=SIZE, iterations=1, pet_only=False)
-    assert 0.85 * fwhm < float(re.search(r"resolution: (\S+) mm", caplog.text)[1]) < 1.15 * fwhm
-    assert 0.05 * counts < float(re.search(r"counts of (\S+) times", caplog.text)[1]) < counts
+    assert 0.85 * fwhm < float(re.search(r"Resolution: (\S+) mm", caplog.text)[1]) < 1.15 * fwhm
+    assert 0.05 * counts < float(re.search(r"had (\S+) counts", caplog.text)[1]) < counts
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e9])
