@@ -14,9 +14,9 @@ from unittest import mock
 
 import numpy as np
 
-GIB = 2**30
+from mkrem_adapters.jobs.resources import THREAD_VARIABLES, usable_cores
 
-_THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+GIB = 2**30
 
 
 class Measured(NamedTuple):
@@ -27,7 +27,7 @@ class Measured(NamedTuple):
 
 
 def available_threads() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(usable_cores())
 
 
 def run_main(main: Callable[..., None], description: str) -> None:
@@ -57,7 +57,7 @@ def in_fresh_process(case: Callable[..., Any], *arguments: Any, threads: int | N
 
     The calling script needs an `if __name__ == "__main__"` guard.
     """
-    limits = dict.fromkeys(_THREAD_VARIABLES, str(threads or available_threads()))
+    limits = dict.fromkeys(THREAD_VARIABLES, str(threads or available_threads()))
     context = multiprocessing.get_context("spawn")
     with mock.patch.dict(os.environ, limits), ProcessPoolExecutor(1, context) as pool:
         return pool.submit(_measure, case, arguments).result()

@@ -15,11 +15,15 @@ _FIRST_FILTER_MM = 4.0
 
 @dataclass(frozen=True)
 class Move:
-    """`changes` gives the settings to replace, or none where the move has no meaning."""
+    """`changes` gives the settings to replace, or none where the move has no meaning.
+
+    It must win by `significance` standard errors.
+    """
 
     name: str
     changes: Callable[[Chosen], dict[str, Any]]
     repeats: int = 1
+    significance: float = 2.0
 
 
 def moves(default: Chosen, problem: Problem) -> Iterator[list[Move]]:
@@ -42,6 +46,12 @@ def moves(default: Chosen, problem: Problem) -> Iterator[list[Move]]:
         ]
         yield from ([move] for move in _new_scales(default.refinement_scales[0]))
         yield [_scaled("a shorter refinement", "refinement_iterations", 0.5, 1)]
+    for alternatives in _kernel_moves(default):
+        # With priors the kernel shapes only fine detail, which the score hardly sees. Narrow wins did harm.
+        yield [replace(move, significance=3.0) for move in alternatives] if default.priors else alternatives
+
+
+def _kernel_moves(default: Chosen) -> Iterator[list[Move]]:
     if default.method not in UNGUIDED_METHODS:
         yield [_scaled("a wider sigma", "sigma", 2, 2), _scaled("a narrower sigma", "sigma", 0.5, 1)]
         yield [_stepped("a larger window", "window", 2), _stepped("a smaller window", "window", -2)]

@@ -20,7 +20,6 @@ from mkrem_plugin.reconstruction.stages import main_stage, refinement
 
 _FITTED_SHARE = 0.8
 _BUDGET = 7.5  # times the iterations of the two stages; a whole reconstruction does much else besides
-_SIGNIFICANCE = 2.0  # standard errors by which a candidate must win
 _DETAIL_FWHM_MM = 8.0
 _STOPPING_POINTS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # times the present iterations
 _MAIN_STAGE = ("iterations", "window", "sigma", "depth", "priors", "pet_sigma", "guide_weights")
@@ -87,7 +86,7 @@ class _Search:
             if not changes or self._fixed.keys() & changes.keys() or self._spent >= self._budget:
                 return step > 0
             trial = self._trial(replace(self._best.settings, **changes), self._best, self._best.coefficients)
-            kept = self._wins(trial)
+            kept = self._wins(trial, move.significance)
             self._rows.append(
                 {"candidate": move.name, "score": trial.score - self._first.score, "kept": kept}
             )
@@ -96,7 +95,7 @@ class _Search:
             self._best = trial
         return True
 
-    def _wins(self, trial: _Trial) -> bool:
+    def _wins(self, trial: _Trial, significance: float) -> bool:
         """The likelihood hardly sees fine detail, which holds most of an image's error. So that must not lose."""
         best, change = self._best, trial.image - self._best.image
         # The variance of the difference of two scores is the information between the two images.
@@ -104,7 +103,7 @@ class _Search:
         detail = change - GaussianBlur(change.shape, self._problem.voxel_size, _DETAIL_FWHM_MM)(change)
         gain_in_detail = np.sum(detail * (best.ascent + trial.ascent), dtype=float)
         return bool(
-            best.score - trial.score > _SIGNIFICANCE * math.sqrt(max(variance, 0)) and gain_in_detail > 0
+            best.score - trial.score > significance * math.sqrt(max(variance, 0)) and gain_in_detail > 0
         )
 
     def _trial(self, settings: Chosen, best: _Trial | None, start: Array | None) -> _Trial:
