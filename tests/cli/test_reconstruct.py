@@ -24,7 +24,7 @@ from cli.studio import (
     save_sinogram,
     values,
 )
-from mkrem_adapters import read_sinogram
+from mkrem_adapters import read_image, read_sinogram
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.corrections import detector_factors
 
@@ -73,6 +73,23 @@ def test_a_mu_map_attenuates_also_outside_the_image(here):
     assert cropped.shape < reference.shape
     from_map = reconstructed(f"prompts.hs {options} --multiplicative efficiencies.hs --mu-map mu.nii")
     assert difference(from_map, cropped) < 1e-3
+
+
+def test_an_interfile_mu_map_that_stir_would_centre_elsewhere_gives_a_warning(here):
+    mu, command = (
+        10 * phantom().attenuation,
+        f"reconstruct prompts.hs {OSEM} --quiet --output out.nii --mu-map",
+    )
+    save_image("same.hv", mu)
+    save_image("longer.hv", np.pad(mu, [(0, 0), (0, 0), (0, 4)]))
+    assert "STIR" not in mkrem(command, "same.hv").stderr
+    assert "14.0 mm along the bore from where STIR" in " ".join(mkrem(command, "longer.hv").stderr.split())
+
+
+def test_resampling_takes_the_patient_position_of_the_grid(here):
+    save_image("prone.nii", phantom().activity, patient_position="FFP")
+    mkrem("convert truth.nii out.hv --resample --like prone.nii")
+    assert read_image("out.hv").patient_position == "FFP"
 
 
 def test_a_mu_map_that_is_too_short_gives_a_warning(here):

@@ -140,6 +140,11 @@ def test_the_settings_repeat_the_image_through_json(scan, default):
     np.testing.assert_array_equal(run(scan, settings=settings).image, default.image)
 
 
+def test_the_settings_state_the_subsets_that_the_projector_made(scan):
+    result = run(scan, None, method="osem", iterations=1, settings=Settings(subsets=1000))
+    assert result.settings.subsets == scan.projector.layout.views
+
+
 def test_iterations_are_shared_between_the_stages(scan):
     history = run(scan, iterations=12, pet_only=False).history
     assert sum(map(len, history.values())) == 12
@@ -189,6 +194,10 @@ class TestPetOnly:
         assert plain.pet_only is None
         assert lesion_recovery(plain.image, scan.truth, scan.phantom.lesion) < 0.65
         assert lesion_recovery(default.image, scan.truth, scan.phantom.lesion) == pytest.approx(1, abs=0.2)
+
+    def test_too_few_iterations_to_find_it_give_a_warning(self, scan, default):
+        assert "may erase a lesion" in run(scan, iterations=2).warnings[0]
+        assert not default.warnings
 
     def test_its_image_is_the_lesion(self, scan, default):
         excess = scan.truth - scan.phantom.healthy
@@ -263,6 +272,14 @@ class TestTuning:
         weights = [scale.weight for scale in result.settings.refinement_scales]
         assert len(weights) > 1
         assert sum(weights) == pytest.approx(1)
+
+    def test_the_dictionary_keeps_its_weight_beside_other_priors(self, scan):
+        x, y = np.indices(scan.truth.shape)
+        healthy = scan.phantom.healthy * np.exp(0.3 * np.sin(1.1 * x) * np.sin(1.1 * y))
+        rough = simulate(replace(scan.phantom, healthy=healthy), counts=3e6)
+        before, after = (run(rough, tune=tune, pet_only=False).settings.priors for tune in (False, True))
+        assert after["graph"] < before["graph"]
+        assert after["dictionary"] == before["dictionary"]
 
     def test_mlem_gets_a_stopping_point_or_a_filter(self, scan):
         plain, tuned = (run(scan, None, method="mlem", tune=tune) for tune in (False, True))

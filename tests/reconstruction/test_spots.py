@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage, signal
 
-from mkrem_plugin import reconstruct
+from mkrem_plugin import ImageGrid, reconstruct
 from mkrem_plugin.algorithms.likelihood import Likelihood
 from mkrem_plugin.algorithms.scan import Scan
+from mkrem_plugin.evaluation import brain_phantom, simulate
 from mkrem_plugin.reconstruction import stages
+from mkrem_plugin.reconstruction.balls import Balls
+from mkrem_plugin.reconstruction.curvature import FineCurvature
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.spot_search import SpotSearch
 from mkrem_plugin.reconstruction.spots import Peak, Spot, with_spots
@@ -34,6 +38,31 @@ def test_a_spot_in_a_corner_of_the_body_stays_bounded(scan):
     body = np.zeros(scan.truth.shape, bool)
     body[x:, y:] = scan.phantom.healthy[x:, y:] > 0
     assert 0 < sized(scan, body, (x, y)).max() < 2 * scan.truth.max()
+
+
+def test_little_of_a_ventricles_excess_is_taken_from_the_grey_matter_beside_it():
+    phantom = brain_phantom(ImageGrid((96, 108), 2.0), lesion=False)
+    scan, truth = simulate(phantom, counts=400_000), phantom.healthy
+    x, y = np.ix_(*map(phantom.grid.centres, range(2)))
+    ventricle = (np.hypot(x - 7, y - 27) < 12) & (truth < 0.5)
+    image, voxel = truth + 2 * ventricle, tuple(np.argwhere(ventricle).mean(axis=0).round().astype(int))
+    likelihood = Likelihood(Scan(scan.projector, scan.expected, **scan.terms))
+    problem = Problem(likelihood, [], phantom.grid.voxel_size, phantom.attenuation > 0)
+    spots = SpotSearch(problem, image, np.random.default_rng(0)).sizing.sized(
+        image, [], [Peak(voxel, -1, 20.0)]
+    )
+    loss = image - with_spots(image, spots)
+    assert loss[truth > 3].sum() < (image - truth).sum() / 3
+
+
+def test_the_curvature_is_the_fine_part_of_the_noises_autocovariance():
+    balls, draw = Balls((40, 44), (2.0, 3.0), [20.0]), np.zeros((40, 44), np.float32)
+    draw[18:21, 20:22] = [[1, 2], [0, -1], [3, 1]]
+    covariance = np.pad(signal.correlate(draw[18:21, 20:22], draw[18:21, 20:22]) / 5, [(18, 18), (19, 19)])
+    fine = covariance - ndimage.gaussian_filter(covariance, (3, 2), mode="constant")
+    change = np.random.default_rng(0).standard_normal((7, 9), np.float32)
+    expected = signal.convolve(change, fine, "same")
+    np.testing.assert_allclose(FineCurvature(balls, [draw], 5, 6.0).times(change), expected, atol=2e-3)
 
 
 def test_spots_that_the_counts_refute_are_left_out_with_a_warning(scan, monkeypatch):

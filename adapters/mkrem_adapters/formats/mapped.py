@@ -1,5 +1,6 @@
 """A sinogram that stays on disk."""
 
+import errno
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,5 +100,7 @@ class MappedSinogram:
         try:
             raw = np.memmap(self.path, np.uint8, "r", block.offset, (last + self.stored_type.itemsize,))
         except (OSError, ValueError) as error:
+            if getattr(error, "errno", None) == errno.ENOMEM:
+                raise MemoryError(f"{self.path} is too large to map") from error
             raise InputError(f"{self.path}: cannot be read ({error}). Was it moved or changed?") from error
         return np.ndarray(shape, self.stored_type, raw, strides=block.strides)

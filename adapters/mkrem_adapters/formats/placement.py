@@ -40,6 +40,14 @@ class Placement:
             raise InputError("the image does not lie on this grid. Resample it first.")
         return np.ascontiguousarray(data, dtype=np.float32)
 
+    def distance_from_stirs(self, volume: Volume) -> float:
+        """How many mm along the bore an Interfile image's coordinates put it from where STIR would. Else 0."""
+        if not isinstance(volume, InterfileImage):
+            return 0.0
+        first = along_scanner_axes(volume.data, volume.affine, self.patient_position)[2][2]
+        middle = np.linalg.solve(self.affine, volume.affine @ [*np.subtract(volume.shape, 1) / 2, 1])[2]
+        return float(abs(self.grid.origin[2] + middle * self.grid.voxel_size[2] - first))
+
     def covering(self, volume: Volume, *, radius: float, half_length: float) -> "Placement":
         """A grid of the same voxels that covers `volume`, up to these distances from the scanner's centre."""
         ends = [(-0.5, size - 0.5) for size in volume.data.shape[-3:]]

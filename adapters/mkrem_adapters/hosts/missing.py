@@ -8,7 +8,7 @@ from mkrem_plugin.errors import InputError
 
 _REMEDIES = {
     "parallelproj": "Install it with `conda install -c conda-forge parallelproj`, or use the built-in projector.",
-    "pytomography": 'Install it with `pip install "mkrem[pytomography]"`.',
+    "pytomography": "Install the extra mkrem[pytomography]. In mkrem's checkout, run: pip install '.[pytomography]'",
 }
 
 

@@ -23,7 +23,10 @@ def run_convert(options: ConvertOptions) -> None:
             from mkrem_adapters.alignment.resample import resample
 
             data = resample(volume, like.shape, like.affine, name=str(options.image))
-            volume = replace(volume, data=data, affine=like.affine)
+            position = (
+                like.patient_position or volume.patient_position
+            )  # it decides an Interfile image's axes
+            volume = replace(volume, data=data, affine=like.affine, patient_position=position)
         elif like and (like.dicom_header is None or not is_dicom_output(options.output)):
             log.warning(
                 "--like gives a DICOM output the patient and study of a DICOM series, so it has no effect here. "

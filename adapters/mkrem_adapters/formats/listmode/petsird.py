@@ -196,7 +196,7 @@ def _reading_header() -> Iterator[None]:
                 f"it follows another version of PETSIRD than the installed petsird {version('petsird')}. "
                 "Write it again with this version."
             ) from error
-        raise InputError(f"its PETSIRD header is damaged or cut short ({error!r}). Copy it again.") from error
+        raise InputError("its PETSIRD header is damaged or cut short. Copy it again.") from error
 
 
 def _event_blocks(reader: Any, path: Path) -> Iterator[Any]:

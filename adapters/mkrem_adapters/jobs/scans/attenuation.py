@@ -39,6 +39,12 @@ def placed(mu: Volume, path: Path, placement: Placement, *, radius: float, half_
     """The grid reaches beyond the image's, for whatever lies in the scanner attenuates."""
     with blaming(path):
         wide = placement.covering(mu, radius=radius, half_length=half_length)
+    if (distance := placement.distance_from_stirs(mu)) > placement.grid.voxel_size[2] / 2:
+        log.warning(
+            "%s is placed by its coordinates, %.1f mm along the bore from where STIR would centre it. If it was "
+            "made for STIR, turn it into factors with `mkrem project --attenuation`, which places it as STIR does.",
+            path, distance,
+        )  # fmt: skip
     covered, imaged = (_length(each.grid, half_length) for each in (wide, placement))
     if covered < _LEAST_LENGTH * imaged:
         log.warning(
