@@ -32,7 +32,7 @@ PRIORS = (
     "QuadraticPrior",
 )
 WINDOW = 7
-PAIR_OPERATIONS = 18  # a difference, its square, the exponential's polynomial, and the weighted sum
+PAIR_OPERATIONS = 20  # a difference, its square, the exponential's polynomial, and both weighted sums
 
 
 def head(shape: Shape) -> tuple[Array, Array]:
@@ -81,7 +81,7 @@ def hot_loops(guide: Array, image: Array) -> list[list[Any]]:
     atoms, size = dictionary.atoms.shape
     links = graph._transitions.nnz
     work = {
-        "Gaussian kernel": (kernel, image.size * WINDOW**3 * PAIR_OPERATIONS, 3 * image.nbytes),
+        "Gaussian kernel": (kernel, image.size * (WINDOW**3 // 2) * PAIR_OPERATIONS, 3 * image.nbytes),
         "Matching pursuit": (
             dictionary.gradient,
             image.size * 2 * (atoms * size + 9 * atoms + 3 * size),

@@ -11,7 +11,7 @@ from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.projectors.adoption import Incomplete
-from mkrem_plugin.reconstruction.joined import JoinedProjector
+from mkrem_plugin.projectors.joined import JoinedProjector
 
 
 class Frames:

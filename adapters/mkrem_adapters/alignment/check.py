@@ -11,12 +11,12 @@ from mkrem_adapters.alignment.similarity import (
     GUIDE_SMOOTHING,
     PET_SMOOTHING,
     body_mask,
-    bounding_box,
     mutual_information,
     scaled,
     smoothed,
 )
 from mkrem_plugin.arrays import Array, as_float32, require_finite
+from mkrem_plugin.masks import bounding_box
 
 log = logging.getLogger(__name__)
 

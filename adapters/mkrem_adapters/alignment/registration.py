@@ -15,7 +15,6 @@ from mkrem_adapters.alignment.similarity import (
     GUIDE_SMOOTHING,
     PET_SMOOTHING,
     body_mask,
-    bounding_box,
     mutual_information,
     scaled,
     smoothed,
@@ -24,6 +23,7 @@ from mkrem_adapters.formats.output import staged
 from mkrem_adapters.formats.volume import RAS_TO_LPS, Volume
 from mkrem_plugin.arrays import Array, as_float32, require_finite
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.masks import bounding_box
 
 __all__ = ["moved", "register"]
 

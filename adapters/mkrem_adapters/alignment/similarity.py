@@ -35,10 +35,6 @@ def body_mask(pet: Array, voxel_size: Sequence[float]) -> Array:
     return np.asarray(ndimage.maximum_filter(mask, widths))
 
 
-def bounding_box(mask: Array) -> tuple[slice, ...]:
-    return tuple(ndimage.find_objects(mask.astype(np.uint8))[0])
-
-
 def mutual_information(first: Array, second: Array) -> float:
     """Of paired values from 0 to 1. Each is shared between two bins, which makes the result smooth."""
     joint = np.zeros((BINS + 1) ** 2)

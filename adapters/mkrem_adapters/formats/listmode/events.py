@@ -21,7 +21,7 @@ from mkrem_plugin.corrections.singles import fit_singles
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.projectors import GaussianBlur, ListModeProjector, Projector
-from mkrem_plugin.reconstruction.joined import JoinedProjector
+from mkrem_plugin.projectors.joined import JoinedProjector
 
 log = logging.getLogger(__name__)
 
