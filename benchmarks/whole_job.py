@@ -66,7 +66,7 @@ def main(*, quick: bool = False, threads: int | None = None) -> None:
     base = Scan(views=28, side=86, voxel_size=4.18) if quick else Scan()
     runs: dict[Scan, list[tuple[str, dict[str, Any], int]]] = {
         base: [
-            ("", {"iterations": 2}, threads),  # compiles, so that no case is charged for that
+            ("", {"iterations": 4}, threads),  # compiles, so that no case is charged for that
             ("Default", {}, threads),
             ("One thread", {}, 1),
             ("No PET-only component", {"pet_only": False}, threads),

@@ -20,7 +20,7 @@ from mkrem_plugin.reconstruction.stages import main_stage, refinement
 
 _FITTED_SHARE = 0.8
 _BUDGET = 7.5  # times the iterations of the two stages; a whole reconstruction does much else besides
-_DETAIL_FWHM_MM = 8.0
+_DETAIL_FWHM_MM = 4.0
 _STOPPING_POINTS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # times the present iterations
 _MAIN_STAGE = ("iterations", "window", "sigma", "depth", "priors", "pet_sigma", "guide_weights")
 
