@@ -41,8 +41,8 @@ def assert_lies_in(folder, series, shift):
         (f"reconstruct {MODEL} {KEM} --source mr", "mr", SHIFT),
         (f"reconstruct {MODEL} {KEM} --like pet", "pet", 0),
         (f"reconstruct {MODEL} {KEM} --like pet --source mr", "mr", SHIFT),
-        ("enhance pet --guide mr --iterations 2", "pet", 0),
-        ("enhance pet.nii --guide mr --iterations 2", "mr", SHIFT),
+        ("enhance pet --guide mr", "pet", 0),
+        ("enhance pet.nii --guide mr", "mr", SHIFT),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
