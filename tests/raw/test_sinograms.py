@@ -105,6 +105,12 @@ def test_time_of_flight_as_stir_wrote_it(data):
     assert sinogram.layout.tof.sigma == pytest.approx(59.958 / 2.35482, abs=1e-3)
 
 
+def test_a_mashed_timing_bin_is_as_wide_as_its_parts(data):
+    """13 bins of 6.846 ps make 89 ps, in which light goes 13.34 mm there and back."""
+    tof = read_layout(data("interfile-headers/samples/PET_TOF_Interfile_header_Signa_PETMR.hs")).tof
+    assert (tof.bins, tof.bin_width) == (27, pytest.approx(13.34, abs=0.01))
+
+
 @pytest.mark.parametrize("name", ["arc_corrected", "ge_segments", "mashed", "span1", "tof", "view_offset"])
 def test_we_write_the_bytes_that_stir_wrote(data, tmp_path, name):
     sinogram = read_sinogram(data(f"stir-layouts/{name}.hs"))

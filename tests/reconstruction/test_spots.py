@@ -33,6 +33,21 @@ def test_a_spot_holds_the_missing_activity(scan):
     assert change.sum() == pytest.approx((scan.truth - scan.phantom.healthy).sum(), rel=0.35)
 
 
+@pytest.mark.parametrize("centre", [(34, 70), (34.5, 70), (34.5, 69.5)])
+def test_sizing_again_settles_on_a_balls_total_and_its_centre_between_voxels(centre):
+    phantom = brain_phantom(ImageGrid((96, 108), 2.0), lesion=False)
+    scan, healthy, (x, y) = simulate(phantom, counts=4e6), phantom.healthy, np.indices(phantom.grid.shape)
+    ball = 3 * np.clip(3 - np.hypot(x - centre[0], y - centre[1]), 0, 1).astype(np.float32)
+    counts = scan.expected + scan.multiplicative * scan.projector(ball)
+    likelihood = Likelihood(Scan(scan.projector, counts, **scan.terms))
+    problem = Problem(likelihood, [], phantom.grid.voxel_size, healthy > 0)
+    sizing = SpotSearch(problem, healthy, np.random.default_rng(0)).sizing
+    first = sizing.sized(healthy, [], [Peak((34, 70), 1, 20.0)])
+    change = with_spots(healthy, sizing.sized(healthy, first)) - healthy
+    assert change.sum() == pytest.approx(ball.sum(), rel=0.1)
+    assert ndimage.center_of_mass(change) == pytest.approx(centre, abs=0.05)
+
+
 def test_a_spot_in_a_corner_of_the_body_stays_bounded(scan):
     x, y = middle(scan)
     body = np.zeros(scan.truth.shape, bool)
