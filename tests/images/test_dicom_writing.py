@@ -122,6 +122,7 @@ def test_a_dynamic_series_is_valid_and_has_its_times(tmp_path):
     assert (sidecar["FrameTimesStart"], sidecar["FrameDuration"]) == ([0, 20, 600], [20, 40, 600])
     last = slices_in(tmp_path / "series")[-1]
     assert (last.Units, last.SeriesType[0], last.ImageIndex) == ("BQML", "DYNAMIC", 12)
+    assert last.FrameReferenceTime == 900_000  # the frame's middle, in ms
     assert last.DecayFactor == pytest.approx(4 * np.log(2))  # the second half-life's mean is 1 / (4 ln 2)
     assert read_image(tmp_path / "series").frames == frames
 

@@ -1,4 +1,5 @@
 import codecs
+import re
 import tracemalloc
 import unicodedata
 from dataclasses import replace
@@ -8,12 +9,14 @@ import pytest
 
 from mkrem_adapters.formats import sinograms
 from mkrem_adapters.formats.scan import Acquisition
+from mkrem_adapters.formats.scanners import find_model
 from mkrem_adapters.formats.sinograms import read_layout, read_sinogram, write_sinogram
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, layout_differences
 from raw.samples import BY_VIEW, SEGMENTS, SIEMENS, SINOGRAM, VALUES, edited, save
 
+SIGNA = "interfile-headers/GE-Signa-PETMR/template.hs"
 ACCENTED = edited(SINOGRAM, "; Hôpital Saint-Éloi")
 SPELLINGS = {
     "crlf": SINOGRAM.replace("\n", "\r\n").encode(),
@@ -117,6 +120,32 @@ def test_we_write_the_bytes_that_stir_wrote(data, tmp_path, name):
     write_sinogram(sinogram.data, sinogram.layout, tmp_path / "out.hs")
     assert (tmp_path / "out.s").read_bytes() == sinogram.files[1].read_bytes()
     assert not layout_differences(read_layout(tmp_path / "out.hs"), sinogram.layout)
+
+
+def numbers_in(header):
+    return {
+        key.lower(): float(value) for key, value in re.findall(r"(?m)^ *(\w.*?) *:= *(-?[\d.]+) *$", header)
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        (SIGNA, ["inner ring diameter (cm)", "average depth of interaction (cm)", "view offset (degrees)"]),
+        ("stir-layouts/arc_corrected.hs", ["default bin size (cm)", "distance between rings (cm)"]),
+    ],
+)
+def test_we_write_the_scanner_that_stir_wrote(data, tmp_path, name, keys):
+    layout = replace(read_layout(data(name)), views=4, bins=5)
+    write_sinogram(np.zeros(layout.shape, np.float32), layout, tmp_path / "out.hs")
+    ours, stirs = (numbers_in(path.read_text()) for path in (tmp_path / "out.hs", data(name)))
+    assert [ours[key] for key in keys] == pytest.approx([stirs[key] for key in keys])
+
+
+def test_a_scanner_known_by_name_is_the_one_that_stir_describes(data):
+    known, described = find_model("Signa PET/MR").scanner(), read_layout(data(SIGNA)).scanner
+    for field in ("rings", "detectors_per_ring", "radius", "ring_spacing", "view_offset"):
+        assert getattr(known, field) == pytest.approx(getattr(described, field))
 
 
 @pytest.mark.parametrize(("name", "total"), [("smalllong", 102736.76), ("scatter_cylinder", 6996.62)])
