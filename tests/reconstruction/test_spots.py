@@ -16,12 +16,17 @@ from mkrem_plugin.reconstruction.spot_search import SpotSearch
 from mkrem_plugin.reconstruction.spots import Peak, Spot, with_spots
 
 
+def sizing_of(scan, counts, body, image):
+    likelihood = Likelihood(Scan(scan.projector, counts, **scan.terms))
+    problem = Problem(likelihood, [], scan.phantom.grid.voxel_size, body)
+    return SpotSearch(problem, image, np.random.default_rng(0)).sizing
+
+
 def sized(scan, body, voxel):
     """The change that one hot spot makes to the healthy phantom, from counts without noise."""
-    likelihood = Likelihood(Scan(scan.projector, scan.expected, **scan.terms))
-    healthy, problem = scan.phantom.healthy, Problem(likelihood, [], scan.phantom.grid.voxel_size, body)
-    search = SpotSearch(problem, healthy, np.random.default_rng(0))
-    return with_spots(healthy, search.sizing.sized(healthy, [], [Peak(voxel, 1, 20.0)])) - healthy
+    healthy = scan.phantom.healthy
+    sizing = sizing_of(scan, scan.expected, body, healthy)
+    return with_spots(healthy, sizing.sized(healthy, [], [Peak(voxel, 1, 20.0)])) - healthy
 
 
 def middle(scan):
@@ -39,9 +44,7 @@ def test_sizing_again_settles_on_a_balls_total_and_its_centre_between_voxels(cen
     scan, healthy, (x, y) = simulate(phantom, counts=4e6), phantom.healthy, np.indices(phantom.grid.shape)
     ball = 3 * np.clip(3 - np.hypot(x - centre[0], y - centre[1]), 0, 1).astype(np.float32)
     counts = scan.expected + scan.multiplicative * scan.projector(ball)
-    likelihood = Likelihood(Scan(scan.projector, counts, **scan.terms))
-    problem = Problem(likelihood, [], phantom.grid.voxel_size, healthy > 0)
-    sizing = SpotSearch(problem, healthy, np.random.default_rng(0)).sizing
+    sizing = sizing_of(scan, counts, healthy > 0, healthy)
     first = sizing.sized(healthy, [], [Peak((34, 70), 1, 20.0)])
     change = with_spots(healthy, sizing.sized(healthy, first)) - healthy
     assert change.sum() == pytest.approx(ball.sum(), rel=0.1)
@@ -61,11 +64,8 @@ def test_little_of_a_ventricles_excess_is_taken_from_the_grey_matter_beside_it()
     x, y = np.ix_(*map(phantom.grid.centres, range(2)))
     ventricle = (np.hypot(x - 7, y - 27) < 12) & (truth < 0.5)
     image, voxel = truth + 2 * ventricle, tuple(np.argwhere(ventricle).mean(axis=0).round().astype(int))
-    likelihood = Likelihood(Scan(scan.projector, scan.expected, **scan.terms))
-    problem = Problem(likelihood, [], phantom.grid.voxel_size, phantom.attenuation > 0)
-    spots = SpotSearch(problem, image, np.random.default_rng(0)).sizing.sized(
-        image, [], [Peak(voxel, -1, 20.0)]
-    )
+    sizing = sizing_of(scan, scan.expected, phantom.attenuation > 0, image)
+    spots = sizing.sized(image, [], [Peak(voxel, -1, 20.0)])
     loss = image - with_spots(image, spots)
     assert loss[truth > 3].sum() < (image - truth).sum() / 3
 
