@@ -1,19 +1,68 @@
 """Array types, and the checks made where arrays enter the plugin."""
 
 import sys
-from typing import Any, TypeAlias
+from abc import ABC, abstractmethod
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy import typing as npt
 
 from mkrem_plugin.errors import InputError
 
-Array: TypeAlias = NDArray[Any]
+Array: TypeAlias = npt.NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
+
+
+class Sliceable(Protocol):
+    """An array that is read piece by piece, such as a mapped file."""
+
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+ArrayLike: TypeAlias = npt.ArrayLike | Sliceable
+"""What the plugin takes: numbers, or an array of NumPy, PyTorch, CuPy or the array API, or one of SIRF's containers."""
+HostArray: TypeAlias = Array
+"""What it gives back: an array of the input's library, on its device. Type checkers see NumPy's."""
+
+
+class ComputedArray(ABC):
+    """An array too large to hold, of which each slice is computed when it is asked for."""
+
+    dtype = np.dtype(np.float32)
+
+    @property
+    @abstractmethod
+    def shape(self) -> Shape: ...
+
+    @abstractmethod
+    def _part(self, keys: list[Any]) -> Array:
+        """`keys` has a number or a slice for each axis."""
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[...], dtype=dtype)
+
+    def __getitem__(self, key: Any) -> Array:
+        keys = list(key) if isinstance(key, tuple) else [key]
+        if not all(each is ... or isinstance(each, int | slice | np.integer) for each in keys):
+            return self[...][key]
+        rest = next((place for place, each in enumerate(keys) if each is ...), len(keys))
+        keys[rest : rest + 1] = [slice(None)] * (self.ndim - sum(each is not ... for each in keys))
+        return self._part(keys)
+
+
+def is_container(values: Any) -> bool:
+    """SIRF's `ImageData` and `AcquisitionData` hold an array of a fixed shape, with its geometry."""
+    return hasattr(values, "as_array")
 
 
 def to_numpy(values: Any) -> Array:
     """A NumPy array from any array library's, without a copy where memory is shared."""
+    if is_container(values):
+        return np.asarray(values.as_array())
     if hasattr(values, "detach"):  # torch
         return np.asarray(values.detach().cpu())
     if hasattr(values, "__cuda_array_interface__"):  # CuPy
@@ -23,8 +72,12 @@ def to_numpy(values: Any) -> Array:
     return np.asarray(values)
 
 
-def like(values: Array, template: Any) -> Any:
+def like(values: Array, template: Any) -> HostArray:
     """`values` as an array of the library, and on the device, of `template`."""
+    if is_container(template) and values.shape == tuple(template.shape):
+        container = template.copy()
+        container.fill(values)
+        return container
     if hasattr(template, "detach"):
         return sys.modules["torch"].as_tensor(
             np.require(values, requirements=["C", "W"]), device=template.device
@@ -37,7 +90,7 @@ def like(values: Array, template: Any) -> Any:
     return values
 
 
-def as_floats(values: Any, name: str, shape: Shape | None = None) -> Array:
+def as_floats(values: ArrayLike, name: str, shape: Shape | None = None) -> Array:
     """A C-contiguous array to compute with: float64 stays, everything else becomes float32."""
     array = to_numpy(values)
     if array.dtype.kind not in "fiub":
@@ -48,7 +101,7 @@ def as_floats(values: Any, name: str, shape: Shape | None = None) -> Array:
     return np.asarray(array, dtype=np.float64 if is_double else np.float32, order="C")
 
 
-def as_float32(values: Any, name: str, shape: Shape | None = None) -> Array:
+def as_float32(values: ArrayLike, name: str, shape: Shape | None = None) -> Array:
     """A C-contiguous float32 array."""
     return as_floats(values, name, shape).astype(np.float32, copy=False)
 

@@ -6,7 +6,16 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and, where there is one, the remedy."""
+    """Bad input. The message names the cause and, where there is one, the remedy.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid, InputError
+        >>> try:
+        ...     ImageGrid((4, 4), -2.0)
+        ... except InputError as error:
+        ...     print(error)
+        a grid of shape (4, 4) needs 2 positive voxel sizes, not (-2.0, -2.0)
+    """
 
 
 def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:

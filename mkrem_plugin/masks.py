@@ -1,16 +1,16 @@
 """Boolean images."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, Shape, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, Shape, to_numpy
 from mkrem_plugin.errors import InputError
 
 Box: TypeAlias = tuple[slice, ...]
 
 
-def read_support(support: Any, shape: Shape) -> Array:
+def read_support(support: ArrayLike | None, shape: Shape) -> Array:
     """A boolean image; `None` means every voxel."""
     mask = np.ones(shape, bool) if support is None else to_numpy(support).astype(bool)
     if mask.shape != shape:

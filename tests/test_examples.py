@@ -12,6 +12,7 @@ NEEDS = {
         "parallelproj.functions",
         "parallelproj 2 is on conda-forge only, and is not installed",
     ),
+    "sirf_reconstructor": ("sirf.STIR", "SIRF is not on PyPI, and is not installed"),
     "pytomography_mkrem": ("pytomography", "the pytomography extra is not installed"),
 }
 

@@ -1,9 +1,15 @@
 """Each page's Python runs, in order, beside the files of a scan."""
 
+import csv
 import re
+import runpy
+import shlex
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
+
+from mkrem_adapters.cli import app
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {
@@ -11,6 +17,33 @@ PAGES = {
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"^```python\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE))
 }
+
+
+def test_the_page_of_options_is_up_to_date():
+    script = runpy.run_path(str(ROOT / "docs/write_options.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "run docs/write_options.py"
+
+
+@pytest.mark.slow
+def test_the_first_steps_lead_to_a_table_of_regions(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(
+        r"^```sh\n(.*?)^```", (ROOT / "docs/first-steps.md").read_text(), re.DOTALL | re.MULTILINE
+    )
+    for program, *words in map(shlex.split, "".join(blocks).replace("\\\n", "").splitlines()):
+        if program == "cd":
+            monkeypatch.chdir(*words)
+        elif program == "mkrem":
+            result = CliRunner().invoke(app, words)
+            assert (result.exit_code, "Warning" in result.stderr) == (0, False), result.stderr
+
+    def means(name):
+        with Path(name).open(newline="") as file:
+            return {row["name"]: float(row["mean"]) for row in csv.DictReader(file, delimiter="\t")}
+
+    ours, truth = means("brain_regions.tsv"), means("truth.tsv")
+    assert ours.pop("Lesion") > 0.6 * truth.pop("Lesion")
+    assert ours == pytest.approx(truth, rel=0.06)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from functools import reduce
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -46,9 +47,10 @@ def test_the_two_packages_export_nothing_else(package):
     assert {(package.__name__, name) for name in package.__all__} <= NAMES
 
 
-def test_the_manual_lists_every_name():
-    words = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text()))
-    assert {name for _, name in NAMES} <= words
+@pytest.mark.parametrize("package", [mkrem_plugin, mkrem_adapters])
+def test_a_package_shows_its_names_and_its_version(package):
+    assert {name for module, name in NAMES if module == package.__name__} <= set(dir(package))
+    assert package.__version__ == metadata.version("mkrem")
 
 
 def test_the_manual_and_the_examples_import_only_promised_names():

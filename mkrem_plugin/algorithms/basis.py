@@ -1,19 +1,19 @@
 """A kernel confined to the support, with the products that the loop needs again and again."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.algorithms.likelihood import Likelihood, Share
 from mkrem_plugin.arrays import Array, as_float32
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.model.likelihood import DataSubset, Likelihood
+from mkrem_plugin.projectors.protocol import Projector
 
 
 class Basis:
     """`x = support * (K a)`, for any non-negative operator `K`. `None` is the identity."""
 
-    def __init__(self, kernel: Any, likelihood: Likelihood) -> None:
+    def __init__(self, kernel: Projector | None, likelihood: Likelihood) -> None:
         if kernel is not None and tuple(kernel.out_shape) != likelihood.shape:
             raise InputError(
                 f"the kernel makes images of shape {tuple(kernel.out_shape)}, but the projector takes "
@@ -21,7 +21,7 @@ class Basis:
             )
         self.kernel, self.likelihood = kernel, likelihood
         self.shape = likelihood.shape if kernel is None else tuple(kernel.in_shape)
-        self._share_sensitivities: dict[Share, Array] = {}
+        self._subset_sensitivities: dict[DataSubset, Array] = {}
 
     def __call__(self, coefficients: Array) -> Array:
         image = coefficients if self.kernel is None else self.kernel(coefficients)
@@ -33,7 +33,7 @@ class Basis:
             inside if self.kernel is None else as_float32(self.kernel.adjoint(inside), "the kernel's adjoint")
         )
 
-    def bound(self, curvature: Any) -> Array:
+    def bound(self, curvature: Array | float) -> Array:
         """A diagonal that bounds `K^T diag(curvature) K`, by De Pierro's convexity argument."""
         if np.ndim(curvature) == 0:
             return np.asarray(np.float32(curvature) * self._unit_bound)
@@ -43,12 +43,12 @@ class Basis:
     def sensitivity(self) -> Array:
         return self.adjoint(self.likelihood.sensitivity)
 
-    def share_sensitivity(self, share: Share) -> Array:
+    def subset_sensitivity(self, subset: DataSubset) -> Array:
         if self.kernel is None:
-            return share.sensitivity
-        if share not in self._share_sensitivities:
-            self._share_sensitivities[share] = self.adjoint(share.sensitivity)
-        return self._share_sensitivities[share]
+            return subset.sensitivity
+        if subset not in self._subset_sensitivities:
+            self._subset_sensitivities[subset] = self.adjoint(subset.sensitivity)
+        return self._subset_sensitivities[subset]
 
     @cached_property
     def _row_sums(self) -> Array:

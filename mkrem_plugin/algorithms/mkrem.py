@@ -1,23 +1,32 @@
 """The one loop behind MLEM, OSEM, MAP-EM, KEM, HKEM, KREM and MKREM."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 
 from mkrem_plugin.algorithms.basis import Basis
-from mkrem_plugin.algorithms.likelihood import Likelihood
 from mkrem_plugin.algorithms.loops import surrogate_minimum
 from mkrem_plugin.algorithms.penalty import Penalty
-from mkrem_plugin.algorithms.scan import Scan
-from mkrem_plugin.arrays import Array, as_float32, like, require_non_negative
+from mkrem_plugin.arrays import (
+    Array,
+    ArrayLike,
+    HostArray,
+    Shape,
+    as_float32,
+    require_non_negative,
+    to_numpy,
+)
 from mkrem_plugin.errors import InputError, whole_number
-from mkrem_plugin.kernels.hybrid import HybridKernel
+from mkrem_plugin.kernels.hybrid import HybridKernel, KernelLike
+from mkrem_plugin.model.likelihood import Likelihood
+from mkrem_plugin.model.scan import Scan
 from mkrem_plugin.priors.protocol import Prior
+from mkrem_plugin.projectors.adoption import ProjectorLike
 
 Update = Literal["convergent", "paper"]
 
-_LEAST_SHARE = 0.3
+_LEAST_FRACTION = 0.3
 """A guess (momentum, a subset's estimate, the paper's denominator) keeps this much of what it corrects."""
 _ANCHOR_ITERATIONS = 2
 _MOST_SUBSET_MOMENTUM = 0.85  # more would pile up the subsets' errors
@@ -27,6 +36,8 @@ class MKREM:
     """Minimise `-log Poisson(prompts | multiplicative * H K a + background) + sum(priors)` over `a >= 0`.
 
     Without priors this is KEM, without a kernel MAP-EM, and without either MLEM or OSEM.
+
+    The image is `x = K a`, in counts over the units of `multiplicative * H`.
 
     Args:
         projector: `H`: anything with `in_shape`, `out_shape`, `__call__` and `adjoint`, or a matrix. A list of
@@ -51,31 +62,37 @@ class MKREM:
         iteration: The number of finished iterations, never of subiterations.
         history: For each iteration, the objective that it started from, up to a constant. With subsets it
             is summed as they are visited; `objective()` is exact.
+
+    Examples:
+        >>> from mkrem_plugin import MKREM
+        >>> lengths = np.array([[2.0, 0.0], [2.0, 2.0]])  # of two lines in two voxels, in mm
+        >>> algorithm = MKREM(lengths, prompts=np.array([7.0, 17.0]), background=1.0)
+        >>> print(algorithm.run(300).round(2))
+        [3. 5.]
     """
 
     def __init__(
         self,
-        projector: Any,
-        prompts: Any = None,
+        projector: ProjectorLike | Likelihood,
+        prompts: ArrayLike | None = None,
         *,
-        background: Any = None,
-        additive: Any = None,
-        multiplicative: Any = None,
-        sensitivity: Any = None,
-        kernel: Any = None,
+        background: ArrayLike | None = None,
+        additive: ArrayLike | None = None,
+        multiplicative: ArrayLike | None = None,
+        sensitivity: ArrayLike | None = None,
+        kernel: KernelLike | None = None,
         priors: Sequence[Prior] = (),
         subsets: int = 1,
         update: Update = "convergent",
         momentum: bool = False,
         variance_reduction: bool | None = None,
-        initial: Any = None,
-        support: Any = None,
-        post_filter: Callable[[Array], Any] | None = None,
+        initial: ArrayLike | None = None,
+        support: ArrayLike | None = None,
+        post_filter: Callable[[Array], ArrayLike] | None = None,
     ) -> None:
         if update not in ("convergent", "paper"):
             raise InputError(f'update must be "convergent" or "paper", not {update!r}')
         self._penalty = Penalty(priors)
-        self._likelihood: Likelihood = projector
         if not isinstance(projector, Likelihood):
             scan = Scan(
                 projector,
@@ -84,14 +101,17 @@ class MKREM:
                 additive=additive,
                 multiplicative=multiplicative,
                 sensitivity=sensitivity,
-                image_shape=_image_shape(kernel, initial, support, sensitivity, priors),
+                image_shape=_image_shape(kernel, initial, support, sensitivity, *priors),
             )
-            self._likelihood = Likelihood(scan, subsets=subsets, support=support)
+            scan.require_on_grid(initial, "the initial image")
+            scan.require_on_grid(support, "the support")
+            projector = Likelihood(scan, subsets=subsets, support=support)
+        self._likelihood = projector
         self._hybrid = kernel if isinstance(kernel, HybridKernel) else None
-        self._basis = Basis(kernel.guided if self._hybrid else kernel, self._likelihood)
+        self._basis = Basis(kernel.guided if isinstance(kernel, HybridKernel) else kernel, self._likelihood)
         self._update, self._momentum, self._post_filter = update, momentum, post_filter
         wanted = bool(priors) or momentum if variance_reduction is None else variance_reduction
-        self._is_anchored = wanted and len(self._likelihood.shares) > 1
+        self._is_anchored = wanted and len(self._likelihood.subsets) > 1
         self._coefficients = self._previous = self._first_coefficients(initial)
         self._anchor: Array | None = None  # the image of the last full pass
         self._corrections: list[Array] = []
@@ -105,15 +125,15 @@ class MKREM:
         return self._basis(self._coefficients)
 
     @property
-    def image(self) -> Any:
+    def image(self) -> HostArray:
         image = self.activity
         if self._post_filter:
             image = as_float32(self._post_filter(image), "the filtered image") * self._likelihood.support
-        return like(image, self._likelihood.scan.array_kind)
+        return self._likelihood.scan.host_image(image)
 
     @property
-    def coefficients(self) -> Any:
-        return like(self._coefficients.copy(), self._likelihood.scan.array_kind)
+    def coefficients(self) -> HostArray:
+        return self._likelihood.scan.host_image(self._coefficients.copy())
 
     def objective(self) -> float:
         """The objective now, up to a constant. It costs a projection."""
@@ -122,26 +142,32 @@ class MKREM:
 
     def step(self) -> None:
         """One iteration: an update for each subset."""
+        for _ in self.subiterations():
+            pass
+
+    def subiterations(self) -> Iterator[None]:
+        """`step`, with a pause after each subset."""
         if self._hybrid and self.iteration > 0 and not self._hybrid.is_frozen(self.iteration):
             self._adapt(self._coefficients)
         if self._is_anchored and self.iteration % _ANCHOR_ITERATIONS == 0:
             self._set_anchor(self.activity)
-        shares, objective = self._likelihood.shares, 0.0
+        subsets, objective = self._likelihood.subsets, 0.0
         for turn, index in enumerate(self._order()):
-            point = self._extrapolated(self.iteration * len(shares) + turn)
+            point = self._extrapolated(self.iteration * len(subsets) + turn)
             image = self._basis(point)
-            back_projection, score = self._likelihood.back_projected_ratio(shares[index], image, scored=True)
-            objective += float(np.sum(shares[index].sensitivity * image, dtype=np.float64)) - score
+            back_projection, score = self._likelihood.back_projected_ratio(subsets[index], image, scored=True)
+            objective += float(np.sum(subsets[index].sensitivity * image, dtype=np.float64)) - score
             if turn == 0:
                 objective += self._penalty.value(point, image)
             self._previous = self._coefficients
             self._coefficients = self._updated(index, point, image, back_projection)
+            yield
         self.iteration += 1
         self.history.append(objective)
 
     def run(
-        self, iterations: int, *, callback: Callable[["MKREM"], Any] | None = None, tolerance: float = 0.0
-    ) -> Any:
+        self, iterations: int, *, callback: Callable[["MKREM"], object] | None = None, tolerance: float = 0.0
+    ) -> HostArray:
         """Do up to `iterations` more, and return the image.
 
         `callback(algorithm)` is called after each, and stops the run by returning `True`. The run also stops
@@ -171,7 +197,7 @@ class MKREM:
         }
         return {name: array.copy() for name, array in arrays.items() if array is not None}
 
-    def restore(self, state: Mapping[str, Any]) -> None:
+    def restore(self, state: Mapping[str, Array]) -> None:
         self._coefficients, self._previous = (
             as_float32(state[name], "the saved coefficients", self._basis.shape).copy()
             for name in ("coefficients", "previous")
@@ -182,19 +208,19 @@ class MKREM:
         if "adapted_to" in state:
             self._adapt(state["adapted_to"])
 
-    def _first_coefficients(self, initial: Any) -> Array:
+    def _first_coefficients(self, initial: ArrayLike | None) -> Array:
         seen = self._basis.sensitivity > 0
         if initial is None:
             total = float(self._basis.sensitivity.sum(dtype=np.float64))
             return np.asarray(seen * np.float32(self._likelihood.trues / total if total > 0 else 0))
-        shape = self._basis.shape if np.ndim(initial) else None
+        shape = self._basis.shape if to_numpy(initial).ndim else None
         coefficients = as_float32(initial, "the initial image", shape)
         require_non_negative(coefficients, "the initial image")
         return np.asarray(coefficients * seen)
 
     def _order(self) -> Sequence[int]:
         """The subsets of this iteration. A host's algorithm overrides it, to visit one alone."""
-        count = len(self._likelihood.shares)
+        count = len(self._likelihood.subsets)
         if self._is_anchored:  # a fixed order would make a fixed error
             return list(np.random.default_rng(self.iteration).permutation(count))
         return range(count)
@@ -203,14 +229,14 @@ class MKREM:
         if not self._momentum:
             return self._coefficients
         weight = min(
-            updates / (updates + 3), _MOST_SUBSET_MOMENTUM if len(self._likelihood.shares) > 1 else 1
+            updates / (updates + 3), _MOST_SUBSET_MOMENTUM if len(self._likelihood.subsets) > 1 else 1
         )
         ahead = self._coefficients + np.float32(weight) * (self._coefficients - self._previous)
-        return np.maximum(ahead, np.float32(_LEAST_SHARE) * self._coefficients, out=ahead)
+        return np.maximum(ahead, np.float32(_LEAST_FRACTION) * self._coefficients, out=ahead)
 
     def _updated(self, index: int, point: Array, image: Array, back_projection: Array) -> Array:
         """The coefficients after subset `index`. A host's algorithm wraps it, to serve its callbacks."""
-        shares = self._likelihood.shares
+        subsets = self._likelihood.subsets
         if self._is_anchored:
             if not self._corrections and self._anchor is not None:
                 self._set_anchor(self._anchor)
@@ -218,26 +244,30 @@ class MKREM:
             fall = self._anchor_trues / max(
                 self._likelihood.expected_trues(image), self._anchor_trues, 1e-300
             )
-            estimate = len(shares) * back_projection + np.float32(fall) * self._corrections[index]
+            estimate = len(subsets) * back_projection + np.float32(fall) * self._corrections[index]
             sensitivity, weight = self._basis.sensitivity, 1.0
-            least = np.float32(_LEAST_SHARE) * np.minimum(self._anchor_total, sensitivity)
+            least = np.float32(_LEAST_FRACTION) * np.minimum(self._anchor_total, sensitivity)
             back_projection = np.maximum(self._basis.adjoint(estimate), least)
-        elif len(shares) > 1 and not shares[index].counts.any():
+        elif len(subsets) > 1 and not subsets[index].counts.any():
             return point  # an empty subset would wipe the image
         else:
             back_projection = self._basis.adjoint(back_projection)
-            sensitivity, weight = self._basis.share_sensitivity(shares[index]), 1 / len(shares)
+            sensitivity, weight = self._basis.subset_sensitivity(subsets[index]), 1 / len(subsets)
         gradient, curvature = self._penalty.gradient_and_curvature(point, image, self._basis)
         gradient, curvature = np.float32(weight) * gradient, np.float32(weight) * curvature
         if self._update == "paper":
-            gradient = np.maximum(self._basis.adjoint(gradient), np.float32(_LEAST_SHARE - 1) * sensitivity)
+            gradient = np.maximum(
+                self._basis.adjoint(gradient), np.float32(_LEAST_FRACTION - 1) * sensitivity
+            )
             curvature = np.zeros_like(gradient)
         return surrogate_minimum(point, back_projection, sensitivity, gradient, curvature)
 
     def _set_anchor(self, image: Array) -> None:
         """What each subset's back projection lacks of the whole's, at this image."""
         self._anchor, self._corrections = image, []
-        parts = [self._likelihood.back_projected_ratio(share, image)[0] for share in self._likelihood.shares]
+        parts = [
+            self._likelihood.back_projected_ratio(subset, image)[0] for subset in self._likelihood.subsets
+        ]
         total = np.asarray(sum(parts))
         self._anchor_total = self._basis.adjoint(total)
         self._anchor_trues = self._likelihood.expected_trues(image)
@@ -249,7 +279,7 @@ class MKREM:
         self._basis = Basis(self._hybrid.adapted(coefficients), self._likelihood)
 
 
-def _image_shape(kernel: Any, initial: Any, support: Any, sensitivity: Any, priors: Sequence[Prior]) -> Any:
+def _image_shape(kernel: KernelLike | None, *pieces: object) -> Shape | None:
     """From whichever piece knows it, for a matrix as the projector."""
-    images = (getattr(each, "shape", None) for each in (initial, support, sensitivity, *priors))
+    images = (getattr(each, "shape", None) for each in pieces)
     return next((tuple(shape) for shape in (getattr(kernel, "out_shape", None), *images) if shape), None)

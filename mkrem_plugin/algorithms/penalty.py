@@ -1,7 +1,6 @@
 """The sum of the priors, as a function of the coefficients."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -36,9 +35,9 @@ class Penalty:
             curvature = curvature + basis.bound(image_curvature)
         return gradient, np.broadcast_to(np.asarray(curvature, np.float32), gradient.shape)
 
-    def _sums(self, domain: str, point: Array) -> tuple[Array, Any]:
+    def _sums(self, domain: str, point: Array) -> tuple[Array, Array | float]:
         gradient: Array = np.zeros(point.shape, np.float32)
-        curvature: Any = 0.0
+        curvature: Array | float = 0.0
         for prior in self.priors:
             if domain_of(prior) == domain:
                 own = _gradient(prior, point)

@@ -1,11 +1,10 @@
 """Attenuation at 511 keV, from a mu-map or a CT."""
 
 import logging
-from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, as_float32, require_finite
+from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_finite
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.projectors.protocol import Projector
 
@@ -20,6 +19,7 @@ _ASK = f"State its unit with --mu-units ({', '.join(MU_UNITS)}), or check that i
 _WATER = 0.0096
 _TISSUE = (0.005, 0.02)  # a typical value in this range shows the unit
 _MATTER = (0.002, 0.04)  # with the unit stated, anything from lung to ceramic will do
+_PLASTIC = (0.003, 0.03)  # the dense parts of a table or a coil
 _DENSEST = 0.3  # more than tungsten's
 
 # By tube voltage in kV, the slope for bone in 1/mm per HU: the GE table of STIR's ct_slopes.json.
@@ -28,10 +28,17 @@ _BONE_FROM = 50  # HU
 _AIR_BELOW = -200  # HU; no mu-map goes so low
 
 
-def attenuation_map(values: Any, *, units: str | None = None, kvp: float | None = None) -> Array:
+def attenuation_map(values: ArrayLike, *, units: str | None = None, kvp: float | None = None) -> Array:
     """Attenuation coefficients in 1/mm, from a mu-map or a CT. Implausible values are refused.
 
     Without `units`, the values must show theirs. `kvp` is a CT's tube voltage in kV, by default 120.
+
+    A CT becomes `0.0096 * (1 + HU / 1000)` up to 50 HU, and then rises by bone's slope for its voltage.
+
+    Examples:
+        >>> from mkrem_plugin.corrections import attenuation_map
+        >>> print(attenuation_map([-1000, 0], units="HU").round(4))  # air and water
+        [0.     0.0096]
     """
     image = as_float32(values, "the mu-map")
     require_finite(image, "the mu-map")
@@ -52,8 +59,41 @@ def attenuation_map(values: Any, *, units: str | None = None, kvp: float | None 
     return np.maximum(mu, 0, out=mu)
 
 
+def hardware_map(values: ArrayLike, *, units: str | None = None) -> Array:
+    """Attenuation coefficients in 1/mm, from the mu-map or the CT of a table or a coil.
+
+    Such things are mostly foam and air, so without `units` their densest part tells the unit: a map whose
+    plastic is 0.12 is in 1/cm, and `hardware_map` of it gives 0.012 there.
+    """
+    image = as_float32(values, "the hardware's mu-map")
+    require_finite(image, "the hardware's mu-map")
+    if not image.max() > 0:
+        raise InputError("it holds nothing that attenuates. Check that it is the hardware's mu-map.")
+    densest = float(np.quantile(image[image > 0], 0.99))
+    fitting = (unit for unit, scale in _TO_PER_MM.items() if _PLASTIC[0] <= densest * scale < _PLASTIC[1])
+    unit = _known_unit(units) if units else "HU" if image.min() < _AIR_BELOW else next(fitting, "1/cm")
+    mu = _from_hounsfield(image, None) if unit == "HU" else image * np.float32(_TO_PER_MM[unit])
+    if mu.max() > _DENSEST:
+        raise InputError(
+            f"read in {unit}, it reaches {10 * mu.max():.3g} /cm, but water is {10 * _WATER:.3g} /cm. "
+            "Check that it is the hardware's mu-map, and save it in 1/cm."
+        )
+    log.info("A hardware mu-map is in %s: it reaches %.3g /cm.", unit, 10 * mu.max())
+    return np.maximum(mu, 0, out=mu)
+
+
 def attenuation_factors(projector: Projector, mu: Array) -> Array:
-    """The share of pairs that survive along each line. `mu` is in 1/mm, and `projector` has no timing bins."""
+    """The fraction of pairs that survive along each line. `mu` is in 1/mm, and `projector` has no timing bins.
+
+    That is `exp(-projector(mu))`.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid, ListModeProjector
+        >>> from mkrem_plugin.corrections import attenuation_factors
+        >>> line = ListModeProjector([[-200, 0]], [[200, 0]], ImageGrid((10, 10), 10.0))
+        >>> print(attenuation_factors(line, np.full((10, 10), 0.0096)).round(2))  # 100 mm of water
+        [0.38]
+    """
     if getattr(getattr(projector, "layout", projector), "tof", None) is not None:
         raise InputError("attenuation needs whole line integrals: give a projector without time of flight")
     factors = as_float32(projector(mu), "the projected mu-map")

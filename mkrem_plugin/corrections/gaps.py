@@ -20,6 +20,15 @@ def detector_factors(layout: SinogramLayout, counts: Any, *, histogrammed: bool)
 
     Gaps get 0. In `histogrammed` counts a bin also weighs as many pairs of rings and detectors as it adds up;
     a projected sinogram has no such weight.
+
+    Examples:
+        >>> from mkrem_plugin import Scanner, SinogramLayout
+        >>> from mkrem_plugin.corrections import detector_factors
+        >>> scanner = Scanner(rings=1, detectors_per_ring=32, radius=100.0, ring_spacing=4.0, gaps=(0,))
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> factors = detector_factors(layout, np.zeros(layout.shape), histogrammed=True)
+        >>> print(np.sum(factors == 0))  # the fan of the one gap
+        9
     """
     across = np.ones((layout.views, layout.bins), np.float32)
     if has_detector_pairs(layout):

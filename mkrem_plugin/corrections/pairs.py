@@ -44,3 +44,10 @@ def ring_pair_counts(layout: SinogramLayout) -> Array:
     """How many pairs of rings each plane adds up."""
     table = ring_pair_planes(layout)
     return np.bincount(table[table >= 0], minlength=layout.planes)
+
+
+def ring_pairs_by_plane(layout: SinogramLayout) -> tuple[Array, Array]:
+    """The pairs of rings as `[pair, 2]`, and `starts`: plane `p` adds up `pairs[starts[p] : starts[p + 1]]`."""
+    table = ring_pair_planes(layout)
+    pairs = np.ascontiguousarray(np.argwhere(table >= 0)[np.argsort(table[table >= 0], kind="stable")])
+    return pairs, np.searchsorted(table[tuple(pairs.T)], np.arange(layout.planes + 1))

@@ -9,11 +9,13 @@ from numba import njit
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections.gaps import live_detectors
 from mkrem_plugin.corrections.marginals import marginals, pieces
+from mkrem_plugin.corrections.pair_sums import PairSums
 from mkrem_plugin.corrections.pairs import (
     detector_pairs,
     has_detector_pairs,
     ring_pair_counts,
     ring_pair_planes,
+    ring_pairs_by_plane,
 )
 from mkrem_plugin.corrections.singles import fit_singles
 from mkrem_plugin.geometry import SinogramLayout
@@ -26,30 +28,45 @@ _ROUNDS = 40
 def estimate_randoms(layout: SinogramLayout, delayeds: Any) -> Array:
     """The mean randoms `[plane, view, bin]` in counts; with time of flight, those of each timing bin.
 
-    Each crystal gets a singles rate, fitted to all the delayeds that it took part in. The total is kept.
+    Each crystal gets a singles rate, fitted to all the delayeds that it took part in, and a pair's randoms are the
+    product of its two rates. The total is kept: `estimate_randoms(layout, delayeds).sum()` is `delayeds.sum()`,
+    over the number of timing bins.
+
+    The randoms between crystals `i` and `j` are in proportion to the product `s_i s_j` of their rates.
+
+    Examples:
+        >>> from mkrem_plugin import Scanner, SinogramLayout
+        >>> from mkrem_plugin.corrections import estimate_randoms
+        >>> scanner = Scanner(rings=1, detectors_per_ring=32, radius=100.0, ring_spacing=4.0)
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> delayeds = np.random.default_rng(0).poisson(5, layout.shape)
+        >>> randoms = estimate_randoms(layout, delayeds)
+        >>> print(np.isclose(randoms.sum(), delayeds.sum()), randoms.std() < 0.7 * delayeds.std())
+        True True
     """
+    return np.asarray(fit_randoms(layout, delayeds))
+
+
+def fit_randoms(layout: SinogramLayout, delayeds: Any) -> PairSums | Array:
+    """As `estimate_randoms`, but computed when they are sliced wherever the bins are whole pairs of crystals."""
     by_plane, by_line = marginals(layout, delayeds, "the delayeds")
-    total = by_plane.sum()
+    total, timing_bins = by_plane.sum(), layout.tof.bins if layout.tof else 1
     if total == 0:
         log.warning("There are no delayed coincidences, so the randoms are taken as zero.")
         return np.zeros(layout.shape[-3:], np.float32)
     if has_detector_pairs(layout) and ring_pair_counts(layout).all():
-        randoms = _from_singles(layout, delayeds, by_plane, by_line)
-    else:
-        log.info("The bins are not whole detector pairs: fitting the randoms by plane, view and bin.")
-        across = np.outer(by_line.sum(axis=1), by_line.sum(axis=0)) / total**2
-        randoms = by_plane.astype(np.float32)[:, None, None] * across.astype(np.float32)
-    randoms *= total / randoms.sum(dtype=float) / (layout.tof.bins if layout.tof else 1)
-    return randoms
+        return PairSums(layout, _singles(layout, delayeds, by_plane, by_line), axial=1 / timing_bins)
+    log.info("The bins are not whole detector pairs: fitting the randoms by plane, view and bin.")
+    across = np.outer(by_line.sum(axis=1), by_line.sum(axis=0)) / total**2 / timing_bins
+    return np.asarray(by_plane.astype(np.float32)[:, None, None] * across.astype(np.float32))
 
 
-def _from_singles(layout: SinogramLayout, delayeds: Any, by_plane: Array, by_line: Array) -> Array:
+def _singles(layout: SinogramLayout, delayeds: Any, by_plane: Array, by_line: Array) -> Array:
     """First a rate for each ring and for each place around the ring, which few counts can tell; then each crystal."""
     rings, count = layout.scanner.rings, layout.scanner.detectors_per_ring
     table, (first, second) = ring_pair_planes(layout), detector_pairs(layout)
-    ring_pairs = np.argwhere(table >= 0)[np.argsort(table[table >= 0], kind="stable")]
+    ring_pairs, starts = ring_pairs_by_plane(layout)
     planes = table[tuple(ring_pairs.T)]
-    starts = np.searchsorted(planes, np.arange(layout.planes + 1))
     first, second = (each.reshape(by_line.size, -1) for each in (first, second))
     lines = np.repeat(np.arange(by_line.size), first.shape[1])
 
@@ -72,7 +89,8 @@ def _from_singles(layout: SinogramLayout, delayeds: Any, by_plane: Array, by_lin
 
     is_shared = len(ring_pairs) > layout.planes or first.shape[1] > 1
     rates = fit_singles(np.outer(along, around), fans, partners, rounds=_ROUNDS if is_shared else 1)
-    return _pair_products(rates, ring_pairs, starts, first, second).reshape(layout.shape[-3:])
+    fitted = (rates * partners(rates)).sum() / 2
+    return np.asarray(rates * np.sqrt(by_plane.sum() / fitted)) if fitted else rates
 
 
 def _fit_marginal(prior: Array, first: Array, second: Array, bins: Array, totals: Array) -> Array:
@@ -128,15 +146,3 @@ def _share_out(
                     counts[other] += given
                     variance[one] += given * share
                     variance[other] += given * share
-
-
-@njit(cache=True)
-def _pair_products(rates: Array, ring_pairs: Array, starts: Array, first: Array, second: Array) -> Array:
-    means = np.zeros((len(starts) - 1, len(first)), np.float32)
-    for plane in range(len(means)):
-        for pair in range(starts[plane], starts[plane + 1]):
-            one, other = rates[ring_pairs[pair, 0]], rates[ring_pairs[pair, 1]]
-            for line in range(len(first)):
-                for part in range(first.shape[1]):
-                    means[plane, line] += one[first[line, part]] * other[second[line, part]]
-    return means

@@ -14,8 +14,9 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.evaluation.methods import Recipe
 from mkrem_plugin.evaluation.phantom import Phantom
 from mkrem_plugin.evaluation.simulation import Simulation, simulate
+from mkrem_plugin.guides.guide import read_guides
 from mkrem_plugin.kernels import GaussianKernel, HybridKernel, KernelProduct
-from mkrem_plugin.kernels.guide import read_guides
+from mkrem_plugin.kernels.hybrid import KernelLike
 from mkrem_plugin.priors import BowsherPrior, DictionaryPrior, GraphLaplacianPrior, Prior
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.reconstruction.monitor import Progress
@@ -28,9 +29,9 @@ _MARGIN_MM = 4.0
 class Bench:
     """Recipes are told the head's outline and its mean activity. `reconstruct` has to find both."""
 
-    def __init__(self, phantom: Phantom, counts: float, seed: int) -> None:
+    def __init__(self, phantom: Phantom, counts: float, seed: int, *, fwhm: float = 0.0) -> None:
         self.phantom, self.counts, self.seed = phantom, counts, seed
-        self._scan = simulate(phantom, counts=counts)
+        self._fwhm, self._scan = fwhm, simulate(phantom, counts=counts, fwhm=fwhm)
         self._projector = self._scan.projector
         self._guides = read_guides(phantom.guide)
         head = phantom.attenuation > 0
@@ -42,7 +43,7 @@ class Bench:
 
     def on(self, phantom: Phantom) -> "Bench":
         """The same scanner and counts, for another phantom on the same grid."""
-        return Bench(phantom, self.counts, self.seed)
+        return Bench(phantom, self.counts, self.seed, fwhm=self._fwhm)
 
     def scan(self, realisation: int) -> Simulation:
         return self._scan.realisation([self.seed, realisation])
@@ -88,7 +89,7 @@ class Bench:
             **scan.terms,
         )
 
-    def _kernel(self, recipe: Recipe) -> Any:
+    def _kernel(self, recipe: Recipe) -> KernelLike | None:
         if not recipe.depth:
             return None
         options: dict[str, Any] = {"window": recipe.window, "sigma": recipe.sigma, "support": self._support}

@@ -42,14 +42,14 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Method:
-    """The search begins at `start` and moves along the `ladders`. The parameters in `swept` try every rung.
+    """The search begins at `start` and steps along each parameter's grid. Those in `swept` try every value.
 
     `start.iterations` is the most that the method gets.
     """
 
     name: str
     start: Recipe
-    ladders: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    grids: Mapping[str, Sequence[float]] = field(default_factory=dict)
     swept: tuple[str, ...] = ()
 
 
@@ -83,7 +83,7 @@ KREM = Method(
     (*_KERNEL, *_PRIORS),
 )
 MKREM = Method(
-    "MKREM", replace(KREM.start, depth=2), {**KREM.ladders, "depth": (2, 3, 4)}, (*KREM.swept, "depth")
+    "MKREM", replace(KREM.start, depth=2), {**KREM.grids, "depth": (2, 3, 4)}, (*KREM.swept, "depth")
 )
 AS_PRINTED = "MKREM as printed"
 

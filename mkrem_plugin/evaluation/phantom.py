@@ -4,16 +4,15 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from mkrem_plugin.arrays import Array, as_float32, require_finite
+from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_finite
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.evaluation.anatomy import RandomField, Tissues, draw_head, voxel_points
 from mkrem_plugin.geometry import ImageGrid
-from mkrem_plugin.kernels.guide import filled
+from mkrem_plugin.guides.guide import filled
 
 GRID = ImageGrid((120, 136), 1.6)
 LESION_DIAMETER, LESION_UPTAKE = 10.0, 6.0
@@ -29,11 +28,20 @@ _SHELLS_MM = (2.0, 8.0, 13.0)  # fluid, skull and scalp around tissue maps end t
 class Phantom:
     """Images on one grid. White matter takes up about 1, and grey matter about 4.
 
+    The activity is `healthy + lesion_share * (lesion_uptake - healthy)`, in arbitrary units.
+
     Attributes:
         healthy: The activity without the lesion.
         attenuation: In 1/mm.
         grey, white: The fraction of each voxel.
         lesion_share: The fraction of each voxel that the lesion fills.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid
+        >>> from mkrem_plugin.evaluation import brain_phantom
+        >>> phantom = brain_phantom(ImageGrid((48, 48), 4.5)).with_lesion(diameter=20, uptake=9)
+        >>> print(f"{phantom.activity.max():.1f}")
+        9.0
     """
 
     grid: ImageGrid
@@ -93,6 +101,12 @@ def brain_phantom(
     Args:
         variation: How much uptake differs between regions of one tissue, as a relative standard deviation.
         guide_noise: The standard deviation of the guide's Rician noise, where white matter is 1.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid
+        >>> from mkrem_plugin.evaluation import brain_phantom
+        >>> brain_phantom(ImageGrid((48, 48), 4.5), seed=1).guide.shape
+        (48, 48)
     """
     phantom = _filled_in(draw_head(grid, seed), grid, seed, variation, guide_noise)
     return phantom.with_lesion() if lesion else phantom
@@ -100,11 +114,11 @@ def brain_phantom(
 
 def phantom_from_maps(
     grid: ImageGrid,
-    grey: Any,
-    white: Any,
+    grey: ArrayLike,
+    white: ArrayLike,
     *,
-    fluid: Any = None,
-    guide: Any = None,
+    fluid: ArrayLike | None = None,
+    guide: ArrayLike | None = None,
     seed: int = 0,
     lesion: bool = True,
     variation: float = 0.12,
@@ -113,6 +127,17 @@ def phantom_from_maps(
     """A phantom from tissue fractions of 0 to 1. Skull and scalp are drawn around them.
 
     Without a `guide`, one is made from the fractions. The other arguments are `brain_phantom`'s.
+
+    In the brain the activity is `4 * grey + white`, with regional variation.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid
+        >>> from mkrem_plugin.evaluation import phantom_from_maps
+        >>> white = np.pad(np.ones((8, 8)), 8)
+        >>> grey = np.pad(np.ones((12, 12)), 6) - white
+        >>> phantom = phantom_from_maps(ImageGrid((24, 24), 4.0), grey, white, lesion=False, variation=0)
+        >>> print(phantom.activity[12, 6], phantom.activity[12, 12])
+        4.0 1.0
     """
     given = {
         "grey matter": grey,
@@ -141,7 +166,7 @@ def phantom_from_maps(
     return phantom.with_lesion() if lesion else phantom
 
 
-def _fractions(values: Any, tissue: str, grid: ImageGrid) -> Array:
+def _fractions(values: ArrayLike, tissue: str, grid: ImageGrid) -> Array:
     name = f"the map of {tissue}"
     fractions = as_float32(values, name, grid.shape)
     require_finite(fractions, name)
@@ -164,7 +189,7 @@ def _distance_outside(brain: Array, grid: ImageGrid, bridge: float = 30.0) -> Ar
 def _filled_in(tissues: Tissues, grid: ImageGrid, seed: int, variation: float, guide_noise: float) -> Phantom:
     random, points = np.random.default_rng([seed, 1]), voxel_points(grid)
 
-    def mixed(values: Mapping[str, Any]) -> Array:
+    def mixed(values: Mapping[str, float | Array]) -> Array:
         return np.asarray(sum(value * getattr(tissues, name) for name, value in values.items()), np.float32)
 
     regional = {

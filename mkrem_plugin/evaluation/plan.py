@@ -11,6 +11,7 @@ from mkrem_plugin.geometry import ImageGrid
 Row: TypeAlias = dict[str, Any]
 
 BEST, TRUTH, PET_ONLY = "best settings", "Truth", "Its PET-only component"
+PATIENT, DISEASE = "patient", "patient less control"
 
 _MOST_REALISATIONS = 1000
 
@@ -27,6 +28,7 @@ class Plan:
         grid: Of the built-in phantom. Tissue maps are brought to its voxel size.
         realisations: For the comparison and its curves. The first `paired` also show what each part contributes.
         few: Realisations for each lesion and each flawed guide.
+        detection_scans: With the patient's small focus, and as many without it.
         iterations: The least that the mean curves cover. One realisation runs `long_iterations` with momentum.
         diameters, uptakes: Of the lesions tried beside the phantom's own, in mm and where white matter is 1.
     """
@@ -36,6 +38,7 @@ class Plan:
     realisations: int = 10
     paired: int = 5
     few: int = 3
+    detection_scans: int = 60
     iterations: int = 93
     long_iterations: int = 200
     diameters: tuple[float, ...] = (6, 10, 14, 18)
@@ -53,6 +56,7 @@ QUICK = Plan(
     grid=ImageGrid((48, 54), 4.0),
     realisations=2,
     few=1,
+    detection_scans=4,
     iterations=43,
     long_iterations=60,
     diameters=(10, 18),

@@ -50,15 +50,15 @@ class Search:
     Recipes run with momentum here, which covers the same path in about a quarter of the iterations.
     """
 
-    def __init__(self, bench: Bench, method: Method, monitor: Monitor) -> None:
-        self._bench, self._method, self._monitor = bench, method, monitor
+    def __init__(self, bench: Bench, method: Method, monitor: Monitor, name: str = "search") -> None:
+        self._bench, self._method, self._monitor, self._name = bench, method, monitor, name
         self._errors: dict[Recipe, Array] = {}
 
     def best(self, start: Recipe | None = None, *, thorough: bool = False) -> Recipe:
         """Steps downhill until no neighbour is better or, if `thorough`, no point of a sweep."""
         here = start or self._start()
         while True:
-            sweeps = (self._rungs(here, name) for name in (self._method.swept if thorough else ()))
+            sweeps = (self._variations(here, name) for name in (self._method.swept if thorough else ()))
             candidates, target = (
                 itertools.chain(self._neighbours(here), *sweeps),
                 (1 - _LEAST_STEP) * self.score(here),
@@ -70,7 +70,7 @@ class Search:
 
     def sweep(self, best: Recipe, parameter: str) -> list[Recipe]:
         """`best` with each value of one parameter, each stopped at its own best iteration."""
-        return [self._stopped(recipe) for recipe in self._rungs(best, parameter)]
+        return [self._stopped(recipe) for recipe in self._variations(best, parameter)]
 
     def score(self, recipe: Recipe) -> float:
         return float(self._curve(recipe).sum(axis=1).min())
@@ -82,10 +82,10 @@ class Search:
     def _start(self) -> Recipe:
         """Windows keep their size in mm."""
         start, scale = self._method.start, _START_VOXEL_MM / self._bench.phantom.grid.voxel_size[0]
-        for name in {"window", "reach"} & set(self._method.ladders):
-            ladder = self._method.ladders[name]
+        for name in {"window", "reach"} & set(self._method.grids):
+            grid = self._method.grids[name]
             start = _with(
-                start, {name: ladder[np.abs(np.subtract(ladder, scale * getattr(start, name))).argmin()]}
+                start, {name: grid[np.abs(np.subtract(grid, scale * getattr(start, name))).argmin()]}
             )
         return start
 
@@ -93,18 +93,16 @@ class Search:
         return stopped(replace(recipe, momentum=True), self._curve(recipe))
 
     def _neighbours(self, here: Recipe) -> Iterator[Recipe]:
-        """One rung away. The first two parameters trade off, so they also move together."""
+        """One step away. The first two parameters trade off, so they also move together."""
         steps = []
-        for name, ladder in self._method.ladders.items():
-            rung = ladder.index(getattr(here, name))
-            steps.append(
-                [{name: ladder[other]} for other in (rung + 1, rung - 1) if 0 <= other < len(ladder)]
-            )
+        for name, grid in self._method.grids.items():
+            place = grid.index(getattr(here, name))
+            steps.append([{name: grid[other]} for other in (place + 1, place - 1) if 0 <= other < len(grid)])
         together = [first | second for first in steps[0] for second in steps[1]] if len(steps) > 1 else []
         return (_with(here, change) for change in itertools.chain(*steps, together))
 
-    def _rungs(self, here: Recipe, parameter: str) -> list[Recipe]:
-        return [_with(here, {parameter: value}) for value in self._method.ladders[parameter]]
+    def _variations(self, here: Recipe, parameter: str) -> list[Recipe]:
+        return [_with(here, {parameter: value}) for value in self._method.grids[parameter]]
 
     def _curve(self, recipe: Recipe) -> Array:
         whole = replace(recipe, momentum=True, iterations=_SEARCH_ITERATIONS)
@@ -113,9 +111,8 @@ class Search:
             return {"errors": follow(self._bench, whole, 1)["errors"]}
 
         if whole not in self._errors:
-            self._errors[whole] = self._monitor.remember(f"search at {self._bench.counts}: {whole}", run)[
-                "errors"
-            ]
+            stage = f"{self._name} at {self._bench.counts}: {whole}"
+            self._errors[whole] = self._monitor.remember(stage, run)["errors"]
         return self._errors[whole]
 
 

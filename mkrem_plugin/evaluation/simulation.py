@@ -23,6 +23,13 @@ class Simulation:
     """`prompts ~ Poisson(expected)`, where `expected = multiplicative * projector(truth) + background`.
 
     The scan's length is part of `multiplicative`, so a reconstruction is in the phantom's units.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid
+        >>> from mkrem_plugin.evaluation import brain_phantom, simulate
+        >>> scan = simulate(brain_phantom(ImageGrid((48, 48), 4.5)))
+        >>> np.allclose(scan.expected, scan.multiplicative * scan.projector(scan.truth) + scan.background)
+        True
     """
 
     phantom: Phantom
@@ -53,16 +60,25 @@ def simulate(
     seed: int | Sequence[int] = 0,
     background_share: float = 0.2,
     layout: SinogramLayout | None = None,
+    fwhm: float = 0.0,
 ) -> Simulation:
     """`counts` prompts are expected in all, and `background_share` of them are scatter and randoms.
 
     The default layout is the paper's for voxels of 1.6 mm, 157 views of 219 bins, and follows the voxel size.
+    `fwhm` is the scanner's blur in mm, which the scan's projector then models.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid
+        >>> from mkrem_plugin.evaluation import brain_phantom, simulate
+        >>> scan = simulate(brain_phantom(ImageGrid((48, 48), 4.5)), counts=50_000)
+        >>> print(f"{scan.expected.sum():.0f} {scan.background.sum():.0f}")
+        50000 10000
     """
     require_counts(counts)
     if not 0 <= background_share < 1:
         raise InputError(f"the background's share must be at least 0 and below 1, not {background_share}")
     layout = layout or _layout_for(phantom.grid)
-    projector = SinogramProjector(layout, phantom.grid)
+    projector = SinogramProjector(layout, phantom.grid, fwhm=fwhm)
     survival = np.exp(-SinogramProjector(replace(layout, tof=None), phantom.grid)(phantom.attenuation))
     trues = survival * projector(phantom.activity)
     if not trues.any():

@@ -10,6 +10,7 @@ import numpy as np
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.evaluation import cases
 from mkrem_plugin.evaluation.bench import Bench
+from mkrem_plugin.evaluation.disease import METHODS, Disease
 from mkrem_plugin.evaluation.methods import (
     BOWSHER,
     DEFAULT,
@@ -24,10 +25,12 @@ from mkrem_plugin.evaluation.methods import (
     as_printed,
 )
 from mkrem_plugin.evaluation.metrics import bias_and_variance, lesion_recovery, mse
+from mkrem_plugin.evaluation.patients import patient_from
 from mkrem_plugin.evaluation.phantom import Phantom
-from mkrem_plugin.evaluation.plan import BEST, PET_ONLY, TRUTH, Findings, Plan, Row
+from mkrem_plugin.evaluation.plan import BEST, DISEASE, PATIENT, PET_ONLY, TRUTH, Findings, Plan, Row
 from mkrem_plugin.evaluation.search import Search, follow, stopped
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress
+from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION
 from mkrem_plugin.reconstruction.static import Reconstruction
 
 _PAPER_METHODS = (FILTERED.name, KEM.name, KREM.name, MKREM.name)
@@ -57,6 +60,7 @@ def study(
         level.vary_lesion()
         level.remove_lesion()
         level.spoil_guide()
+        level.add_disease()
     return findings
 
 
@@ -84,7 +88,7 @@ class _Level:
     def search(self, starts: Mapping[str, Recipe]) -> Mapping[str, Recipe]:
         methods = (MLEM, FILTERED, KEM, HKEM, BOWSHER, as_printed(self._counts), KREM, MKREM)
         for method in self._steps("Searching for settings", methods):
-            if not method.ladders:
+            if not method.grids:
                 self._plain[method.name] = method.start
                 continue
             search = Search(self._bench, method, self._monitor)
@@ -106,9 +110,9 @@ class _Level:
             self._add("settings", method=name, **vars(stopped(recipe, run["errors"])))
             self._add_comparison(name, _measure(run["images"], self._bench.phantom))
         self._add_comparison(DEFAULT, self._default_scores)
-        for setting, value in self._first_default.settings.to_dict().items():
+        for setting, value in self._first_default.settings.given().items():
             self._add("defaults", setting=setting, value=value)
-        self._findings.images[self._counts, BEST, PET_ONLY] = self._first_default.pet_only
+        self._findings.images[self._counts, BEST, PET_ONLY] = np.asarray(self._first_default.pet_only)
         self._add_profile(TRUTH, self._bench.phantom.activity)
 
     def run_long(self) -> None:
@@ -161,7 +165,8 @@ class _Level:
         def extremes(realisation: int) -> dict[str, Array]:
             result = bench.reconstruct(realisation)
             values: dict[str, Any] = {}
-            component, errors = result.pet_only.ravel(), (result.image - bench.phantom.activity).ravel()
+            component = np.asarray(result.pet_only).ravel()
+            errors = (result.image - bench.phantom.activity).ravel()
             for name, voxel in {"hottest": component.argmax(), "coldest": component.argmin()}.items():
                 values |= {
                     name: component[voxel],
@@ -170,7 +175,7 @@ class _Level:
             return values
 
         for index in self._steps("No lesion", range(self._plan.realisations)):
-            found = self._remember(f"no lesion {index}", partial(extremes, index))
+            found = self._remember(f"no lesion {index}, revision {NEWEST_REVISION}", partial(extremes, index))
             self._add("false_spots", realisation=index, **{key: float(found[key]) for key in found})
 
     def spoil_guide(self) -> None:
@@ -182,6 +187,20 @@ class _Level:
             for name in (FILTERED.name, KEM.name, BOWSHER.name, DEFAULT, *tuned):
                 scores = self._scores(case, bench, name, self._plan.few)
                 self._add("guides", case=case, method=name, **_summary(scores))
+
+    def add_disease(self) -> None:
+        patient, images = patient_from(self._bench.phantom), self._findings.images
+        disease = Disease(patient, self._counts, self._plan, self._monitor, self._fast)
+        images[self._counts, PATIENT, TRUTH] = patient.diseased().activity
+        images[self._counts, DISEASE, TRUTH] = patient.diseased().activity - patient.control.activity
+        for name in self._steps("A patient", [*METHODS, *disease.variants]):
+            for row in disease.scores(name):
+                self._add("patient", **row)
+        for name in self._steps("Telling a focus from none", METHODS):
+            self._add("detection", **disease.detection(name))
+            made = disease.images(name)
+            images[self._counts, PATIENT, name] = made["patient"][0]
+            images[self._counts, DISEASE, name] = (made["patient"] - made["control"]).mean(axis=0)
 
     @cached_property
     def _first_default(self) -> Reconstruction:
@@ -201,7 +220,8 @@ class _Level:
                 return np.asarray(bench.reconstruct(realisation, settings, tune=name == TUNED).image)
             return bench.image(settings or self._fast[name], realisation)
 
-        return self._remember(f"{case}: {name}", lambda: _measure(map(image, range(count)), bench.phantom))
+        stage = f"{case}: {name}" + (f", revision {NEWEST_REVISION}" if name in (DEFAULT, TUNED) else "")
+        return self._remember(stage, lambda: _measure(map(image, range(count)), bench.phantom))
 
     def _follow(self, recipe: Recipe, count: int, at_least: int) -> Mapping[str, Array]:
         run = partial(follow, self._bench, recipe, count, at_least=at_least)

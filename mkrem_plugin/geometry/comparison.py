@@ -6,7 +6,15 @@ from mkrem_plugin.geometry.layout import Segment, SinogramLayout
 
 
 def layout_differences(first: SinogramLayout, second: SinogramLayout) -> list[str]:
-    """A phrase for each difference, such as "views: 64 against 32". Names and rounding do not count."""
+    """A phrase for each difference, such as "views: 64 against 32". Names and rounding do not count.
+
+    Examples:
+        >>> from mkrem_plugin.geometry import Scanner, SinogramLayout, layout_differences
+        >>> scanner = Scanner(rings=1, detectors_per_ring=32, radius=100.0, ring_spacing=4.0)
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> layout_differences(layout, SinogramLayout.from_span(scanner, bins=9, views=8))
+        ['views: 16 against 8']
+    """
     others = _measures(second)
     differences = [
         f"{name}: {value:g} against {others[name]:g}"

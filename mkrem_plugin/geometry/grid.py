@@ -16,6 +16,13 @@ class ImageGrid:
 
     Lengths are in mm, from the scanner's centre. `origin` is the centre of the first voxel;
     by default the grid is centred. One number as `voxel_size` gives cubic voxels.
+
+    Along each axis, voxel `i` has its centre at `origin + i * voxel_size`.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid
+        >>> ImageGrid((3, 3, 2), 2.0).centres(0)
+        array([-2.,  0.,  2.])
     """
 
     shape: tuple[int, ...]

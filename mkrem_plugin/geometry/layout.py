@@ -13,7 +13,16 @@ from mkrem_plugin.geometry.scanner import Scanner, TimeOfFlight
 
 @dataclass(frozen=True, order=True)
 class Segment:
-    """The planes that share a range of ring differences."""
+    """The planes that share a range of ring differences.
+
+    Its lines are modelled at the mean ring difference. With one ring difference the planes lie a ring spacing
+    apart, and with several half of that.
+
+    Examples:
+        >>> from mkrem_plugin.geometry import Segment
+        >>> Segment(6, 16, planes=115).mean_ring_difference
+        11.0
+    """
 
     min_ring_difference: int
     max_ring_difference: int
@@ -35,6 +44,15 @@ class SinogramLayout:
 
     Planes run through the segments in the order given; the readers give them by rising ring difference.
     `arc_bin_size` is the bin spacing in mm of an arc-corrected sinogram, and `None` otherwise.
+
+    Without arc correction, the line of bin `b` passes the axis at a distance of
+    `radius * sin(pi * (b - bins // 2) / detectors_per_ring)` mm.
+
+    Examples:
+        >>> from mkrem_plugin import Scanner, SinogramLayout
+        >>> mmr = Scanner(rings=64, detectors_per_ring=504, radius=335.0, ring_spacing=4.0625)
+        >>> SinogramLayout.from_span(mmr, bins=344, span=11, max_ring_difference=60).shape
+        (837, 252, 344)
     """
 
     scanner: Scanner

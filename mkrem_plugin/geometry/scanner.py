@@ -17,6 +17,12 @@ class Scanner:
 
     `radius` includes the mean depth of interaction. `view_offset` turns view 0, in radians.
     `gaps` lists the places in each ring that are counted as detectors but hold no crystal.
+
+    Examples:
+        >>> from mkrem_plugin import Scanner
+        >>> scanner = Scanner(rings=64, detectors_per_ring=504, radius=335.0, ring_spacing=4.0625)
+        >>> scanner.rings * scanner.ring_spacing  # the axial field of view
+        260.0
     """
 
     rings: int
@@ -43,6 +49,15 @@ class TimeOfFlight:
     """Timing bins along a line, in mm: they rise from its start to its end and are centred on its midpoint.
 
     `sigma` is the standard deviation of the timing blur, not its FWHM.
+
+    Bin `k` has its centre at `(k - (bins - 1) / 2) * bin_width`. It gets the part of a Gaussian around the
+    annihilation that falls within it.
+
+    Examples:
+        >>> from mkrem_plugin.geometry import FWHM_PER_SIGMA, MM_PER_PICOSECOND, TimeOfFlight
+        >>> sigma = 400 * MM_PER_PICOSECOND / FWHM_PER_SIGMA  # a resolution of 400 ps
+        >>> round(TimeOfFlight(bins=13, bin_width=47.0, sigma=sigma).sigma, 1)
+        25.5
     """
 
     bins: int

@@ -4,11 +4,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, Shape, as_floats, like
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_floats, like
 from mkrem_plugin.errors import InputError
 
 
@@ -18,6 +17,12 @@ class Kernel(ABC):
     `first @ second` is the product, in which `second` acts first. `0.7 * first + 0.3 * second` is the weighted
     mean: weights are divided by their total, so that rows still sum to 1.
     Results are float64 for float64 input, and float32 otherwise.
+
+    Examples:
+        >>> from mkrem_plugin import GaussianKernel, IdentityKernel
+        >>> mixed = 0.7 * GaussianKernel(np.eye(4)) + 0.3 * IdentityKernel((4, 4))
+        >>> np.allclose(mixed(np.ones((4, 4))), 1)
+        True
     """
 
     __array_ufunc__ = None  # so that a NumPy number times a kernel reaches __rmul__
@@ -25,10 +30,10 @@ class Kernel(ABC):
     def __init__(self, shape: Shape) -> None:
         self.in_shape = self.out_shape = tuple(shape)
 
-    def __call__(self, coefficients: Any) -> Any:
+    def __call__(self, coefficients: ArrayLike) -> HostArray:
         return like(self._apply(as_floats(coefficients, "the kernel's input", self.in_shape)), coefficients)
 
-    def adjoint(self, image: Any) -> Any:
+    def adjoint(self, image: ArrayLike) -> HostArray:
         """The exact transpose."""
         return like(self._transpose(as_floats(image, "the kernel's input", self.out_shape)), image)
 
@@ -58,7 +63,15 @@ class Kernel(ABC):
 
 
 class IdentityKernel(Kernel):
-    """The coefficients are the image."""
+    """The coefficients are the image.
+
+    That is `K = I`, for images of the given `shape`.
+
+    Examples:
+        >>> from mkrem_plugin import IdentityKernel
+        >>> IdentityKernel((1, 2))(np.array([[3.0, 5.0]]))
+        array([[3., 5.]])
+    """
 
     def _apply(self, coefficients: Array) -> Array:
         return coefficients.copy()
@@ -68,7 +81,16 @@ class IdentityKernel(Kernel):
 
 
 class KernelProduct(Kernel):
-    """The paper's multi-kernel matrix. The factors are applied in turn; the product is never formed."""
+    """The paper's multi-kernel matrix. The factors are applied in turn; the product is never formed.
+
+    That is `K = K_1 K_2 ... K_G`, in which the last acts first.
+
+    Examples:
+        >>> from mkrem_plugin import GaussianKernel
+        >>> single, a = GaussianKernel(np.eye(4)), np.arange(16.0).reshape(4, 4)
+        >>> np.allclose((single @ single)(a), single(single(a)))
+        True
+    """
 
     def __init__(self, factors: Sequence[Kernel]) -> None:
         super().__init__(_common_shape(factors))
@@ -86,7 +108,16 @@ class KernelProduct(Kernel):
 
 
 class KernelSum(Kernel):
-    """The weighted mean of kernels, from `(weight, kernel)` pairs."""
+    """The weighted mean of kernels, from `(weight, kernel)` pairs.
+
+    That is `K = sum(w_k K_k) / sum(w_k)`.
+
+    Examples:
+        >>> from mkrem_plugin.kernels import GaussianKernel, IdentityKernel, KernelSum
+        >>> flat = np.ones((1, 2))
+        >>> KernelSum([(3, IdentityKernel((1, 2))), (1, GaussianKernel(flat))])(np.array([[8.0, 0.0]])).round(3)
+        array([[7., 1.]])
+    """
 
     def __init__(self, terms: Sequence[tuple[float, Kernel]]) -> None:
         super().__init__(_common_shape([kernel for _, kernel in terms]))
@@ -98,17 +129,17 @@ class KernelSum(Kernel):
     def _terms(self) -> list[tuple[float, Kernel]]:
         return list(self.terms)
 
-    def _shares(self) -> list[tuple[float, Kernel]]:
+    def _normalised(self) -> list[tuple[float, Kernel]]:
         total = sum(weight for weight, _ in self.terms)
         if total == 0:
             raise InputError("the kernel weights are all zero")
         return [(weight / total, kernel) for weight, kernel in self.terms if weight > 0]
 
     def _apply(self, coefficients: Array) -> Array:
-        return np.asarray(sum(share * kernel._apply(coefficients) for share, kernel in self._shares()))
+        return np.asarray(sum(weight * kernel._apply(coefficients) for weight, kernel in self._normalised()))
 
     def _transpose(self, image: Array) -> Array:
-        return np.asarray(sum(share * kernel._transpose(image) for share, kernel in self._shares()))
+        return np.asarray(sum(weight * kernel._transpose(image) for weight, kernel in self._normalised()))
 
 
 def _common_shape(kernels: Sequence[Kernel]) -> Shape:

@@ -3,16 +3,15 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mkrem_plugin.arrays import Array, is_volume
+from mkrem_plugin.arrays import Array, ArrayLike, is_volume
 from mkrem_plugin.errors import InputError, non_negative, whole_number
+from mkrem_plugin.guides.guide import GuideLike, read_guides
 from mkrem_plugin.kernels import loops
 from mkrem_plugin.kernels.base import Kernel
-from mkrem_plugin.kernels.guide import Guide, read_guides
 from mkrem_plugin.kernels.neighbourhood import Neighbourhood, scattered, window_offsets
 from mkrem_plugin.kernels.sparse import multiply, similar_pairs
 from mkrem_plugin.masks import read_support
@@ -24,7 +23,9 @@ class _GuidedKernel(Kernel):
     Keeping only the most similar neighbours breaks the symmetry, so that kind is stored as a sparse matrix.
     """
 
-    def __init__(self, features: Array, offsets: Array, neighbors: int | None, support: Any) -> None:
+    def __init__(
+        self, features: Array, offsets: Array, neighbors: int | None, support: ArrayLike | None
+    ) -> None:
         super().__init__(features.shape[1:])
         self._support = read_support(support, self.in_shape)
         self._matrices: tuple[sparse.csr_array, sparse.csr_array] | None = None
@@ -86,11 +87,18 @@ class GaussianKernel(_GuidedKernel):
         spatial_sigma: Also fall off with distance, as a Gaussian of this width in voxels (or one for each axis).
         samples: Use about this many of the window's voxels, scattered over it, so that a wide window stays cheap.
         support: A boolean image. Rows and columns outside it are zero, and cost nothing.
+
+    Examples:
+        >>> from mkrem_plugin import GaussianKernel
+        >>> guide = np.array([[1.0, 1.0, 2.0, 2.0]])
+        >>> kernel = GaussianKernel(guide, window=3, sigma=0.1)
+        >>> kernel(np.array([[0.0, 2.0, 10.0, 20.0]])).round(3)  # it averages, but not across the edge
+        array([[ 1.,  1., 15., 15.]])
     """
 
     def __init__(
         self,
-        guide: Any,
+        guide: GuideLike,
         *,
         window: int | Sequence[int] | None = None,
         sigma: float | Sequence[float] | None = None,
@@ -98,14 +106,14 @@ class GaussianKernel(_GuidedKernel):
         patch: int = 1,
         spatial_sigma: float | Sequence[float] = math.inf,
         samples: int | None = None,
-        support: Any = None,
+        support: ArrayLike | None = None,
     ) -> None:
         guides = read_guides(guide)
         shape = guides[0].image.shape
         offsets = _offsets(window, shape)
         if samples is not None:
             offsets = scattered(offsets, samples)
-        widths = [default_sigma(each) for each in guides] if sigma is None else sigma
+        widths = [each.default_sigma for each in guides] if sigma is None else sigma
         self.sigma = _one_each(widths, len(guides), "sigma", "guide")
         reach = _one_each(spatial_sigma, len(shape), "spatial_sigma", "axis")
         self._distances = ((offsets * loops.GAUSSIAN_FEATURE_SCALE / reach) ** 2).sum(
@@ -133,18 +141,24 @@ class PolynomialKernel(_GuidedKernel):
     """`K[i, j]` in proportion to `(f_i . f_j + gamma) ** degree` for `j` near `i`, with rows that sum to 1.
 
     Features are in units of each guide's contrast, from 0 upward. The other arguments are `GaussianKernel`'s.
+
+    Examples:
+        >>> from mkrem_plugin import PolynomialKernel
+        >>> kernel = PolynomialKernel(np.array([[0.0, 7.0]]), window=3, degree=1)  # the features are 0 and 2
+        >>> kernel(np.array([[0.0, 6.0]])).round(3)
+        array([[3., 5.]])
     """
 
     def __init__(
         self,
-        guide: Any,
+        guide: GuideLike,
         *,
         window: int | Sequence[int] | None = None,
         degree: int = 2,
         gamma: float = 1.0,
         neighbors: int | None = None,
         patch: int = 1,
-        support: Any = None,
+        support: ArrayLike | None = None,
     ) -> None:
         if non_negative(gamma, "gamma") == 0:
             raise InputError("gamma must be positive, or the darkest voxels would have no neighbours")
@@ -167,11 +181,6 @@ class PolynomialKernel(_GuidedKernel):
 
     def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
         return np.asarray(sum(channel[rows] * channel[columns] for channel in features)) ** self.degree
-
-
-def default_sigma(guide: Guide) -> float:
-    """Narrow enough to tell tissues apart, and wide enough to bridge the guide's noise."""
-    return math.hypot(0.07, guide.noise)
 
 
 def patch_features(image: Array, patch: int) -> Array:

@@ -1,12 +1,9 @@
 """The kernels' hot loops. Weights are worked out from the features on the fly and never stored."""
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import njit, prange, types, uint64
-from numba.extending import intrinsic
+from numba import njit, prange, uint64
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.kernels.neighbourhood import BLOCK, runs
@@ -15,19 +12,6 @@ GAUSSIAN_FEATURE_SCALE = math.sqrt(0.5 / math.log(2))
 """Features over sigma, times this, make the Gaussian weight 2 to the minus squared distance."""
 
 _FASTMATH = {"contract", "nnan", "ninf", "nsz"}  # no reassociation: it would undo the rounding trick below
-
-
-@intrinsic
-def _power_of_two(_context: Any, biased: Any) -> Any:
-    """Move a float's low mantissa bits into the exponent."""
-
-    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        integer = ir.IntType(32)
-        return builder.bitcast(
-            builder.shl(builder.bitcast(arguments[0], integer), integer(23)), ir.FloatType()
-        )
-
-    return types.float32(types.float32), generate
 
 
 @njit(inline="always")
@@ -40,7 +24,8 @@ def _exp2_of_minus(x: np.float32) -> np.float32:
     rest = (magic - biased) - x
     series = np.float32(0.009582853) * rest + np.float32(0.055906425)
     series = (series * rest + np.float32(0.24024099)) * rest + np.float32(0.69312419)
-    return (series * rest + np.float32(1)) * _power_of_two(biased)  # type: ignore[call-arg]
+    power = np.int32(np.float32(biased).view(np.int32) << 23).view(np.float32)
+    return (series * rest + np.float32(1)) * power
 
 
 def gaussian_sums(features: Array, values: Array, blocks: Array, shifts: Array, distances: Array) -> Array:

@@ -14,7 +14,7 @@ class TemporalKernel(Kernel):
 
     `K[t, s]` is in proportion to `min(N_t, N_s) * exp(-(gap / 1.5)^2 / 2 - chi^2 / 8)`. `N` is a frame's counts,
     `gap` the time between two frames' middles over the geometric mean of their durations, and `chi^2` the mean
-    over regions of Pearson's statistic for equal shares. So a change that the counts show clearly is not blurred.
+    over regions of Pearson's statistic for equal proportions. So a change that the counts show clearly is not blurred.
 
     Args:
         durations: Of frames that follow one another.

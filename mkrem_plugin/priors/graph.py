@@ -1,21 +1,21 @@
 """The graph Laplacian prior."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numba import get_num_threads
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from mkrem_plugin.arrays import Array, as_floats, like
-from mkrem_plugin.errors import InputError, non_negative, whole_number
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, like
+from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.geometry import ImageGrid
-from mkrem_plugin.kernels.guide import read_guides
+from mkrem_plugin.guides.guide import GuideLike, read_guides
 from mkrem_plugin.kernels.sparse import multiply
 from mkrem_plugin.masks import read_support
 from mkrem_plugin.priors.graph_features import context_features, patch_components
-from mkrem_plugin.priors.protocol import Domain, WeightedPrior, checked_domain
+from mkrem_plugin.priors.protocol import Domain, WeightedPrior
 
 _BANDWIDTH_NEIGHBOUR = 5
 _EXACT_SEARCH_VOXELS = 50_000
@@ -31,6 +31,8 @@ class GraphLaplacianPrior(WeightedPrior):
     `exp(-(distance / b) ** 2)`, where `b` is the distance to its fifth. `Z` is `W + W^T`, scaled to be symmetric
     with rows that sum to 1, so that `Q x` is the exact gradient.
 
+    `beta` is in counts over the square of the image's unit.
+
     Args:
         guide: One 2-D or 3-D image, or a list.
         power: The paper's `t`. `None` takes the first at which the features stop changing, as the paper does.
@@ -38,11 +40,18 @@ class GraphLaplacianPrior(WeightedPrior):
             `"patch"` is the paper's patch of side `patch`.
         voxel_size: In mm, for the context.
         support: A boolean image. Voxels outside it are left out of the graph.
+
+    Examples:
+        >>> from mkrem_plugin import GraphLaplacianPrior
+        >>> guide = np.repeat([[1.0, 2.0]], 16, axis=0).repeat(8, axis=1)
+        >>> prior = GraphLaplacianPrior(guide)
+        >>> prior(guide) < 0.01 * prior(guide.T)  # an edge costs little where the guide has it
+        True
     """
 
     def __init__(
         self,
-        guide: Any,
+        guide: GuideLike,
         *,
         beta: float = 1.0,
         power: int | None = 2,
@@ -50,16 +59,14 @@ class GraphLaplacianPrior(WeightedPrior):
         features: Literal["context", "patch"] = "context",
         patch: int = 3,
         voxel_size: float | Sequence[float] = 2.0,
-        support: Any = None,
+        support: ArrayLike | None = None,
         acts_on: Domain = "image",
     ) -> None:
-        self.beta, self.acts_on = non_negative(beta, "beta"), checked_domain(acts_on)
-        neighbors, power = (
-            whole_number(neighbors, "neighbors"),
-            None if power is None else whole_number(power, "power"),
-        )
+        super().__init__(beta, acts_on)
+        neighbors = whole_number(neighbors, "neighbors")
+        power = None if power is None else whole_number(power, "power")
         guides = read_guides(guide)
-        self.shape = guides[0].image.shape
+        self.shape: Shape = guides[0].image.shape
         self._support = read_support(support, self.shape)
         if features == "context":
             points = context_features(guides, ImageGrid(self.shape, voxel_size).voxel_size, self._support)
@@ -70,14 +77,14 @@ class GraphLaplacianPrior(WeightedPrior):
         self._transitions = _doubly_stochastic(_affinities(points, neighbors))
         self.power = power or _settled_power(self._transitions, points)
 
-    def __call__(self, x: Any, /) -> float:
-        values = as_floats(x, "the prior's input", self.shape)
+    def __call__(self, x: ArrayLike, /) -> float:
+        values = self._values(x)
         return 0.5 * self.beta * float(np.sum(values * self._laplacian(values).astype(np.float64)))
 
-    def gradient(self, x: Any, /) -> Any:
-        return like(self.beta * self._laplacian(as_floats(x, "the prior's input", self.shape)), x)
+    def gradient(self, x: ArrayLike, /) -> HostArray:
+        return like(self.beta * self._laplacian(self._values(x)), x)
 
-    def curvature(self, x: Any, /) -> float:
+    def curvature(self, x: ArrayLike, /) -> float:
         """The eigenvalues of `Z` lie between -1 and 1, so those of an even power are not negative."""
         return self.beta * (1 + self.power % 2)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.kernels.guide import Guide, body_mask
+from mkrem_plugin.guides.guide import Guide, body_depth
 from mkrem_plugin.kernels.guided import patch_features
 
 _SURROUNDINGS = ((5.0, 0.15), (16.0, 0.3))  # the width of a Gaussian in mm, and the weight of its mean
@@ -16,7 +16,9 @@ _POSITION_PER_MM = 0.0003
 _PATCH_COMPONENTS = 9  # a k-d tree is near linear in few dimensions only
 
 
-def context_features(guides: Sequence[Guide], voxel_size: Sequence[float], support: Array) -> Array:
+def context_features(
+    guides: Sequence[Guide], voxel_size: Sequence[float], support: Array, depth: Array | None = None
+) -> Array:
     """`[voxel, feature]`: each guide's value, edge strength and surroundings; depth in the body; and position.
 
     Surroundings and depth keep apart tissues that look alike, such as scalp and grey matter.
@@ -28,9 +30,9 @@ def context_features(guides: Sequence[Guide], voxel_size: Sequence[float], suppo
             features.append(
                 weight * ndimage.gaussian_filter(guide.image, np.divide(width, voxel_size), truncate=3)
             )
-    body = body_mask(guides)
-    if not body.all():
-        features.append(_DEPTH_WEIGHT * np.tanh(ndimage.distance_transform_edt(body, voxel_size) / _DEPTH_MM))
+    depth = body_depth(guides, voxel_size) if depth is None else depth
+    if np.isfinite(depth).all():
+        features.append(_DEPTH_WEIGHT * np.tanh(depth / _DEPTH_MM))
     position = _POSITION_PER_MM * np.argwhere(support) * voxel_size
     return np.column_stack([*(feature[support] for feature in features), position])
 

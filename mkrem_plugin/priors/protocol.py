@@ -1,8 +1,9 @@
 """What mkrem asks of a prior."""
 
 import copy
-from typing import Any, Literal, Protocol, Self, TypeAlias, cast, runtime_checkable
+from typing import Literal, Protocol, Self, TypeAlias, cast, runtime_checkable
 
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_floats
 from mkrem_plugin.errors import InputError, non_negative
 
 Domain: TypeAlias = Literal["image", "coefficients"]
@@ -10,7 +11,7 @@ Domain: TypeAlias = Literal["image", "coefficients"]
 
 @runtime_checkable
 class Prior(Protocol):
-    """A penalty to minimise, its weight included. Only `gradient` is required.
+    """A penalty to minimise, in counts, its weight included. Only `gradient` is required.
 
     A prior may also have:
 
@@ -18,15 +19,30 @@ class Prior(Protocol):
     - `curvature(x)`, a number or an image `c` such that `diag(c)` bounds its Hessian. Without it the
       bound is estimated from the gradient;
     - `acts_on`, either `"image"` (the default) or `"coefficients"`.
+
+    Examples:
+        >>> from mkrem_plugin import MKREM
+        >>> class Ridge:
+        ...     def gradient(self, x):
+        ...         return x
+        >>> image = MKREM(np.eye(2), np.array([2.0, 6.0]), priors=[Ridge()]).run(100)
+        >>> print(image.round(3))  # the roots of 1 - y / x + x = 0
+        [1. 2.]
     """
 
-    def gradient(self, x: Any, /) -> Any: ...
+    def gradient(self, x: HostArray, /) -> ArrayLike: ...
 
 
 class WeightedPrior:
     """What the built-in priors share."""
 
-    beta: float
+    shape: Shape | None
+
+    def __init__(self, beta: float, acts_on: Domain) -> None:
+        self.beta, self.acts_on = non_negative(beta, "beta"), checked_domain(acts_on)
+
+    def _values(self, x: ArrayLike) -> Array:
+        return as_floats(x, "the prior's input", self.shape)
 
     def with_beta(self, beta: float) -> Self:
         """Another weight on the same prior, whose graph, dictionary or neighbours are not built again."""

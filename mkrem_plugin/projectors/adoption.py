@@ -8,11 +8,11 @@ a projector.
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
-from mkrem_plugin.arrays import Shape
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.projectors.matrices import is_matrix, matrix_projector
 from mkrem_plugin.projectors.protocol import Projector
@@ -21,11 +21,25 @@ _MEMBERS = ("in_shape", "out_shape", "__call__", "adjoint")
 _NO_HOSTS = {"abc", "builtins", "mkrem_plugin", "numpy", "scipy", "typing"}
 
 
-class OmittedTerms(NamedTuple):
-    """The factors that a projector leaves out, and, if they do not give it, the sensitivity image."""
+class Matrix(Protocol):
+    """A dense or sparse matrix, or a SciPy `LinearOperator`, that takes a flattened image."""
 
-    multiplicative: Any = None
-    sensitivity: Any = None
+    def __matmul__(self, image: Any, /) -> Any: ...
+
+
+ProjectorLike: TypeAlias = Projector | Matrix | Sequence[Projector | Matrix]
+"""A projector or a matrix. A list of them makes subsets."""
+
+
+class OmittedTerms(NamedTuple):
+    """The factors that a projector leaves out, and, if they do not give it, the sensitivity image.
+
+    A host's model may also hold the background, in counts.
+    """
+
+    multiplicative: ArrayLike | None = None
+    sensitivity: ArrayLike | None = None
+    background: ArrayLike | None = None
 
 
 @runtime_checkable
@@ -36,13 +50,24 @@ class Incomplete(Projector, Protocol):
 
 
 @runtime_checkable
+class Located(Protocol):
+    """A host's projector whose images are containers, which know where their voxels lie."""
+
+    def host_image(self, values: Array) -> HostArray: ...
+
+    def require_on_grid(self, image: Any, name: str) -> None: ...
+
+
+@runtime_checkable
 class Excerpt(Protocol):
     """One of a list of projectors that knows its place in the whole sinogram."""
 
-    def select_from_whole(self, data: Any) -> Any: ...
+    def select_from_whole(self, data: ArrayLike) -> HostArray: ...
 
 
-def adopt(projector: Any, prompts: Any, image_shape: Shape | None) -> Projector | Sequence[Projector]:
+def adopt(
+    projector: ProjectorLike, prompts: Any, image_shape: Shape | None
+) -> Projector | Sequence[Projector]:
     """One projector, or a list of them that each take their own prompts."""
     if not isinstance(projector, Sequence) or isinstance(projector, str | bytes):
         return _adopt_one(projector, tuple(np.shape(prompts)), image_shape)

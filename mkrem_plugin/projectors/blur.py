@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numba import njit, prange, uint64
 
-from mkrem_plugin.arrays import Array, Shape, as_floats, like
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_floats, like
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
-from mkrem_plugin.projectors.vectors import read_only
+from mkrem_plugin.projectors.compiled.vectors import read_only
 
 Widths = float | Sequence[float] | Array
 
@@ -21,6 +20,15 @@ class GaussianBlur:
     """Blur a 2-D or 3-D image by a Gaussian of `fwhm` mm: one number, or one for each axis.
 
     The image is mirrored at its edges, so that its sum is kept and a constant stays constant.
+
+    A voxel at a distance of `d` mm has a weight in proportion to `2 ** -(2 d / fwhm)^2`, out to four sigma.
+
+    Examples:
+        >>> from mkrem_plugin import GaussianBlur
+        >>> point = np.pad([[1.0]], 8)
+        >>> blurred = GaussianBlur(point.shape, voxel_size=2.0, fwhm=4.0)(point)
+        >>> print(f"{blurred[8, 9] / blurred[8, 8]:.2f} of the peak at 2 mm, and {blurred.sum():.2f} in all")
+        0.50 of the peak at 2 mm, and 1.00 in all
     """
 
     def __init__(self, shape: Sequence[int], voxel_size: Widths, fwhm: Widths) -> None:
@@ -37,7 +45,7 @@ class GaussianBlur:
         """How many voxels a point spreads along each axis."""
         return tuple(len(weights) // 2 for weights in self._weights)
 
-    def __call__(self, image: Any, /) -> Any:
+    def __call__(self, image: ArrayLike, /) -> HostArray:
         values = as_floats(image, "the image", self.in_shape)
         missing = 3 - values.ndim
         volume = read_only(values.reshape((1,) * missing + values.shape))
@@ -50,7 +58,7 @@ class GaussianBlur:
         _blur(volume, blurred, tuple(weights), tuple(sources))
         return like(blurred.reshape(self.out_shape), image)
 
-    def adjoint(self, projections: Any, /) -> Any:
+    def adjoint(self, projections: ArrayLike, /) -> HostArray:
         return self(projections)
 
 
@@ -81,7 +89,7 @@ def _blur(image: Array, blurred: Array, weights: tuple[Array, ...], sources: tup
 
 @njit(fastmath={"contract"}, cache=True)
 def _blur_slab(
-    image: Array, blurred: Array, x: Any, weights: tuple[Array, ...], sources: tuple[Array, ...]
+    image: Array, blurred: Array, x: np.int64, weights: tuple[Array, ...], sources: tuple[Array, ...]
 ) -> None:
     """All three passes over one slab, in the cache. Its rows are padded and joined, to make the loops long."""
     _, rows, columns = image.shape

@@ -4,18 +4,17 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, Shape, like, to_numpy
+from mkrem_plugin.arrays import Array, HostArray, Shape, like, to_numpy
 from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Subset
 
 
 class JoinedProjector:
     """Its output is the parts' outputs, flattened and laid end to end. `array_kind` is what the parts take."""
 
-    def __init__(self, parts: Sequence[Projector], array_kind: Any = None) -> None:
+    def __init__(self, parts: Sequence[Projector], array_kind: HostArray | None = None) -> None:
         self._parts, self._array_kind = list(parts), array_kind
         self._ends = np.cumsum([0, *(math.prod(part.out_shape) for part in parts)]).tolist()
         self.in_shape: Shape = tuple(parts[0].in_shape)
@@ -23,12 +22,12 @@ class JoinedProjector:
         self.voxel_size = getattr(parts[0], "voxel_size", None)
         self.is_list_mode = all(getattr(part, "is_list_mode", False) for part in parts)
 
-    def __call__(self, image: Any, /) -> Array:
+    def __call__(self, image: Array, /) -> Array:
         image = like(image, self._array_kind)
         filled = (part for part in self._parts if math.prod(part.out_shape))
         return np.concatenate([np.zeros(0, np.float32), *(to_numpy(part(image)).ravel() for part in filled)])
 
-    def adjoint(self, projections: Any, /) -> Array:
+    def adjoint(self, projections: Array, /) -> Array:
         image = np.zeros(self.in_shape, np.float32)
         for part, values in zip(self._parts, self._split(projections), strict=True):
             if values.size:
@@ -57,10 +56,10 @@ class JoinedProjector:
             subsets.append(Subset(projector, partial(self._select, chosen)))
         return subsets
 
-    def _select(self, chosen: dict[int, Subset], data: Any) -> Array:
+    def _select(self, chosen: dict[int, Subset], data: Array) -> Array:
         pieces = self._split(data)
         return np.concatenate([np.ravel(subset.select(pieces[place])) for place, subset in chosen.items()])
 
-    def _split(self, data: Any) -> list[Array]:
+    def _split(self, data: Array) -> list[Array]:
         spans = zip(self._parts, pairwise(self._ends), strict=True)
         return [np.asarray(data[first:last]).reshape(part.out_shape) for part, (first, last) in spans]

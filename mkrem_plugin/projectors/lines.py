@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 from numba import get_num_threads
 
-from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.masks import read_support
-from mkrem_plugin.projectors import path_loops, slice_loops
-from mkrem_plugin.projectors.lattice import Lattice
+from mkrem_plugin.projectors.compiled import path_loops, slice_loops
+from mkrem_plugin.projectors.compiled.plane_loops import new_scratch
+from mkrem_plugin.projectors.compiled.thread_partition import partition_lines, partition_rows
+from mkrem_plugin.projectors.compiled.vectors import read_only
 from mkrem_plugin.projectors.paths import shorten_paths
-from mkrem_plugin.projectors.plane_loops import new_scratch
 from mkrem_plugin.projectors.planes import Planes
 from mkrem_plugin.projectors.protocol import Subset
-from mkrem_plugin.projectors.shares import share_lines, share_rows
-from mkrem_plugin.projectors.vectors import read_only
+from mkrem_plugin.projectors.working_image import WorkingImage
 
 # With more of the bins than this, all of them in vectors are faster than these one by one.
-_SPARSE_SHARE = 0.08
-_FLAT_SPARSE_SHARE = 0.9  # a single plane has no vectors to lose
+_SPARSE_FRACTION = 0.08
+_FLAT_SPARSE_FRACTION = 0.9  # a single plane has no vectors to lose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,12 +32,12 @@ class LineProjector:
     """
 
     in_shape: Shape
-    lattice: Lattice
+    working: WorkingImage
     planes: Planes
     paths: Array
     wanted: Array | None = None
     starts: Array | None = None
-    _shared_out: dict[int, path_loops.Lines] = field(default_factory=dict, init=False)
+    _partitions: dict[int, path_loops.Lines] = field(default_factory=dict, init=False)
 
     @property
     def out_shape(self) -> Shape:
@@ -45,29 +45,29 @@ class LineProjector:
 
     @property
     def voxel_size(self) -> tuple[float, ...]:
-        return self.lattice.window.whole.voxel_size[: len(self.in_shape)]
+        return self.working.window.whole.voxel_size[: len(self.in_shape)]
 
-    def __call__(self, image: Any, /) -> Any:
+    def __call__(self, image: ArrayLike, /) -> HostArray:
         bins = np.zeros(self.out_shape, np.float32)
-        self.project(self.lattice.from_image(image, self.in_shape), bins)
+        self.project(self.working.from_image(image, self.in_shape), bins)
         return like(bins, image)
 
-    def adjoint(self, projections: Any, /) -> Any:
-        columns = self.lattice.zeros()
+    def adjoint(self, projections: ArrayLike, /) -> HostArray:
+        columns = self.working.zeros()
         self.back_project(as_float32(projections, "the projections", self.out_shape), columns)
-        return like(self.lattice.to_image(columns, self.in_shape), projections)
+        return like(self.working.to_image(columns, self.in_shape), projections)
 
     def project(self, columns: Array, bins: Array) -> None:
-        """From the lattice's columns. The bins of lines that miss the support are left as they are."""
-        if self.lattice.is_flat:
+        """From the working image's columns. The bins of lines that miss the support are left as they are."""
+        if self.working.is_flat:
             slice_loops.project(columns.reshape(-1), len(columns), bins.reshape(-1), self._lines())
         else:
             path_loops.project(columns, bins.reshape(-1), *self._arguments())
 
     def back_project(self, bins: Array, columns: Array) -> None:
-        """Add to the lattice's columns."""
+        """Add to the working image's columns."""
         values = read_only(bins.reshape(-1))
-        if self.lattice.is_flat:
+        if self.working.is_flat:
             for axis in range(2):
                 slice_loops.back_project(axis, columns.reshape(-1), len(columns), values, self._lines())
         else:
@@ -76,19 +76,19 @@ class LineProjector:
                 path_loops.back_project(axis, columns, values, *arguments)
 
     def restricted(self, support: Array) -> "LineProjector":
-        footprint = self.lattice.window.footprint(read_support(support, self.in_shape))
+        footprint = self.working.window.footprint(read_support(support, self.in_shape))
         return replace(self, paths=shorten_paths(self.paths, footprint))
 
     def sparsified(self, wanted: Array) -> Subset | None:
         mask = to_numpy(wanted)
         if mask.shape != self.out_shape:
             raise InputError(f"the wanted bins have shape {mask.shape}, but {self.out_shape} is needed")
-        most = (_FLAT_SPARSE_SHARE if self.lattice.is_flat else _SPARSE_SHARE) * mask.size
+        most = (_FLAT_SPARSE_FRACTION if self.working.is_flat else _SPARSE_FRACTION) * mask.size
         if self.wanted is not None or not mask.size or np.count_nonzero(mask) > most:
             return None
         places, shape = np.flatnonzero(mask), self.out_shape
 
-        def select(data: Any) -> Array:
+        def select(data: ArrayLike) -> Array:
             values = to_numpy(data)
             if values.shape != shape:
                 raise InputError(f"the data have shape {values.shape}, but {shape} is needed")
@@ -111,10 +111,10 @@ class LineProjector:
 
     def _lines(self) -> path_loops.Lines:
         parts = get_num_threads()
-        if parts not in self._shared_out:
-            shares = share_lines(self.paths, parts), share_rows(self.paths, parts)
-            self._shared_out[parts] = path_loops.Lines(self.paths, self._line_starts(), *shares)
-        return self._shared_out[parts]
+        if parts not in self._partitions:
+            cuts = partition_lines(self.paths, parts), partition_rows(self.paths, parts)
+            self._partitions[parts] = path_loops.Lines(self.paths, self._line_starts(), *cuts)
+        return self._partitions[parts]
 
     def _arguments(self) -> tuple[Any, ...]:
         parts, shifts, timing = get_num_threads(), self.planes.shifts, self.planes.timing

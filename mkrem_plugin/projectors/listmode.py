@@ -4,20 +4,19 @@ import copy
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, Shape, as_float32, like, require_finite, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, require_finite, to_numpy
 from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout, TimeOfFlight
 from mkrem_plugin.masks import read_support
 from mkrem_plugin.projectors.blur import Widths, checked_fwhm
+from mkrem_plugin.projectors.compiled.tof_weights import timing_kernel
 from mkrem_plugin.projectors.lines import LineProjector
 from mkrem_plugin.projectors.protocol import Subset
 from mkrem_plugin.projectors.rays import RayProjector, trace_rays
 from mkrem_plugin.projectors.sinogram import SinogramProjector
-from mkrem_plugin.projectors.timing import timing_kernel
 from mkrem_plugin.projectors.window import Window
 
 _FARTHEST = 1e6  # mm
@@ -28,18 +27,27 @@ class ListModeProjector:
 
     With `tof`, an event sees only its timing bin: `tof_bins` count from 0, and rise from start to end.
     `fwhm` blurs the image first, by one width in mm or one for each axis.
+
+    Positions are in mm from the scanner's centre. The integral is Joseph's: the image is interpolated in each slice
+    that the line crosses, and weighted by the line's length in that slice.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid, ListModeProjector
+        >>> projector = ListModeProjector([[-100, 1]], [[100, 1]], ImageGrid((8, 8), 4.0))
+        >>> print(projector(np.ones((8, 8))))  # the line crosses 8 voxels of 4 mm
+        [32.]
     """
 
     is_list_mode = True
 
     def __init__(
         self,
-        start: Any,
-        end: Any,
+        start: ArrayLike,
+        end: ArrayLike,
         grid: ImageGrid,
         *,
         tof: TimeOfFlight | None = None,
-        tof_bins: Any = None,
+        tof_bins: ArrayLike | None = None,
         fwhm: Widths = 0.0,
     ) -> None:
         start, end = _checked_points(start, "start", grid), _checked_points(end, "end", grid)
@@ -50,7 +58,7 @@ class ListModeProjector:
                 "time of flight needs both `tof` and each event's `tof_bins`; give both or neither"
             )
         timing, timing_bins = None, np.zeros(len(start), np.uint8)
-        if tof is not None:
+        if tof is not None and tof_bins is not None:
             timing, timing_bins = timing_kernel(tof), _checked_indices(tof_bins, tof.bins, "timing bins")
             if len(timing_bins) != len(start):
                 raise InputError(f"there are {len(start)} events, but {len(timing_bins)} timing bins")
@@ -61,7 +69,7 @@ class ListModeProjector:
 
     @classmethod
     def from_bins(
-        cls, layout: SinogramLayout, grid: ImageGrid, bins: Any, *, fwhm: Widths = 0.0
+        cls, layout: SinogramLayout, grid: ImageGrid, bins: ArrayLike, *, fwhm: Widths = 0.0
     ) -> "ListModeProjector":
         """For events given as `bins` of a sinogram: flat indices into `layout.shape`, or a tuple, one an axis.
 
@@ -73,12 +81,12 @@ class ListModeProjector:
         projector._set_events(len(flat), *sinogram._on_bins(flat))
         return projector
 
-    def __call__(self, image: Any, /) -> Any:
+    def __call__(self, image: ArrayLike, /) -> HostArray:
         values = np.zeros(self.out_shape, np.float32)
         values[self._events] = self._lines(to_numpy(image))
         return like(values, image)
 
-    def adjoint(self, projections: Any, /) -> Any:
+    def adjoint(self, projections: ArrayLike, /) -> HostArray:
         values = as_float32(projections, "the list of values", self.out_shape)
         return like(self._lines.adjoint(values.take(self._events)), projections)
 
@@ -117,13 +125,13 @@ class ListModeProjector:
         self._lines, self._events = lines, events
 
 
-def _select(events: slice, shape: Shape, data: Any) -> Array:
+def _select(events: slice, shape: Shape, data: Array) -> Array:
     if tuple(data.shape) != shape:
         raise InputError(f"the list of values has shape {tuple(data.shape)}, but {shape} is needed")
     return as_float32(data[events], "the list of values")
 
 
-def _checked_points(points: Any, which: str, grid: ImageGrid) -> Array:
+def _checked_points(points: ArrayLike, which: str, grid: ImageGrid) -> Array:
     name, axes = f"the list of {which} points", len(grid.shape)
     values = as_float32(points, name)
     if values.ndim != 2 or values.shape[1] != axes:
@@ -135,7 +143,7 @@ def _checked_points(points: Any, which: str, grid: ImageGrid) -> Array:
     return values if axes == 3 else np.pad(values, [(0, 0), (0, 1)])
 
 
-def _checked_indices(indices: Any, count: int, name: str) -> Array:
+def _checked_indices(indices: ArrayLike, count: int, name: str) -> Array:
     values = to_numpy(indices)
     if values.dtype.kind == "f" and np.array_equal(values, np.floor(values)):
         values = np.clip(values, -(2.0**62), 2.0**62).astype(np.int64)
@@ -150,7 +158,7 @@ def _checked_indices(indices: Any, count: int, name: str) -> Array:
     return values
 
 
-def _flat_bins(bins: Any, shape: Shape) -> Array:
+def _flat_bins(bins: ArrayLike, shape: Shape) -> Array:
     if not isinstance(bins, tuple):
         return _checked_indices(bins, math.prod(shape), "sinogram bins")
     names: Sequence[str] = ("timing bins", "planes", "views", "tangential bins")[-len(shape) :]

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
-from mkrem_plugin.arrays import Array, Shape, as_float32, as_floats, like, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, as_floats, like, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.projectors.protocol import Projector, Subset
 
-Product = Callable[[Array], Any]
+Product = Callable[[Array], Array]
 
 
-def is_matrix(candidate: Any) -> bool:
+def is_matrix(candidate: object) -> bool:
     """A dense or sparse matrix, or anything like SciPy's `LinearOperator`."""
     shape = getattr(candidate, "shape", None)
     return isinstance(shape, tuple) and len(shape) == 2
@@ -52,19 +53,19 @@ class _Products:
         self._forward, self._backward = forward, backward
         self.in_shape, self.out_shape = in_shape, out_shape
 
-    def __call__(self, image: Any, /) -> Any:
+    def __call__(self, image: ArrayLike, /) -> HostArray:
         vector = as_float32(image, "the image", self.in_shape).ravel()
         return like(to_numpy(self._forward(vector)).reshape(self.out_shape), image)
 
-    def adjoint(self, projections: Any, /) -> Any:
+    def adjoint(self, projections: ArrayLike, /) -> HostArray:
         vector = as_float32(projections, "the projections", self.out_shape).ravel()
         return like(to_numpy(self._backward(vector)).reshape(self.in_shape), projections)
 
 
 class _Entries(_Products):
-    """A stored matrix, whose rows can be shared out."""
+    """A stored matrix, whose rows can be divided into subsets."""
 
-    def __init__(self, matrix: Any, in_shape: Shape, out_shape: Shape) -> None:
+    def __init__(self, matrix: Array | sparse.csr_array, in_shape: Shape, out_shape: Shape) -> None:
         super().__init__(matrix.dot, matrix.T.dot, in_shape, out_shape)
         self._matrix = matrix
 
@@ -74,10 +75,10 @@ class _Entries(_Products):
         if count <= 1:
             return [Subset(self, to_numpy)]
         owners = min(_splits(self.out_shape, count), key=self._unevenness)
-        shares = [np.flatnonzero(owners == index) for index in range(count)]
+        subset_rows = [np.flatnonzero(owners == index) for index in range(count)]
         return [
             Subset(_Entries(self._matrix[rows], self.in_shape, rows.shape), partial(_take, rows))
-            for rows in shares
+            for rows in subset_rows
         ]
 
     def _unevenness(self, owners: Array) -> float:
@@ -93,11 +94,11 @@ def _splits(shape: Shape, count: int) -> Iterator[Array]:
     yield np.random.default_rng(0).permutation(math.prod(shape)) % count
 
 
-def _take(rows: Array, data: Any) -> Array:
+def _take(rows: Array, data: ArrayLike) -> Array:
     return np.asarray(to_numpy(data).flat[rows])
 
 
-def _transposed_product(operator: Any, vector: Array) -> Any:
+def _transposed_product(operator: LinearOperator, vector: Array) -> Array:
     try:
         return operator.rmatvec(vector)
     except NotImplementedError as error:

@@ -13,9 +13,9 @@ import numpy as np
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
-from mkrem_plugin.projectors.lattice import Lattice
-from mkrem_plugin.projectors.timing import TimingKernel, timing_kernel
-from mkrem_plugin.projectors.vectors import LANES, whole_vectors
+from mkrem_plugin.projectors.compiled.tof_weights import TimingKernel, timing_kernel
+from mkrem_plugin.projectors.compiled.vectors import LANES, whole_vectors
+from mkrem_plugin.projectors.working_image import WorkingImage
 
 SEGMENT = np.dtype(
     [
@@ -58,29 +58,29 @@ class Shifts(NamedTuple):
 
 
 class Planes:
-    """The planes and timing bins that can meet the lattice along the given paths, and their tables."""
+    """The planes and timing bins that can meet the working image along the given paths, and their tables."""
 
-    def __init__(self, layout: SinogramLayout, lattice: Lattice, paths: Array) -> None:
+    def __init__(self, layout: SinogramLayout, working: WorkingImage, paths: Array) -> None:
         drops = (
             np.array([each.mean_ring_difference for each in layout.segments]) * layout.scanner.ring_spacing
         )
         longest = math.hypot(layout.scanner.radius, np.abs(drops).max() / 2)
         density = max(
-            np.abs(drops).max() / 2 / lattice.pitch, _timing_density(layout, lattice.window.grid, longest)
+            np.abs(drops).max() / 2 / working.pitch, _timing_density(layout, working.window.grid, longest)
         )
         along = np.arange(-math.ceil(density) - 1, math.ceil(density) + 2) / density
         ends = paths["along"] + paths["along_step"] * np.stack([paths["first"], paths["last"] - 1])
         farthest = np.abs(ends).max(initial=0) + 1 / density
 
-        heights = (layout.plane_positions() - lattice.bottom) / lattice.pitch
-        slack = np.abs(layout.plane_drops()) / 2 * farthest / lattice.pitch + 1
-        self.kept = np.flatnonzero((heights + slack > 0) & (heights - slack < lattice.levels - 1))
-        segments = _segments(layout, lattice, self.kept)
+        heights = (layout.plane_positions() - working.bottom) / working.pitch
+        slack = np.abs(layout.plane_drops()) / 2 * farthest / working.pitch + 1
+        self.kept = np.flatnonzero((heights + slack > 0) & (heights - slack < working.levels - 1))
+        segments = _segments(layout, working, self.kept)
         starts = (
             heights[self.kept[segments["first"]], None]
-            - np.outer(segments["half_drop"], along) / lattice.pitch
+            - np.outer(segments["half_drop"], along) / working.pitch
         )
-        self.shifts = _shifts(lattice, segments, starts, density)
+        self.shifts = _shifts(working, segments, starts, density)
 
         self.timing: TimingKernel | None = None
         self.timing_bins = slice(0, 1)
@@ -103,7 +103,7 @@ def _timing_density(layout: SinogramLayout, grid: ImageGrid, longest: float) -> 
     return max(longest / max(layout.tof.sigma / _NODES_PER_SIGMA, min(grid.voxel_size[:2]) / 2), 1.0)
 
 
-def _segments(layout: SinogramLayout, lattice: Lattice, kept: Array) -> Array:
+def _segments(layout: SinogramLayout, working: WorkingImage, kept: Array) -> Array:
     owners = np.repeat(np.arange(len(layout.segments)), [each.planes for each in layout.segments])
     numbers, first, planes = np.unique(owners[kept], return_index=True, return_counts=True)
     finest = min(each.plane_step for each in layout.segments)
@@ -111,34 +111,34 @@ def _segments(layout: SinogramLayout, lattice: Lattice, kept: Array) -> Array:
     segments["first"], segments["planes"] = first, planes
     segments["stride"] = [layout.segments[number].plane_step // finest for number in numbers]
     segments["length"] = whole_vectors((planes - 1) * segments["stride"] + 1)
-    segments["place"] = np.cumsum(segments["length"] + lattice.depth) - segments["length"]
+    segments["place"] = np.cumsum(segments["length"] + working.depth) - segments["length"]
     segments["half_drop"] = layout.plane_drops()[kept[first]] / 2
     return segments
 
 
-def _shifts(lattice: Lattice, segments: Array, starts: Array, density: float) -> Shifts:
+def _shifts(working: WorkingImage, segments: Array, starts: Array, density: float) -> Shifts:
     """`starts[segment, node]` is the level, with its fraction, of the segment's first plane at that node."""
     nodes = starts.shape[1]
     level, fraction = np.divmod(np.round(starts, 6), 1)
     weights = np.stack([1 - fraction, fraction], axis=-1)
-    shifts, phases = np.divmod(np.stack([level, level + 1], axis=-1).astype(np.int64), lattice.phases)
-    used = (weights > 0) & (-segments["length"][:, None, None] < shifts) & (shifts < lattice.depth)
+    shifts, phases = np.divmod(np.stack([level, level + 1], axis=-1).astype(np.int64), working.phases)
+    used = (weights > 0) & (-segments["length"][:, None, None] < shifts) & (shifts < working.depth)
     segment, node, _ = np.nonzero(used)
-    weight, shift, row = weights[used].astype(np.float32), shifts[used], node * lattice.phases + phases[used]
+    weight, shift, row = weights[used].astype(np.float32), shifts[used], node * working.phases + phases[used]
 
     margin = int(segments["length"].max(initial=0))
-    pitch = (lattice.depth + margin) | LANES  # an odd number of cache lines spreads the rows over the cache
+    pitch = (working.depth + margin) | LANES  # an odd number of cache lines spreads the rows over the cache
     cells = np.arange(len(segments))[:, None] * nodes + np.arange(nodes + 1)
     order = np.argsort(row, kind="stable")
     return Shifts(
-        phases=lattice.phases,
-        depth=lattice.depth,
+        phases=working.phases,
+        depth=working.depth,
         nodes=nodes,
         node_density=float(density),
         node_pitch=pitch,
         node_margin=margin,
-        node_space=margin + nodes * lattice.phases * pitch,
-        segment_space=int(np.sum(segments["length"] + lattice.depth)) + lattice.depth,
+        node_space=margin + nodes * working.phases * pitch,
+        segment_space=int(np.sum(segments["length"] + working.depth)) + working.depth,
         planes=int(segments["planes"].sum()),
         segments=segments,
         owners=np.repeat(np.arange(len(segments)), segments["planes"]),
@@ -146,7 +146,7 @@ def _shifts(lattice: Lattice, segments: Array, starts: Array, density: float) ->
         node_offsets=margin + row * pitch + shift,
         node_weights=weight,
         term_nodes=node.copy(),
-        by_node=np.searchsorted(row[order], np.arange(nodes * lattice.phases + 1)),
+        by_node=np.searchsorted(row[order], np.arange(nodes * working.phases + 1)),
         segment_offsets=(segments["place"][segment] - shift)[order],
         segment_weights=weight[order],
     )

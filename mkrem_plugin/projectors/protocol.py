@@ -1,14 +1,31 @@
 """What mkrem asks of a projector. Only `Projector` is required; the rest make it faster."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
-from mkrem_plugin.arrays import Array, Shape
+from mkrem_plugin.arrays import Array, HostArray, Shape
 
 
 @runtime_checkable
 class Projector(Protocol):
-    """A linear map from an image to projections, and its transpose."""
+    """A linear map from an image to projections, and its transpose.
+
+    Its entries must not be negative, and `sum(y * projector(x))` must equal `sum(x * projector.adjoint(y))`.
+    An image is in counts over the units of the entries, which for the built-in projectors are mm.
+
+    Examples:
+        >>> from mkrem_plugin import Projector
+        >>> class RowSums:
+        ...     in_shape, out_shape = (2, 3), (2,)
+        ...
+        ...     def __call__(self, image):
+        ...         return image.sum(axis=1)
+        ...
+        ...     def adjoint(self, projections):
+        ...         return np.outer(projections, np.ones(3))
+        >>> isinstance(RowSums(), Projector)
+        True
+    """
 
     @property
     def in_shape(self) -> Shape: ...
@@ -16,24 +33,33 @@ class Projector(Protocol):
     @property
     def out_shape(self) -> Shape: ...
 
-    def __call__(self, image: Any, /) -> Any: ...
+    def __call__(self, image: HostArray, /) -> HostArray: ...
 
-    def adjoint(self, projections: Any, /) -> Any: ...
+    def adjoint(self, projections: HostArray, /) -> HostArray: ...
 
 
 class Subset(NamedTuple):
-    """A share of the bins: their projector, and how to take them out of an array of the whole's `out_shape`.
+    """Some of the bins: their projector, and how to take them out of an array of the whole's `out_shape`.
 
     The subset may order its bins as it likes. `select` only slices, so it also reads from mapped files.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid, Scanner, SinogramLayout, SinogramProjector
+        >>> scanner = Scanner(rings=1, detectors_per_ring=32, radius=100.0, ring_spacing=4.0)
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> whole, image = SinogramProjector(layout, ImageGrid((8, 8), 4.0)), np.ones((8, 8))
+        >>> subset = whole.subsets(4)[0]
+        >>> np.allclose(subset.projector(image), subset.select(whole(image)))
+        True
     """
 
     projector: Projector
-    select: Callable[[Any], Array]
+    select: Callable[[Array], Array]
 
 
 @runtime_checkable
 class Divisible(Protocol):
-    """A projector that can share out its bins."""
+    """A projector that can divide its bins into subsets."""
 
     def subsets(self, count: int) -> Sequence[Subset]:
         """At most `count` subsets, each spread over all directions. Bins that meet no voxel may be left out."""

@@ -3,16 +3,15 @@
 import math
 from bisect import bisect_left
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from numba import get_num_threads
 
-from mkrem_plugin.arrays import Array, Shape, as_float32
-from mkrem_plugin.projectors import ray_loops
-from mkrem_plugin.projectors.shares import share_lines, share_rows
-from mkrem_plugin.projectors.timing import TimingKernel
-from mkrem_plugin.projectors.vectors import read_only
+from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_float32
+from mkrem_plugin.projectors.compiled import ray_loops
+from mkrem_plugin.projectors.compiled.thread_partition import partition_lines, partition_rows
+from mkrem_plugin.projectors.compiled.tof_weights import TimingKernel
+from mkrem_plugin.projectors.compiled.vectors import read_only
 from mkrem_plugin.projectors.window import Window
 
 _MARGIN = 2  # zero voxels around the window: one to interpolate with, and one against rounding
@@ -29,20 +28,20 @@ class RayProjector:
     window: Window
     rays: Array
     timing: TimingKernel | None
-    _shared_out: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
+    _partitions: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
 
-    def __call__(self, image: Any, /) -> Array:
+    def __call__(self, image: ArrayLike, /) -> Array:
         window = self.window
         values = as_float32(image, "the image", self.in_shape).reshape(window.whole.shape)[window.box]
         padded = np.pad(window.blur(values) if window.blur else values, _MARGIN)
         sums = np.empty(len(self.rays), np.float32)
-        ray_loops.project(self._volume(padded), sums, self.rays, self._shares()[0], self.timing)
+        ray_loops.project(self._volume(padded), sums, self.rays, self._partition()[0], self.timing)
         return sums
 
     def adjoint(self, sums: Array, /) -> Array:
         window = self.window
         padded = np.zeros(np.add(window.grid.shape, 2 * _MARGIN), np.float32)
-        for axis, slabs in enumerate(self._shares()[1]):
+        for axis, slabs in enumerate(self._partition()[1]):
             run = slice(*(bisect_left(self.rays["axis"], each) for each in (axis, axis + 1)))
             ray_loops.back_project(self._volume(padded), sums[run], self.rays[run], slabs, self.timing)
         image = np.zeros(window.whole.shape, np.float32)
@@ -62,11 +61,11 @@ class RayProjector:
         corner = np.array([part.start - _MARGIN for part in self.window.box])
         return ray_loops.Volume(padded.reshape(-1), np.array([rows * columns, columns, 1]), corner)
 
-    def _shares(self) -> tuple[Array, Array]:
+    def _partition(self) -> tuple[Array, Array]:
         parts = get_num_threads()
-        if parts not in self._shared_out:
-            self._shared_out[parts] = share_lines(self.rays, parts), share_rows(self.rays, parts)
-        return self._shared_out[parts]
+        if parts not in self._partitions:
+            self._partitions[parts] = partition_lines(self.rays, parts), partition_rows(self.rays, parts)
+        return self._partitions[parts]
 
 
 def trace_rays(
@@ -113,6 +112,6 @@ def _bundles(rays: Array, shape: Shape) -> Array:
     u = (rays["u"] + to_middle * rays["u_step"]) / sizes[1].take(axis)
     v = (rays["v"] + to_middle * rays["v_step"]) / sizes[2].take(axis)
     keys = axis
-    for share, cells in ((rays["u_step"] / 2 + 0.5, 16), (rays["v_step"] + 0.5, 4), (v, 8), (u, 32)):
-        keys = keys * cells + np.clip(share * cells, 0, cells - 1).astype(np.int32)
+    for fraction, cells in ((rays["u_step"] / 2 + 0.5, 16), (rays["v_step"] + 0.5, 4), (v, 8), (u, 32)):
+        keys = keys * cells + np.clip(fraction * cells, 0, cells - 1).astype(np.int32)
     return np.where(rays["first"] < rays["last"], keys, _MISSED)

@@ -3,23 +3,22 @@
 import copy
 import math
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from numba import njit, prange
 
-from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
 from mkrem_plugin.masks import read_support
 from mkrem_plugin.projectors.blur import Widths, checked_fwhm
-from mkrem_plugin.projectors.lattice import Lattice, level_pitch
+from mkrem_plugin.projectors.compiled.vectors import LANES, read_only
 from mkrem_plugin.projectors.lines import LineProjector
 from mkrem_plugin.projectors.paths import trace_paths
 from mkrem_plugin.projectors.planes import Planes
 from mkrem_plugin.projectors.protocol import Subset
-from mkrem_plugin.projectors.vectors import LANES, read_only
 from mkrem_plugin.projectors.window import Window
+from mkrem_plugin.projectors.working_image import WorkingImage, level_pitch
 
 _BATCH = 2**22  # bins that are reordered at a time
 _FANS = 30  # in half a turn. Lines of one bin within a fan meet nearly the same columns.
@@ -29,6 +28,16 @@ class SinogramProjector:
     """Line integrals, in value x mm, of an image on `grid` along the lines of `layout`.
 
     `fwhm` blurs the image first, by one width in mm or one for each axis. A 2-D grid needs a layout of one plane.
+
+    A bin is `sum_j l_j x_j`, where `l_j` is the length in mm of its line in voxel `j`, averaged over the bin's width.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid, Scanner, SinogramLayout, SinogramProjector
+        >>> scanner = Scanner(rings=1, detectors_per_ring=32, radius=100.0, ring_spacing=4.0)
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> sinogram = SinogramProjector(layout, ImageGrid((8, 8), 4.0))(np.ones((8, 8)))
+        >>> print(f"{sinogram[0, 0, 4]:.1f}")  # the central line crosses 8 voxels of 4 mm
+        32.0
     """
 
     def __init__(self, layout: SinogramLayout, grid: ImageGrid, *, fwhm: Widths = 0.0) -> None:
@@ -43,8 +52,8 @@ class SinogramProjector:
         self.out_shape: Shape = layout.shape
         self._support: Array | None = None
 
-    def __call__(self, image: Any, /) -> Any:
-        columns = self._lines.lattice.from_image(image, self.in_shape)
+    def __call__(self, image: ArrayLike, /) -> HostArray:
+        columns = self._lines.working.from_image(image, self.in_shape)
         sinogram = np.zeros(self.out_shape, np.float32)
         for _, batch in self._all_batches:
             bins = np.empty(batch.out_shape, np.float32)
@@ -54,16 +63,16 @@ class SinogramProjector:
             )
         return like(sinogram, image)
 
-    def adjoint(self, projections: Any, /) -> Any:
+    def adjoint(self, projections: ArrayLike, /) -> HostArray:
         sinogram = to_numpy(projections)
         if sinogram.shape != self.out_shape:
             raise InputError(f"the projections have shape {sinogram.shape}, but {self.out_shape} is needed")
-        columns = self._lines.lattice.zeros()
+        columns = self._lines.working.zeros()
         for views, batch in self._all_batches:
             bins = np.empty(batch.out_shape, np.float32)
             self._read(sinogram, views, batch.paths, bins)
             batch.back_project(bins, columns)
-        return like(self._lines.lattice.to_image(columns, self.in_shape), projections)
+        return like(self._lines.working.to_image(columns, self.in_shape), projections)
 
     def field_of_view(self) -> Array:
         """The voxels whose centres are seen from all directions: a boolean image."""
@@ -90,8 +99,8 @@ class SinogramProjector:
     def subsets(self, count: int) -> list[Subset]:
         """Subset `i` holds every `count`-th view from view `i`, less the bins that cannot meet the support."""
         count = min(whole_number(count, "subsets"), self.layout.views)
-        shares = [range(first, self.layout.views, count) for first in range(count)]
-        return [Subset(self._on_views(views), partial(self._select, views)) for views in shares]
+        interleaved = [range(first, self.layout.views, count) for first in range(count)]
+        return [Subset(self._on_views(views), partial(self._select, views)) for views in interleaved]
 
     def sparsified(self, wanted: Array) -> Subset | None:
         """A projector onto the `wanted` bins alone, if they are few."""
@@ -103,9 +112,9 @@ class SinogramProjector:
     @cached_property
     def _lines(self) -> LineProjector:
         window = Window(self.grid, self.fwhm, self._support, thickness=level_pitch(self.layout))
-        lattice = Lattice(self.layout, window)
+        working = WorkingImage(self.layout, window)
         paths = trace_paths(self.layout, window.grid, window.footprint(self._support))
-        return LineProjector(self.in_shape, lattice, Planes(self.layout, lattice, paths), paths)
+        return LineProjector(self.in_shape, working, Planes(self.layout, working, paths), paths)
 
     @cached_property
     def _all_batches(self) -> list[tuple[range, LineProjector]]:
@@ -118,7 +127,7 @@ class SinogramProjector:
         paths = whole.paths.take(np.concatenate([np.arange(first, last) for first, last in bounds]))
         fans = (paths["view"] - views.start) // views.step // self._view_counts(views.step)[0]
         paths = paths.take(np.lexsort((paths["bin"], fans)))
-        return LineProjector(self.in_shape, whole.lattice, whole.planes, paths)
+        return LineProjector(self.in_shape, whole.working, whole.planes, paths)
 
     def _view_counts(self, step: int) -> tuple[int, int]:
         """How many of every `step`-th view make a fan, and how many a batch of whole fans."""
@@ -154,7 +163,7 @@ class SinogramProjector:
         runs = [views[first : first + size] for first in range(0, len(views), size)]
         return [(run, self._on_views(run)) for run in runs]
 
-    def _select(self, views: range, data: Any) -> Array:
+    def _select(self, views: range, data: Array) -> Array:
         if tuple(data.shape) not in (self.out_shape, self.out_shape[-3:]):
             raise InputError(f"the sinogram has shape {tuple(data.shape)}, but {self.out_shape} is needed")
         batches, done = self._batches(views), 0
@@ -166,7 +175,7 @@ class SinogramProjector:
             done += len(batch.paths)
         return bins
 
-    def _read(self, data: Any, views: range, paths: Array, bins: Array) -> None:
+    def _read(self, data: Array, views: range, paths: Array, bins: Array) -> None:
         if not bins.size:
             return
         low, high = paths["bin"].min(), paths["bin"].max() + 1

@@ -1,11 +1,10 @@
 """Runs each stage, and tells the outside world: progress, checkpoints, history and warnings."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
 
-from mkrem_plugin.algorithms import MKREM
 from mkrem_plugin.arrays import Array
 
 Progress: TypeAlias = Callable[[str, int, int], None]
@@ -22,20 +21,45 @@ class Checkpoint(Protocol):
     def save(self, name: str, arrays: Mapping[str, Array]) -> None: ...
 
 
+class Iterative(Protocol):
+    """What a monitor can run, such as `MKREM`."""
+
+    history: list[float]
+
+    @property
+    def iteration(self) -> int: ...
+
+    @property
+    def activity(self) -> Array: ...
+
+    def step(self) -> None: ...
+
+    def subiterations(self) -> Iterator[None]: ...
+
+    def state(self) -> Mapping[str, Array]: ...
+
+    def restore(self, state: Mapping[str, Array]) -> None: ...
+
+
 @dataclass
 class Monitor:
     progress: Progress | None = None
     checkpoint: Checkpoint | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    preview: Callable[[Array], object] | None = None  # gets the running stage's image after each subiteration
 
-    def run(self, name: str, algorithm: MKREM, iterations: int) -> None:
+    def run(self, name: str, algorithm: Iterative, iterations: int) -> None:
         """Bring an algorithm to `iterations`, from where a checkpoint left it."""
         if self.checkpoint is not None and (state := self.checkpoint.load(name)):
             algorithm.restore(state)
         self.report(name, algorithm.iteration, iterations)
         while algorithm.iteration < iterations:
-            algorithm.step()
+            if self.preview is None:
+                algorithm.step()
+            else:
+                for _ in algorithm.subiterations():
+                    self.preview(algorithm.activity)
             if self.checkpoint is not None:
                 self.checkpoint.save(name, algorithm.state())
             self.report(name, algorithm.iteration, iterations)

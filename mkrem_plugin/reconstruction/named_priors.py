@@ -3,18 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from mkrem_plugin import priors
+from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.priors.cell_graph import CellGraphPrior
+from mkrem_plugin.priors.graph_features import context_features
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.reconstruction.problem import Problem
+from mkrem_plugin.reconstruction.revisions.second import Revision2
 
 GUIDED_PRIORS = ("dictionary", "graph", "bowsher")
-_RDP_EPSILON = 0.01  # of the level
 
 
 def named_priors(weights: Mapping[str, float], problem: Problem) -> list[Prior]:
     """`beta` is the weight times mean sensitivity over mean activity; for RDP, times mean sensitivity alone."""
-    if problem.level == 0:
+    if problem.mean_activity == 0:
         return []
     return [_build(key, weight, problem) for key, weight in weights.items() if weight > 0]
 
@@ -24,18 +29,48 @@ def _build(key: str, weight: float, problem: Problem) -> Prior:
     if name in GUIDED_PRIORS and not problem.guides:
         raise InputError(f"the {name} prior needs a guide; quadratic and rdp need none")
     options: dict[str, Any] = {"support": problem.support, **({"acts_on": domain} if domain else {})}
-    beta = weight * problem.sensitivity / problem.level
+    beta = weight * problem.sensitivity / problem.mean_activity
     if name == "quadratic":
         return priors.QuadraticPrior(beta=beta, voxel_size=problem.voxel_size, **options)
     if name == "rdp":
-        options.update(voxel_size=problem.voxel_size, epsilon=_RDP_EPSILON * problem.level)
-        return priors.RelativeDifferencePrior(beta=beta * problem.level, **options)
+        options.update(
+            voxel_size=problem.voxel_size, epsilon=problem.constants.rdp_epsilon * problem.mean_activity
+        )
+        return priors.RelativeDifferencePrior(beta=beta * problem.mean_activity, **options)
     if name == "bowsher":
         return priors.BowsherPrior(problem.guides, beta=beta, **options)
     if key not in problem.built:
-        problem.built[key] = (
-            priors.DictionaryPrior(problem.guides, staggered=problem.is_volume, **options)
-            if name == "dictionary"
-            else priors.GraphLaplacianPrior(problem.guides, voxel_size=problem.voxel_size, **options)
-        )
-    return problem.built[key].with_beta(beta)
+        problem.built[key] = (_dictionary if name == "dictionary" else _graph)(problem, options)
+    prior = problem.built[key].with_beta(beta)
+    return _HeldCodes(prior) if name == "dictionary" and isinstance(problem.constants, Revision2) else prior
+
+
+def _dictionary(problem: Problem, options: Mapping[str, Any]) -> Prior:
+    return priors.DictionaryPrior(problem.guides, staggered=problem.is_volume, **options)
+
+
+def _graph(problem: Problem, options: Mapping[str, Any]) -> Prior:
+    constants = problem.constants
+    if not isinstance(constants, Revision2):
+        return priors.GraphLaplacianPrior(problem.guides, voxel_size=problem.voxel_size, **options)
+    points = context_features(problem.guides, problem.voxel_size, problem.support, problem.depth)
+    return CellGraphPrior(
+        points, cell=constants.graph_cell[problem.is_volume], partitions=constants.graph_partitions, **options
+    )
+
+
+class _HeldCodes:
+    """A dictionary prior whose patches are coded only when its value is asked for, which is once an iteration.
+
+    Between those, it is the quadratic that touches the prior there and lies above it elsewhere.
+    """
+
+    def __init__(self, prior: "priors.DictionaryPrior") -> None:
+        self._prior, self.acts_on, self.curvature = prior, prior.acts_on, prior.curvature
+
+    def __call__(self, x: Array, /) -> float:
+        self._point, self._gradient = x, self._prior.gradient(x)
+        return 0.5 * float(np.sum(x * self._gradient, dtype=np.float64))
+
+    def gradient(self, x: Array, /) -> Array:
+        return np.asarray(self._gradient + self._prior.beta * (x - self._point))

@@ -10,37 +10,49 @@ import numpy as np
 from scipy import ndimage
 
 from mkrem_plugin.algorithms import MKREM
-from mkrem_plugin.algorithms.likelihood import Likelihood
-from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.arrays import Array, is_volume
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
+from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.guides.guide import Guide, body_depth, body_mask, filled, tissue_mask
 from mkrem_plugin.kernels import GaussianKernel
-from mkrem_plugin.kernels.guide import Guide, body_mask, filled, tissue_mask
+from mkrem_plugin.masks import bounding_box
+from mkrem_plugin.model.likelihood import Likelihood
+from mkrem_plugin.model.scan import Scan
 from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.reconstruction.fine_alignment import aligned_guides
 from mkrem_plugin.reconstruction.monitor import log
+from mkrem_plugin.reconstruction.revisions import Constants
+from mkrem_plugin.reconstruction.revisions.second import Revision2
 
-_SURVEY_UPDATES = 14
-_SURVEY_FWHM_MM = 12.0
-_FAINTEST_ACTIVITY = 0.2  # of the median in the guide's tissue
-_MARGIN_MM = 6.0
 _ASSUMED_VOXEL_MM = 2.0
-_TEXTURE = 0.07  # the noise that is measured in a clean guide, from its anatomy alone
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`body` is the part of the likelihood's support that holds the subject. `built` keeps costly priors."""
+    """`body` is the part of the likelihood's support that holds the subject. `constants` are the revision's.
+
+    `unguided` is a short OSEM on the whole grid. `moves` holds what fine alignment did to each guide, if anything.
+    `built` keeps the priors that are costly to build.
+    """
 
     likelihood: Likelihood
     guides: Sequence[Guide]
     voxel_size: tuple[float, ...]
     body: Array
+    constants: Constants
+    unguided: Array | None = None
+    moves: tuple[RigidMove | None, ...] = ()
     built: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def support(self) -> Array:
         return self.likelihood.support
+
+    @cached_property
+    def depth(self) -> Array:
+        """Below the surface that the guides show, in mm."""
+        return body_depth(self.guides, self.voxel_size)
 
     @cached_property
     def counts_per_voxel(self) -> float:
@@ -54,21 +66,30 @@ class Problem:
         )
 
     @cached_property
-    def level(self) -> float:
-        """The mean activity in the body."""
+    def mean_activity(self) -> float:
+        """The mean in the body."""
         return self.counts_per_voxel / self.sensitivity if self.sensitivity > 0 else 0.0
+
+    @property
+    def scarcity(self) -> float:
+        """The factor on the priors' weights: 1 at typical counts, and more with fewer."""
+        relative = self.constants.typical_counts_per_voxel / max(self.counts_per_voxel, 1e-3)
+        return float(relative**self.constants.count_exponent)
+
+    def iterations_for(self, updates: float) -> int:
+        return math.ceil(updates / len(self.likelihood.subsets))
 
     @property
     def is_volume(self) -> bool:
         return is_volume(self.body.shape)
 
+    def blur(self, fwhm: float) -> GaussianBlur:
+        return GaussianBlur(self.body.shape, self.voxel_size, fwhm)
+
     def mean_in_body(self, image: Array, sigma: float) -> Array:
         """Around each voxel, weighted by a Gaussian of `sigma` mm."""
-        blur = GaussianBlur(self.body.shape, self.voxel_size, FWHM_PER_SIGMA * sigma)
+        blur = self.blur(FWHM_PER_SIGMA * sigma)
         return np.asarray(blur(image * self.body) / np.maximum(blur(self.body), 1e-6))
-
-    def with_likelihood(self, likelihood: Likelihood) -> "Problem":
-        return replace(self, likelihood=likelihood)
 
     def weighted(self, weights: Sequence[float]) -> "Problem":
         """With each guide's contrast scaled."""
@@ -79,58 +100,92 @@ class Problem:
         return replace(self, guides=guides, built=self.built.setdefault(tuple(weights), {}))
 
 
-def pose(
+def prepare_problem(
     scan: Scan,
     guides: Sequence[Guide],
     voxel_size: tuple[float, ...],
     subsets: int,
+    constants: Constants,
     *,
-    survey: bool,
+    find_body: bool,
     trim: bool,
     crop: bool,
+    align: bool = False,
 ) -> Problem:
-    """A `survey` finds the body, which is else the field of view. With `trim`, the image is zero away from it."""
-    likelihood = Likelihood(scan, subsets=subsets)
-    body = _find_body(likelihood, guides, voxel_size) & likelihood.support if survey else likelihood.support
-    if trim and body.any():
-        margins = [2 * math.ceil(_MARGIN_MM / size) + 1 for size in voxel_size]
-        support = ndimage.maximum_filter(body, margins, mode="constant") & likelihood.support
+    """Without `find_body`, the body is the field of view. With `trim`, the image is zero away from it."""
+    thinning = _thinning(scan, constants) if trim else 1
+    likelihood = Likelihood(scan, subsets=subsets, thinning=thinning)
+    body, unguided = likelihood.support, _short_osem(likelihood, constants) if find_body else None
+    if unguided is not None:
+        body = _find_body(likelihood, unguided, guides, voxel_size, constants)
+    if trim and (body.any() or thinning > 1):
+        support = _widened(body, constants.body_margin, voxel_size) & likelihood.support
         del likelihood  # so that two copies of the data are never held
         likelihood = Likelihood(scan, subsets=subsets, support=support, crop=crop)
+    if thinning > 1:
+        unguided = _short_osem(likelihood, constants)
+    moves: tuple[RigidMove | None, ...] = (None,) * len(guides)
+    if align and unguided is not None:
+        guides, moves = aligned_guides(unguided, guides, voxel_size, likelihood.embed(likelihood.support))
     box = likelihood.box
     cropped = [Guide(np.ascontiguousarray(guide.image[box]), guide.noise) for guide in guides]
+    denoised = [_denoised(guide, constants) for guide in cropped]
     return Problem(
-        likelihood, [_denoised(guide) for guide in cropped], voxel_size, body[box] & likelihood.support
+        likelihood, denoised, voxel_size, body[box] & likelihood.support, constants, unguided, moves
     )
 
 
-def voxel_size_of(scan: Scan, given: Any) -> tuple[float, ...]:
+def voxel_size_of(scan: Scan, given: float | Sequence[float] | None) -> tuple[float, ...]:
     known = scan.voxel_size if given is None else given
     if known is None:
         log.info("The projector has no voxel_size, so %g mm is assumed.", _ASSUMED_VOXEL_MM)
     return ImageGrid(scan.image_shape, _ASSUMED_VOXEL_MM if known is None else known).voxel_size
 
 
-def _denoised(guide: Guide) -> Guide:
-    """The graph would print a guide's noise into the image."""
-    if guide.noise <= _TEXTURE:
-        return guide
-    sigma = 1.2 * math.sqrt(guide.noise**2 - _TEXTURE**2)
-    return Guide(GaussianKernel(guide, window=3, sigma=sigma, spatial_sigma=1.2)(guide.image), guide.noise)
+def _thinning(scan: Scan, constants: Constants) -> int:
+    """One view in so many is enough to find the body. The whole field of view costs several times the body alone."""
+    layout = getattr(scan.parts[0][0], "layout", None)
+    if not (isinstance(constants, Revision2) and layout and scan.is_divisible and scan.sensitivity is None):
+        return 1
+    return max(int(min(scan.counts / constants.outline_counts, layout.views / constants.outline_views)), 1)
 
 
-def _find_body(likelihood: Likelihood, guides: Sequence[Guide], voxel_size: tuple[float, ...]) -> Array:
+def _short_osem(likelihood: Likelihood, constants: Constants) -> Array:
     algorithm = MKREM(likelihood)
-    algorithm.run(math.ceil(_SURVEY_UPDATES / len(likelihood.shares)))
+    algorithm.run(math.ceil(constants.pilot_updates / len(likelihood.subsets)))
+    return likelihood.embed(algorithm.activity)
+
+
+def _widened(mask: Array, margin: float, voxel_size: Sequence[float]) -> Array:
+    reach = tuple(math.ceil(margin / size) for size in voxel_size)
+    box, wide = bounding_box(mask, reach), np.zeros_like(mask)
+    wide[box] = ndimage.maximum_filter(mask[box], [2 * each + 1 for each in reach], mode="constant")
+    return wide
+
+
+def _denoised(guide: Guide, constants: Constants) -> Guide:
+    """The graph would print a guide's noise into the image."""
+    if guide.noise <= constants.guide_texture:
+        return guide
+    sigma = constants.guide_denoising * math.sqrt(guide.noise**2 - constants.guide_texture**2)
+    kernel = GaussianKernel(guide, window=3, sigma=sigma, spatial_sigma=constants.guide_denoising_reach)
+    return Guide(kernel(guide.image), guide.noise)
+
+
+def _find_body(
+    likelihood: Likelihood,
+    image: Array,
+    guides: Sequence[Guide],
+    voxel_size: Sequence[float],
+    constants: Constants,
+) -> Array:
     # Weighing by sensitivity keeps the noise of barely seen voxels from spreading.
-    blur, weights = GaussianBlur(likelihood.shape, voxel_size, _SURVEY_FWHM_MM), likelihood.sensitivity
-    blurred = blur(weights)
-    survey = np.divide(
-        blur(weights * algorithm.activity), blurred, out=np.zeros_like(blurred), where=blurred > 0
-    )
-    survey *= likelihood.support
-    if not survey.any():
+    blur = GaussianBlur(likelihood.shape, voxel_size, constants.pilot_fwhm)
+    weights, blurred = likelihood.sensitivity, blur(likelihood.sensitivity)
+    pilot = np.divide(blur(weights * image), blurred, out=np.zeros_like(blurred), where=blurred > 0)
+    pilot *= likelihood.support
+    if not pilot.any():
         return likelihood.support
-    anatomy = (body_mask(guides) if guides else np.zeros(survey.shape, bool)) & likelihood.support
-    typical = np.median(survey[anatomy if anatomy.any() else tissue_mask(survey.astype(np.float64))])
-    return filled(anatomy | (survey > _FAINTEST_ACTIVITY * typical))
+    anatomy = (body_mask(guides) if guides else np.zeros(pilot.shape, bool)) & likelihood.support
+    typical = np.median(pilot[anatomy if anatomy.any() else tissue_mask(pilot.astype(np.float64))])
+    return filled(anatomy | (pilot > constants.faintest_body * typical)) & likelihood.support

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal
 
 from mkrem_plugin.errors import InputError, non_negative, whole_number
+from mkrem_plugin.reconstruction.methods import DEFAULT_METHOD, METHODS
+from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, checked_revision
 
-METHODS = ("mkrem", "krem", "kem", "hkem", "map", "osem", "mlem")
 PRIORS = ("dictionary", "graph", "quadratic", "bowsher", "rdp")
 DOMAINS = ("image", "coefficients")
 
@@ -21,6 +22,7 @@ _MEANINGS = {
     "refinement_iterations": "of the second stage, which fits regional uptake",
     "refinement_scales": "its kernels, with radii in mm",
     "pet_only": "the search for lesions that the guide lacks",
+    "align": "the fine alignment of the guide",
     "post_filter": "FWHM in mm",
 }
 _WHOLE_NUMBERS = {
@@ -38,10 +40,18 @@ _WHOLE_NUMBERS = {
 class Scale:
     """One kernel of the refinement's weighted sum.
 
+    The sum is `sum(weight * K) / sum(weight)`, over a `GaussianKernel` `K` for each scale.
+
     Attributes:
-        weight: Its share of the sum.
+        weight: Its part of the sum.
         radius: The reach of its window in mm.
         sigma: Its width for each guide, as in `GaussianKernel`. `None` leaves that guide out.
+
+    Examples:
+        >>> from mkrem_plugin import Scale, Settings
+        >>> wide, fine = Scale(weight=0.6, radius=14, sigma=(0.13,)), Scale(weight=0.4, radius=4, sigma=(None,))
+        >>> Settings(refinement_scales=(wide, fine)).refinement_scales[1].radius
+        4.0
     """
 
     weight: float
@@ -72,18 +82,25 @@ class Settings:
         priors: Dimensionless weights by name. `"bowsher@coefficients"` moves a prior to the coefficients.
         pet_sigma: The width of HKEM's PET factor.
         freeze_after: The iteration whose kernel HKEM keeps.
-        refinement_iterations: Passes of the second stage, which fits a smooth factor to the first's image.
-        refinement_scales: The kernels whose sum makes that factor.
-        refinement_weight: How strongly the factor is held to 1.
+        refinement_iterations: Passes of the second stage, which adds smooth fields to the first's image.
+        refinement_scales: The kernels whose sum gives each tissue its regional uptake.
+        refinement_weight: How strongly regional uptake is held to the first stage's.
         pet_only: Whether to look for what the PET shows and the guide does not.
+        align: Whether to move each guide rigidly, by up to a few mm, if it then fits the counts clearly better.
         post_filter: The FWHM in mm of a Gaussian filter on the final image.
         seed: For all that is drawn at random.
+        revision: Of the method: its stages and fitted constants. A new run takes `NEWEST_REVISION`.
+
+    Examples:
+        >>> from mkrem_plugin import Settings
+        >>> Settings(window=7).over(Settings(method="kem", window=5)).given()
+        {'method': 'kem', 'window': 7}
     """
 
     method: str | None = None
     iterations: int | None = None
     subsets: int | None = None
-    update: str | None = None
+    update: Literal["convergent", "paper"] | None = None
     momentum: bool | None = None
     guide_weights: tuple[float, ...] | None = None
     window: int | None = None
@@ -96,13 +113,15 @@ class Settings:
     refinement_scales: tuple[Scale, ...] | None = None
     refinement_weight: float | None = None
     pet_only: bool | None = None
+    align: bool | None = None
     post_filter: float | None = None
     seed: int | None = None
+    revision: int | None = None
 
     def __post_init__(self) -> None:
-        _require_one_of("method", self.method, METHODS)
+        _require_one_of("method", self.method, tuple(METHODS))
         _require_one_of("update", self.update, ("convergent", "paper"))
-        for name in ("momentum", "pet_only"):
+        for name in ("momentum", "pet_only", "align"):
             _require_one_of(name, getattr(self, name), (False, True))
         for name, (least, most) in _WHOLE_NUMBERS.items():
             if (value := getattr(self, name)) is not None:
@@ -113,6 +132,8 @@ class Settings:
             if (value := getattr(self, name)) is not None:
                 numbers = (value,) if isinstance(value, Real | str) else value
                 object.__setattr__(self, name, tuple(non_negative(each, name) for each in numbers))
+        if self.revision is not None:
+            object.__setattr__(self, "revision", checked_revision(self.revision))
         if self.priors is not None:
             object.__setattr__(self, "priors", _checked_priors(self.priors))
         if self.refinement_scales is not None:
@@ -121,37 +142,60 @@ class Settings:
             )
             object.__setattr__(self, "refinement_scales", scales)
 
-    def to_dict(self) -> dict[str, Any]:
-        """What is set, fit for JSON."""
+    def given(self) -> dict[str, Any]:
+        """The settings that are not left open."""
         return {name: value for name, value in asdict(self).items() if value is not None}
+
+    def to_dict(self) -> dict[str, Any]:
+        """What is set, fit for JSON. The revision is there even if it is open, as its absence means 1."""
+        return self.given() | {"revision": self.revision}
 
     def describe(self) -> list[str]:
         """A line for each setting, to be read by a person."""
         return [
             f"{name}: {_readable(value)}" + (f" ({_MEANINGS[name]})" if name in _MEANINGS else "")
-            for name, value in self.to_dict().items()
+            for name, value in self.given().items()
         ]
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Settings":
+        """The reverse of `to_dict`. Values without a revision were stored before there were several, so it is 1."""
         known = [field.name for field in fields(cls)]
         if unknown := sorted(set(values) - set(known)):
             raise InputError(f"unknown settings {', '.join(unknown)}; the settings are {', '.join(known)}")
         try:
-            return cls(**values)
+            return cls(**{"revision": 1, **values})
         except (TypeError, AttributeError) as error:
             raise InputError(f"a setting has the wrong form: {error}") from error
 
     def over(self, fallback: "Settings") -> "Settings":
         """These settings, with their gaps filled from `fallback`."""
-        return Settings(**{**fallback.to_dict(), **self.to_dict()})
+        return Settings(**fallback.given() | self.given())
 
 
-Chosen: TypeAlias = Any
-"""`Settings` with nothing left to choose. Its own type would make every use of a field check for `None`."""
+if TYPE_CHECKING:
+
+    @dataclass(frozen=True, kw_only=True)
+    class CompleteSettings(Settings):
+        """`Settings` after the defaults. Only those that belong to some methods may still be `None`."""
+
+        method: str
+        iterations: int
+        subsets: int
+        update: Literal["convergent", "paper"]
+        momentum: bool
+        guide_weights: tuple[float, ...]
+        priors: Mapping[str, float]
+        pet_only: bool
+        post_filter: float
+        seed: int
+        revision: int
+
+else:
+    CompleteSettings = Settings
 
 
-def _readable(value: Any) -> str:
+def _readable(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} {_readable(each)}" for key, each in value.items()) or "none"
     if isinstance(value, tuple):
@@ -167,10 +211,14 @@ def _checked_priors(priors: Mapping[str, float]) -> dict[str, float]:
     return {key: non_negative(weight, f"the weight of {key}") for key, weight in priors.items()}
 
 
-def _require_one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+def _require_one_of(name: str, value: object, choices: tuple[object, ...]) -> None:
     if value is not None and value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}")
 
 
-def _optional_number(value: Any, name: str) -> float | None:
+def _optional_number(value: object, name: str) -> float | None:
     return None if value is None else non_negative(value, name)
+
+
+NEW_RUN = Settings(method=DEFAULT_METHOD, revision=NEWEST_REVISION)
+"""What is chosen before the data are seen."""

@@ -1,151 +1,137 @@
-"""From complete settings to an image: the main stage, its refinement, and the PET-only component."""
+"""From complete settings to an image: the main stage makes a template, and smooth fields add what it lacks."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from mkrem_plugin.algorithms import MKREM
-from mkrem_plugin.algorithms.likelihood import Likelihood
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.kernels import GaussianKernel, HybridKernel, KernelProduct
+from mkrem_plugin.model.likelihood import Likelihood
 from mkrem_plugin.priors.protocol import Prior
-from mkrem_plugin.reconstruction.defaults import UNGUIDED_METHODS
+from mkrem_plugin.reconstruction.main_stage import Solution, main_stage
 from mkrem_plugin.reconstruction.monitor import Monitor, log
 from mkrem_plugin.reconstruction.named_priors import named_priors
+from mkrem_plugin.reconstruction.pet_only.components import Components
+from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
+from mkrem_plugin.reconstruction.pet_only.field_fit import FieldFit, rise
+from mkrem_plugin.reconstruction.pet_only.guidance import guidance
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.refinement import Modulated, NearOne, factor_kernel
-from mkrem_plugin.reconstruction.settings import Chosen, Settings
-from mkrem_plugin.reconstruction.spot_search import SpotSearch
-from mkrem_plugin.reconstruction.spots import Spot, overlay, with_spots
-
-_SEARCH_ROUNDS = 3
-_LEAST_UPDATES = 24  # with fewer, the whole image is so far off that no spot stands out
-_SLACK = 1e-3  # of log-likelihood for each count
-_SETTLED_GROWTH = 1.12
+from mkrem_plugin.reconstruction.revisions.balls import stages as first_revision
+from mkrem_plugin.reconstruction.revisions.second import Revision2
+from mkrem_plugin.reconstruction.settings import CompleteSettings
 
 
-@dataclass(frozen=True)
-class Solution:
-    image: Array
-    coefficients: Array
-    pet_only: Array | None = None
+def steadied(problem: Problem, settings: CompleteSettings) -> Problem:
+    """With the background that the fields need. Lines that expect nothing would make their steps run away."""
+    if not (isinstance(problem.constants, Revision2) and _has_fields(problem, settings)):
+        return problem
+    likelihood, least = problem.likelihood, problem.constants.least_background
+    flat = problem.body * np.float32(problem.mean_activity)
+    if (missing := least - likelihood.background_ratio(flat)) <= 0:
+        return problem
+    log.info("The scan has next to no background, so %.1f%% of its true counts is assumed.", 100 * least)
+    return replace(problem, likelihood=likelihood.with_background(flat, missing))
 
 
-def solve(problem: Problem, settings: Chosen, own_priors: Sequence[Prior], monitor: Monitor) -> Solution:
+def solve(
+    problem: Problem, settings: CompleteSettings, own_priors: Sequence[Prior], monitor: Monitor
+) -> Solution:
+    constants = problem.constants
+    if not (isinstance(constants, Revision2) and _has_fields(problem, settings)):
+        return first_revision.solve(problem, settings, own_priors, monitor)
     problem = problem.weighted(settings.guide_weights)
-    stages = _Stages(problem, settings, [*named_priors(settings.priors, problem), *own_priors], monitor)
-    stages.fit_template([])
-    stages.refine([])
-    if not settings.pet_only:
-        return Solution(stages.tissue, stages.coefficients)
-    if (settings.iterations + (settings.refinement_iterations or 0)) * settings.subsets < _LEAST_UPDATES:
+    priors, name = [*named_priors(settings.priors, problem), *own_priors], settings.method.upper()
+    iterations = settings.refinement_iterations or constants.field_iterations
+
+    main = main_stage(problem.likelihood, problem, settings, priors)
+    monitor.run(name, main, settings.iterations)
+    fields = Fields(problem, settings, main.activity, constants)
+    fit = fields.fit(problem.likelihood)
+    monitor.run("Refinement", fit, iterations)
+    if settings.pet_only and iterations < constants.least_field_iterations:
+        monitor.warn("so few iterations may erase a lesion that the guide does not show. Give more.")
+    if fields.guidance < 1:
         monitor.warn(
-            "so few iterations may erase a lesion that only the PET shows. Use the default number to keep it."
+            f"the tracer follows the guide too little, so only {fields.guidance:.0%} of the guide's detail is used. "
+            "That is right for a tracer without anatomical edges. Otherwise check the guide and its alignment."
         )
-    plain = Solution(stages.tissue, stages.coefficients, np.zeros_like(stages.tissue))
-    spots = _find_spots(stages, problem, settings.seed) if problem.level > 0 else []
-    image = with_spots(stages.tissue, spots) * problem.support
-    # Spots are sized by an approximation. The counts have the last word.
-    if (
-        spots
-        and not problem.likelihood(image)
-        < problem.likelihood(plain.image) + _SLACK * problem.likelihood.trues
-    ):
-        monitor.warn(
-            "the PET-only component did not fit the counts and was left out, so lesions may be missing"
-        )
-        return plain
-    signs = [spot.peak.sign for spot in spots if spot.peak.is_likely]
-    log.info(
-        "PET-only spots, which the guide does not explain: %d hot, %d cold", signs.count(1), signs.count(-1)
-    )
-    return Solution(image, stages.coefficients, image - stages.tissue)
 
+    def refit(likelihood: Likelihood) -> Array:
+        again = fields.fit(likelihood)
+        again.run(iterations)
+        return fields.image(again)
 
-class _Stages:
-    """The main stage makes the `template`, and the refinement the `tissue`. Both can run again around spots."""
-
-    coefficients: Array
-    template: Array
-    tissue: Array
-
-    def __init__(self, problem: Problem, settings: Chosen, priors: Sequence[Prior], monitor: Monitor) -> None:
-        self._problem, self._settings, self._priors, self._monitor = problem, settings, priors, monitor
-
-    def fit_template(self, spots: Sequence[Spot], label: str = "") -> None:
-        settings, start = self._settings, self.coefficients if spots else None
-        main = main_stage(self._around(spots), self._problem, settings, self._priors, start)
-        iterations = math.ceil(settings.iterations / 2) if spots else settings.iterations
-        self._monitor.run(settings.method.upper() + label, main, iterations)
-        self.template = self.tissue = main.activity
-        self.coefficients = main.state()["coefficients"]
-
-    def refine(self, spots: Sequence[Spot], label: str = "") -> None:
-        if self._settings.refinement_iterations:
-            second = refinement(self._around(spots), self._problem, self._settings, self.template)
-            self._monitor.run("Refinement" + label, second, self._settings.refinement_iterations)
-            self.tissue = second.activity
-
-    def _around(self, spots: Sequence[Spot]) -> Likelihood:
-        likelihood = self._problem.likelihood
-        return likelihood.overlaid(*overlay(spots, likelihood.shape)) if spots else likelihood
-
-
-def _find_spots(stages: _Stages, problem: Problem, seed: int) -> list[Spot]:
-    """The tissue has taken up part of each spot. Fitted again around them, it gives that back."""
-    search = SpotSearch(problem, stages.tissue, np.random.default_rng(seed))
-    spots: list[Spot] = []
-    is_growing = False
-    for turn in range(1, _SEARCH_ROUNDS + 1):
-        peaks = search.peaks(with_spots(stages.template, spots), with_spots(stages.tissue, spots))
-        if peaks:  # sized against the template, as the refinement takes up more of a large spot
-            spots = search.sizing.sized(stages.template, spots, peaks)
-        # A turn is costly, so later ones need a stronger cause.
-        if not (is_growing or any(peak.is_likely if turn == 1 else peak.is_clearly_hot for peak in peaks)):
-            break
-        before, label = _clearly_hot_activity(spots), f" around spots ({turn})"
-        stages.fit_template(spots, label)
-        spots = search.sizing.sized(stages.template, spots)
-        stages.refine(spots, label)
-        is_growing = _clearly_hot_activity(spots) > _SETTLED_GROWTH * before
-    return search.sizing.sized(stages.tissue, spots) if spots else []
-
-
-def _clearly_hot_activity(spots: Sequence[Spot]) -> float:
-    return sum(float(spot.added.sum()) for spot in spots if spot.peak.is_clearly_hot)
-
-
-def main_stage(
-    likelihood: Likelihood,
-    problem: Problem,
-    settings: Chosen,
-    priors: Sequence[Prior],
-    start: Array | None = None,
-) -> MKREM:
-    return MKREM(
-        likelihood,
-        kernel=_kernel(problem, settings),
-        priors=priors,
-        update=settings.update,
-        momentum=settings.momentum,
-        initial=start,
+    pet_only = fields.pet_only(fit) if settings.pet_only else None
+    return Solution(
+        fields.image(fit),
+        main.state()["coefficients"],
+        refit,
+        pet_only,
+        None if pet_only is None else fields.components.significance(pet_only / np.float32(fields.unit)),
+        fields.guidance,
     )
 
 
-def refinement(likelihood: Likelihood, problem: Problem, settings: Chosen, template: Array) -> MKREM:
-    kernel = Modulated(template + 1e-4 * problem.level, factor_kernel(settings.refinement_scales, problem))
-    priors = [NearOne(settings.refinement_weight, problem.support)]
-    return MKREM(likelihood, kernel=kernel, priors=priors, momentum=True, initial=1.0)
+def refinement(problem: Problem, settings: CompleteSettings, template: Array) -> MKREM | FieldFit:
+    """The second stage without the PET-only component, ready to run."""
+    if not isinstance(problem.constants, Revision2):
+        return first_revision.refinement(problem.likelihood, problem, settings, template)
+    return Fields(problem, replace(settings, pet_only=False), template, problem.constants).fit(
+        problem.likelihood
+    )
 
 
-def _kernel(problem: Problem, settings: Settings) -> Any:
-    if settings.method in UNGUIDED_METHODS:
-        return None
-    options: dict[str, Any] = {"window": settings.window, "sigma": settings.sigma, "support": problem.support}
-    if settings.method == "hkem":
-        options.update(pet_sigma=settings.pet_sigma, freeze_after=settings.freeze_after)
-        return HybridKernel(problem.guides, **options)
-    return KernelProduct([GaussianKernel(problem.guides, **options)] * (settings.depth or 1))
+class Fields:
+    """The fields that go with a template. `unit` is the template's typical activity."""
+
+    def __init__(
+        self, problem: Problem, settings: CompleteSettings, template: Array, constants: Revision2
+    ) -> None:
+        self.unit, likelihood = _typical_activity(problem, template), problem.likelihood
+        self._likelihood, unit = likelihood, np.float32(self.unit)
+        self._softening = constants.voxel_softening[problem.is_volume]
+        ascent, random = likelihood.ascent(template), np.random.default_rng(settings.seed)
+        # Where the template is far too low, the curvature at it is far too high. One EM step comes close enough.
+        closer = template * rise(ascent, likelihood)
+        self._curvature = curvature = Curvature(likelihood, closer, self.unit, problem.voxel_size, random)
+        self.guidance = guidance(problem, template / unit, unit * ascent, curvature, self.unit, constants)
+        # Where lines without any counts pull an empty place down, nothing but its prior would stop a field.
+        is_pulled_down = ascent < -constants.empty_pull * likelihood.sensitivity
+        free = problem.support & ~(is_pulled_down & (template < constants.empty_level * unit))
+        self.components = components = Components(
+            problem, template / unit, free, curvature, self.guidance, constants
+        )
+        self._ascent = unit * (
+            ascent if self.guidance == 1 else likelihood.ascent(unit * components.template)
+        )
+        self._pet_only = list(components.pet_only(self._ascent)) if settings.pet_only else []
+        self._regional = list(components.regional(settings)) if settings.refinement_iterations else []
+        self._mixtures = components.mixtures() if settings.refinement_iterations else None
+
+    def fit(self, likelihood: Likelihood) -> FieldFit:
+        fields = [*self._pet_only, *self._regional]
+        ascent = self._ascent if likelihood is self._likelihood else None
+        template = self.components.template
+        return FieldFit(likelihood, template, self.unit, self._curvature, fields, self._mixtures, ascent)
+
+    def image(self, fit: FieldFit) -> Array:
+        """A projector takes a voxel as flat inside, so the values that fit best are sharper than the voxels' means."""
+        softening = np.float32(self._softening) * ndimage.laplace(fit.guided) * self._likelihood.support
+        return np.asarray(np.maximum(fit.activity + softening, 0) * np.float32(fit.scale()))
+
+    def pet_only(self, fit: FieldFit) -> Array:
+        parts = (field(values) for field, values in zip(self._pet_only, fit.values, strict=False))
+        unit = np.float32(self.unit)
+        return np.asarray(unit * self.components.unexplained(fit.activity / unit, np.asarray(sum(parts))))
+
+
+def _has_fields(problem: Problem, settings: CompleteSettings) -> bool:
+    return bool(settings.pet_only or settings.refinement_iterations) and problem.mean_activity > 0
+
+
+def _typical_activity(problem: Problem, template: Array) -> float:
+    """The mean over the counts, and not over the voxels: cold parts of the body do not lower it."""
+    counts = problem.likelihood.sensitivity * template.astype(np.float64)
+    return float(np.vdot(counts, template) / counts.sum()) if counts.any() else problem.mean_activity

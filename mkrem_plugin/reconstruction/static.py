@@ -1,21 +1,30 @@
 """One call from a scan and a guide to an image."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mkrem_plugin.algorithms.scan import Scan
-from mkrem_plugin.arrays import Array, like
+import numpy as np
+
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.kernels.guide import read_guides
+from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.guides.guide import GuideLike, read_guides
+from mkrem_plugin.model.scan import Scan
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.projectors import GaussianBlur
-from mkrem_plugin.reconstruction.defaults import UNGUIDED_METHODS, default_settings, default_subsets
+from mkrem_plugin.projectors.adoption import ProjectorLike
+from mkrem_plugin.reconstruction.bootstrap import Replicates, bootstrap, replicate_count
+from mkrem_plugin.reconstruction.defaults import aligns, default_settings, default_subsets, warn_of_ignored
+from mkrem_plugin.reconstruction.fine_grid import Grids, on_working_grid
+from mkrem_plugin.reconstruction.methods import METHODS, methods_that
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress, log
-from mkrem_plugin.reconstruction.problem import pose, voxel_size_of
-from mkrem_plugin.reconstruction.settings import Settings
-from mkrem_plugin.reconstruction.stages import solve
-from mkrem_plugin.reconstruction.tuning import tune_settings
+from mkrem_plugin.reconstruction.problem import prepare_problem, voxel_size_of
+from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, REVISIONS
+from mkrem_plugin.reconstruction.revisions.second import Revision2
+from mkrem_plugin.reconstruction.settings import NEW_RUN, CompleteSettings, Settings
+from mkrem_plugin.reconstruction.stages import solve, steadied
+from mkrem_plugin.reconstruction.tuning.cross_validation import tune_settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,63 +39,105 @@ class Reconstruction:
         history: For each stage, the objective at each iteration.
         tuning: A row for each candidate that `tune` tried, with its `score`; lower is better.
         warnings: What the user should know about this image.
+        significance: Of the PET-only component, signed, in standard deviations of the noise. With frames, it is of
+            the whole scan. `None` if the method does not give it.
+        uncertainty: Each voxel's standard deviation over the replicates. It is noise, and leaves out any bias.
+        replicates: The images from resampled counts, as NumPy arrays. `measure` takes them for a region's noise.
+        guide_moves: For each guide, how fine alignment moved it, or `None`. In mm along the grid's axes, from its
+            first voxel.
+        guidance: From 0 to 1: the share of the guide's fine detail that the counts bore out, and that is kept.
+        unguided: The short OSEM image by which a guided method finds the body and aligns the guide. With frames,
+            it is of the whole scan, up to a factor.
+
+    Examples:
+        >>> from mkrem_plugin import reconstruct
+        >>> result = reconstruct(np.eye(4), np.array([1.0, 2, 3, 4]), np.eye(2), method="mlem", iterations=3)
+        >>> result.image.round(3).tolist(), result.settings.iterations, len(result.history["MLEM"])
+        ([[1.0, 2.0], [3.0, 4.0]], 3, 3)
     """
 
-    image: Any
-    coefficients: Any
-    pet_only: Any
+    image: HostArray
+    coefficients: HostArray
+    pet_only: HostArray | None
     settings: Settings
     history: Mapping[str, Sequence[float]]
     tuning: Sequence[Mapping[str, Any]]
     warnings: Sequence[str]
+    significance: HostArray | None = None
+    uncertainty: HostArray | None = None
+    replicates: Replicates | None = None
+    guide_moves: Sequence[RigidMove | None] = ()
+    guidance: float | None = None
+    unguided: HostArray | None = None
 
 
 def reconstruct(
-    projector: Any,
-    prompts: Any,
-    guide: Any = None,
+    projector: ProjectorLike,
+    prompts: ArrayLike | None,
+    guide: GuideLike | None = None,
     *,
-    background: Any = None,
-    additive: Any = None,
-    multiplicative: Any = None,
-    sensitivity: Any = None,
+    background: ArrayLike | None = None,
+    additive: ArrayLike | None = None,
+    multiplicative: ArrayLike | None = None,
+    sensitivity: ArrayLike | None = None,
     method: str | None = None,
     iterations: int | None = None,
     pet_only: bool | None = None,
     tune: bool = False,
     priors: Mapping[str, float] | Sequence[Prior] | None = None,
     seed: int | None = None,
+    revision: int | None = None,
+    uncertainty: int | None = None,
     voxel_size: float | Sequence[float] | None = None,
     settings: Settings | None = None,
     progress: Progress | None = None,
     checkpoint: Checkpoint | None = None,
+    preview: Callable[[HostArray], object] | None = None,
 ) -> Reconstruction:
     """Reconstruct `prompts ~ Poisson(multiplicative * projector(image) + background)`, with defaults from the data.
 
     The projector and the terms of the data are as for `MKREM`.
 
+    The image is in counts over the units of `multiplicative * projector`. If `multiplicative` holds the calibration
+    and the scan's length, it is in Bq/ml.
+
     Args:
         guide: An image on the projector's grid, or a list of them. `"osem"`, `"mlem"` and `"map"` need none.
         method: `"mkrem"` (the default), `"krem"`, `"kem"`, `"hkem"`, `"map"`, `"osem"` or `"mlem"`.
-        iterations: Passes through the data, shared out between the stages.
+        iterations: Passes through the data, divided between the stages.
         pet_only: Keep lesions that the guide does not show. On by default, for `"mkrem"` and `"krem"`.
         tune: Choose the settings by how well they predict counts that were held out. Needs whole counts.
         priors: In place of the method's own: dimensionless weights by name, or a list of prior objects.
         seed: For all that is drawn at random. By default 0.
+        revision: Of the method. By default the newest; an earlier one gives the image that it always gave.
+        uncertainty: How many replicates to make for error bars, such as 16. Needs whole counts.
         voxel_size: In mm. By default the projector's, or else 2.
         settings: Any further choices. The arguments above come first.
         progress: Called with a stage's name, the steps done and the steps in all.
         checkpoint: Has `load(name)` and `save(name, arrays)`, and lets a stopped run carry on.
+        preview: Called after each subiteration with the image of the stage that is running.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid, reconstruct
+        >>> from mkrem_plugin.evaluation import brain_phantom, mse, simulate
+        >>> scan = simulate(brain_phantom(ImageGrid((48, 48), 4.5)), counts=100_000)
+        >>> result = reconstruct(scan.projector, scan.prompts, scan.phantom.guide, **scan.terms)
+        >>> mse(result.image, scan.truth) < 0.05
+        True
     """
     own_priors = [] if priors is None or isinstance(priors, Mapping) else list(priors)
     weights = priors if priors is None or isinstance(priors, Mapping) else {}
-    given = Settings(method=method, pet_only=pet_only, priors=weights, seed=seed)
-    given = given.over(settings or Settings()).over(Settings(method="mkrem"))
+    given = Settings(method=method, pet_only=pet_only, priors=weights, seed=seed, revision=revision)
+    given = given.over(settings or Settings()).over(NEW_RUN)
     iterations = Settings(iterations=iterations).iterations  # checked as a setting is
-    is_plain = given.method in ("osem", "mlem")
-    if guide is None and given.method not in UNGUIDED_METHODS:
-        raise InputError(f"method {given.method} needs a guide; {', '.join(UNGUIDED_METHODS)} need none")
+    recipe, constants = METHODS[str(given.method)], REVISIONS[given.revision or NEWEST_REVISION]
+    if guide is None and recipe.needs_guide:
+        unguided = ", ".join(methods_that("needs_guide", False))
+        raise InputError(f"method {given.method} needs a guide; {unguided} need none")
     guides = [] if guide is None else read_guides(guide)
+    grids = Grids()
+    if isinstance(constants, Revision2) and recipe.is_refined and not own_priors and sensitivity is None:
+        grids, projector, guides = on_working_grid(projector, guides, voxel_size)
     scan = Scan(
         projector,
         prompts,
@@ -96,6 +147,7 @@ def reconstruct(
         sensitivity=sensitivity,
         image_shape=guides[0].image.shape if guides else None,
     )
+    scan.require_on_grid(guide, "the guide")
     guides = read_guides(guides, scan.image_shape) if guides else []
     if tune and not scan.is_integer:
         raise InputError(
@@ -104,45 +156,83 @@ def reconstruct(
         )
     if tune and own_priors:
         raise InputError("tuning sets the priors' weights, so it needs priors by name, not prior objects")
-    sizes = voxel_size_of(scan, voxel_size)
+    draws = replicate_count(uncertainty, scan)
+    sizes = grids.working_sizes or voxel_size_of(scan, voxel_size)
     monitor = Monitor(progress, checkpoint)
+    warn_of_ignored(given, monitor)
     monitor.report("Preparing", 0, 1)
-    subsets = given.subsets or default_subsets(scan, str(given.method))
-    needs_body = not is_plain or tune or bool(given.priors)
-    problem = pose(scan, guides, sizes, subsets, survey=needs_body, trim=not is_plain, crop=not own_priors)
+    subsets = given.subsets or default_subsets(scan, recipe, constants)
+    needs_body = recipe.uses_guide or tune or bool(given.priors)
+    problem = prepare_problem(
+        scan,
+        guides,
+        sizes,
+        subsets,
+        constants,
+        find_body=needs_body,
+        trim=recipe.uses_guide,
+        crop=not own_priors,
+        align=aligns(given, constants) and not own_priors,  # those were built on the guide as it lies
+    )
     monitor.report("Preparing", 1, 1)
-    chosen, tried = default_settings(problem, given, iterations), []
-    if tune and problem.level > 0:
+    chosen = default_settings(problem, given, iterations)
+    problem = steadied(problem, chosen)
+    tried: list[dict[str, Any]] = []
+    if tune and problem.mean_activity > 0:
         fixed = given if iterations is None else replace(given, iterations=0, refinement_iterations=0)
-        tuning = tune_settings(problem, chosen, fixed, monitor)
-        chosen, tried = tuning.settings, tuning.rows
+        chosen, tried = tune_settings(problem, chosen, fixed, monitor)
         if given.guide_weights is None:
             _warn_of_unused_guides(chosen, monitor)
     for line in chosen.describe():
         log.info("Setting %s", line)
+    embed = problem.likelihood.embed
+    if preview is not None:
+        monitor.preview = lambda image: preview(
+            scan.host_image(grids.interpolated(embed(image), signed=False))
+        )
     solution = solve(problem, chosen, own_priors, monitor)
 
-    def returned(image: Array | None, fwhm: float | None = None) -> Any:
-        if image is None:
-            return None
-        whole = problem.likelihood.embed(image)
-        if fwhm:
-            whole = GaussianBlur(whole.shape, sizes, fwhm)(whole) * problem.likelihood.embed(problem.support)
-        return like(whole, scan.array_kind)
+    def filtered(image: Array) -> Array:
+        if not chosen.post_filter:
+            return embed(image)
+        return np.asarray(
+            GaussianBlur(scan.image_shape, sizes, chosen.post_filter)(embed(image)) * embed(problem.support)
+        )
 
+    def returned(image: Array, *, signed: bool = True) -> HostArray:
+        return scan.host_image(grids.interpolated(image, signed=signed))
+
+    sharpened = grids.sharpener(filtered(solution.image), problem.moves)
+    replicates = None
+    if draws:
+        support = grids.interpolated(embed(problem.support).astype(np.float32)) != 0
+        values = bootstrap(
+            problem.likelihood,
+            lambda resampled: sharpened(filtered(solution.refit(resampled)))[support],
+            draws,
+            [chosen.seed],
+            monitor,
+        )
+        replicates = Replicates([values], [support])
     return Reconstruction(
-        image=returned(solution.image, chosen.post_filter),
-        coefficients=returned(solution.coefficients),
-        pet_only=returned(solution.pet_only, chosen.post_filter),
+        image=scan.host_image(sharpened(filtered(solution.image))),
+        coefficients=returned(embed(solution.coefficients), signed=False),
+        pet_only=None if solution.pet_only is None else returned(filtered(solution.pet_only)),
         settings=chosen,
         history=monitor.history,
         tuning=tried,
         warnings=monitor.warnings,
+        significance=None if solution.significance is None else returned(embed(solution.significance)),
+        uncertainty=scan.host_image(replicates.deviation()) if replicates else None,
+        replicates=replicates,
+        guide_moves=[grids.fine_move(move) for move in problem.moves],
+        guidance=solution.guidance,
+        unguided=None if problem.unguided is None else returned(problem.unguided, signed=False),
     )
 
 
-def _warn_of_unused_guides(settings: Settings, monitor: Monitor) -> None:
-    weights = settings.guide_weights or ()
+def _warn_of_unused_guides(settings: CompleteSettings, monitor: Monitor) -> None:
+    weights = settings.guide_weights
     for index, weight in enumerate(weights):
         if weight < 1:
             name = f"guide {index + 1}" if len(weights) > 1 else "the guide"

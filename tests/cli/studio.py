@@ -89,6 +89,12 @@ def refused(folder, words, *more):
     return result.stderr
 
 
+def surprises(result):
+    """The warnings of a run, but for those of corrections that the test left out."""
+    lines = result.stderr.splitlines()
+    return [line for line in lines if line.startswith("Warning") and "There is no correction for" not in line]
+
+
 def in_new_process(words, *more, **options):
     command = [*PROGRAM, *words.split(), *map(str, more)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, check=False, **options)

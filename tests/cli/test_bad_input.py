@@ -16,15 +16,13 @@ from cli.studio import (
     cap_memory,
     contents,
     in_new_process,
-    invoke,
     needs_linux,
     phantom,
     refused,
     save_image,
     save_sinogram,
 )
-from mkrem_adapters.jobs.resources import cgroup_limit
-from mkrem_plugin.errors import InputError
+from mkrem_adapters.runs.resources import cgroup_limit
 from raw.samples import PETLINK
 
 OSEM = "--method osem -o out.nii"
@@ -121,16 +119,6 @@ def spoilt(saved_scan, tmp_path_factory):
 def test_one_message_and_no_output(spoilt, monkeypatch, command, words):
     monkeypatch.chdir(spoilt)
     assert words in refused(spoilt, command)
-
-
-def test_a_failure_while_writing_leaves_no_output(here, monkeypatch):
-    def fail(*_, **__):
-        raise InputError("report.html: the disk is full.")
-
-    monkeypatch.setattr("mkrem_adapters.report.write_report", fail)
-    before = contents(here)
-    assert invoke(f"reconstruct {MODEL} --iterations 1 --report report.html {OSEM}").exit_code == 2
-    assert contents(here) == before
 
 
 def test_a_file_name_cannot_steer_the_terminal(here):

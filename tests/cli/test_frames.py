@@ -15,12 +15,11 @@ from cli.studio import (
     phantom,
     projection,
     reconstructed,
-    refused,
     save_sinogram,
 )
 from mkrem_adapters import read_sinogram
 from mkrem_adapters.formats.volume import Frame
-from mkrem_adapters.jobs.scans.terms import product, total
+from mkrem_adapters.scans.terms import product, total
 from mkrem_plugin import TimeOfFlight
 
 FRAMES, UPTAKE = (Frame(0, 30), Frame(30, 60), Frame(90, 180)), np.array([3.0, 2.0, 1.0])
@@ -75,7 +74,12 @@ def test_factors_for_each_frame_that_lack_its_length_give_a_warning(here):
     command = f"reconstruct {SERIES} --method osem --iterations 1 -o out.nii"
     assert "do not grow" in mkrem(command + " --multiplicative rates.hs" * 3).stderr
     assert "do not grow" not in mkrem(f"{command} {each('multiplicative', 'm')}").stderr
-    assert "order of time" in refused(here, "reconstruct f0.hs f2.hs f1.hs --method osem -o other.nii")
+
+
+def test_sinograms_are_taken_in_the_order_of_their_times(here):
+    save_frames()
+    shuffled = reconstructed("f0.hs f2.hs f1.hs --like truth.nii --method osem --iterations 1")
+    np.testing.assert_array_equal(shuffled, reconstructed(f"{SERIES} --method osem --iterations 1"))
 
 
 @pytest.mark.slow

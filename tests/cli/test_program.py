@@ -10,8 +10,7 @@ import typer.main
 
 from cli.studio import MODEL, PROGRAM, difference, in_new_process, mkrem, reconstructed, values
 from mkrem_adapters.cli import app
-from mkrem_adapters.jobs import resources
-from mkrem_adapters.jobs.options import ReconstructOptions
+from mkrem_adapters.runs import resources
 
 GUIDED = """--output -o --guide --guide-series --fwhm --iterations --pet-only --no-pet-only --pet-only-output --register
     --no-register --report --settings --threads --quiet -q"""
@@ -40,31 +39,31 @@ def python(code, **options):
     return json.loads(result.stdout.splitlines()[-1])
 
 
-def test_the_flags_are_as_promised():
-    found = {
-        name: {
-            flag for each in command.params for flag in (*each.opts, *each.secondary_opts) if flag[0] == "-"
-        }
-        for name, command in COMMANDS.items()
+def flags_of(name):
+    return {
+        flag
+        for each in COMMANDS[name].params
+        for flag in (*each.opts, *each.secondary_opts)
+        if flag[0] == "-"
     }
-    assert found == {name: set(flags.split()) for name, flags in FLAGS.items()}
-
-
-def test_every_option_of_reconstruct_has_a_flag_of_its_name():
-    names = {parameter.name for parameter in COMMANDS["reconstruct"].params}
-    assert names - {"threads", "quiet"} == set(ReconstructOptions.kinds())
 
 
 @pytest.mark.parametrize("name", FLAGS)
-def test_the_help_and_the_manual_explain_every_flag(name, request):
+def test_the_promised_flags_are_there(name):
+    assert flags_of(name) >= set(FLAGS[name].split())
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_help_explains_every_flag(name):
     assert all(parameter.help for parameter in COMMANDS[name].params)
-    shown, manual = (
-        mkrem(f"{name} --help").stdout,
-        (request.config.rootpath / "docs/command-line.md").read_text(),
+    assert flags_of(name) <= set(mkrem(f"{name} --help").stdout.replace(",", " ").split())
+
+
+def test_the_help_starts_with_the_flags_of_a_first_run():
+    shown = mkrem("reconstruct --help").stdout.partition("Main options:")[2]
+    assert (
+        shown.index("--output") < shown.index("--guide") < shown.index("Method:") < shown.index("--subsets")
     )
-    for flag in FLAGS[name].split():
-        assert flag in shown
-        assert f"`{flag}" in manual or f"`{flag.replace('--', '--no-')}" in manual
 
 
 def test_the_help_imports_nothing_heavy():

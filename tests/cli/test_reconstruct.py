@@ -22,6 +22,7 @@ from cli.studio import (
     refused,
     save_image,
     save_sinogram,
+    surprises,
     values,
 )
 from mkrem_adapters import read_image, read_sinogram
@@ -96,7 +97,7 @@ def test_a_mu_map_that_is_too_short_gives_a_warning(here):
     nibabel.save(nibabel.load("mu.nii").slicer[:, :, :6], "short.nii")
     command = f"reconstruct prompts.hs {OSEM} --quiet --output out.nii --mu-map"
     assert "covers only 42 of the image's 77 mm" in mkrem(command, "short.nii").stderr
-    assert not mkrem(command, "mu.nii").stderr
+    assert not surprises(mkrem(command, "mu.nii"))
 
 
 def test_randoms_from_delayeds_add_to_the_scatter(here):
@@ -117,7 +118,12 @@ def test_the_log_says_which_corrections_were_made(here):
     assert "attenuation: applied" in log
     for name in ("normalisation", "randoms", "scatter", "decay", "calibration"):
         assert f"{name}: not applied" in log
-    assert not mkrem(f"reconstruct prompts.hs {OSEM} --quiet --output out.nii").stderr
+    assert [line.split()[6] for line in log.splitlines() if line.startswith("Warning")] == [
+        "normalisation.",
+        "randoms.",
+        "scatter.",
+    ]
+    assert not mkrem(f"reconstruct {MODEL} --method osem --iterations 1 --quiet --output out.nii").stderr
 
 
 def test_flags_reach_the_settings(here):

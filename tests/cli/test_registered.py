@@ -5,8 +5,9 @@ import numpy as np
 import pydicom
 import pytest
 
-from cli.studio import MODEL, PLACEMENT, centroid, mkrem, phantom, save_image
+from cli.studio import MODEL, PLACEMENT, centroid, mkrem, phantom, save_image, surprises
 from images.made import dcm2niix
+from mkrem_adapters.formats.tables import read_table
 
 pytest.importorskip("SimpleITK")
 pytestmark = pytest.mark.slow
@@ -62,4 +63,21 @@ def test_a_nifti_output_stays_in_the_scanners_coordinates():
 def test_a_source_that_nothing_ties_to_the_grid_gives_a_warning():
     command = "reconstruct prompts.hs --method osem --iterations 1 --like pet --output series --source"
     assert "fuse it wrongly" in mkrem(command, "mr").stderr
-    assert "Warning" not in mkrem(command, "pet").stderr
+    assert not surprises(mkrem(command, "pet"))
+
+
+@pytest.mark.parametrize("output", ["out.nii", "out"])
+def test_labels_follow_the_guide_wherever_the_image_is_written(here, output):
+    """Left where they are, they would hold less than three quarters of the activity."""
+    grey = phantom().activity > 2.5
+    save_image(here / "grey.nii", grey, nibabel.affines.from_matvec(np.eye(3), SHIFT) @ PLACEMENT.affine)
+    mkrem(f"enhance pet.nii --guide mr --register --fwhm 5 --labels grey.nii -o {output}")
+    mkrem(f"measure {output} --labels grey.nii -o after.tsv")
+    mkrem("measure pet.nii --labels grey.nii --labels-mr mr -o input.tsv")
+    mkrem("measure pet.nii --labels grey.nii -o unmoved.tsv")
+    during, after, registered, unmoved = (
+        float(read_table(here / f"{name}.tsv")[0]["mean"]) / phantom().activity[grey].mean()
+        for name in ("out_regions", "after", "input", "unmoved")
+    )
+    assert after == pytest.approx(during, rel=1e-3)
+    assert unmoved < 0.75 < 0.9 < min(during, registered)

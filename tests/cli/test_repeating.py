@@ -24,9 +24,9 @@ from cli.studio import (
 )
 from mkrem_adapters import read_image
 from mkrem_adapters.formats.volume import Frame
-from mkrem_adapters.jobs.checkpoint import FolderCheckpoint
-from mkrem_adapters.jobs.options import ReconstructOptions
 from mkrem_adapters.jobs.reconstruct import run_reconstruct
+from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.runs.checkpoint import FolderCheckpoint
 
 KEM = f"{GUIDED} --method kem --iterations 2"
 

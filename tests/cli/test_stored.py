@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cli.studio import GUIDED, mkrem, reconstructed, record, refused, values
+from cli.studio import GUIDED, mkrem, reconstructed, record, refused, surprises, values
+from mkrem_adapters.cohort.revision import on_one_revision
 from mkrem_adapters.cohort.rows import read_rows
 from mkrem_adapters.cohort.subject import finish
 from mkrem_plugin.errors import InputError
@@ -99,12 +100,12 @@ def stored(tmp_path, monkeypatch):
 
 
 def finish_the_subject(folder):
-    (row,) = read_rows(folder / "cohort.csv", folder / "out", {})
+    (row,) = on_one_revision(read_rows(folder / "cohort.csv", folder / "out", {}))
     return finish(row.options)
 
 
 def test_a_record_repeats_its_run(stored):
-    assert "Warning" not in mkrem(f"reconstruct --settings {RECORD} --output again.nii").stderr
+    assert not surprises(mkrem(f"reconstruct --settings {RECORD} --output again.nii"))
     assert np.array_equal(values("again.nii"), reconstructed(MLEM))
     assert record("out.nii").keys() >= json.loads(PROVENANCE).keys()
 

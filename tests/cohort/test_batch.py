@@ -157,7 +157,8 @@ def test_what_spoils_every_row_is_refused_at_once(here, monkeypatch):
 
 
 @pytest.mark.slow
-def test_local_workers_listen_on_loopback_alone_and_share_the_cores():
+def test_local_workers_listen_on_loopback_alone_and_share_the_cores(monkeypatch):
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
     import dask.system
 
     with workers.local_cluster(2, subjects=5) as client:

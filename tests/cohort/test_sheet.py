@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 
 from mkrem_adapters.cohort.rows import read_rows
-from mkrem_adapters.jobs.inputs import Inputs
-from mkrem_adapters.jobs.options import ReconstructOptions
-from mkrem_adapters.jobs.repeat import repeated
+from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.repeat import repeated
 from mkrem_plugin.errors import InputError
 
 CLEAN = "id,prompts,guide,mu-map,fwhm,register\nZoë,a b/p.hs,t1.nii,mu.nii,4.5,yes\n007,q.hs,t2.nii,,,\n"
@@ -46,7 +46,7 @@ def test_cells_become_options(rows_of, tmp_path):
     assert (first.id, second.id) == ("Zoë", "007")
     assert (first.options.prompts, first.options.mu_map) == ((tmp_path / "a b/p.hs",), tmp_path / "mu.nii")
     assert (first.options.fwhm, first.options.register, first.options.method) == ((4.5,), True, "kem")
-    assert (second.options.mu_map, second.options.register) == (None, False)
+    assert (second.options.mu_map, second.options.register) == (None, None)
     assert second.options.output == Path("/results/007/image.nii.gz")
 
 
@@ -66,13 +66,13 @@ def test_no_in_a_cell_overrides_the_settings_file(rows_of, tmp_path):
         "format": "mkrem-provenance",
         "version": 1,
         "command": "reconstruct",
-        "settings": {},
+        "settings": {"revision": 2},
         "inputs": {},
     }
-    (tmp_path / "first.json").write_text(json.dumps(record | {"options": {"register": True}}))
+    (tmp_path / "first.json").write_text(json.dumps(record | {"options": {"register": True, "revision": 2}}))
     rows = rows_of("id,prompts,register\na,p.hs,no\nb,q.hs,\n", settings=tmp_path / "first.json")
     sent = [ReconstructOptions.parse(row.options.as_given()) for row in rows]
-    assert [repeated(each, "reconstruct", Inputs())[0].register for each in sent] == [False, True]
+    assert [repeated(each, Inputs())[0].register for each in sent] == [False, True]
 
 
 def test_several_files_and_other_columns(rows_of, tmp_path):

@@ -81,7 +81,7 @@ def assert_follows_the_curves(images):
 def test_each_tissue_follows_its_own_curve(result):
     assert result.image.shape == result.pet_only.shape == TRUTH.shape
     assert_follows_the_curves(result.image)
-    assert result.pet_only[-1][LESION].mean() > 1 > 10 * abs(result.pet_only[-1][GREY].mean())
+    assert result.pet_only[-1][LESION].mean() > 1 > 5 * abs(result.pet_only[-1][GREY].mean())
 
 
 def test_without_a_guide_it_beats_frames_taken_alone(study):

@@ -72,7 +72,7 @@ def test_a_stopped_study_carries_on_to_the_same_results(tmp_path, monkeypatch, c
         assert min(curve) == pytest.approx(float(comparison[row["method"]]["mse"]), rel=1e-4)
 
     with pytest.raises(Stopped):
-        run_study(parts, quick=True, progress=stop_at("Lesions"))
+        run_study(parts, quick=True, progress=stop_at("Telling"))
     assert not list(parts.glob("*.csv"))
     next(parts.glob("runs/*no-graph*")).write_bytes(b"damaged")
     monkeypatch.delattr(Bench, "iterates")  # only the experiments that had finished need it

@@ -31,14 +31,14 @@ def test_a_run_is_stopped_at_its_lowest_mean_error(bench):
 
 
 def test_the_search_finds_what_trying_everything_finds(bench):
-    ladders = {"window": (3, 5, 9), "sigma": (0.06, 0.2, 0.5, 2)}
+    grids = {"window": (3, 5, 9), "sigma": (0.06, 0.2, 0.5, 2)}
     start = Recipe(iterations=60, window=31, sigma=2, depth=1)
     every = [
         replace(start, window=window, sigma=sigma, momentum=True)
-        for window, sigma in itertools.product(*ladders.values())
+        for window, sigma in itertools.product(*grids.values())
     ]
     lowest = min(mse(image, bench.phantom.activity) for each in every for image in bench.iterates(each, 0))
-    best = Search(bench, Method("KEM", start, ladders), Monitor()).best()
+    best = Search(bench, Method("KEM", start, grids), Monitor()).best()
     assert mse(bench.image(best, 0), bench.phantom.activity) == pytest.approx(lowest, rel=0.005)
 
 

@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.decomposition import MiniBatchDictionaryLearning
+from sklearn.feature_extraction.image import extract_patches_2d
+from sklearn.linear_model import orthogonal_mp
 
 from kernels.formulas import gaussian_matrix, matrix_of, positions, random_guide, two_tissues
 from mkrem_plugin import DictionaryPrior, GaussianKernel, IdentityKernel, InputError
@@ -12,12 +15,7 @@ def unit(rows):
 
 
 def pursuit(signal, atoms, sparsity):
-    """Take the atom most like the residual, fit all that were taken by least squares, and repeat."""
-    code, taken = np.zeros(len(atoms)), []
-    for _ in range(sparsity):
-        taken.append(np.abs(atoms @ (signal - code @ atoms)).argmax())
-        code[taken] = np.linalg.lstsq(atoms[taken].T, signal)[0]
-    return code
+    return orthogonal_mp(atoms.T, signal, n_nonzero_coefs=sparsity)
 
 
 def penalty(x, atoms, side, sparsity, support):
@@ -31,7 +29,7 @@ def penalty(x, atoms, side, sparsity, support):
 
 
 @pytest.mark.parametrize("sparsity", [1, 3, 8])
-def test_codes_are_those_of_a_plain_pursuit(sparsity):
+def test_codes_are_those_of_scikit_learn(sparsity):
     random = np.random.default_rng(0)
     atoms, signals = unit(random.normal(size=(30, 12))), random.normal(size=(50, 12))
     expected = [pursuit(signal, atoms, sparsity) for signal in signals]
@@ -157,3 +155,24 @@ def test_staggered_patches_are_every_third_diagonal_with_three_times_the_weight(
             patch = patch - patch.mean()
             total += np.sum((patch - pursuit(patch, prior.atoms, 2) @ prior.atoms) ** 2)
     assert prior(x) == pytest.approx(total / (2 * 3))
+
+
+def test_atoms_that_scikit_learn_learned_give_the_residuals_of_its_own_coding():
+    def centred_patches(image):
+        rows = extract_patches_2d(image, (4, 4)).reshape(-1, 16)
+        return rows - rows.mean(axis=1, keepdims=True)
+
+    guide, x = random_guide((15, 12)).image.astype(float), np.random.default_rng(1).normal(size=(15, 12))
+    learner = MiniBatchDictionaryLearning(
+        10, alpha=0.1, max_iter=5, transform_n_nonzero_coefs=2, random_state=0
+    ).fit(centred_patches(guide))
+    learner.components_ = unit(learner.components_ - learner.components_.mean(axis=1, keepdims=True))
+    residuals = centred_patches(x) - learner.transform(centred_patches(x)) @ learner.components_
+    prior = DictionaryPrior(guide, patch=4, atoms=3 * learner.components_ + 1, sparsity=2)
+    assert prior(x) == pytest.approx(np.sum(residuals**2) / (2 * 16))
+
+
+@pytest.mark.parametrize("atoms", [np.ones((3, 24)), np.ones(25), np.ones((0, 25)), np.full((3, 25), np.nan)])
+def test_atoms_that_do_not_fit_a_patch_are_refused(atoms):
+    with pytest.raises(InputError, match="the atoms"):
+        DictionaryPrior(two_tissues(), atoms=atoms)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.neighbors import NearestNeighbors
 
 from kernels.formulas import matrix_of, patches, random_guide, two_tissues
 from mkrem_plugin import GraphLaplacianPrior, InputError
@@ -8,9 +9,11 @@ from mkrem_plugin import GraphLaplacianPrior, InputError
 
 def transitions(features, neighbors):
     """`Z`: adaptive Gaussian affinities to the nearest, made symmetric, then scaled by rows and columns in turn."""
-    distances = np.linalg.norm(features[:, None] - features[None], axis=-1)
-    ranked = np.sort(distances, axis=1)
-    weights = np.exp(-((distances / ranked[:, [5]]) ** 2)) * (distances <= ranked[:, [neighbors]])
+    distances, nearest = (
+        NearestNeighbors(n_neighbors=neighbors, algorithm="ball_tree").fit(features).kneighbors()
+    )
+    weights = np.eye(len(features))
+    np.put_along_axis(weights, nearest, np.exp(-((distances / distances[:, [4]]) ** 2)), axis=1)
     weights = weights + weights.T
     for _ in range(1000):
         weights /= weights.sum(axis=1, keepdims=True)

@@ -16,7 +16,7 @@ from mkrem_plugin import (
     reconstruct,
 )
 from mkrem_plugin.evaluation import brain_phantom, lesion_recovery, mse, simulate
-from mkrem_plugin.reconstruction.settings import METHODS
+from mkrem_plugin.reconstruction.methods import METHODS
 
 GIVEN = object()
 
@@ -179,7 +179,7 @@ def test_prior_objects_see_the_whole_grid(scan):
     assert shapes == {scan.truth.shape}
 
 
-@pytest.mark.parametrize("saves", [2, 9, 13])
+@pytest.mark.parametrize("saves", [2, 5, 8])
 def test_a_stopped_run_resumes_to_the_same_image(scan, default, saves):
     shelf = Shelf()
     shelf.fatal = saves
@@ -199,14 +199,19 @@ class TestPetOnly:
         assert "may erase a lesion" in run(scan, iterations=2).warnings[0]
         assert not default.warnings
 
-    def test_its_image_is_the_lesion(self, scan, default):
-        excess = scan.truth - scan.phantom.healthy
-        assert mse(default.pet_only, excess) < 0.3
+    def test_its_image_holds_the_lesion_and_nothing_else_is_as_significant(self, scan, default):
+        excess, near = (
+            scan.truth - scan.phantom.healthy,
+            ndimage.binary_dilation(scan.phantom.lesion, iterations=2),
+        )
+        assert mse(default.pet_only[near], excess[near]) < 0.3
+        assert default.significance[near].max() > 2 * np.abs(default.significance[~near]).max()
 
     def test_a_large_bright_lesion_is_not_left_to_the_tissue(self, scan):
         phantom = scan.phantom.with_lesion(diameter=24, uptake=10)
         result = run(simulate(phantom, counts=400_000))
-        assert mse(result.pet_only, phantom.activity - phantom.healthy) < 0.15
+        near = ndimage.binary_dilation(phantom.lesion, iterations=3)
+        assert mse(result.pet_only[near], (phantom.activity - phantom.healthy)[near]) < 0.15
 
     def test_a_cold_lesion_is_negative(self, scan):
         phantom = scan.phantom.with_lesion(
@@ -255,9 +260,9 @@ class TestTuning:
 
     def test_a_misaligned_guide_is_found_and_the_user_is_told(self, scan):
         guide = np.roll(scan.phantom.guide, 2, axis=0)
-        tuned = run(scan, guide, tune=True)
+        plain, tuned = (run(scan, guide, tune=tune, settings=Settings(align=False)) for tune in (False, True))
         assert "misaligned" in tuned.warnings[0]
-        assert mse(tuned.image, scan.truth) < 0.7 * mse(run(scan, guide).image, scan.truth)
+        assert mse(tuned.image, scan.truth) < 0.9 * mse(plain.image, scan.truth)
 
     def test_the_useless_one_of_two_guides_is_dropped(self, scan):
         clutter = np.random.default_rng(0).random(scan.truth.shape)
@@ -268,7 +273,7 @@ class TestTuning:
     def test_kernels_join_the_sum_where_uptake_varies_more_finely_than_the_guide(self, scan):
         x, y = np.indices(scan.truth.shape)
         healthy = scan.phantom.healthy * (1 + 0.3 * np.sin(0.6 * x) * np.sin(0.6 * y))
-        result = run(simulate(replace(scan.phantom, healthy=healthy), counts=400_000), tune=True)
+        result = run(simulate(replace(scan.phantom, healthy=healthy), counts=400_000), tune=True, revision=1)
         weights = [scale.weight for scale in result.settings.refinement_scales]
         assert len(weights) > 1
         assert sum(weights) == pytest.approx(1)

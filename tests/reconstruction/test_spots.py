@@ -5,20 +5,21 @@ import pytest
 from scipy import ndimage, signal
 
 from mkrem_plugin import ImageGrid, reconstruct
-from mkrem_plugin.algorithms.likelihood import Likelihood
-from mkrem_plugin.algorithms.scan import Scan
 from mkrem_plugin.evaluation import brain_phantom, simulate
-from mkrem_plugin.reconstruction import stages
-from mkrem_plugin.reconstruction.balls import Balls
-from mkrem_plugin.reconstruction.curvature import FineCurvature
+from mkrem_plugin.model.likelihood import Likelihood
+from mkrem_plugin.model.scan import Scan
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.spot_search import SpotSearch
-from mkrem_plugin.reconstruction.spots import Peak, Spot, with_spots
+from mkrem_plugin.reconstruction.revisions import REVISIONS
+from mkrem_plugin.reconstruction.revisions.balls import stages
+from mkrem_plugin.reconstruction.revisions.balls.balls import Balls
+from mkrem_plugin.reconstruction.revisions.balls.curvature import FineCurvature
+from mkrem_plugin.reconstruction.revisions.balls.spot_search import SpotSearch
+from mkrem_plugin.reconstruction.revisions.balls.spots import Peak, Spot, with_spots
 
 
 def sizing_of(scan, counts, body, image):
     likelihood = Likelihood(Scan(scan.projector, counts, **scan.terms))
-    problem = Problem(likelihood, [], scan.phantom.grid.voxel_size, body)
+    problem = Problem(likelihood, [], scan.phantom.grid.voxel_size, body, REVISIONS[1])
     return SpotSearch(problem, image, np.random.default_rng(0)).sizing
 
 
@@ -84,6 +85,6 @@ def test_spots_that_the_counts_refute_are_left_out_with_a_warning(scan, monkeypa
     box = np.s_[20:24, 20:24]
     wrong = Spot(Peak((22, 22), 1, 20.0), box, np.ones((4, 4)), np.full((4, 4), 100.0))
     monkeypatch.setattr(stages, "_find_spots", lambda *_: [wrong])
-    result = reconstruct(scan.projector, scan.prompts, scan.phantom.guide, **scan.terms)
+    result = reconstruct(scan.projector, scan.prompts, scan.phantom.guide, **scan.terms, revision=1)
     assert "left out" in result.warnings[0]
     assert not result.pet_only.any()

@@ -4,12 +4,13 @@ import logging
 import math
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from mkrem_adapters.alignment.likeness import bands, likeness
+from mkrem_adapters.alignment.pseudo_pet import bands, pseudo_pet
 from mkrem_adapters.alignment.resample import coverage, resample
 from mkrem_adapters.alignment.similarity import (
     GUIDE_SMOOTHING,
@@ -21,7 +22,7 @@ from mkrem_adapters.alignment.similarity import (
 )
 from mkrem_adapters.formats.output import staged
 from mkrem_adapters.formats.volume import RAS_TO_LPS, Volume
-from mkrem_plugin.arrays import Array, as_float32, require_finite
+from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_finite
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.masks import bounding_box
 
@@ -37,7 +38,7 @@ BINS = 32
 SEED = 1  # ITK takes 0 for the clock
 
 
-def require_simpleitk() -> Any:
+def require_simpleitk() -> ModuleType:
     """The SimpleITK module. Call this before long work, to fail early without it."""
     try:
         import SimpleITK
@@ -49,7 +50,21 @@ def require_simpleitk() -> Any:
 
 
 def register(guide: Volume, pet: Volume) -> Array:
-    """The rigid 4x4 transform from the guide's RAS coordinates to the PET's. The result repeats."""
+    """The rigid 4x4 transform from the guide's RAS coordinates to the PET's. The result repeats.
+
+    Its translation is in mm. It maximises the mutual information of the two images, from coarse to fine.
+
+    Examples:
+        >>> from mkrem_adapters import Volume
+        >>> from mkrem_adapters.alignment.registration import register
+        >>> from mkrem_plugin import ImageGrid
+        >>> from mkrem_plugin.evaluation import brain_phantom
+        >>> head, affine = brain_phantom(ImageGrid((36, 40, 30), 6.0)), np.diag([6.0, 6.0, 6.0, 1.0])
+        >>> misplaced = affine + 12 * np.eye(4, k=3)  # mm to the right
+        >>> transform = register(Volume(head.guide, misplaced), Volume(head.activity, affine))
+        >>> np.allclose(transform @ misplaced, affine, atol=2)
+        True
+    """
     require_simpleitk()
     if not guide.has_position:
         log.warning("The guide gives no orientation. Registration cannot tell if left and right are swapped.")
@@ -76,9 +91,9 @@ def register(guide: Volume, pet: Volume) -> Array:
             "The guide could not be registered to the PET image. Check that both show the same part."
         )
     fine = _Level(guide, pet, body_volume, FINE)
-    shares = [_coarsened(band, FINE) for band in bands(guide)]
-    for _ in range(2):  # the likeness is fitted at the place found so far
-        fine.guide = likeness(shares, fine.pet, fine.mask, to_guide) or fine.guide
+    memberships = [_coarsened(band, FINE) for band in bands(guide)]
+    for _ in range(2):  # the pseudo-PET is fitted at the place found so far
+        fine.guide = pseudo_pet(memberships, fine.pet, fine.mask, to_guide) or fine.guide
         to_guide = fine.refine(to_guide)
 
     angle = np.degrees(np.arccos(np.clip((np.trace(to_guide[:3, :3]) - 1) / 2, -1, 1)))
@@ -92,7 +107,19 @@ def register(guide: Volume, pet: Volume) -> Array:
 
 
 def moved(guide: Volume, transform: Array) -> Volume:
-    """`guide` at its registered place. No voxel is resampled, and its old frame of reference is dropped."""
+    """`guide` at its registered place. No voxel is resampled, and its old frame of reference is dropped.
+
+    The new affine is `transform @ guide.affine`.
+
+    Examples:
+        >>> from mkrem_adapters import Volume
+        >>> from mkrem_adapters.alignment.registration import moved
+        >>> volume = Volume(np.ones((4, 4, 3), np.float32), np.diag([2.0, 2.0, 3.0, 1.0]))
+        >>> transform = np.eye(4)
+        >>> transform[0, 3] = 5  # mm to the right
+        >>> moved(volume, transform).affine[0].tolist()
+        [2.0, 0.0, 0.0, 5.0]
+    """
     return replace(guide, affine=transform @ guide.affine, frame_of_reference=None, has_position=True)
 
 
@@ -149,7 +176,7 @@ class _Level:
         return result
 
     def score(self, to_guide: Array) -> float:
-        """Mutual information times the share of the body that is covered, so that a small overlap never wins."""
+        """Mutual information times the fraction of the body that is covered, so that a small overlap never wins."""
         affine = to_guide @ self.pet.affine
         shared = self.mask & coverage(self.guide, self.pet.shape, affine)
         indices = np.linalg.solve(self.guide.affine, affine)
@@ -177,9 +204,9 @@ def _coarsened(volume: Volume, size: float) -> Volume:
     return Volume(resample(volume, counts.tolist(), affine, min_overlap=0), affine)
 
 
-def _shift(offset: Any) -> Array:
+def _shift(offset: ArrayLike) -> Array:
     transform = np.eye(4)
-    transform[:3, 3] = offset
+    transform[:3, 3] = np.asarray(offset)
     return transform
 
 

@@ -7,11 +7,12 @@ smaller, the box is as wide as an old voxel, which is linear interpolation.
 import logging
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from mkrem_adapters.formats.volume import Volume
-from mkrem_plugin.arrays import Array, as_float32, require_finite
+from mkrem_adapters.formats.volume import Volume, without_nan
+from mkrem_plugin.arrays import Array, as_float32
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -24,13 +25,22 @@ MOST_SAMPLES = 16  # along each axis of an oblique box
 def resample(
     volume: Volume, shape: Sequence[int], affine: Array, *, name: str = "guide", min_overlap: float = 0.2
 ) -> Array:
-    """`volume` on the grid of `shape` and `affine`, as float32, and 0 outside its `coverage`.
+    """`volume` on the grid of `shape` and `affine`, as float32, and empty outside its `coverage`.
+
+    Empty space is 0, or air for a CT in Hounsfield units. NaN counts as empty.
 
     It is refused if the two share less than `min_overlap` of the smaller one's field of view.
     Messages begin with `name`. Frames, if any, stay first.
+
+    Examples:
+        >>> from mkrem_adapters import Volume, resample
+        >>> fine = Volume(np.array([1.0, 3.0, 5.0, 9.0]).reshape(4, 1, 1), np.eye(4))
+        >>> coarse = np.diag([2.0, 1.0, 1.0, 1.0])
+        >>> coarse[0, 3] = 0.5  # mm
+        >>> resample(fine, (2, 1, 1), coarse).ravel().tolist()  # each new voxel is the mean over its box
+        [2.0, 7.0]
     """
-    data = as_float32(volume.data, name)
-    require_finite(data, name)
+    data = without_nan(replace(volume, data=as_float32(volume.data, name)), name).data
     if volume.shape == tuple(shape) and np.allclose(volume.affine, affine, rtol=0, atol=1e-4):
         return data.copy()
     if not volume.has_position:
@@ -43,6 +53,8 @@ def resample(
     to_source = np.linalg.solve(volume.affine, affine)
     average = _average_parallel if _is_parallel(to_source, shape) else _average_oblique
     frames = [average(frame, to_source, covered) for frame in data.reshape(-1, *volume.shape)]
+    for frame in frames if volume.outside else ():
+        frame[~covered] = volume.outside
     return np.stack(frames) if data.ndim == 4 else frames[0]
 
 

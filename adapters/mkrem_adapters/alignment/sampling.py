@@ -8,7 +8,7 @@ from mkrem_plugin.arrays import Array
 
 @numba.njit(cache=True, inline="always")
 def _neighbours(position: float, size: int) -> tuple[int, int, float]:
-    """The voxels on either side of a position, and the share of the second. The edge value is held."""
+    """The voxels on either side of a position, and the weight of the second. The edge value is held."""
     position = min(max(position, 0.0), size - 1.0)
     low = int(position)
     return low, min(low + 1, size - 1), position - low

@@ -40,13 +40,13 @@ def mutual_information(first: Array, second: Array) -> float:
     joint = np.zeros((BINS + 1) ** 2)
     (row, down), (column, right) = (np.divmod(values * (BINS - 1), 1) for values in (first, second))
     cells = (row * (BINS + 1) + column).astype(np.intp)
-    for row_offset, row_share in ((0, 1 - down), (BINS + 1, down)):
-        for column_offset, column_share in ((0, 1 - right), (1, right)):
-            joint += np.bincount(cells + row_offset + column_offset, row_share * column_share, joint.size)
+    for row_offset, row_weight in ((0, 1 - down), (BINS + 1, down)):
+        for column_offset, column_weight in ((0, 1 - right), (1, right)):
+            joint += np.bincount(cells + row_offset + column_offset, row_weight * column_weight, joint.size)
     joint = joint.reshape(BINS + 1, -1) / max(len(cells), 1)
     return _entropy(joint.sum(axis=0)) + _entropy(joint.sum(axis=1)) - _entropy(joint)
 
 
-def _entropy(shares: Array) -> float:
-    shares = shares[shares > 0]
-    return float(-(shares * np.log(shares)).sum())
+def _entropy(probabilities: Array) -> float:
+    probabilities = probabilities[probabilities > 0]
+    return float(-(probabilities * np.log(probabilities)).sum())

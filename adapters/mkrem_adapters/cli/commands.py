@@ -1,13 +1,26 @@
-"""The `mkrem` program, and its list of commands."""
+"""The `mkrem` program. A command imports its job only when it runs."""
 
 import signal
 import sys
 from importlib import metadata
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mkrem_adapters.cli import batch, enhance, files, reconstruct, simulations
+from mkrem_adapters.cli.flags import add_command
+from mkrem_adapters.cli.printing import facts_as_text, print_failures, print_outcome
+from mkrem_adapters.jobs.outcome import Outcome
+from mkrem_adapters.options.batch import BatchOptions, BidsOptions
+from mkrem_adapters.options.enhance import EnhanceOptions
+from mkrem_adapters.options.files import ConvertOptions, InfoOptions, ProjectOptions
+from mkrem_adapters.options.histogram import HistogramOptions
+from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.options.regions import MeasureOptions
+from mkrem_adapters.options.simulations import DemoOptions, StudyOptions
+from mkrem_adapters.runs.log import Progress
+
+if TYPE_CHECKING:
+    from mkrem_adapters.report import Subject
 
 app = typer.Typer(
     add_completion=False,
@@ -16,18 +29,85 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
-for command in (
-    simulations.demo,
-    reconstruct.reconstruct,
-    enhance.enhance,
-    files.histogram,
-    files.project,
-    files.convert,
-    files.info,
-    batch.batch,
-    simulations.study,
-):
-    app.command()(command)
+
+
+def demo(options: DemoOptions, progress: Progress) -> Outcome:
+    from mkrem_adapters.jobs.demo import run_demo
+
+    return run_demo(options.output, counts=options.counts, seed=options.seed or 0, progress=progress)
+
+
+def reconstruct(options: ReconstructOptions, progress: Progress) -> None:
+    from mkrem_adapters.jobs.reconstruct import run_reconstruct
+
+    run_reconstruct(options, progress)
+
+
+def enhance(options: EnhanceOptions, progress: Progress) -> None:
+    from mkrem_adapters.jobs.enhance import run_enhance
+
+    run_enhance(options, progress)
+
+
+def measure(options: MeasureOptions, progress: Progress) -> None:
+    from mkrem_adapters.jobs.measure import run_measure
+
+    run_measure(options, progress)
+
+
+def histogram(options: HistogramOptions, progress: Progress) -> None:
+    from mkrem_adapters.jobs.histogram import run_histogram
+
+    run_histogram(options, progress)
+
+
+def project(options: ProjectOptions, progress: Progress) -> None:
+    from mkrem_adapters.jobs.project import run_project
+
+    run_project(options, progress)
+
+
+def convert(options: ConvertOptions, progress: Progress) -> None:
+    from mkrem_adapters.jobs.convert import run_convert
+
+    run_convert(options)
+
+
+def info(options: InfoOptions, progress: Progress) -> str:
+    from mkrem_adapters.jobs.info import describe
+
+    return facts_as_text(describe(options.path, series=options.series), as_json=options.json)
+
+
+def batch(options: BatchOptions, progress: Progress) -> list["Subject"]:
+    from mkrem_adapters.cohort.batch import run_batch
+
+    return run_batch(options, progress)
+
+
+def bids(options: BidsOptions, progress: Progress) -> list["Subject"]:
+    from mkrem_adapters.cohort.bids import run_bids
+
+    return run_bids(options, progress)
+
+
+def study(options: StudyOptions, progress: Progress) -> Outcome:
+    from mkrem_adapters.jobs.study import run_study
+
+    return run_study(**{name: getattr(options, name) for name in options.named}, progress=progress)
+
+
+add_command(app, DemoOptions, demo, print_outcome)
+add_command(app, ReconstructOptions, reconstruct)
+add_command(app, EnhanceOptions, enhance)
+add_command(app, MeasureOptions, measure)
+add_command(app, HistogramOptions, histogram)
+add_command(app, ProjectOptions, project)
+add_command(app, ConvertOptions, convert)
+add_command(app, InfoOptions, info, typer.echo)
+add_command(app, BatchOptions, batch, print_failures)
+add_command(app, BidsOptions, bids, print_failures)
+add_command(app, StudyOptions, study, print_outcome)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,103 +1,103 @@
-"""The flags that several commands share."""
+"""Makes a command, with its flags and its help, from a class of options."""
 
-from pathlib import Path
-from typing import Annotated, Any
+import inspect
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import MISSING
+from typing import Annotated, Any, TypeVar
 
 import typer
+from typer.core import TyperCommand
+
+from mkrem_adapters.cli.session import one_message_on_failure, session
+from mkrem_adapters.options.declaration import Declared, Group
+from mkrem_adapters.options.parsing import Options
+from mkrem_adapters.options.shared import TerminalOptions
+from mkrem_adapters.runs.log import Progress
+
+JobOptions = TypeVar("JobOptions", bound=Options)
+Result = TypeVar("Result")
+
+_ARGUMENTS = "Arguments"
 
 
-def option(metavar: str, text: str, *names: str, **limits: Any) -> Any:
-    """A flag with a value. Whether a file can be read is left to the job, which knows the remedy."""
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False, readable=False, **limits)
+def add_command(
+    app: typer.Typer,
+    options: type[JobOptions],
+    job: Callable[[JobOptions, Progress], Result],
+    show: Callable[[Result], None] | None = None,
+) -> None:
+    """The command is named as `job`, and explained by the docstring of `options`. `show` prints its result."""
+    own = options.declared()
+    declared = {**own, **{name: each for name, each in TerminalOptions.declared().items() if name not in own}}
+
+    def run(**typed: Any) -> None:
+        with one_message_on_failure():
+            values = {name: value for name, value in typed.items() if value not in (None, (), [])}
+            values = _needed_from_settings_file(values, options) | values
+            terminal = TerminalOptions.parse({name: values[name] for name in values if name not in own})
+            parsed = options.parse({name: values[name] for name in values if name in own})
+            with session(terminal) as progress:
+                result = job(parsed, progress)
+        if show:
+            show(result)
+
+    parameters = [_parameter(each, may_come_from_file="settings" in own) for each in declared.values()]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    greedy = {flag for each in own.values() if each.option.takes_words for flag in each.flags}
+    command = type("Command", (_CommandWithGroups,), {"greedy_flags": greedy})
+    app.command(job.__name__, cls=command, help=inspect.getdoc(options))(run)
 
 
-def switch(names: str, text: str) -> Any:
-    return typer.Option(names, help=text, show_default=False)
-
-
-def argument(metavar: str, text: str) -> Any:
-    return typer.Argument(metavar=metavar, help=text, show_default=False, readable=False)
-
-
-def series_of(what: str) -> Any:
-    return option(
-        "SERIES",
-        f"If {what} is a folder of several DICOM series: the number, UID, description or modality of one.",
+def _parameter(declared: Declared, *, may_come_from_file: bool) -> inspect.Parameter:
+    """Values arrive as text, so that a flag is checked just as a cell of a sheet is."""
+    option = declared.option
+    shown: dict[str, Any] = {"help": option.help, "metavar": option.metavar or None, "show_default": False}
+    if option.positional:
+        info = typer.Argument(**shown, rich_help_panel=_ARGUMENTS)
+    else:
+        info = typer.Option(*declared.flags, **shown, rich_help_panel=option.group)
+    kind: Any = bool if declared.kind is bool else list[str] if declared.is_repeatable else str
+    is_required = declared.default is MISSING and (option.positional or not may_come_from_file)
+    return inspect.Parameter(
+        declared.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if is_required else None,
+        annotation=Annotated[kind | None, info],
     )
 
 
-IMAGE_FORMATS = "Its suffix picks the format: .nii.gz, .nii, .hv (Interfile), or none for a DICOM folder."
+def _needed_from_settings_file(values: Mapping[str, Any], options: type[Options]) -> dict[str, Any]:
+    """The job reads the file of `--settings` itself, but cannot start without these."""
+    if "settings" not in values:
+        return {}
+    from mkrem_adapters.runs.settings_file import options_to_start_with
 
-ImageOutput = Annotated[Path, option("FILE|DIR", f"The image to write. {IMAGE_FORMATS}", "--output", "-o")]
-Series = Annotated[str | None, series_of("the image")]
-LikeSeries = Annotated[str | None, series_of("--like")]
-Guides = Annotated[
-    list[Path] | None,
-    option(
-        "MR",
-        "The MR image that guides the PET, such as a T1: NIfTI, Interfile or DICOM, on any grid. "
-        "Repeat the flag for several contrasts.",
-    ),
-]
-GuideSeries = Annotated[list[str] | None, series_of("a guide")]
-Register = Annotated[
-    bool | None,
-    switch(
-        "--register/--no-register",
-        "Align each guide to the PET first (rigid, by mutual information), and save the transform beside the "
-        "output. Off by default. Needs, in mkrem's checkout: pip install '.[registration]'.",
-    ),
-]
-Iterations = Annotated[int | None, option("N", "Passes through the data. Default: chosen from the data.")]
-PetOnly = Annotated[
-    bool | None,
-    switch(
-        "--pet-only/--no-pet-only",
-        "Keep hot and cold spots that the PET shows and the MR does not, such as lesions. On by default: "
-        "without it they lose much of their contrast.",
-    ),
-]
-PetOnlyOutput = Annotated[
-    Path | None,
-    option(
-        "FILE|DIR",
-        "Also write those spots, the PET-only component, as an image of their own. The main image includes them.",
-    ),
-]
-Report = Annotated[
-    Path | None,
-    option("FILE.html", "Also write a web page to check the result by: slices, settings and warnings."),
-]
-SettingsFile = Annotated[
-    Path | None,
-    option(
-        "FILE",
-        "Repeat a run, from the OUTPUT.mkrem.json that it wrote. Name another scan to take only the settings. "
-        "Any flag that you give overrides the file.",
-    ),
-]
-Projector = Annotated[
-    str | None, option("NAME", "builtin (the default), or parallelproj if that library is installed.")
-]
-MuUnits = Annotated[
-    str | None,
-    option("UNIT", "The mu-map's unit: 1/cm, 1/mm, 1e-4/cm or HU. Default: found from its values."),
-]
-Tof = Annotated[
-    bool | None, switch("--tof/--no-tof", "Keep the time of flight of list-mode events. On by default.")
-]
-Seed = Annotated[
-    int | None,
-    option("N", "Starts the random numbers. The same seed gives the same result. Default: 0.", min=0),
-]
-Threads = Annotated[int | None, option("N", "How many cores to use. Default: all.", min=1)]
-Quiet = Annotated[
-    bool, typer.Option("--quiet", "-q", help="Show only warnings and errors.", show_default=False)
-]
+    return options_to_start_with(values["settings"], options)
 
-FRAMES = "Time frames in seconds: durations (6x10,4x60,5min), intervals (0-30,60-90), or a .fdef or BIDS .json file."
-METHODS = (
-    "mkrem (the default: MR-guided, with priors against noise), krem (the same with a single kernel), "
-    "kem (the kernel method), hkem (hybrid kernel method), map (a prior alone), osem or mlem. "
-    "The last three need no guide."
-)
+
+class _CommandWithGroups(TyperCommand):
+    greedy_flags: Collection[str] = ()
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """`--flag a b` stands for `--flag a --flag b`, if the flag is greedy."""
+        words, flag = list[str](), ""
+        for word in args:
+            if word.startswith("-"):
+                flag = word.partition("=")[0]
+            elif flag in self.greedy_flags and words[-1] != flag:
+                words.append(flag)
+            words.append(word)
+        return super().parse_args(ctx, words)
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups = defaultdict(list)
+        for parameter in self.get_params(ctx):
+            if row := parameter.get_help_record(ctx):
+                heading = getattr(parameter, "rich_help_panel", None) or Group.RUN
+                groups[heading].append((parameter.metavar if heading == _ARGUMENTS else row[0], row[1]))
+        for heading in (_ARGUMENTS, *Group):
+            if heading in groups:
+                with formatter.section(heading):
+                    formatter.write_dl(groups[heading])

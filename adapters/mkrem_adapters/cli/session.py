@@ -4,37 +4,43 @@ import logging
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NoReturn
+from contextlib import contextmanager, nullcontext
+from typing import NoReturn
 
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from mkrem_adapters.jobs import journal
-from mkrem_adapters.jobs.resources import find_room_for_compiled_code, use_threads
+from mkrem_adapters.options.shared import TerminalOptions
+from mkrem_adapters.runs import log as journal
+from mkrem_adapters.runs.resources import find_room_for_compiled_code, use_threads
 from mkrem_plugin.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
-_NOT_OPTIONS = ("threads", "quiet")
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 @contextmanager
-def session(*, threads: int | None = None, quiet: bool = False) -> Iterator[journal.Progress]:
-    """Yields the job's progress callback. Bad input leaves with code 2."""
-    display = _Display(quiet)
+def session(terminal: TerminalOptions) -> Iterator[journal.Progress]:
+    """Yields the job's progress callback."""
+    display = _Display(terminal.quiet)
+    with journal.listening(display), journal.kept_in(terminal.log) if terminal.log else nullcontext():
+        try:
+            display.bars.start()
+            find_room_for_compiled_code()
+            use_threads(terminal.threads)
+            yield display.advance
+            display.show_log()
+        finally:
+            if not display.bars.disable:  # some versions of Rich would print an empty line
+                display.bars.stop()
+
+
+@contextmanager
+def one_message_on_failure() -> Iterator[None]:
+    """Bad input leaves with code 2."""
     try:
-        with journal.listening(display):
-            try:
-                display.bars.start()
-                find_room_for_compiled_code()
-                use_threads(threads)
-                yield display.advance
-                display.show_log()
-            finally:
-                if not display.bars.disable:  # some versions of Rich would print an empty line
-                    display.bars.stop()
+        yield
     except InputError as error:
         _fail(str(error))
     except MemoryError:
@@ -45,11 +51,6 @@ def session(*, threads: int | None = None, quiet: bool = False) -> Iterator[jour
         _fail(f"{error.filename or 'A file'}: {error.strerror or error}. Check the path and its permissions.")
     except KeyboardInterrupt:
         _fail("Interrupted.", INTERRUPTED)
-
-
-def options_in(arguments: dict[str, Any]) -> dict[str, Any]:
-    """A command's arguments, less those of the session."""
-    return {name: value for name, value in arguments.items() if name not in _NOT_OPTIONS}
 
 
 def printable(text: str) -> str:

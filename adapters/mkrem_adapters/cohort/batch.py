@@ -1,47 +1,79 @@
-"""`mkrem batch`: reconstruct every row of a sheet, and list the outcomes."""
+"""`mkrem batch`: reconstruct or enhance every row of a sheet, and list the outcomes."""
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mkrem_adapters.cohort import workers
+from mkrem_adapters.cohort.overview import check_overview, write_overview
+from mkrem_adapters.cohort.revision import on_one_revision
 from mkrem_adapters.cohort.rows import Row, read_rows
-from mkrem_adapters.formats.output import check_writable, refuse_overwriting
-from mkrem_adapters.jobs.choices import chosen_settings
-from mkrem_adapters.jobs.inputs import Inputs
-from mkrem_adapters.jobs.journal import Progress, silent
-from mkrem_adapters.jobs.options import BatchOptions, ReconstructOptions
-from mkrem_adapters.jobs.repeat import repeated
+from mkrem_adapters.options.batch import BatchOptions, CohortOptions
+from mkrem_adapters.options.declaration import flag
+from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.options.settings import chosen_settings
 from mkrem_adapters.report import Subject, write_index
+from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.log import Progress, silent
+from mkrem_adapters.runs.repeat import repeated
 
 log = logging.getLogger(__name__)
 
 _STAGE = "Subjects"
-_FOR_EVERY_ROW = ("method", "iterations", "settings", "tune", "register")
 _INDEX_EVERY = 30.0  # s
 
 
 def run_batch(options: BatchOptions, progress: Progress = silent) -> list[Subject]:
     """The outcome of each row, in the sheet's order. One that fails does not stop the others."""
-    distributed, folder = workers.require_dask(), options.output.resolve()
-    for name in ("index.html", "index.csv"):
-        check_writable(folder / name)
-        refuse_overwriting([folder / name], [options.sheet])
-    rows = read_rows(options.sheet, folder, _defaults(options))
+    workers.require_dask()
+    folder, defaults = options.output.resolve(), for_every_row(options)
+    check_overview(folder, [options.sheet])
+    rows = read_rows(options.sheet, folder, defaults)
+    check_defaults(defaults, {row.job for row in rows})
+    rows = on_one_revision(rows)
+    if options.reference and not any(row.options.labels for row in rows if row.options):
+        log.warning("--reference has no effect, as no subject has labels. Give them in a column `labels`.")
+    subjects = run_rows(rows, options, progress, partial(write_index, folder))
+    write_overview(folder, rows, subjects)
+    log.info("Open %s", options.output / "index.html")
+    return subjects
+
+
+def for_every_row(options: CohortOptions) -> dict[str, Any]:
+    names = ReconstructOptions.declared().keys() - {"output"}
+    return {name: value for name, value in options.as_given().items() if name in names}
+
+
+def check_defaults(defaults: Mapping[str, Any], jobs: Iterable[type[GuidedOptions]]) -> None:
+    """Once here, and not for each row."""
+    for job in jobs:
+        own = {name: value for name, value in defaults.items() if name in job.declared()}
+        common, earlier = repeated(job.parse({"output": Path(), **own}), Inputs())
+        if isinstance(common, ReconstructOptions):
+            chosen_settings(common, earlier.settings)
+        for name in sorted(defaults.keys() - own.keys()):
+            log.warning("%s is for raw data. It has no effect on the rows with a finished image.", flag(name))
+
+
+def run_rows(
+    rows: Sequence[Row], options: CohortOptions, progress: Progress, show: Callable[[list[Subject]], None]
+) -> list[Subject]:
+    """`show` is given the outcomes so far, now and then, and if the run is cut short."""
     subjects = [
         Subject(row.id, "failed" if row.error else "waiting", error=row.error, facts=row.facts)
         for row in rows
     ]
-    requests = {index: row.options.as_given() for index, row in enumerate(rows) if row.options}
+    requests = {index: workers.request_for(row.options) for index, row in enumerate(rows) if row.options}
     for row in rows:
         if row.error:
             log.warning("%s failed: %s", row.id, row.error)
     if not requests:
-        write_index(folder, subjects)
         return subjects
     with _cluster(options, len(requests)) as client:
         progress(_STAGE, 0, len(requests))
@@ -51,29 +83,19 @@ def run_batch(options: BatchOptions, progress: Progress = silent) -> list[Subjec
         }
         try:
             written = time.monotonic()
-            for done, future in enumerate(distributed.as_completed(futures), 1):
+            for done, future in enumerate(workers.require_dask().as_completed(futures), 1):
                 subjects[futures[future]] = _subject(rows[futures[future]], _outcome(future))
                 progress(_STAGE, done, len(requests))
                 if time.monotonic() > written + _INDEX_EVERY:
-                    write_index(folder, subjects)
+                    show(subjects)
                     written = time.monotonic()
-        finally:
-            write_index(folder, subjects)
-    log.info("Open %s", options.output / "index.html")
+        except BaseException:
+            show(subjects)
+            raise
     return subjects
 
 
-def _defaults(options: BatchOptions) -> dict[str, Any]:
-    """Checked once here, and not for each row."""
-    defaults = {name: value for name, value in options.as_given().items() if name in _FOR_EVERY_ROW}
-    common, earlier = repeated(
-        ReconstructOptions.parse({"output": Path(), **defaults}), "reconstruct", Inputs()
-    )
-    chosen_settings(common, earlier.settings)
-    return defaults
-
-
-def _cluster(options: BatchOptions, subjects: int) -> AbstractContextManager[Any]:
+def _cluster(options: CohortOptions, subjects: int) -> AbstractContextManager[Any]:
     if options.scheduler:
         return workers.running_cluster(options.scheduler)
     return workers.local_cluster(options.workers, subjects)

@@ -1,4 +1,4 @@
-"""From the rows of a sheet to the options of each subject's reconstruction."""
+"""From the rows of a sheet to the options of each subject's job."""
 
 import difflib
 import glob
@@ -12,19 +12,40 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.cohort.sheet import column_name, read_sheet
-from mkrem_adapters.jobs.options import ReconstructOptions
-from mkrem_adapters.jobs.parsing import parse_value
+from mkrem_adapters.cohort.sheet import read_sheet
+from mkrem_adapters.formats.workbook import UNCALCULATED
+from mkrem_adapters.options.enhance import EnhanceOptions
+from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.options.parsing import parse_value, plain_name
+from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.options.regions import QuantificationOptions
+from mkrem_adapters.options.shared import TerminalOptions
+from mkrem_adapters.runs.frame_order import natural_key
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
-IMAGE, REPORT, PET_ONLY, CHECKPOINT = "image.nii.gz", "report.html", "pet_only.nii.gz", ".mkrem-checkpoint"
-_KINDS = ReconstructOptions.kinds()
-_CHOSEN_BY_BATCH = ("output", "report", "checkpoint", "threads", "quiet")
-_NEGATIONS = {f"no_{name}": name for name, (kind, _) in _KINDS.items() if kind is bool}
+IMAGE, REPORT, CHECKPOINT = "image.nii.gz", "report.html", ".mkrem-checkpoint"
+_ASKED_WITH_YES = {
+    "pet_only_output": "pet_only.nii.gz",
+    "findings_output": "image_findings.tsv",
+    "motion_output": "motion.tsv",
+    "scatter_output": "scatter.hs",
+}
+_OPTIONS = {**EnhanceOptions.declared(), **ReconstructOptions.declared()}
+_CHOSEN_BY_BATCH = (
+    *("output", "report", "checkpoint", "regions_output", "uncertainty_output"),
+    *TerminalOptions.declared(),
+)
+# A study's own columns are often named nearly as these, such as `label`, and their loss would be seen.
+_OFTEN_RESEMBLED = ("pet", "series", "uncertainty", *QuantificationOptions.declared())
+# As R, pandas, BIDS, SQL and Excel write a missing value.
+_MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null", "none")
+_NEGATIONS = {f"no_{name}": name for name, each in _OPTIONS.items() if each.kind is bool}
 _SAFE_ID = re.compile(r"\w([\w .+()-]{0,60}[\w)])?")
-_RESERVED = re.compile(r"index\.(html|csv)|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+_RESERVED = re.compile(
+    r"index\.(html|csv)|(regions|findings)\.tsv|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -33,8 +54,9 @@ class Row:
 
     id: str
     facts: Mapping[str, str]
-    options: ReconstructOptions | None = None
+    options: GuidedOptions | None = None
     error: str = ""
+    job: type[GuidedOptions] = ReconstructOptions
 
 
 def read_rows(path: Path, output: Path, defaults: Mapping[str, Any]) -> list[Row]:
@@ -45,42 +67,79 @@ def read_rows(path: Path, output: Path, defaults: Mapping[str, Any]) -> list[Row
     for line, cells in sheet.rows.items():
         named = list(zip_longest(roles, sheet.header, cells, fillvalue=""))
         name = unicodedata.normalize("NFC", named[roles.index("id")][2])
-        facts = {column: cell for role, column, cell in named if column and not role}
+        filled = [(role, cell) for role, _, cell in named if not _is_missing(cell, base)]
+        job = _job({role for role, _ in filled}, roles)
+        # Beside prompts, a column such as `PET` only describes the subject.
+        describing = {"", *(EnhanceOptions.declared().keys() - job.declared().keys())}
+        facts = {column: cell for role, column, cell in named if column and role in describing}
         try:
             _check_id(name, lines.setdefault(name.casefold(), line), line)
             if stray := [cell for _, _, cell in named[len(roles) :] if cell]:
                 raise InputError(
                     f"the cell {stray[0][:60]!r} has no column. Put quotes around a cell with commas."
                 )
-            values = _values([(role, cell) for role, _, cell in named if cell], base, output / name)
-            rows.append(Row(name, facts, ReconstructOptions.parse({**defaults, **values})))
+            values = _values([each for each in filled if each[0] not in describing], base, output / name)
+            rows.append(Row(name, facts, _options(job, values, defaults, output / name), job=job))
         except InputError as error:
-            rows.append(Row(name or f"(line {line})", facts, error=f"{path}, line {line}: {error}"))
+            rows.append(Row(name or f"(line {line})", facts, error=f"{path}, line {line}: {error}", job=job))
     return rows
+
+
+def _is_missing(cell: str, base: Path) -> bool:
+    return not cell or (cell.lower() in _MISSING and not os.path.lexists(base / cell))
+
+
+def _job(filled: set[str], roles: list[str]) -> type[GuidedOptions]:
+    is_enhanced = "prompts" not in roles or ("pet" in filled and "prompts" not in filled)
+    return EnhanceOptions if is_enhanced else ReconstructOptions
+
+
+def _options(
+    job: type[GuidedOptions], values: dict[str, Any], defaults: Mapping[str, Any], folder: Path
+) -> GuidedOptions:
+    declared, scan = job.declared(), "pet" if job is EnhanceOptions else "prompts"
+    if not values.get(scan):
+        raise InputError(f"the cell `{scan}` is empty. Name the scan.")
+    if foreign := [name for name in values if name not in declared]:
+        raise InputError(
+            f"`{foreign[0]}` is for raw data, but this row has a finished image. Empty that cell."
+        )
+    common = {
+        **defaults,
+        "output": folder / IMAGE,
+        "report": folder / REPORT,
+        "checkpoint": folder / CHECKPOINT,
+    }
+    values = {name: value for name, value in common.items() if name in declared} | values
+    if not values.get("labels"):  # a subject with no segmentation still gets its image
+        values = {name: value for name, value in values.items() if name not in ("reference", "label_names")}
+    options = job.parse(values)
+    moves = folder / _ASKED_WITH_YES["motion_output"]
+    return options.over({"motion_output": moves}) if options.corrects_motion else options
 
 
 def _role(header: str, path: Path) -> str:
     """The option that a column gives, or "" for one that only describes the subject."""
-    name, known = column_name(header), ["id", *_KINDS, *_NEGATIONS]
+    name, known = plain_name(header), ["id", *_OPTIONS, *_NEGATIONS]
     unnumbered = re.sub(r"[_.]?\d+$", "", name)
     if name in _CHOSEN_BY_BATCH:
         log.warning("%s: the column %r is ignored: `mkrem batch` chooses that itself.", path, header)
         return "ignored"
     if name in known:
         return name
-    if _KINDS.get(unnumbered, (str, False))[1]:
+    if unnumbered in _OPTIONS and _OPTIONS[unnumbered].is_many:
         return unnumbered
+    close = difflib.get_close_matches(name, set(known) - set(_CHOSEN_BY_BATCH), 1, cutoff=0.82)
     # A misspelt correction would be left out of every image.
-    if close := difflib.get_close_matches(name, set(known) - set(_CHOSEN_BY_BATCH), 1, cutoff=0.82):
+    if close and _NEGATIONS.get(close[0], close[0]) not in _OFTEN_RESEMBLED:
         raise InputError(
             f"{path}: the column {header!r} is not an option, but is close to `{close[0]}`. "
             "Correct it, or give it a clearly different name."
         )
     if name:
+        hint = f" Did you mean `{close[0]}`?" if close else ""
         log.warning(
-            "%s: the column %r is not an option of `mkrem reconstruct`, and is only copied to the index.",
-            path,
-            header,
+            "%s: the column %r is not an option, and is only copied to the results.%s", path, header, hint
         )
     return ""
 
@@ -98,10 +157,12 @@ def _values(cells: list[tuple[str, str]], base: Path, folder: Path) -> dict[str,
     values: dict[str, Any] = {}
     for role, cell in cells:
         name = _NEGATIONS.get(role, role)
-        if name not in _KINDS:
+        if name not in _OPTIONS:
             continue
-        kind, is_many = _KINDS[name]
-        if is_many and kind is not float:
+        if cell == UNCALCULATED:
+            raise InputError(f"`{role}` is a formula with no value. Open the workbook, and save it again.")
+        kind = _OPTIONS[name].kind
+        if _OPTIONS[name].is_repeatable:
             parts = [part.strip() for part in cell.split("|") if part.strip()]
             values.setdefault(name, []).extend(
                 [each for part in parts for each in _paths(part, base)] if kind is Path else parts
@@ -110,26 +171,24 @@ def _values(cells: list[tuple[str, str]], base: Path, folder: Path) -> dict[str,
             raise InputError(f"two columns give `{name}`. Leave one empty.")
         elif role in _NEGATIONS:
             values[name] = not parse_value(role, cell, bool)
-        elif name == "pet_only_output":
-            values[name] = folder / PET_ONLY if parse_value(name, cell, bool) else None
-        elif kind is Path or (name == "frames" and os.path.isfile(base / cell)):  # noqa: PTH113
+        elif name in _ASKED_WITH_YES:
+            values[name] = folder / _ASKED_WITH_YES[name] if parse_value(name, cell, bool) else None
+        elif kind is Path or (_OPTIONS[name].option.may_be_file and os.path.isfile(base / cell)):  # noqa: PTH113
             values[name] = str(_path(cell, base))
         else:
             values[name] = (
                 re.sub(r"^(\d+),(\d+)$", r"\1.\2", cell) if kind is float else cell
             )  # a decimal comma
-    if not values.get("prompts"):
-        raise InputError("the cell `prompts` is empty. Name the scan.")
-    return values | {"output": folder / IMAGE, "report": folder / REPORT, "checkpoint": folder / CHECKPOINT}
+    return values
 
 
 def _paths(cell: str, base: Path) -> list[Path]:
-    """A `*` stands for the files that it matches, by name."""
+    """A `*` stands for the files that it matches, with numbers in their order."""
     path = _path(cell, base)
     matches = glob.glob(glob.escape(str(path)).replace("[*]", "*")) if "*" in cell else []  # noqa: PTH207
-    return sorted(map(Path, matches)) or [path]
+    return sorted(map(Path, matches), key=natural_key) or [path]
 
 
 def _path(cell: str, base: Path) -> Path:
-    path = base / parse_value("path", cell, Path)
+    path = base / parse_value("A cell", cell, Path)
     return path if os.path.lexists(path) or "\\" not in cell else base / cell.replace("\\", "/")

@@ -3,19 +3,22 @@
 import csv
 import io
 import logging
-import re
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 
 from mkrem_adapters.formats.interfile.header import decode
 from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.workbook import Cells, read_workbook
+from mkrem_adapters.options.parsing import plain_name
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
 MAX_SHEET_BYTES, MAX_SUBJECTS = 2**24, 10_000
 _SEPARATORS = ",;\t"
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_WORKBOOK, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_SCANS = ("prompts", "pet")
 
 
 @dataclass(frozen=True)
@@ -23,37 +26,59 @@ class Sheet:
     """`rows` are by their line in the file, and hold no empty ones. A row may be longer than `header`."""
 
     header: list[str]
-    rows: dict[int, list[str]]
-
-
-def column_name(cell: str) -> str:
-    """`Mu-map`, `mu map` and `--mu-map` are all `mu_map`."""
-    return re.sub(r"[\s_-]+", "_", cell.lower()).strip("_")
+    rows: Cells
 
 
 def read_sheet(path: Path) -> Sheet:
-    """The header is the first row with the cells `id` and `prompts`; whatever is above it is a title."""
+    """The header is the first row with the cells `id`, and `prompts` or `pet`; whatever is above it is a title."""
     with blaming(path):
         if path.stat().st_size > MAX_SHEET_BYTES or not path.is_file():
             raise InputError(f"this is not a table of at most {MAX_SHEET_BYTES:,} bytes. Check the path.")
         content = path.read_bytes()
-        if content.startswith(_WORKBOOKS):
-            raise InputError("this is a workbook. Save its sheet as CSV.")
-        if b"\0" not in content and "\ufffd" in content.decode(errors="replace"):
-            log.warning(
-                "%s is not UTF-8, so it is read as Latin-1. If a name looks wrong, save it as UTF-8.", path
+        if content.startswith(_OLD_WORKBOOK):
+            raise InputError(
+                "this is an .xls workbook, or one with a password. Save its sheet as CSV or .xlsx."
             )
-        lines = io.StringIO(decode(content).replace("\ufeff", ""), newline=None).readlines()
-        for number, line in enumerate(lines):
-            for separator in _SEPARATORS if "prompts" in line.lower() else "":
-                if {"id", "prompts"} <= set(map(column_name, _rows([line], separator, 0).get(1, []))):
-                    return _sheet(_rows(lines[number:], separator, number))
-        raise InputError(
-            "no row names the columns `id` and `prompts`. Add a header such as: id,prompts,guide"
+        rows = _from_workbook(content, path) if content.startswith(_WORKBOOK) else _from_text(content, path)
+        if not rows:
+            raise InputError(
+                "no row names the columns `id`, and `prompts` or `pet`. Add a header such as: id,prompts,guide"
+            )
+        return _sheet(rows)
+
+
+def _is_header(cells: list[str]) -> bool:
+    names = set(map(plain_name, cells))
+    return "id" in names and not names.isdisjoint(_SCANS)
+
+
+def _from_text(content: bytes, path: Path) -> Cells:
+    if b"\0" not in content and "\ufffd" in content.decode(errors="replace"):
+        log.warning(
+            "%s is not UTF-8, so it is read as Latin-1. If a name looks wrong, save it as UTF-8.", path
         )
+    lines = io.StringIO(decode(content).replace("\ufeff", ""), newline=None).readlines()
+    for number, line in enumerate(lines):
+        for separator in _SEPARATORS if any(word in line.lower() for word in _SCANS) else "":
+            if _is_header(_rows([line], separator, 0).get(1, [])):
+                return _rows(lines[number:], separator, number)
+    return {}
 
 
-def _sheet(rows: dict[int, list[str]]) -> Sheet:
+def _from_workbook(content: bytes, path: Path) -> Cells:
+    tables = {
+        title: dict(rows)
+        for title, cells in read_workbook(content).items()
+        if (rows := list(dropwhile(lambda row: not _is_header(row[1]), cells.items())))
+    }
+    if len(tables) > 1:
+        log.warning(
+            "%s: %d sheets list subjects. Only the first, %r, is read.", path, len(tables), next(iter(tables))
+        )
+    return next(iter(tables.values()), {})
+
+
+def _sheet(rows: Cells) -> Sheet:
     header = rows.pop(min(rows))
     rows = {line: cells for line, cells in rows.items() if cells != header}  # tables joined end to end
     if not 0 < len(rows) <= MAX_SUBJECTS:
@@ -61,7 +86,7 @@ def _sheet(rows: dict[int, list[str]]) -> Sheet:
     return Sheet(header, rows)
 
 
-def _rows(lines: list[str], separator: str, skipped: int) -> dict[int, list[str]]:
+def _rows(lines: list[str], separator: str, skipped: int) -> Cells:
     reader, rows = csv.reader(lines, delimiter=separator, skipinitialspace=True), {}
     line = skipped + 1
     try:

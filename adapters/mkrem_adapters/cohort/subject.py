@@ -1,4 +1,4 @@
-"""One subject's reconstruction, as a program of its own.
+"""One subject's job, as a program of its own.
 
 It reads its options as a line of JSON, writes its outcome as another, and ends if its input is closed.
 """
@@ -15,12 +15,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.jobs.journal import listening
-from mkrem_adapters.jobs.options import ReconstructOptions
-from mkrem_adapters.jobs.resources import find_room_for_compiled_code, use_threads
+from mkrem_adapters.options.declaration import Scope
+from mkrem_adapters.options.enhance import EnhanceOptions
+from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.runs.log import listening
+from mkrem_adapters.runs.resources import find_room_for_compiled_code, use_threads
 from mkrem_plugin.errors import InputError
 
 LOG = "mkrem.log"
+_JOBS = {job.command: job for job in (ReconstructOptions, EnhanceOptions)}
 
 
 def main() -> None:
@@ -29,7 +33,7 @@ def main() -> None:
     find_room_for_compiled_code()
     use_threads(request["threads"])
     try:
-        outcome = finish(ReconstructOptions.parse(request["options"]))
+        outcome = finish(_JOBS[request["command"]].parse(request["options"]))
     except (InputError, OSError) as error:
         outcome = {"error": str(error)}
     except MemoryError:
@@ -45,44 +49,71 @@ def _end_with_worker() -> None:
     os._exit(1)
 
 
-def finish(options: ReconstructOptions) -> dict[str, Any]:
-    from mkrem_adapters.jobs.checkpoint import ForeignCheckpointError
+def finish(options: GuidedOptions) -> dict[str, Any]:
+    from mkrem_adapters.cohort.rows import IMAGE
 
     if (record := _finished_record(options)) is not None:
         return {"warnings": record.get("warnings", []), "was_finished": True}
-    from mkrem_adapters.jobs.reconstruct import run_reconstruct
-
     folder, text = options.output.parent, io.StringIO()
     handler = logging.StreamHandler(text)
     handler.setLevel(logging.INFO)
     with listening(handler):
-        try:
-            record = run_reconstruct(options)
-        except ForeignCheckpointError:
-            shutil.rmtree(str(options.checkpoint))
-            record = run_reconstruct(options)
-    (folder / LOG).write_text(text.getvalue(), encoding="utf-8", errors="backslashreplace")
-    for leftover in folder.glob(".mkrem-*"):  # the checkpoint, and the scratch folders of a killed process
-        shutil.rmtree(leftover, ignore_errors=True)
+        record = _run(options)
+    has_own_folder = options.output.name == IMAGE  # in BIDS, a session's scans share one
+    log = folder / LOG if has_own_folder else options.named_like_output("", ".log")
+    log.write_text(text.getvalue(), encoding="utf-8", errors="backslashreplace")
+    if has_own_folder:
+        remove_leftovers(folder)
     return {"warnings": record["warnings"]}
 
 
-def _finished_record(asked: ReconstructOptions) -> dict[str, Any] | None:
+def remove_leftovers(folder: Path) -> None:
+    """The checkpoint, and the scratch folders of a killed process."""
+    for leftover in folder.glob(".mkrem-*"):
+        shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _run(options: GuidedOptions) -> dict[str, Any]:
+    if isinstance(options, EnhanceOptions):
+        from mkrem_adapters.jobs.enhance import run_enhance
+
+        return run_enhance(options)
+    from mkrem_adapters.jobs.reconstruct import run_reconstruct
+    from mkrem_adapters.runs.checkpoint import ForeignCheckpointError
+
+    assert isinstance(options, ReconstructOptions)
+    try:
+        return run_reconstruct(options)
+    except ForeignCheckpointError:
+        shutil.rmtree(str(options.checkpoint))
+        return run_reconstruct(options)
+
+
+def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
     """The record of an earlier run, if its outputs are there and its options and files are those of now."""
-    from mkrem_adapters.jobs import provenance
-    from mkrem_adapters.jobs.inputs import Inputs, sha256
-    from mkrem_adapters.jobs.repeat import repeated
-    from mkrem_adapters.jobs.stored import NewerFormatError
+    from mkrem_adapters.runs import provenance
+    from mkrem_adapters.runs.inputs import Inputs, sha256
+    from mkrem_adapters.runs.relocation import hashes_in_new_places
+    from mkrem_adapters.runs.repeat import completed
+    from mkrem_adapters.runs.stored import NewerFormatError
 
     try:
         record = provenance.FORMAT.read(provenance.beside(asked.output))
-        options = repeated(asked, "reconstruct", Inputs())[0]
-        hashes = provenance.hashes_by_path(record["inputs"])
+        options = completed(asked, Inputs())[0]
+        hashes = hashes_in_new_places(record, options.to_dict())
+        outputs = [
+            getattr(options, name)
+            for name in options.names_in(Scope.DESTINATION) - {"checkpoint", "settings", "findings_output"}
+        ]
+        outputs += [
+            options.regions_path,
+            options.uncertainty_path,
+            "findings" in record and options.findings_path,
+        ]
         is_finished = (
-            ReconstructOptions.parse(record["options"]) == options
-            and all(
-                path.is_file() for path in (options.output, options.report, options.pet_only_output) if path
-            )
+            _placeless(options.parse(options.former_values() | record["options"])) == _placeless(options)
+            and not record.get("unwritten")
+            and all(path.exists() for path in outputs if path)
             and hashes.keys() >= set(map(str, _image_files(options)))
             and all(sha256(Path(path)) == digest for path, digest in hashes.items())
         )
@@ -93,13 +124,24 @@ def _finished_record(asked: ReconstructOptions) -> dict[str, Any] | None:
     return record if is_finished else None
 
 
-def _image_files(options: ReconstructOptions) -> Iterator[Path]:
-    """A DICOM folder can change by gaining a file."""
-    from mkrem_adapters.formats.images import input_files
+def _placeless(options: GuidedOptions) -> dict[str, Any]:
+    """Each option, with a number of files in place of their paths: files count by their content."""
+    from mkrem_adapters.runs.relocation import paths_in
 
-    images = [(options.like, options.like_series), (options.mu_map, options.mu_series)]
+    return {name: len(list(paths_in(value))) or value for name, value in options.to_dict().items()}
+
+
+def _image_files(options: GuidedOptions) -> Iterator[Path]:
+    """A DICOM folder can change by gaining a file, and an image by gaining a sidecar or a table of names."""
+    from mkrem_adapters.formats.images import input_files
+    from mkrem_adapters.formats.label_names import find_label_names
+
+    pairs = [("pet", "series"), ("like", "like_series"), ("mu_map", "mu_series")]
+    images = [(getattr(options, image, None), getattr(options, series, None)) for image, series in pairs]
     for path, series in [*images, *options.guides_with_series()]:
         yield from input_files(path, series=series) if path else ()
+    if options.labels and not options.label_names:
+        yield from filter(None, [find_label_names(options.labels)])
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from mkrem_adapters.jobs.resources import usable_cores
+from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.runs.resources import usable_cores
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ def require_dask() -> Any:
         import distributed
     except ImportError as error:
         raise InputError(
-            "`mkrem batch` needs Dask. In mkrem's checkout, run: pip install '.[cluster]'"
+            "A cohort runs on Dask. In mkrem's checkout, run: pip install '.[cluster]'"
         ) from error
     return distributed
 
@@ -87,14 +88,19 @@ def running_cluster(scheduler: str) -> Iterator[Any]:
         yield client
 
 
-def run_subject(options: Mapping[str, Any], threads: int | None, subjects: int) -> dict[str, Any]:
+def request_for(options: GuidedOptions) -> dict[str, Any]:
+    """A subject's job, in plain values."""
+    return {"command": options.command, "options": options.as_given()}
+
+
+def run_subject(job: Mapping[str, Any], threads: int | None, subjects: int) -> dict[str, Any]:
     """Runs on a worker, and leaves the work to a new process.
 
     That gives each subject its own threads, memory and log however the worker was started, and a crash or a long
     compiled loop cannot take the worker with it. A process that is killed carries on from its checkpoint.
     """
     threads = threads or _share_of_cores(subjects)
-    request = json.dumps({"options": options, "threads": threads}) + "\n"
+    request = json.dumps({**job, "threads": threads}) + "\n"
     for _ in range(_ATTEMPTS):
         code, lines = _run_process(request)
         if code == 0:
@@ -127,7 +133,9 @@ def _share_of_cores(subjects: int) -> int:
     host, cores, own = _seat(distributed.get_worker())
     seats = distributed.get_client().run(_seat, on_error="ignore").values()
     sharing = sum(slots for other, others, slots in seats if other == host and others & cores)
-    return max(min(len(cores), dask.system.CPU_COUNT) // min(max(sharing, own), subjects), 1)
+    share = min(len(cores), dask.system.CPU_COUNT) // min(max(sharing, own), subjects)
+    limit = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(min(share, int(limit)) if limit.isdecimal() else share, 1)
 
 
 def _seat(dask_worker: Any) -> tuple[str, set[int], int]:

@@ -1,15 +1,18 @@
 """Images in any format: inputs are known by their content, outputs by their suffix."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats import nifti
+from mkrem_adapters.formats import analyze, ecat, interfile, mgh, nifti, nrrd
+from mkrem_adapters.formats.exam import exam_fields
+from mkrem_adapters.formats.exam_warnings import warn_of_own_fields, warn_of_unlikely_facts
 from mkrem_adapters.formats.output import check_writable
+from mkrem_adapters.formats.suv import missing_for_suv
 from mkrem_adapters.formats.volume import Volume, check_volume, is_sheared
 from mkrem_plugin.errors import InputError
 
@@ -17,25 +20,47 @@ NIFTI, INTERFILE, DICOM = "NIfTI", "Interfile", "DICOM"
 SUFFIXES = {".nii": NIFTI, ".nii.gz": NIFTI, ".hv": INTERFILE}
 
 
+@dataclass(frozen=True)
+class _Reader:
+    recognises: Callable[[Path], bool]
+    read: Callable[[Path], Volume]
+    files: Callable[[Path], Sequence[Path]] = lambda path: [path]
+
+
+# In the order in which they are asked. DICOM comes last: it has series, and its library is slow to import.
+_READERS = {
+    NIFTI: _Reader(nifti.is_nifti, nifti.read_nifti, nifti.nifti_files),
+    INTERFILE: _Reader(interfile.is_interfile, interfile.read_interfile_image, interfile.interfile_files),
+    "ECAT 7": _Reader(ecat.is_ecat, ecat.read_ecat),
+    "NRRD": _Reader(nrrd.is_nrrd, nrrd.read_nrrd, nrrd.nrrd_files),
+    "Analyze": _Reader(analyze.is_analyze, analyze.read_analyze, analyze.analyze_files),
+    "MGH": _Reader(mgh.is_mgh, mgh.read_mgh),
+}
+
+
 def read_image(path: Path | str, *, series: str | int | None = None) -> Volume:
-    """Read NIfTI, Interfile, or a DICOM file or folder.
+    """Read NIfTI, Interfile, ECAT 7, Analyze, MGZ or NRRD, or DICOM as a file, a folder or a zip archive.
 
     `series` picks one of several DICOM series, by its number, UID or description.
+
+    Examples:
+        >>> from mkrem_adapters import Volume, read_image, write_image
+        >>> volume = Volume(np.ones((4, 4, 3), np.float32), np.diag([2.0, 2.0, 3.0, 1.0]))
+        >>> write_image(volume, "pet.nii.gz")
+        >>> read_image("pet.nii.gz").voxel_size
+        (2.0, 2.0, 3.0)
     """
-    path = Path(path)
+    path = _named(path)
     with _reading(path):
         kind = _input_format(path)
-        if kind == NIFTI:
-            volume = nifti.read_nifti(path)
-        elif kind == INTERFILE:
-            from mkrem_adapters.formats.interfile import read_interfile_image
-
-            volume = read_interfile_image(path)
-        else:
+        if kind == DICOM:
             from mkrem_adapters.formats.dicom import read_dicom
 
             volume = read_dicom(path, series=series)
+        else:
+            volume = _READERS[kind].read(path)
     check_volume(volume, path)
+    warn_of_unlikely_facts(volume, path)
     return volume
 
 
@@ -44,19 +69,28 @@ def write_image(volume: Volume, path: Path | str, *, source: Volume | None = Non
 
     A DICOM series takes its patient, study and frame of reference from `source`, or else from `volume`.
     In any format, `source` gives the patient position if `volume` has none.
+
+    Examples:
+        >>> from mkrem_adapters import Volume, write_image
+        >>> volume = Volume(np.ones((4, 4, 3), np.float32), np.diag([2.0, 2.0, 3.0, 1.0]))
+        >>> write_image(volume, "pet.nii.gz")
     """
-    path = Path(path)
+    path = _named(path)
     check_volume(volume, path)
     check_image_output(path)
     if source and not volume.patient_position:
         volume = replace(volume, patient_position=source.patient_position)
+    if volume.dicom_header is not None:
+        from mkrem_adapters.formats.dicom import with_own_header
+
+        volume = with_own_header(volume)
     kind = _output_format(path)
+    if kind != DICOM:
+        warn_of_own_fields(volume, path, kind)
     if kind == NIFTI:
         nifti.write_nifti(volume, path)
     elif kind == INTERFILE:
-        from mkrem_adapters.formats.interfile import write_interfile_image
-
-        write_interfile_image(volume, path)
+        interfile.write_interfile_image(volume, path)
     else:
         from mkrem_adapters.formats.dicom import write_dicom
 
@@ -72,6 +106,8 @@ def check_image_output(path: Path | str) -> None:
         from mkrem_adapters.formats.dicom import check_replaceable
 
         check_replaceable(path)
+    elif kind == INTERFILE:
+        interfile.check_data_replaceable(path)
 
 
 def input_files(path: Path | str, *, series: str | int | None = None) -> list[Path]:
@@ -79,12 +115,8 @@ def input_files(path: Path | str, *, series: str | int | None = None) -> list[Pa
     path = Path(path)
     with _reading(path):
         kind = _input_format(path)
-        if kind == NIFTI:
-            return nifti.nifti_files(path)
-        if kind == INTERFILE:
-            from mkrem_adapters.formats.interfile import interfile_files
-
-            return list(interfile_files(path))
+        if kind != DICOM:
+            return list(_READERS[kind].files(path))
         from mkrem_adapters.formats.dicom import dicom_files
 
         return dicom_files(path, series=series)
@@ -95,9 +127,7 @@ def output_files(path: Path | str) -> list[Path]:
     path = Path(path)
     kind = _output_format(path)
     if kind == INTERFILE:
-        from mkrem_adapters.formats.interfile import data_file_for
-
-        return [path, data_file_for(path)]
+        return [path, interfile.data_file_for(path)]
     return nifti.written_files(path) if kind == NIFTI else [path]
 
 
@@ -127,7 +157,13 @@ def describe_image(path: Path | str, *, series: str | int | None = None) -> dict
         "units": volume.units,
         "frames": [{"start": frame.start, "duration": frame.duration} for frame in volume.frames],
         "decay_correction": volume.decay_correction,
+        "decay_reference": volume.decay_reference,
         "half_life": volume.half_life,
+        **exam_fields(volume.timing, volume.tracer, volume.patient),
+        "corrections": None if volume.corrections is None else list(volume.corrections),
+        "gates": len(volume.gates) or None,
+        "tube_voltage": volume.tube_voltage,
+        "missing_for_suv": missing_for_suv(volume) if volume.modality == "PT" else None,
         "patient_position": volume.patient_position,
         "frame_of_reference": volume.frame_of_reference,
         "min": float(values.min()) if values.size else None,
@@ -135,6 +171,12 @@ def describe_image(path: Path | str, *, series: str | int | None = None) -> dict
         "sum": float(values.sum(dtype=np.float64)),
         "not_finite": volume.data.size - values.size,
     }
+
+
+def _named(path: Path | str) -> Path:
+    if not str(path).strip():  # it would stand for the current folder
+        raise InputError("The image's path is empty. Name a file or a folder.")
+    return Path(path)
 
 
 @contextmanager
@@ -158,18 +200,16 @@ def _input_format(path: Path) -> str:
         raise InputError(f"{path}: {cause}. Check the path.")
     if path.stat().st_size == 0:
         raise InputError(f"{path}: the file is empty. Copy it again.")
-    if nifti.is_nifti(path):
-        return NIFTI
-    from mkrem_adapters.formats.dicom import is_dicom
-    from mkrem_adapters.formats.interfile import is_interfile
+    if kind := next((kind for kind, reader in _READERS.items() if reader.recognises(path)), None):
+        return kind
+    from mkrem_adapters.formats.dicom.archive import is_zip
+    from mkrem_adapters.formats.dicom.values import is_dicom
 
-    if is_dicom(path):
+    if is_dicom(path) or is_zip(path):
         return DICOM
-    if is_interfile(path):
-        return INTERFILE
     raise InputError(
-        f"{path}: this is not a NIfTI, Interfile or DICOM image, or its header is damaged. "
-        "Give a .nii or .nii.gz file, an Interfile header or a DICOM folder."
+        f"{path}: this is not a NIfTI, Interfile or DICOM image, nor ECAT 7, Analyze, MGZ or NRRD, or its header "
+        "is damaged. Of a header and its data, give the header."
     )
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
@@ -10,6 +9,8 @@ from mkrem_plugin.geometry import SinogramLayout
 MAX_IMAGE_VOXELS = 2**30  # over all frames: 4 GiB as float32
 MAX_IMAGE_AXIS = 16_384
 MAX_FOLDER_FILES = 200_000
+MAX_UNPACKED_BYTES = 2**34  # of a zip archive
+MAX_UNPACKING_RATIO = 200
 MAX_SIDECAR_BYTES = 2**24
 MAX_GRID_VOXELS = 2**29
 MAX_RINGS = 1024
@@ -44,7 +45,7 @@ def require_within_limits(layout: SinogramLayout) -> SinogramLayout:
     return layout
 
 
-def check_image_size(path: Path | str, shape: Sequence[int]) -> None:
+def check_image_size(path: object, shape: Sequence[int]) -> None:
     """Raise unless `shape`, frames included, is within the limits for an image."""
     sizes = [int(size) for size in shape]  # Python's integers cannot overflow
     claim = f"{path}: the header gives {' x '.join(map(str, sizes))} voxels"
@@ -57,7 +58,7 @@ def check_image_size(path: Path | str, shape: Sequence[int]) -> None:
         )
 
 
-def check_stored(path: Path | str, *, needed: int, present: int) -> None:
+def check_stored(path: object, *, needed: int, present: int) -> None:
     """Raise if a file holds fewer bytes than its header needs."""
     if present < needed:
         raise InputError(

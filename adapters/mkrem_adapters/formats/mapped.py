@@ -36,6 +36,7 @@ class MappedSinogram:
     stored_type: np.dtype[Any]
     blocks: Sequence[Block]
     scale: float = 1.0
+    intercept: float = 0.0
 
     dtype = np.dtype(np.float32)
 
@@ -92,6 +93,8 @@ class MappedSinogram:
                     target[...] = source[: len(target), slices[2], slices[3]]
                     if self.scale != 1:
                         target *= self.scale
+                    if self.intercept:
+                        target += self.intercept
         return values
 
     def _map(self, block: Block) -> Array:

@@ -4,65 +4,54 @@ import gzip
 import itertools
 import logging
 import math
-import zlib
-from io import BufferedIOBase
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats.bids import (
-    is_our_sidecar,
-    needs_sidecar,
-    sidecar_path,
-    sidecar_text,
-    with_sidecar,
-)
+from mkrem_adapters.formats.bids.sidecar import is_our_sidecar, sidecar_path, sidecars_of, with_sidecar
+from mkrem_adapters.formats.bids.sidecar_writing import needs_sidecar, sidecar_for, sidecar_text
 from mkrem_adapters.formats.limits import check_image_size, check_stored
 from mkrem_adapters.formats.output import staged
 from mkrem_adapters.formats.volume import Volume, is_sheared, spans_space
+from mkrem_adapters.formats.voxels import first_bytes, read_voxels
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
 MM_PER_UNIT = {1: 1000.0, 2: 1.0, 3: 0.001}  # by NIfTI's codes for m, mm and micron
-BEST_GZIP_RATIO = 1032
-CHUNK_VOXELS = 2**22
+_LONGEST_HEADER = 540
 DESCRIPTION = "mkrem modality="
 
 
 def is_nifti(path: Path) -> bool:
-    try:
-        return _header_class(_start(_header_file(path))) is not None
-    except (OSError, EOFError, zlib.error):
-        return False
+    return _header_class(first_bytes(header_file(path), _LONGEST_HEADER)) is not None
 
 
 def nifti_files(path: Path) -> list[Path]:
     """The header, the data file of a pair, and the sidecar, as far as they exist."""
-    header = _header_file(path)
-    files = [header, _data_file(header, _read_header(header)), sidecar_path(path)]
+    header = header_file(path)
+    files = [header, _data_file(header, _read_header(header)), *sidecars_of(path)]
     return [file for file in dict.fromkeys(files) if file.is_file()]
 
 
 def written_files(path: Path) -> list[Path]:
     """What `write_nifti` may write."""
-    sidecar = sidecar_path(path)
-    return [path] if sidecar.exists() and not is_our_sidecar(sidecar) else [path, sidecar]
+    return [path, sidecar_for(path)]
 
 
 def read_nifti(path: Path) -> Volume:
-    try:
-        header = _read_header(_header_file(path))
-        data = _read_data(_data_file(_header_file(path), header), header)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path}: the file is cut short or damaged ({error}). Copy it again.") from error
+    header = _read_header(header_file(path))
+    least_offset = header.single_vox_offset if b"+" in header["magic"].item() else 0
+    scaling = float(header["scl_slope"]), float(header["scl_inter"])
+    data = data_of(_data_file(header_file(path), header), header, least_offset, scaling)
     affine, has_position = _read_affine(header, path)
     description = header["descrip"].item().decode("latin-1")
     modality = description.removeprefix(DESCRIPTION) if description.startswith(DESCRIPTION) else None
     volume = Volume(data, affine, modality=modality, has_position=has_position)
-    return with_sidecar(volume, sidecar_path(path))
+    return with_sidecar(volume, *sidecars_of(path))
 
 
 def write_nifti(volume: Volume, path: Path) -> None:
@@ -77,7 +66,7 @@ def write_nifti(volume: Volume, path: Path) -> None:
     image.header.set_xyzt_units("mm", "sec")
     if volume.modality:
         image.header["descrip"] = (DESCRIPTION + volume.modality).encode("ascii", "replace")
-    sidecar = sidecar_path(path)
+    sidecar, usual = sidecar_for(path), sidecar_path(path)
     with staged(path) as scratch:
         with scratch.open("wb") as file:
             if path.suffix.lower() == ".gz":
@@ -85,26 +74,16 @@ def write_nifti(volume: Volume, path: Path) -> None:
                     image.to_stream(packed)
             else:
                 image.to_stream(file)
-        if sidecar not in written_files(path):
-            log.warning(
-                "%s is another program's, and is left as it is. It may not fit the new image.", sidecar
-            )
-        elif sidecar.exists() or needs_sidecar(volume):
-            sidecar_path(scratch).write_text(sidecar_text(volume), encoding="utf-8")
-
-
-def _is_packed(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
-
-
-def _open(path: Path) -> BufferedIOBase:
-    return gzip.GzipFile(path) if _is_packed(path) else path.open("rb")
-
-
-def _start(path: Path) -> bytes:
-    with _open(path) as file:
-        return file.read(540)
+        if sidecar.exists() or sidecars_of(path) or needs_sidecar(volume):
+            scratch.with_name(sidecar.name).write_text(sidecar_text(volume), encoding="utf-8")
+            if sidecar != usual:
+                whose = (
+                    "another program's" if usual.exists() and not is_our_sidecar(usual) else "another image's"
+                )
+                log.warning(
+                    "The name %s is %s, so the sidecar of %s is %s. Only mkrem looks for it there.",
+                    *(usual.name, whose, path, sidecar.name),
+                )
 
 
 def _header_class(start: bytes) -> Any:
@@ -115,23 +94,27 @@ def _header_class(start: bytes) -> Any:
     return nibabel.Nifti1Header if start[344:348] in (b"n+1\0", b"ni1\0") else nibabel.Nifti2Header
 
 
-def _partner(path: Path, old: str, new: str) -> Path:
-    """The other file of a .hdr and .img pair."""
-    stem, found, tail = path.name.rpartition(old)
-    return path.with_name(stem + new + tail) if found and tail in ("", ".gz") else path
+def partner(path: Path, old: str, new: str) -> Path:
+    """The other file of a .hdr and .img pair. Either may be packed, and both may be in capitals."""
+    match = re.fullmatch(rf"(.*)({re.escape(old)})(\.gz)?", path.name, re.IGNORECASE | re.DOTALL)
+    if not match:
+        return path
+    name = match[1] + (new.upper() if match[2].isupper() else new)
+    candidates = [path.with_name(name + tail) for tail in (match[3] or "", "", ".gz")]
+    return next(filter(Path.is_file, candidates), candidates[0])
 
 
-def _header_file(path: Path) -> Path:
-    header = _partner(path, ".img", ".hdr")
+def header_file(path: Path) -> Path:
+    header = partner(path, ".img", ".hdr")
     return header if header.is_file() else path
 
 
 def _data_file(path: Path, header: Any) -> Path:
-    return path if b"+" in header["magic"].item() else _partner(path, ".hdr", ".img")
+    return path if b"+" in header["magic"].item() else partner(path, ".hdr", ".img")
 
 
 def _read_header(path: Path) -> Any:
-    start = _start(path)
+    start = first_bytes(path, _LONGEST_HEADER)
     kind = _header_class(start)
     if kind is None:
         raise InputError(f"{path}: this is not a NIfTI file. Check the path.")
@@ -151,37 +134,17 @@ def _read_shape(header: Any, path: Path) -> list[int]:
     return sizes[:4]
 
 
-def _read_data(path: Path, header: Any) -> Array:
+def data_of(path: Path, header: Any, least_offset: int, scaling: tuple[float, float]) -> Array:
+    """The voxels that a header of NIfTI, or of Analyze before it, describes."""
     shape = _read_shape(header, path)
     try:
         stored = header.get_data_dtype()
     except KeyError:
         stored = np.dtype("V")
-    if stored.kind not in "fiu":
-        raise InputError(f"{path}: the voxels are colours, complex or of no known type. Save real numbers.")
     offset = float(header["vox_offset"])
     if not 0 <= offset < math.inf:
         raise InputError(f"{path}: the header's data offset is {offset}. Check the file.")
-    start = max(int(offset), header.single_vox_offset if b"+" in header["magic"].item() else 0)
-    needed, present = start + math.prod(shape) * stored.itemsize, path.stat().st_size
-    if needed > present * (BEST_GZIP_RATIO if _is_packed(path) else 1):
-        check_stored(path, needed=needed, present=present)
-    slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
-    if slope == 0 or not math.isfinite(slope):
-        slope, intercept = 1.0, 0.0
-    values = np.empty(math.prod(shape), np.float32)
-    with _open(path) as file:
-        file.seek(start)
-        for first in range(0, values.size, CHUNK_VOXELS):
-            part = values[first : first + CHUNK_VOXELS]
-            content = file.read(part.size * stored.itemsize)
-            if len(content) < part.size * stored.itemsize:
-                check_stored(path, needed=needed, present=file.tell())
-            with np.errstate(over="ignore", invalid="ignore"):
-                part[:] = np.frombuffer(content, stored) * np.float64(slope) + np.nan_to_num(intercept)
-        file.read(1)  # gzip tests its checksum on reaching the end
-    frames = values.reshape(shape[::-1]).transpose(0, 3, 2, 1)
-    return frames if len(frames) > 1 else frames[0]
+    return read_voxels(path, max(int(offset), least_offset), stored, shape, scaling)
 
 
 def _read_affine(header: Any, path: Path) -> tuple[Array, bool]:

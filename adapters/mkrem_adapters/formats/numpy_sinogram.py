@@ -2,13 +2,14 @@
 
 import json
 import math
+import os
 import shutil
 import tempfile
 import weakref
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import IO, Any
@@ -16,6 +17,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from mkrem_adapters.formats.exam import parse_exam_fields
 from mkrem_adapters.formats.limits import require_at_most, require_within_limits
 from mkrem_adapters.formats.mapped import Block, MappedSinogram
 from mkrem_adapters.formats.output import staged
@@ -32,6 +34,19 @@ MAX_HEADER_BYTES = 2**22
 
 def numpy_files(path: Path) -> tuple[Path, ...]:
     return (path,) if path.suffix.lower() == ".npz" else (path, path.with_suffix(".json"))
+
+
+def check_header_replaceable(path: Path) -> None:
+    """Raise if the header of the output `path` would replace a file that is no sinogram's header."""
+    beside = numpy_files(path)[-1]
+    if beside == path or not os.path.lexists(beside):
+        return
+    with suppress(InputError, OSError, ValueError, AttributeError, RecursionError):
+        if json.loads(read_text(beside, limit=MAX_HEADER_BYTES)).get("format") == FORMAT:
+            return
+    raise InputError(
+        f"{path}: its header would replace {beside}, which is not a sinogram's. Choose another name."
+    )
 
 
 def read_numpy_header(path: Path) -> tuple[SinogramLayout, Acquisition]:
@@ -72,6 +87,7 @@ def read_numpy_sinogram(path: Path) -> Sinogram:
 
 def write_numpy_sinogram(data: Any, layout: SinogramLayout, path: Path, acquisition: Acquisition) -> None:
     fields = {"format": FORMAT, "version": VERSION, "layout": asdict(layout), **acquisition.describe()}
+    fields["bucket_singles"] = acquisition.bucket_singles
     header = json.dumps(fields, indent=1, default=lambda number: number.item())
 
     def write_data(file: IO[bytes]) -> None:
@@ -129,6 +145,11 @@ def _parse(fields: dict[str, Any]) -> tuple[SinogramLayout, Acquisition]:
         raise TypeError("counts must be whole numbers, and the name a string")
     if len(set(layout.segments)) < len(layout.segments):
         raise TypeError("a segment is listed twice")
+    positive: dict[str, Any] = {
+        name: _positive(fields[name])
+        for name in ("half_life", "branching_fraction", "calibration_factor", "energy_resolution")
+        if fields.get(name) is not None
+    }
     acquisition = Acquisition(
         patient_position=fields["patient_position"].strip().upper()
         if fields.get("patient_position")
@@ -136,13 +157,20 @@ def _parse(fields: dict[str, Any]) -> tuple[SinogramLayout, Acquisition]:
         frame=Frame(_finite(frame["start"]), _positive(frame["duration"])) if frame else None,
         bed_position=(_finite(bed[0]), _finite([*bed, 0][1])) if bed else None,
         histogrammed=fields.get("histogrammed") is True,
-        **{
-            name: _positive(fields[name])
-            for name in ("half_life", "branching_fraction", "calibration_factor")
-            if fields.get(name) is not None
-        },
+        energy_window=_numbers(fields.get("energy_window"), 2),
+        bucket_singles=_numbers(fields.get("bucket_singles")),
+        gantry_offset=_numbers(fields.get("gantry_offset"), 3),
+        holds=None if fields.get("holds") is None else tuple(map(str, fields["holds"])),
+        **parse_exam_fields(fields),
+        **positive,
     )
     return require_within_limits(layout), acquisition
+
+
+def _numbers(values: Any, count: int | None = None) -> Any:
+    if values and len(values) != (count or len(values)):
+        raise TypeError(f"{count} numbers are needed, not {len(values)}")
+    return tuple(map(_finite, values)) if values else None
 
 
 def _finite(value: Any) -> float:

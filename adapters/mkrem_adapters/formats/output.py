@@ -1,52 +1,96 @@
 """Outputs are written whole or not at all, and never over an input."""
 
+import errno
 import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from mkrem_plugin.errors import InputError
 
 
+@dataclass
+class _Changes:
+    """Each move is from a scratch folder to its target. One from `None` removes the target."""
+
+    moves: list[tuple[Path | None, Path]] = field(default_factory=list)
+    scratch_folders: list[Path] = field(default_factory=list)
+
+    def scratch_beside(self, target: Path) -> Path:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        self.scratch_folders.append(Path(tempfile.mkdtemp(prefix=".mkrem-", dir=target.parent)))
+        return self.scratch_folders[-1]
+
+    def commit(self) -> None:
+        """The last file in is the first one out, so a header or a record never stands without all that it names."""
+        sources = {target: made for made, target in self.moves}
+        is_atomic = len(sources) == 1 and all(made and made.is_file() for made in sources.values())
+        done: list[tuple[Path, Path]] = []
+        try:
+            for target in () if is_atomic else filter(os.path.lexists, reversed(sources)):
+                done.append((target, target.replace(self.scratch_beside(target) / target.name)))
+            for target, made in sources.items():
+                if made:
+                    done.append((made, made.replace(target)))
+        except BaseException as error:
+            for origin, place in reversed(done):
+                place.replace(origin)
+            if isinstance(error, OSError):
+                raise _cannot_write(target, error) from error
+            raise
+
+
+_changes: ContextVar[_Changes | None] = ContextVar("changes", default=None)
+
+
+@contextmanager
+def together() -> Iterator[_Changes]:
+    """All that is staged or removed inside takes effect at the end. After a failure, every file is as before."""
+    if outer := _changes.get():
+        yield outer
+        return
+    changes = _Changes()
+    token = _changes.set(changes)
+    try:
+        yield changes
+        changes.commit()
+    finally:
+        _changes.reset(token)
+        for folder in changes.scratch_folders:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
 @contextmanager
 def staged(target: Path) -> Iterator[Path]:
-    """Yield a path named as `target` in a scratch folder. On success its files move beside `target`.
-
-    `target` itself moves last, so a header never appears before its data.
-    """
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".mkrem-", dir=target.parent))
-    except OSError as error:
-        raise _cannot_write(target, error) from error
-    try:
-        yield scratch / target.name
-        for made in sorted(scratch.iterdir(), key=lambda path: path.name == target.name):
-            made.replace(target.parent / made.name)
-    except OSError as error:
-        raise _cannot_write(target, error) from error
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    """Yield a path named as `target` in a scratch folder. On success its files move beside `target`, itself last."""
+    with together() as changes:
+        try:
+            scratch = changes.scratch_beside(target)
+            yield scratch / target.name
+            for made in sorted(scratch.iterdir(), key=lambda path: path.name == target.name):
+                if (target.parent / made.name).is_dir() and not made.is_dir():
+                    raise IsADirectoryError(errno.EISDIR, f"{made.name} is a folder")
+                changes.moves.append((made, target.parent / made.name))
+        except OSError as error:
+            raise _cannot_write(target, error) from error
 
 
 @contextmanager
 def staged_folder(target: Path) -> Iterator[Path]:
     """Yield an empty folder. On success it replaces `target`, and whatever `target` held is deleted."""
-    target = Path(os.path.realpath(target))
-    with staged(target) as new, tempfile.TemporaryDirectory(dir=new.parent) as bin_folder:
+    with staged(Path(os.path.realpath(target))) as new:
         new.mkdir()
         yield new
-        old = Path(bin_folder, target.name)
-        try:
-            if target.exists():
-                target.replace(old)
-            new.replace(target)
-        except BaseException:
-            if old.exists() and not target.exists():
-                old.replace(target)
-            raise
+
+
+def remove(target: Path) -> None:
+    """Unless it is staged afterwards, within the same `together`."""
+    with together() as changes:
+        changes.moves.append((None, target))
 
 
 def check_writable(target: Path, *, folder: bool = False) -> None:
@@ -64,7 +108,12 @@ def check_writable(target: Path, *, folder: bool = False) -> None:
 
 
 def _cannot_write(target: Path, error: OSError) -> InputError:
-    return InputError(f"{target}: cannot write there ({error.strerror or error}). Choose another output.")
+    """Some libraries wrap the system's error in one of their own, with a traceback as its text."""
+    while error.strerror is None and isinstance(cause := error.__cause__ or error.__context__, OSError):
+        error = cause
+    reason = error.strerror or str(error).partition("\n")[0]
+    remedy = "Make room, or choose" if error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT) else "Choose"
+    return InputError(f"{target}: cannot write there ({reason}). {remedy} another output.")
 
 
 def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from mkrem_adapters.formats.interfile.image import InterfileImage
 from mkrem_adapters.formats.limits import MAX_GRID_VOXELS
 from mkrem_adapters.formats.positions import (
     DEFAULT_POSITION,
+    RAS_SIGNS,
     along_scanner_axes,
     known_position,
     scanner_affine,
@@ -31,6 +32,18 @@ class Placement:
     grid: ImageGrid
     affine: Array
     patient_position: str
+
+    @property
+    def centre(self) -> Array:
+        """The scanner's centre in patient coordinates, but along the scanner's axes."""
+        return np.asarray(
+            np.multiply(RAS_SIGNS[self.patient_position], self.affine[:3, 3]) - self.grid.origin
+        )
+
+    def centred_at(self, centre: Array) -> "Placement":
+        """The same voxels of the scanner, in coordinates that have its centre at `centre`."""
+        size, first_voxel = np.array(self.grid.voxel_size), centre + self.grid.origin
+        return replace(self, affine=scanner_affine(self.patient_position, size, first_voxel))
 
     def data_of(self, volume: Volume) -> Array:
         """The values of a volume that has these very voxels, in any order, as float32 in the grid's order."""
@@ -72,6 +85,14 @@ def default_placement(
     """A grid over the whole field of view, with z = 0 at the first ring whatever the voxel size.
 
     By default a voxel is as wide as the central bin and as deep as half a ring.
+
+    Examples:
+        >>> from mkrem_adapters import default_placement
+        >>> from mkrem_plugin import Scanner, SinogramLayout
+        >>> scanner = Scanner(rings=2, detectors_per_ring=32, radius=100.0, ring_spacing=4.0)
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> default_placement(layout, "HFS", voxel_size=(4.0, 4.0, 2.0)).grid.voxel_size
+        (4.0, 4.0, 2.0)
     """
     position = known_position(patient_position, "The scan")
     scanner = layout.scanner
@@ -91,7 +112,18 @@ def default_placement(
 
 
 def grid_of(volume: Volume, layout: SinogramLayout, patient_position: str | None) -> Placement:
-    """The voxels of `volume` at their patient coordinates, and where they lie in the scanner."""
+    """The voxels of `volume` at their patient coordinates, and where they lie in the scanner.
+
+    Examples:
+        >>> from mkrem_adapters import Volume, default_placement, grid_of
+        >>> from mkrem_plugin import Scanner, SinogramLayout
+        >>> scanner = Scanner(rings=2, detectors_per_ring=32, radius=100.0, ring_spacing=4.0)
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> first = default_placement(layout, "HFS")
+        >>> image = Volume(np.zeros(first.grid.shape), first.affine)
+        >>> np.allclose(grid_of(image, layout, "HFS").grid.origin, first.grid.origin)
+        True
+    """
     position = agreed_position(volume, patient_position)
     data, size, first_voxel = along_scanner_axes(volume.data, volume.affine, position)
     half_extent = (np.array(data.shape[-3:]) - 1) / 2 * size
@@ -111,6 +143,14 @@ def grid_of(volume: Volume, layout: SinogramLayout, patient_position: str | None
     return Placement(
         checked_grid(data.shape[-3:], size, origin), scanner_affine(position, size, first_voxel), position
     )
+
+
+def grid_around(volume: Volume, centre: Array, patient_position: str | None) -> Placement:
+    """The voxels of `volume`, whose coordinates are known to have the scanner's centre at `centre`."""
+    position = agreed_position(volume, patient_position)
+    data, size, first_voxel = along_scanner_axes(volume.data, volume.affine, position)
+    grid = checked_grid(data.shape[-3:], size, first_voxel - centre)
+    return Placement(grid, scanner_affine(position, size, first_voxel), position)
 
 
 def _shares_axis(volume: Volume, layout: SinogramLayout, centre: Array, half_extent: Array) -> bool:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mkrem_adapters.formats.exam import Patient, Timing, Tracer, exam_fields
 from mkrem_adapters.formats.mapped import MappedSinogram
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.arrays import Array
@@ -24,6 +25,16 @@ class Acquisition:
     calibration_factor: float | None = None
     bed_position: tuple[float, float] | None = None  # horizontal and vertical, in mm
     histogrammed: bool = False  # a bin adds up its pairs of detectors, whereas a projection is of one line
+    energy_window: tuple[float, float] | None = None  # keV
+    energy_resolution: float | None = None  # the FWHM at 511 keV, over 511 keV
+    bucket_singles: tuple[float, ...] | None = None  # each bucket's singles a second, as a mean over `frame`
+    gantry_offset: tuple[float, float, float] | None = (
+        None  # of the PET from the MR, in mm along the scanner's axes
+    )
+    holds: tuple[str, ...] | None = None  # of factors or a background that mkrem wrote: the effects in them
+    timing: Timing = field(default_factory=Timing)  # its time zero is that of `frame`
+    tracer: Tracer = field(default_factory=Tracer)
+    patient: Patient = field(default_factory=Patient)
 
     def acquisition(self) -> "Acquisition":
         """These fields alone, without those of a subclass."""
@@ -38,6 +49,12 @@ class Acquisition:
             "calibration_factor": self.calibration_factor,
             "bed_position": self.bed_position and list(self.bed_position),
             "histogrammed": self.histogrammed,
+            "energy_window": self.energy_window and list(self.energy_window),
+            "energy_resolution": self.energy_resolution,
+            "singles_rate": self.bucket_singles and sum(self.bucket_singles),
+            "gantry_offset": self.gantry_offset and list(self.gantry_offset),
+            "holds": self.holds and list(self.holds),
+            **exam_fields(self.timing, self.tracer, self.patient),
         }
 
 

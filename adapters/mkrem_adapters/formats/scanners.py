@@ -28,6 +28,8 @@ class Model(NamedTuple):
     view_offset: float = 0.0
     timing: Timing | None = None
     gaps: tuple[int, ...] = ()
+    energy_resolution: float | None = None  # the FWHM at 511 keV, over 511 keV
+    energy_window: tuple[float, float] | None = None  # keV
 
     def scanner(self) -> Scanner:
         return Scanner(
@@ -43,16 +45,19 @@ class Model(NamedTuple):
 
 def _discovery_mi(blocks: int, *aliases: str) -> Model:
     names = (f"GE Discovery MI {blocks} rings", f"Discovery MI{blocks}", *aliases)
-    return Model(names, 9 * blocks, 544, 371.1, 9.4, 5.52296, 2.206, -4.399, Timing(377, 13.0, 375.4))
+    timing = Timing(377, 13.0, 375.4)
+    return Model(names, 9 * blocks, 544, 371.1, 9.4, 5.52296, 2.206, -4.399, timing, energy_resolution=0.0944)
 
 
 _VISION = (798, 410.0, 7.0, 3.29114, 1.6, math.degrees(0.0324), Timing(264, 143.231 / 8, 214.0))
 
 # fmt: off
+MMR = Model(("Siemens mMR", "mMR", "2008"), 64, 504, 328.0, 7.0, 4.0625, 2.08626, gaps=tuple(range(0, 504, 9)),
+            energy_resolution=0.145, energy_window=(430.0, 610.0))
 MODELS = (
-    Model(("Siemens mMR", "mMR", "2008"), 64, 504, 328.0, 7.0, 4.0625, 2.08626, gaps=tuple(range(0, 504, 9))),
+    MMR,
     Model(("Siemens mCT", "mCT", "2011", "1104", "1094"), 55, 672, 421.0, 7.0, 4.054, 2.005, 0.0,
-          Timing(13, 312.0, 555.0)),
+          Timing(13, 312.0, 555.0), energy_window=(435.0, 650.0)),
     Model(("Siemens Vision 600", "Vision 600", "1208"), 80, *_VISION),
     Model(("Siemens Quadra", "Quadra", "1232"), 323, *_VISION),
     Model(("ECAT 1080", "Biograph 16", "1080"), 41, 672, 412.0, 7.0, 4.0, 2.0),
@@ -69,13 +74,13 @@ MODELS = (
     Model(("GE Advance", "Advance"), 18, 672, 463.475, 8.4, 8.5, 1.970177),
     Model(("GE Discovery LS", "Discovery LS"), 18, 672, 463.475, 8.4, 8.5, 1.970177),
     Model(("GE Discovery ST", "Discovery ST"), 24, 420, 443.1, 8.4, 6.54, 3.195, -4.54224),
-    Model(("GE Discovery STE", "Discovery STE"), 24, 560, 443.1, 8.4, 6.54, 2.397, -4.549),
+    Model(("GE Discovery STE", "Discovery STE"), 24, 560, 443.1, 8.4, 6.54, 2.397, -4.549, energy_resolution=0.22),
     Model(("GE Discovery RX", "Discovery RX"), 24, 630, 443.1, 9.4, 6.54, 2.13, -4.595),
     Model(("GE Discovery 600", "Discovery 600"), 24, 512, 404.95, 8.4, 6.54, 2.3974, -4.549),
     Model(("GE Discovery 690", "Discovery 690", "GE Discovery 710", "Discovery 710"),
           24, 576, 405.1, 9.4, 6.54, 2.1306, -5.021, Timing(55, 89.0, 550.0)),
     Model(("GE Signa PET/MR", "PET/MR Signa", "Signa PET/MR"),
-          45, 448, 311.8, 8.5, 5.56, 2.01565, -5.23, Timing(351, 13.02, 390.0)),
+          45, 448, 311.8, 8.5, 5.56, 2.01565, -5.23, Timing(351, 13.02, 390.0), energy_resolution=0.105),
     _discovery_mi(3, "Discovery MI"), _discovery_mi(4), _discovery_mi(5), _discovery_mi(6),
     Model(("GeminiTF", "Philips GeminiTF"), 44, 644, 450.17, 8.0, 4.0, 4.0),
 )

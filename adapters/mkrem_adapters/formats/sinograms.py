@@ -11,10 +11,12 @@ import numpy as np
 
 from mkrem_adapters.formats import interfile, numpy_sinogram
 from mkrem_adapters.formats.interfile import exam
-from mkrem_adapters.formats.interfile.header import Header
 from mkrem_adapters.formats.interfile.sinogram import read_arrangement
+from mkrem_adapters.formats.interfile.storage import kind_of
 from mkrem_adapters.formats.mapped import PLANES_AT_ONCE
 from mkrem_adapters.formats.scan import Acquisition, Sinogram, blaming
+from mkrem_adapters.formats.siemens import containers
+from mkrem_adapters.formats.siemens.containers import find_container, open_header
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, layout_differences
@@ -23,6 +25,7 @@ __all__ = [
     "Acquisition",
     "Sinogram",
     "check_values",
+    "count_frames",
     "describe_layout",
     "describe_sinogram",
     "is_sinogram",
@@ -38,18 +41,34 @@ log = logging.getLogger(__name__)
 
 
 def is_sinogram(path: str | Path) -> bool:
-    """Whether the file is a NumPy file, or an Interfile header of projections."""
-    return _is_numpy(path) or (interfile.is_interfile(path) and interfile.interfile_kind(path) == "sinogram")
+    """Whether the file is a NumPy file, or an Interfile header of projections, or a container of one."""
+    has_header = interfile.is_interfile(path) or find_container(Path(path))
+    return _is_numpy(path) or bool(has_header and kind_of(open_header(Path(path))) == "sinogram")
+
+
+def count_frames(path: Path) -> int:
+    with blaming(path):
+        return 1 if _is_numpy(path) else exam.count_frames(open_header(path))
 
 
 def read_layout(path: str | Path) -> SinogramLayout:
-    """A sinogram's geometry from its header alone. The segments come by rising ring difference."""
+    """A sinogram's geometry from its header alone. The segments come by rising ring difference.
+
+    Examples:
+        >>> from mkrem_adapters import read_layout, write_sinogram
+        >>> from mkrem_plugin import Scanner, SinogramLayout
+        >>> scanner = Scanner(rings=2, detectors_per_ring=32, radius=100.0, ring_spacing=4.0)
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> files = write_sinogram(np.ones(layout.shape), layout, "prompts.hs")
+        >>> read_layout("prompts.hs").scanner.ring_spacing  # mm
+        4.0
+    """
     path = Path(path)
     if _is_numpy(path):
         layout = numpy_sinogram.read_numpy_header(path)[0]
         return replace(layout, segments=tuple(sorted(layout.segments)))
     with blaming(path):
-        return read_arrangement(Header(path)).layout
+        return read_arrangement(open_header(path)).layout
 
 
 def read_acquisition(path: str | Path) -> Acquisition:
@@ -58,13 +77,25 @@ def read_acquisition(path: str | Path) -> Acquisition:
     if _is_numpy(path):
         return numpy_sinogram.read_numpy_header(path)[1]
     with blaming(path):
-        return exam.read_acquisition(Header(path))
+        return containers.read_acquisition(open_header(path))
 
 
 def read_sinogram(path: str | Path, *, frame: int | None = None) -> Sinogram:
-    """Open a sinogram, whose values stay on disk. `frame` picks one of several time frames, from 1."""
+    """Open a sinogram, whose values stay on disk. `frame` picks one of several time frames, from 1.
+
+    Examples:
+        >>> from mkrem_adapters import read_sinogram, write_sinogram
+        >>> from mkrem_plugin import Scanner, SinogramLayout
+        >>> scanner = Scanner(rings=2, detectors_per_ring=32, radius=100.0, ring_spacing=4.0)
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> files = write_sinogram(np.ones(layout.shape), layout, "prompts.hs")
+        >>> read_sinogram("prompts.hs").data.shape  # planes, views, bins
+        (4, 16, 9)
+    """
     if not _is_numpy(path):
-        return interfile.read_interfile_sinogram(path, frame=frame)
+        header = open_header(Path(path))
+        sinogram = interfile.read_interfile_sinogram(path, frame=frame, header=header)
+        return replace(sinogram, **containers.added_facts(header, sinogram))
     if frame not in (None, 1):
         raise InputError(f"{path}: the file holds one time frame, so there is no frame {frame}.")
     return numpy_sinogram.read_numpy_sinogram(Path(path))
@@ -108,12 +139,14 @@ def require_same_scan(sinogram: Sinogram, reference: Sinogram, *, timing_optiona
 
 
 def output_files(path: str | Path) -> tuple[Path, ...]:
-    """The files that `write_sinogram` makes for this path."""
+    """The files that `write_sinogram` makes for this path. It is refused if one of them belongs to another."""
     path = Path(path)
     if _is_numpy(path):
+        numpy_sinogram.check_header_replaceable(path)
         return numpy_sinogram.numpy_files(path)
     if path.suffix.lower() != ".hs":
         raise InputError(f"{path}: a sinogram's name must end in .hs, .npy or .npz.")
+    interfile.check_data_replaceable(path)
     return path, interfile.data_file_for(path)
 
 
@@ -129,6 +162,15 @@ def write_sinogram(
 
     `like` is a sinogram of the same layout. It gives the default `acquisition`, and an Interfile output
     keeps its storage order, so that the two data files line up bin for bin.
+
+    Examples:
+        >>> from mkrem_adapters import write_sinogram
+        >>> from mkrem_plugin import Scanner, SinogramLayout
+        >>> scanner = Scanner(rings=2, detectors_per_ring=32, radius=100.0, ring_spacing=4.0)
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> files = write_sinogram(np.ones(layout.shape), layout, "prompts.hs")
+        >>> sorted(path.name for path in files)
+        ['prompts.hs', 'prompts.s']
     """
     path, files = Path(path), output_files(path)
     if tuple(data.shape) != layout.shape:
@@ -136,11 +178,13 @@ def write_sinogram(
     if like is not None and (differences := layout_differences(layout, read_layout(like))):
         raise InputError(f"{path}: the layout differs from that of {like}: {'; '.join(differences)}.")
     if acquisition is None:
-        acquisition = Acquisition() if like is None else replace(read_acquisition(like), histogrammed=False)
+        acquisition = (
+            Acquisition() if like is None else replace(read_acquisition(like), histogrammed=False, holds=None)
+        )
     if _is_numpy(path):
         numpy_sinogram.write_numpy_sinogram(data, layout, path, acquisition)
     else:
-        template = None if like is None or _is_numpy(like) else Path(like)
+        template = None if like is None or not interfile.is_interfile(like) else Path(like)
         interfile.write_interfile_sinogram(data, layout, path, acquisition, template)
     return files
 
@@ -174,7 +218,7 @@ def describe_sinogram(path: str | Path) -> dict[str, Any]:
     facts |= describe_layout(read_layout(path)) | read_acquisition(path).describe()
     if not _is_numpy(path):
         with blaming(path):
-            header = Header(path)
+            header = open_header(path)
             facts["format"] = f"Interfile ({'Siemens' if header.is_siemens else 'STIR'})"
             facts["frames"] = exam.count_frames(header)
     try:

@@ -9,6 +9,7 @@ from mkrem_plugin.errors import InputError
 _REMEDIES = {
     "parallelproj": "Install it with `conda install -c conda-forge parallelproj`, or use the built-in projector.",
     "pytomography": "Install the extra mkrem[pytomography]. In mkrem's checkout, run: pip install '.[pytomography]'",
+    "sirf": "It is not on PyPI: install it with STIR as SyneRBI/SIRF describes, and put it on PYTHONPATH.",
 }
 
 

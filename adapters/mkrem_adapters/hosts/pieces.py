@@ -2,22 +2,23 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from mkrem_plugin.algorithms.penalty import Penalty, estimated_curvature
-from mkrem_plugin.arrays import Array, as_floats, like, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, as_floats, like, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.priors.protocol import domain_of
+from mkrem_plugin.priors.protocol import Prior, domain_of
 from mkrem_plugin.projectors.protocol import Projector
 
 log = logging.getLogger(__name__)
 
+Priors = Prior | Sequence[Prior]
+
 _STEP = 1e-5  # of the largest value, for differences in float64
 
 
-def require_linear(operator: Any) -> None:
+def require_linear(operator: object) -> None:
     if not isinstance(operator, Projector):
         raise InputError(
             f"{type(operator).__name__} is no fixed linear map with `in_shape`, `out_shape`, `__call__` and "
@@ -32,14 +33,14 @@ class HostPenalty:
     Results have the input's array library and precision.
     """
 
-    def __init__(self, priors: Any, kernel: Any = None) -> None:
+    def __init__(self, priors: Priors, kernel: Projector | None = None) -> None:
         self.priors = Penalty(priors if isinstance(priors, Sequence) else [priors]).priors
         if kernel is not None:
             require_linear(kernel)
         self._terms = [(prior, kernel if domain_of(prior) == "image" else None) for prior in self.priors]
         self._valueless = [type(prior).__name__ for prior in self.priors if not callable(prior)]
 
-    def value(self, x: Any) -> float:
+    def value(self, x: ArrayLike) -> float:
         while self._valueless:
             log.warning(
                 "%s has a gradient but no value, so the objective leaves it out", self._valueless.pop()
@@ -49,10 +50,10 @@ class HostPenalty:
             sum(float(prior(_apply(kernel, point))) for prior, kernel in self._terms if callable(prior))
         )
 
-    def gradient(self, x: Any) -> Any:
+    def gradient(self, x: ArrayLike) -> HostArray:
         return like(self._gradient(_read(x)), x)
 
-    def hessian_diagonal(self, x: Any) -> Any:
+    def hessian_diagonal(self, x: ArrayLike) -> HostArray:
         """Exact where a prior has `hessian_diagonal` and no kernel lies between; else a bound from above."""
         point = _read(x)
         total = np.zeros_like(point)
@@ -68,7 +69,7 @@ class HostPenalty:
                 total += _curvature(prior, own)
         return like(total, x)
 
-    def hessian_product(self, x: Any, direction: Any) -> Any:
+    def hessian_product(self, x: ArrayLike, direction: ArrayLike) -> HostArray:
         """The whole Hessian times `direction`, by central differences of the gradient."""
         given = _read(direction)
         point, along = _read(x).astype(np.float64), given.astype(np.float64)
@@ -85,16 +86,16 @@ class HostPenalty:
         return total
 
 
-def _read(x: Any) -> Array:
+def _read(x: ArrayLike) -> Array:
     return as_floats(x, "the prior's input")
 
 
-def _apply(kernel: Any, point: Array) -> Array:
+def _apply(kernel: Projector | None, point: Array) -> Array:
     """Always a new array, which a user's prior may overwrite."""
     return point.copy() if kernel is None else to_numpy(kernel(point))
 
 
-def _curvature(prior: Any, point: Array) -> Array:
+def _curvature(prior: Prior, point: Array) -> Array:
     known = getattr(prior, "curvature", None)
     if known:
         return to_numpy(known(point)).astype(point.dtype)

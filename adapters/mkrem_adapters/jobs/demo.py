@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from mkrem_adapters.formats.images import write_image
 from mkrem_adapters.formats.output import check_writable, staged
 from mkrem_adapters.formats.volume import Volume
-from mkrem_adapters.jobs import slices
-from mkrem_adapters.jobs.journal import step
+from mkrem_adapters.jobs.demo_scan import write_demo_scan
 from mkrem_adapters.jobs.outcome import Outcome
+from mkrem_adapters.jobs.study import slices
+from mkrem_adapters.runs.log import step
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.evaluation import Phantom, brain_phantom, lesion_recovery, mse
 from mkrem_plugin.evaluation.bench import Bench
@@ -25,14 +26,15 @@ from mkrem_plugin.reconstruction.monitor import Monitor, Progress
 
 log = logging.getLogger(__name__)
 
-_OURS = "MKREM"
+_OURS, _SCAN = "MKREM", "demo-scan"
+_LESION_MM = 14.0  # the counts can show this one; the study has one of 10 mm, at their limit
 _FILE_NAMES = {FILTERED.name: "mlem-filter", KEM.name: "kem", _OURS: "mkrem"}
 
 
 def run_demo(
     output: Path, *, counts: float = 64_000, seed: int = 0, progress: Progress | None = None
 ) -> Outcome:
-    """Write `demo.png` and `demo-*.nii.gz` into the folder `output`. The seed draws the noise.
+    """Write `demo.png`, `demo-*.nii.gz` and `demo-scan/` into the folder `output`. The seed draws the noise.
 
     The rivals get the settings that come closest to the truth. MKREM gets its defaults.
     """
@@ -42,7 +44,7 @@ def run_demo(
     check_writable(picture)
     monitor = Monitor(progress)
     with step(monitor.report, "Simulating the scan"):
-        bench = Bench(brain_phantom(), counts, seed)
+        bench = Bench(brain_phantom().with_lesion(diameter=_LESION_MM), counts, seed)
     phantom, images = bench.phantom, {}
     for method in steps(monitor, "Finding the rivals' best settings", (FILTERED, KEM)):
         search = Search(bench, method, monitor)
@@ -52,15 +54,16 @@ def run_demo(
         log.info("%s at its best: %s", method.name, stopped(best, run["errors"]))
     result = bench.reconstruct(0, progress=progress)
     images[_OURS] = result.image
-    saved = {"truth": phantom.activity, "guide": phantom.guide, "pet-only": result.pet_only}
+    saved = {"truth": phantom.activity, "guide": phantom.guide, "pet-only": np.asarray(result.pet_only)}
     saved |= {_FILE_NAMES[name]: image for name, image in images.items()}
     volumes = {f"demo-{name}.nii.gz": _volume(phantom, image, name) for name, image in saved.items()}
     for name in volumes:
         check_writable(picture.with_name(name))
-    with staged(picture) as scratch:
+    with step(monitor.report, "Writing"), staged(picture) as scratch:
+        write_demo_scan(picture.with_name(_SCAN), seed)
         _comparison(phantom, images, counts).savefig(scratch, dpi=120)
         for name, volume in volumes.items():
-            write_image(volume, scratch.with_name(name))
+            write_image(volume, picture.with_name(name))
     table: tuple[Row, ...] = tuple(
         {
             "method": name,
@@ -69,7 +72,7 @@ def run_demo(
         }
         for name, image in images.items()
     )
-    return Outcome((picture, *map(picture.with_name, volumes)), table)
+    return Outcome((picture, *map(picture.with_name, [*volumes, _SCAN])), table)
 
 
 def _volume(phantom: Phantom, image: Array, name: str) -> Volume:

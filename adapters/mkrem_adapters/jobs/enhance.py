@@ -9,20 +9,33 @@ import numpy as np
 
 import mkrem_plugin
 from mkrem_adapters.formats.scan import blaming
-from mkrem_adapters.formats.volume import Volume
-from mkrem_adapters.jobs import provenance
-from mkrem_adapters.jobs.guides import Guide, aligned, covered_by_all, open_guides
-from mkrem_adapters.jobs.inputs import Inputs
-from mkrem_adapters.jobs.journal import Progress, collected_warnings, silent, step
-from mkrem_adapters.jobs.options import EnhanceOptions
-from mkrem_adapters.jobs.projectors import widths
-from mkrem_adapters.jobs.repeat import repeated
-from mkrem_adapters.jobs.resources import require_memory
-from mkrem_adapters.jobs.results import guided_outputs, write_results, write_run_report
-from mkrem_plugin.arrays import Array, require_finite
+from mkrem_adapters.formats.volume import Volume, without_nan
+from mkrem_adapters.options.enhance import EnhanceOptions
+from mkrem_adapters.runs import provenance
+from mkrem_adapters.runs.frame_motion import FrameAlignment
+from mkrem_adapters.runs.guides import (
+    Guide,
+    after_moves,
+    covered_by_all,
+    open_guides,
+    registered,
+    warn_of_misalignment,
+)
+from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
+from mkrem_adapters.runs.motion import write_motion
+from mkrem_adapters.runs.quantification import Quantification, with_given_facts
+from mkrem_adapters.runs.repeat import completed
+from mkrem_adapters.runs.resources import require_memory
+from mkrem_adapters.runs.results import guided_outputs, write_results, write_run_report
+from mkrem_adapters.scans.projectors import widths
+from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.reconstruction.defaults import aligns
+from mkrem_plugin.reconstruction.fine_alignment import clear_move
 from mkrem_plugin.reconstruction.monitor import Monitor
-from mkrem_plugin.reconstruction.settings import Settings
+from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, REVISIONS
+from mkrem_plugin.reconstruction.settings import NEW_RUN, Settings
 from mkrem_plugin.reconstruction.static import Reconstruction
 
 _IMAGES_HELD, _IMAGES_PER_FRAME = 30, 4
@@ -32,28 +45,44 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
     """Write every output, and return their provenance record. Time frames are enhanced one by one."""
     with collected_warnings() as warnings:
         inputs = Inputs()
-        options, earlier = repeated(options, "enhance", inputs)
+        options, earlier = completed(options, inputs)
         if not options.pet or not options.guide:
             raise InputError("Name the PET image, and give an MR image with --guide.")
         outputs = guided_outputs(options)
-        pet = inputs.image("pet", options.pet, options.series)
-        frames = pet.data.reshape(-1, *pet.shape)
-        _check(pet, frames, options)
+        pet = with_given_facts(inputs.image("pet", options.pet, options.series), options)
+        _check(pet, options)
+        pet = without_nan(pet, options.pet)  # zeros count as masked, and so stay
+        alignment = FrameAlignment(pet, options.pet, options, inputs)
         guides = open_guides(options, inputs, pet.shape, pet.affine, pet)
+        quantification = Quantification(options, inputs, pet, guides)
         outputs.spare(inputs)
         earlier.warn_of_changes(inputs)
 
-        guides = aligned(
-            guides, replace(pet, data=frames.mean(axis=0)), Monitor(progress), register=options.register
-        )
+        pet, motion = alignment.aligned(guides, progress)
+        frames = pet.data.reshape(-1, *pet.shape)
+        mean, monitor, given = replace(pet, data=frames.mean(axis=0)), Monitor(progress), earlier.settings
+        if options.register:
+            guides = registered(guides, mean, monitor)
+        if len(frames) > 1 and aligns(given.over(NEW_RUN), REVISIONS[given.revision or NEWEST_REVISION]):
+            covered = covered_by_all(guides)  # once for all frames, since the early ones show little
+            guides = [
+                each.after(clear_move(mean.data, each.for_plugin(), pet.voxel_size, covered))
+                for each in guides
+            ]
+            given = replace(given, align=False)
         with blaming(options.pet):
-            results = [_enhanced(frame, pet, guides, earlier.settings, options, progress) for frame in frames]
+            frames = _without_noise_frames(frames, covered_by_all(guides), monitor)
+            results = [_enhanced(frame, pet, guides, given, options, progress) for frame in frames]
+        guides = after_moves(guides, results[0].guide_moves)
+        if not options.register:
+            warn_of_misalignment(guides, mean, monitor)
 
         image = replace(pet, data=np.reshape([each.image for each in results], pet.data.shape), modality="PT")
         components = [
             np.zeros(pet.shape, np.float32) if each.pet_only is None else each.pet_only for each in results
         ]
         pet_only = None if options.pet_only is False else np.reshape(components, pet.data.shape)
+        tables = quantification.tables(image, guides, pet_only, _significance(results, pet))
         # Each frame has settings of its own. Only what was given repeats them all.
         settings = (
             results[0].settings
@@ -64,31 +93,50 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
             "enhance", options.to_dict(), inputs.hashes, settings=settings.to_dict(), warnings=warnings
         )
         with outputs.writing(record):
-            write_results(image, pet_only, guides, options, like=pet)
-            if options.report:
-                with step(progress, "Report"):
-                    write_run_report(
-                        image,
-                        guides,
-                        options,
-                        record,
-                        method="Enhanced",
-                        reference=pet,
-                        reference_name="Input",
-                        pet_only=pet_only,
-                        convergence=results[-1].history,
-                    )
+            record |= write_results(image, pet_only, guides, options, like=pet) | tables.write(options)
+            record |= write_motion(motion, options)
+        if options.report:
+            with outputs.reporting(record), step(progress, "Report"):
+                write_run_report(
+                    image,
+                    guides,
+                    options,
+                    record,
+                    method="Enhanced",
+                    reference=pet,
+                    reference_name="Input",
+                    pet_only=pet_only,
+                    convergence=results[-1].history,
+                    motion=motion,
+                    **vars(tables),
+                )
         return record
 
 
-def _check(pet: Volume, frames: Array, options: EnhanceOptions) -> None:
+def _check(pet: Volume, options: EnhanceOptions) -> None:
     if pet.modality in ("MR", "CT"):
         raise InputError(
             f"{options.pet}: its modality is {pet.modality}. Name the PET first, and the MR with --guide."
         )
-    require_finite(frames, str(options.pet))
-    need = 4.0 * math.prod(pet.shape) * (_IMAGES_HELD + _IMAGES_PER_FRAME * len(frames))
+    need = 4.0 * math.prod(pet.shape) * (_IMAGES_HELD + _IMAGES_PER_FRAME * pet.frame_count)
     require_memory(need, f"{options.pet}: enhancing it", "Crop it, or ask for more memory.")
+
+
+def _without_noise_frames(frames: Array, covered: Array, monitor: Monitor) -> Array:
+    """Before the tracer arrives, a frame is noise whose total may be negative. Such a frame becomes zeros."""
+    is_empty = np.array([frame[covered].sum(dtype=np.float64) <= 0 for frame in frames])
+    if is_empty.all() or not frames[is_empty].any():
+        return frames
+    numbers = ", ".join(str(index + 1) for index in np.flatnonzero(is_empty))
+    monitor.warn(f"these frames hold no activity above their noise, and are set to zero: {numbers}")
+    return np.asarray(frames * ~is_empty[:, None, None, None])
+
+
+def _significance(results: Sequence[Reconstruction], pet: Volume) -> Array | None:
+    if all(each.significance is None for each in results):
+        return None
+    maps = [np.zeros(pet.shape) if each.significance is None else each.significance for each in results]
+    return np.reshape(maps, pet.data.shape)
 
 
 def _enhanced(
@@ -101,7 +149,7 @@ def _enhanced(
 ) -> Reconstruction:
     return mkrem_plugin.enhance(
         frame,
-        [guide.image for guide in guides],
+        [guide.for_plugin() for guide in guides],
         voxel_size=pet.voxel_size,
         fwhm=widths(options.fwhm),
         covered=covered_by_all(guides),

@@ -1,4 +1,4 @@
-"""`mkrem info`: what a file holds."""
+"""`mkrem info`: what a file or a folder holds."""
 
 from pathlib import Path
 from typing import Any
@@ -7,8 +7,10 @@ from mkrem_adapters.formats.images import describe_image
 from mkrem_adapters.formats.interfile import interfile_files, is_interfile
 from mkrem_adapters.formats.listmode import describe_listmode, is_listmode
 from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.siemens.export import describe_export
+from mkrem_adapters.formats.siemens.norm import holds_norm, read_norm
 from mkrem_adapters.formats.sinograms import describe_sinogram, is_sinogram
-from mkrem_adapters.jobs import provenance
+from mkrem_adapters.runs import provenance
 from mkrem_plugin.errors import InputError
 
 
@@ -17,6 +19,10 @@ def describe(path: Path, *, series: str | None = None) -> dict[str, Any]:
     with blaming(path):
         if path.is_file() and path.name.endswith(provenance.SUFFIX):
             return {"path": str(path), "kind": "provenance"} | provenance.FORMAT.read(path)
+        if path.is_dir() and series is None and (facts := describe_export(path)):
+            return facts
+        if path.is_file() and holds_norm(path):
+            return {"path": str(path)} | read_norm(path).describe()
         if path.is_file() and is_listmode(path):
             return {"path": str(path)} | describe_listmode(path)
         if path.is_file() and is_sinogram(path):

@@ -9,15 +9,15 @@ import numpy as np
 from mkrem_adapters.formats.placement import grid_of
 from mkrem_adapters.formats.scan import Acquisition, blaming
 from mkrem_adapters.formats.sinograms import read_acquisition, write_sinogram
-from mkrem_adapters.jobs.inputs import Inputs
-from mkrem_adapters.jobs.journal import Progress, collected_warnings, silent, step
-from mkrem_adapters.jobs.options import ProjectOptions
-from mkrem_adapters.jobs.outputs import Outputs
-from mkrem_adapters.jobs.projectors import make_projector
-from mkrem_adapters.jobs.provenance import make_record
-from mkrem_adapters.jobs.resources import require_memory
-from mkrem_adapters.jobs.scans.attenuation import in_per_mm
-from mkrem_plugin.arrays import require_finite
+from mkrem_adapters.options.files import ProjectOptions
+from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
+from mkrem_adapters.runs.outputs import Outputs
+from mkrem_adapters.runs.provenance import make_record
+from mkrem_adapters.runs.resources import require_memory
+from mkrem_adapters.scans.attenuation import in_per_mm
+from mkrem_adapters.scans.doubts import warn_of_axes
+from mkrem_adapters.scans.projectors import make_projector
 from mkrem_plugin.corrections import attenuation_factors
 
 log = logging.getLogger(__name__)
@@ -32,11 +32,11 @@ def run_project(options: ProjectOptions, progress: Progress = silent) -> None:
             read_acquisition(options.like).patient_position,
         )
         volume = inputs.still_image("image", options.image, options.series)
-        require_finite(volume.data, str(options.image))
         layout = template
         if options.attenuation:
             volume, layout = in_per_mm(volume, options.image, options.mu_units), replace(layout, tof=None)
         outputs.spare(inputs)
+        warn_of_axes(layout.scanner, options.like)
         with blaming(options.image):
             placement = grid_of(volume, layout, position)
             image = placement.data_of(volume)

@@ -8,21 +8,29 @@ from typing import Any
 import numpy as np
 
 import mkrem_plugin
+from mkrem_adapters.alignment.motion.summary import HeadMotion
 from mkrem_adapters.formats.volume import Volume
-from mkrem_adapters.jobs import provenance
-from mkrem_adapters.jobs.checkpoint import FolderCheckpoint
-from mkrem_adapters.jobs.choices import check_against_frames, chosen_settings
-from mkrem_adapters.jobs.diagnostics import fit_profiles, quick_images
-from mkrem_adapters.jobs.guides import Guide, aligned, open_guides
-from mkrem_adapters.jobs.inputs import Inputs
-from mkrem_adapters.jobs.journal import Progress, collected_warnings, silent, step
-from mkrem_adapters.jobs.options import ReconstructOptions
-from mkrem_adapters.jobs.repeat import DESTINATIONS, repeated
-from mkrem_adapters.jobs.results import guided_outputs, write_results, write_run_report
-from mkrem_adapters.jobs.scans import CorrectedScan, Terms, open_scan
+from mkrem_adapters.jobs.scatter_output import write_scatter
+from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.options.settings import check_against_frames, chosen_settings
+from mkrem_adapters.runs import provenance
+from mkrem_adapters.runs.checkpoint import checkpoint_of
+from mkrem_adapters.runs.guides import Guide, after_moves, open_guides, registered, warn_of_misalignment
+from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
+from mkrem_adapters.runs.motion import write_motion
+from mkrem_adapters.runs.outputs import numbered
+from mkrem_adapters.runs.quantification import Quantification, Tables, with_given_facts
+from mkrem_adapters.runs.repeat import completed
+from mkrem_adapters.runs.results import guided_outputs, write_results, write_run_report
+from mkrem_adapters.scans import CorrectedScan, Terms, open_scan
+from mkrem_adapters.scans.diagnostics import QuickImages, fit_profiles
+from mkrem_adapters.scans.motion import Following
+from mkrem_adapters.scans.result import log_scan, study_source, volume_of
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.reconstruction.methods import DEFAULT_METHOD, METHODS
 from mkrem_plugin.reconstruction.monitor import Monitor
 from mkrem_plugin.reconstruction.settings import Settings
 from mkrem_plugin.reconstruction.static import Reconstruction
@@ -36,7 +44,7 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
     """Write every output, and return their provenance record."""
     with collected_warnings() as warnings:
         inputs = Inputs()
-        options, earlier = repeated(options, "reconstruct", inputs)
+        options, earlier = completed(options, inputs)
         if not options.prompts:
             raise InputError("No scan is given. Name a sinogram of prompts, or a list-mode file.")
         settings = chosen_settings(options, earlier.settings)
@@ -47,44 +55,66 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
             inputs.dicom_source("source", options.source, options.source_series) if options.source else None
         )
         scan = open_scan(options, like, inputs)
+        if scatter_files := numbered(options.scatter_output, len(scan.timeline)):
+            outputs = guided_outputs(options, scatter_files)
+            outputs.keep_apart_from(options.checkpoint)
         check_against_frames(settings, options, len(scan.timeline))
         pet = like if like and like.frame_of_reference else source
-        guides = open_guides(options, inputs, scan.placement.grid.shape, scan.placement.affine, pet)
+        grid = scan.placement.grid.shape, scan.placement.affine
+        guides = open_guides(options, inputs, *grid, pet, scan.measured.in_output_coordinates)
+        shape = (len(scan.timeline), *grid[0])
+        blank = with_given_facts(volume_of(np.broadcast_to(np.float32(0), shape), scan, ""), options)
+        quantification = Quantification(options, inputs, blank, guides, scan.measured.in_output_coordinates)
+        following = Following(scan, guides)
         outputs.spare(inputs)
         earlier.warn_of_changes(inputs)
-        monitor = Monitor(progress, _checkpoint(options, settings, inputs))
-        corrections = _logged_corrections(scan, options)
+        monitor = Monitor(progress, checkpoint_of(options, settings, inputs))
+        log_scan(scan)
 
-        scan.prepare(monitor)
-        is_guided = bool(guides) and (options.register or settings.method not in ("osem", "mlem"))
-        quick = quick_images(scan, monitor, sharp=options.register) if is_guided or options.report else None
-        if is_guided and quick is not None:
-            summed = np.average(
-                quick, axis=0, weights=[frame.duration for frame in scan.timeline.frames] or None
-            )
-            guides = aligned(
-                guides, Volume(summed, scan.placement.affine), monitor, register=options.register
-            )
+        scan, motion = following.prepared(monitor)
+        method = METHODS[settings.method or DEFAULT_METHOD]
+        quick = QuickImages(scan, monitor, sharp=bool(options.register))
+        if options.register:
+            guides = registered(guides, quick.mean(), monitor)
         result = _solve(scan, guides, settings, options, monitor)
+        guides = after_moves(guides, result.guide_moves)
+        quick.adopt(result.unguided)
+        if guides and method.uses_guide and not options.register:
+            warn_of_misalignment(guides, quick.mean(), monitor)
         if len(result.tuning) == 1:
             log.warning(
                 "--tune found no setting left to choose. Leave out --settings, or the flags that fix them."
             )
 
-        image = _volume(result.image, scan)
+        image = with_given_facts(volume_of(result.image, scan, str(result.settings.method)), options)
+        tables = quantification.tables(image, guides, result.pet_only, result.significance, result.replicates)
         record = provenance.make_record(
             "reconstruct",
             options.to_dict(),
             inputs.hashes,
             settings=result.settings.to_dict(),
-            corrections=corrections,
+            corrections=scan.corrections.record(),
             tuning=result.tuning,
             warnings=warnings,
         )
         with outputs.writing(record):
-            write_results(image, result.pet_only, guides, options, like=like, source=source)
-            if options.report and quick is not None:
-                _write_report(image, quick, guides, scan, result, options, record, monitor)
+            record |= write_results(
+                image,
+                result.pet_only,
+                guides,
+                options,
+                like=like,
+                source=source,
+                scanned=study_source(image, scan),
+                uncertainty=result.uncertainty,
+            )
+            record |= tables.write(options) | write_motion(motion, options)
+            write_scatter(scan, scatter_files)
+        if options.report:
+            with outputs.reporting(record):
+                _write_report(
+                    image, quick.frames(), guides, scan, result, tables, motion, options, record, monitor
+                )
         return record
 
 
@@ -96,10 +126,11 @@ def _solve(
     monitor: Monitor,
 ) -> Reconstruction:
     common: dict[str, Any] = {
-        "guide": [guide.image for guide in guides] or None,
+        "guide": [guide.for_plugin() for guide in guides] or None,
         "iterations": options.iterations,
         "voxel_size": scan.placement.grid.voxel_size,
         "settings": settings,
+        "uncertainty": options.uncertainty,
         "progress": monitor.progress,
         "checkpoint": monitor.checkpoint,
     }
@@ -133,55 +164,14 @@ class _ByFrame:
         return getattr(self.scan.terms(range(len(self))[frame]), self.name)
 
 
-def _checkpoint(options: ReconstructOptions, settings: Settings, inputs: Inputs) -> FolderCheckpoint | None:
-    """Files count by their content, so a run may carry on where they have been moved."""
-    if options.checkpoint is None:
-        return None
-    chosen = {name: value for name, value in options.without_defaults().items() if name not in DESTINATIONS}
-    contents = {role: [file["sha256"] for file in files] for role, files in inputs.hashes.items()}
-    run = {"command": "reconstruct", **chosen, **contents, "settings": settings.to_dict()}
-    return FolderCheckpoint(options.checkpoint, run)
-
-
-def _logged_corrections(scan: CorrectedScan, options: ReconstructOptions) -> dict[str, str]:
-    grid, timeline = scan.placement.grid, scan.timeline
-    sizes = " x ".join(f"{size:.4g}" for size in grid.voxel_size)
-    frames = f", in {len(timeline)} time frames" if len(timeline) > 1 else ""
-    log.info("Image: %s voxels of %s mm%s.", " x ".join(map(str, grid.shape)), sizes, frames)
-    log.info("Units: %s.", timeline.units)
-    log.info("Patient position: %s. Projector: %s.", scan.placement.patient_position, options.projector)
-    blur = (
-        f"Gaussian, of {' x '.join(f'{width:g}' for width in options.fwhm)} mm FWHM"
-        if any(options.fwhm)
-        else None
-    )
-    applied = {**scan.corrections, "resolution": blur, **timeline.corrections}
-    corrections = {name: f"applied, {how}" if how else "not applied" for name, how in applied.items()}
-    for name, text in corrections.items():
-        log.info("Correction for %s: %s.", name, text)
-    return corrections
-
-
-def _volume(data: Array, scan: CorrectedScan) -> Volume:
-    timeline = scan.timeline
-    return Volume(
-        data,
-        scan.placement.affine,
-        modality="PT",
-        units="Bq/ml" if timeline.calibration else None,
-        frames=timeline.frames,
-        decay_correction="START" if timeline.is_decay_corrected else "NONE",
-        patient_position=scan.placement.patient_position,
-        half_life=timeline.half_life,
-    )
-
-
 def _write_report(
     image: Volume,
     quick: Array,
     guides: Sequence[Guide],
     scan: CorrectedScan,
     result: Reconstruction,
+    tables: Tables,
+    motion: HeadMotion | None,
     options: ReconstructOptions,
     record: dict[str, Any],
     monitor: Monitor,
@@ -200,5 +190,8 @@ def _write_report(
             pet_only=result.pet_only,
             convergence=result.history,
             fit=fit,
+            uncertainty=result.uncertainty,
+            motion=motion,
+            **vars(tables),
             tuning=result.tuning,
         )

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.formats.volume import Frame
+from mkrem_adapters.report.display_images import DisplayImages, peak
 from mkrem_adapters.report.markup import as_base64
-from mkrem_adapters.report.scene import Scene, peak
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -26,13 +26,13 @@ class Chart:
 
 def convergence_chart(stages: Mapping[str, Array]) -> Chart:
     """On one scale, so that a stage which has settled looks flat."""
-    (axes,) = _axes("Iteration")
+    (axes,) = new_axes("Iteration")
     done = 0
     for values, colour in zip(stages.values(), cycle((BLUE, ORANGE))):
         axes.plot(done + np.arange(1, len(values) + 1), values, ".-", color=colour, markersize=4)
         done += len(values)
     axes.set_ylabel("Objective")
-    return _chart("What each stage minimises: the misfit to the counts, plus its priors", axes)
+    return finished_chart("What each stage minimises: the misfit to the counts, plus its priors", axes)
 
 
 def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[float] | Array) -> Chart:
@@ -40,7 +40,7 @@ def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[flo
     counts, model = np.asarray(measured, float), np.asarray(fitted, float)
     if counts.ndim != 1 or counts.shape != model.shape:
         raise InputError(f"{name}: profiles need one length, not shapes {counts.shape} and {model.shape}.")
-    upper, lower = _axes(name, heights=(2, 1))
+    upper, lower = new_axes(name, heights=(2, 1))
     places = np.arange(1, len(counts) + 1)
     upper.plot(places, counts, ".", color=GREY, markersize=4, label="measured")
     upper.plot(places, model, color=ORANGE, linewidth=1.2, label="fitted")
@@ -50,36 +50,36 @@ def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[flo
     lower.plot(places, (counts - model) / np.sqrt(np.maximum(model, 1)), ".", color=BLUE, markersize=3)
     lower.set_ylabel("Residual (SD)")
     ratio = f"{model.sum() / counts.sum():.2%} of those measured" if counts.sum() else f"{model.sum():.4g}"
-    return _chart(f"{name}: the fitted counts are {ratio}", upper)
+    return finished_chart(f"{name}: the fitted counts are {ratio}", upper)
 
 
 def tuning_chart(candidates: Sequence[Mapping[str, Any]]) -> Chart:
-    (axes,) = _axes("Candidate")
+    (axes,) = new_axes("Candidate")
     scores = np.array([candidate.get("score") for candidate in candidates], float)
     colours = [ORANGE if candidate.get("chosen") else BLUE for candidate in candidates]
     axes.scatter(np.arange(1, len(scores) + 1), scores, color=colours, zorder=2)
     axes.set_ylabel("Score")
-    return _chart(
+    return finished_chart(
         "Misfit to counts that were held out: lower is better. The chosen candidate is orange.", axes
     )
 
 
-def activity_chart(scene: Scene, frames: Sequence[Frame]) -> Chart:
+def activity_chart(images: DisplayImages, frames: Sequence[Frame]) -> Chart:
     """The mean over the bright voxels, frame by frame."""
-    count, mean = len(scene.result.data), scene.result.data.mean(axis=0)
+    count, mean = len(images.result.data), images.result.data.mean(axis=0)
     bright = mean >= min(0.2 * peak(mean), mean.max())
     times = [frame.start + frame.duration / 2 for frame in frames] or np.arange(1, count + 1)
-    (axes,) = _axes("Time (s)" if frames else "Frame")
-    for layer in scene.layers:
+    (axes,) = new_axes("Time (s)" if frames else "Frame")
+    for layer in images.layers:
         if layer.role in ("reference", "result") and len(layer.data) == count:
             name, colour = layer.name[:LONGEST_LABEL], ORANGE if layer.role == "result" else GREY
             axes.plot(times, layer.data[:, bright].mean(axis=1), ".-", color=colour, label=name)
     for label in axes.legend(frameon=False).get_texts():
         label.set_parse_math(False)
-    return _chart("Mean activity of the bright voxels", axes)
+    return finished_chart("Mean activity of the bright voxels", axes)
 
 
-def _axes(label: str, *, heights: Sequence[int] = (1,)) -> list[Any]:
+def new_axes(label: str, *, heights: Sequence[int] = (1,)) -> list[Any]:
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
@@ -93,7 +93,7 @@ def _axes(label: str, *, heights: Sequence[int] = (1,)) -> list[Any]:
     return column
 
 
-def _chart(caption: str, axes: Any) -> Chart:
+def finished_chart(caption: str, axes: Any) -> Chart:
     picture = io.BytesIO()
     axes.figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
     return Chart(caption, as_base64(picture.getvalue()))

@@ -11,18 +11,23 @@ from typing import Any
 from urllib.parse import quote
 
 from mkrem_adapters.formats.output import staged
+from mkrem_adapters.formats.tables import as_text
 from mkrem_adapters.report.markup import shown, write_page
 
 COLUMNS = ("id", "status", "image", "report", "warnings", "error")
 OVERVIEW = re.compile(rb'<img id="overview" src="data:image/png;base64,([A-Za-z0-9+/=]+)"')
 OVERVIEW_WITHIN = 2**21  # bytes from a report's start; the viewer's images come last
-# Where a spreadsheet may begin a cell, whichever separator it assumes, before a sign that starts a formula.
-FORMULA_START = re.compile(r'(^|[,;\t\r\n])(?=[\s"]{0,256}[=+\-@\uff1d\uff0b\uff0d\uff20])')
 
 
 @dataclass(frozen=True)
 class Subject:
-    """One row of the index. Each of `facts` is a further column."""
+    """One row of the index. Each of `facts` is a further column.
+
+    Examples:
+        >>> from mkrem_adapters.report import Subject
+        >>> Subject("sub-01", facts={"site": "A"}).status
+        'done'
+    """
 
     id: str
     status: str = "done"
@@ -37,8 +42,15 @@ class Subject:
         return bool(self.error) or self.status == "failed"
 
 
-def write_index(folder: Path | str, subjects: Sequence[Subject]) -> None:
-    """Write index.csv, in the order given, and index.html, with failures and warnings first."""
+def write_index(folder: Path | str, subjects: Sequence[Subject], *, tables: Sequence[Path] = ()) -> None:
+    """Write index.csv, in the order given, and index.html, with failures and warnings first.
+
+    The page links to each of `tables`.
+
+    Examples:
+        >>> from mkrem_adapters.report import Subject, write_index
+        >>> write_index("results", [Subject("sub-01"), Subject("sub-02", "failed", error="no guide")])
+    """
     folder = Path(folder)
     columns = list(dict.fromkeys(name for subject in subjects for name in subject.facts))
     _write_table(folder, subjects, columns)
@@ -47,6 +59,7 @@ def write_index(folder: Path | str, subjects: Sequence[Subject]) -> None:
         "index.html",
         title="Cohort",
         columns=columns,
+        tables=list(map(Path, tables)),
         subjects=sorted(subjects, key=lambda subject: (not subject.has_failed, not subject.warnings)),
         link=lambda path: "./" + quote(os.fsencode(_relative(path, folder))),
         overview=_overview,
@@ -68,10 +81,9 @@ def _write_table(folder: Path, subjects: Sequence[Subject], columns: list[str]) 
 
 
 def _cell(value: Any) -> str:
-    """An apostrophe makes a spreadsheet take what follows as text."""
     if value is None:
         return ""
-    return shown(value) if isinstance(value, numbers.Real) else FORMULA_START.sub(r"\1'", shown(value))
+    return shown(value) if isinstance(value, numbers.Real) else as_text(shown(value))
 
 
 def _relative(path: Path, folder: Path) -> str:

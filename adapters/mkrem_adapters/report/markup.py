@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,14 @@ from mkrem_adapters.formats.output import staged
 FORMAT_VERSION = 1
 
 
-def write_page(path: Path, template: str, *, script: str | None = None, **values: Any) -> None:
+def write_page(path: Path, template: str, *, scripts: Sequence[str] = (), **values: Any) -> None:
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
     environment = Environment(
         loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     environment.filters["shown"] = shown
-    code = (files(__package__) / "templates" / script).read_text(encoding="utf-8") if script else ""
+    code = "".join((files(__package__) / "templates" / name).read_text(encoding="utf-8") for name in scripts)
     page = environment.get_template(template).render(
         format_version=FORMAT_VERSION,
         script=code,

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from mkrem_adapters.alignment.motion.summary import HeadMotion
+from mkrem_adapters.formats.tables import Row
 from mkrem_adapters.formats.volume import Volume, check_volume
-from mkrem_adapters.report import charts, pictures
+from mkrem_adapters.report import charts, pictures, tables
+from mkrem_adapters.report.display_images import DisplayImages, Layer, on_display_grid
 from mkrem_adapters.report.markup import write_page
-from mkrem_adapters.report.scene import Layer, Scene, make_scene
+from mkrem_adapters.report.motion import motion_charts
 from mkrem_plugin.arrays import Array
 
 Curve = Sequence[float] | Array
@@ -31,6 +34,11 @@ def write_report(
     settings: Mapping[str, Any] | None = None,
     warnings: Sequence[str] = (),
     versions: Mapping[str, str] | None = None,
+    regions: Sequence[Row] = (),
+    findings: Sequence[Row] | None = None,
+    uncertainty: Volume | Array | None = None,
+    labels: Volume | None = None,
+    motion: HeadMotion | None = None,
 ) -> None:
     """Write the report whole or not at all. It has a section for each thing that is given.
 
@@ -38,23 +46,36 @@ def write_report(
     a `Volume` may have any grid. `convergence` maps each stage to its
     objective at each iteration. `fit` maps the name of an axis to the measured and the fitted counts along it.
     Each row of `tuning` holds a candidate's settings, its "score", and "chosen" if it won.
+    `regions` and `findings` are the rows of those two tables, and `uncertainty` is a map of standard deviation.
+    `labels` are shown in shades of grey, to check their place by.
+
+    Examples:
+        >>> from mkrem_adapters import Volume
+        >>> from mkrem_adapters.report import write_report
+        >>> volume = Volume(np.ones((4, 4, 3), np.float32), np.diag([2.0, 2.0, 3.0, 1.0]))
+        >>> write_report("report.html", volume, title="sub-01")
     """
     others = [(reference_name, "reference", reference), ("PET-only component", "component", pet_only)]
+    others += [("Noise (SD)", "noise", uncertainty)]
     others += [(f"Guide {n}" if len(guides) > 1 else "Guide", "guide", x) for n, x in enumerate(guides, 1)]
+    others += [("Labels", "labels", labels and pictures.shaded_labels(labels))]
     others = [other for other in others if other[2] is not None]
-    scene = _scene(image, [(method, "result", image.data), *others], path)
-    is_dynamic = len(scene.result.data) > 1
+    images = _display_images(image, [(method, "result", image.data), *others], path)
+    is_dynamic = len(images.result.data) > 1
     stages = {name: np.asarray(values, float) for name, values in (convergence or {}).items() if len(values)}
     write_page(
         Path(path),
         "report.html",
-        script="viewer.js",
+        scripts=["viewer.js", "tables.js"],
         title=title,
-        warnings=[*dict.fromkeys(warnings), *scene.notes],
-        viewer=pictures.viewer_data(scene, image),
-        planes=pictures.planes(scene),
-        overview=pictures.overview(scene),
-        activity=[charts.activity_chart(scene, image.frames)] if is_dynamic else [],
+        warnings=[*dict.fromkeys(warnings), *images.notes],
+        viewer=pictures.viewer_data(images, image),
+        planes=pictures.planes(images),
+        overview=pictures.overview(images),
+        activity=[charts.activity_chart(images, image.frames)] if is_dynamic else [],
+        findings=None if findings is None else tables.findings_table(findings, images),
+        regions=tables.regions_table(regions) if regions else None,
+        motion=motion_charts(motion) if motion else [],
         stages=stages,
         convergence=[charts.convergence_chart(stages)] if stages else [],
         fit=[charts.fit_chart(name, *profiles) for name, profiles in (fit or {}).items()],
@@ -67,13 +88,13 @@ def write_report(
     )
 
 
-def _scene(image: Volume, images: Sequence[tuple[str, Any, Any]], path: Path | str) -> Scene:
+def _display_images(image: Volume, named: Sequence[tuple[str, Any, Any]], path: Path | str) -> DisplayImages:
     check_volume(image, path)
     sources: list[tuple[Layer, Array | None]] = []
-    for name, role, source in images:
+    for name, role, source in named:
         data, affine = (source.data, source.affine) if isinstance(source, Volume) else (source, None)
         sources.append((Layer(name, role, data), affine))
-    return make_scene(image, sources)
+    return on_display_grid(image, sources)
 
 
 def _facts(image: Volume) -> Iterator[tuple[str, Any]]:

@@ -1,33 +1,40 @@
-"""A scene as the page's viewer takes it, and as one small picture."""
+"""The images as the page's viewer takes them, and as one small picture."""
 
 import io
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.report.display_images import DisplayImages, Layer, peak
 from mkrem_adapters.report.markup import as_base64
-from mkrem_adapters.report.scene import Layer, Scene, peak
 from mkrem_plugin.arrays import Array
 
 LEVELS = 2**12 - 1
-OVERVIEW_SIDE = 128  # pixels along the scene's longest axis
+OVERVIEW_SIDE = 128  # pixels along the longest axis
 OPACITY = 0.5
 HEADROOM = 1.25  # above the peak, so that a small lesion still outshines the cortex
 
 
-def viewer_data(scene: Scene, image: Volume) -> dict[str, Any]:
+def viewer_data(images: DisplayImages, image: Volume) -> dict[str, Any]:
     return {
-        "shape": scene.result.data.shape[1:],
-        "voxelSize": scene.voxel_size.tolist(),
-        "affine": scene.affine[:3].tolist() if image.has_position else None,
-        "centre": scene.centre,
+        "shape": images.result.data.shape[1:],
+        "voxelSize": images.voxel_size.tolist(),
+        "affine": images.affine[:3].tolist() if image.has_position else None,
+        "centre": images.centre,
         "units": image.units or "",
         "times": [[float(frame.start), float(frame.start + frame.duration)] for frame in image.frames],
         "palette": _palette().tolist(),
-        "layers": [_packed(layer) for layer in scene.layers],
+        "layers": [_packed(layer) for layer in images.layers],
     }
+
+
+def shaded_labels(labels: Volume) -> Volume:
+    """Steps of the golden ratio give neighbouring numbers very different shades."""
+    shades = 0.25 + 0.75 * (labels.data * 0.618034 % 1)
+    return replace(labels, data=np.where(labels.data != 0, shades, 0).astype(np.float32))
 
 
 def _palette() -> Array:
@@ -55,19 +62,19 @@ def _window(layer: Layer, frame: Array) -> tuple[float, float]:
     return bottom, bottom + HEADROOM * peak(frame - np.float32(bottom))
 
 
-def overview(scene: Scene) -> str:
+def overview(images: DisplayImages) -> str:
     """A PNG of three planes through the centre: the mean of the frames, over the first guide."""
     from matplotlib.image import imsave
 
-    guide = next((layer for layer in scene.layers if layer.role == "guide"), None)
-    extent = scene.voxel_size * scene.result.data.shape[1:]
+    guide = next((layer for layer in images.layers if layer.role == "guide"), None)
+    extent = images.voxel_size * images.result.data.shape[1:]
     pixels = np.maximum(np.round(extent / extent.max() * OVERVIEW_SIDE).astype(int), 1)
-    activity, anatomy = _shades(scene.result), _shades(guide) if guide else None
+    activity, anatomy = _shades(images.result), _shades(guide) if guide else None
     tiles = []
-    for axis in planes(scene):
-        colours = _palette()[_cut(activity, axis, scene.centre[axis], pixels)].astype(float)
+    for axis in planes(images):
+        colours = _palette()[_cut(activity, axis, images.centre[axis], pixels)].astype(float)
         if anatomy is not None:
-            grey = _cut(anatomy, axis, scene.centre[axis], pixels)[..., None]
+            grey = _cut(anatomy, axis, images.centre[axis], pixels)[..., None]
             colours = OPACITY * colours + (1 - OPACITY) * grey
         spare = OVERVIEW_SIDE - len(colours)
         tiles.append(np.pad(colours, [(spare // 2, spare - spare // 2), (2, 2), (0, 0)]))
@@ -76,9 +83,9 @@ def overview(scene: Scene) -> str:
     return as_base64(picture.getvalue())
 
 
-def planes(scene: Scene) -> list[int]:
+def planes(images: DisplayImages) -> list[int]:
     """The axes to cut across: axial, coronal, sagittal. A single slice has only its own."""
-    shape = scene.result.data.shape[1:]
+    shape = images.result.data.shape[1:]
     return [axis for axis in (2, 1, 0) if shape[axis] == 1][:1] or [2, 1, 0]
 
 

@@ -1,8 +1,8 @@
 """DICOM series of PET, MR and CT images. pydicom is imported with this package."""
 
+from mkrem_adapters.formats.dicom.exam import bids_fields, with_own_header
 from mkrem_adapters.formats.dicom.read import read_dicom
 from mkrem_adapters.formats.dicom.series import dicom_files, list_series
-from mkrem_adapters.formats.dicom.tracer import bids_fields
 from mkrem_adapters.formats.dicom.values import is_dicom
 from mkrem_adapters.formats.dicom.write import check_replaceable, write_dicom
 
@@ -13,5 +13,6 @@ __all__ = [
     "is_dicom",
     "list_series",
     "read_dicom",
+    "with_own_header",
     "write_dicom",
 ]

@@ -5,14 +5,16 @@ from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
 from importlib.metadata import version
+from pathlib import Path
 
 from pydicom import Dataset, config, uid
 from pydicom.dataset import FileMetaDataset
-from pydicom.valuerep import format_number_as_ds, validate_value
+from pydicom.valuerep import validate_value
 
-from mkrem_adapters.formats.dicom.timing import scan_start, tracer_of
-from mkrem_adapters.formats.dicom.values import UNITS, number, parts, private_text, text
-from mkrem_adapters.formats.positions import ENTRY_CODES, SIDE_CODES
+from mkrem_adapters.formats.clock import Moment, time_zero
+from mkrem_adapters.formats.dicom.pet_header import add_pet, date_and_time
+from mkrem_adapters.formats.dicom.values import decimal, number, parts, text
+from mkrem_adapters.formats.exam import Patient
 from mkrem_adapters.formats.volume import Volume
 
 IMPLEMENTATION = uid.UID("2.25.201457830512986473920174650913827465011")  # marks the files that we wrote
@@ -48,13 +50,12 @@ OPTIONAL = (
 )
 
 
-def series_header(volume: Volume, source: Volume, modality: str) -> Dataset:
+def series_header(volume: Volume, source: Volume, modality: str, path: Path) -> Dataset:
     """Patient, study and frame of reference are those of `source`, or anonymous; the series is new."""
-    origin, now = _decoded(source.dicom_header), datetime.now()
+    origin, zero = _decoded(source.dicom_header), time_zero(volume.timing)
     own = _decoded(volume.dicom_header) if volume.dicom_header is not None else origin
     # An MR says nothing about a PET scan.
     acquisition = own if text(own, "Modality") == modality else Dataset()
-    zero = scan_start(volume.dicom_header or source.dicom_header) if len(acquisition) else None
     header = Dataset()
     header.file_meta = FileMetaDataset()
     header.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
@@ -74,13 +75,14 @@ def series_header(volume: Volume, source: Volume, modality: str) -> Dataset:
     if source.dicom_header is None:
         header.PatientName, header.StudyID = "Anonymous^", "1"
         header.PatientID = f"ANON{header.StudyInstanceUID[-12:]}"  # so an archive merges no two subjects
-        header.StudyDate, header.StudyTime = date_and_time(now)
+        if zero and zero.date:
+            header.StudyDate, header.StudyTime = date_and_time(zero)
+    _add_patient(header, volume.patient)
 
     header.SeriesInstanceUID = new_uid()
     header.SeriesNumber = 1000 + int(number(origin, "SeriesNumber")) % 10**6
     header.SeriesDescription, header.DerivationDescription = f"MKREM: {NOTICE.lower()}", NOTICE
-    header.SeriesDate, header.SeriesTime = date_and_time(zero or now)  # SUVs depend on it
-    header.ContentDate, header.ContentTime = date_and_time(now)
+    header.ContentDate, header.ContentTime = date_and_time(Moment.of(datetime.now()))
     header.Laterality = None
     if text(acquisition, "LossyImageCompression") == "01":
         header.LossyImageCompression = "01"
@@ -88,9 +90,7 @@ def series_header(volume: Volume, source: Volume, modality: str) -> Dataset:
     header.BitsAllocated, header.BitsStored, header.HighBit = 16, 16, 15
 
     if modality == "PT":
-        _add_pet(header, volume, acquisition)
-        if header.Units == "CNTS" and volume.dicom_header is not None:
-            _keep_philips_factors(header, volume.dicom_header)
+        add_pet(header, volume, acquisition, path)
     else:
         header.PatientPosition = volume.patient_position
         (_add_mr if modality == "MR" else _add_ct)(header, volume, acquisition)
@@ -99,15 +99,6 @@ def series_header(volume: Volume, source: Volume, modality: str) -> Dataset:
 
 def new_uid() -> uid.UID:
     return uid.generate_uid(prefix=None)
-
-
-def date_and_time(moment: datetime) -> tuple[str, str]:
-    return f"{moment.year:04}{moment:%m%d}", f"{moment:%H%M%S.%f}".removesuffix(".000000")
-
-
-def decimal(value: float) -> str:
-    """A number in the 16 characters that DICOM allows."""
-    return format_number_as_ds(float(value) + 0.0)
 
 
 def _decoded(header: Dataset | None) -> Dataset:
@@ -145,51 +136,12 @@ def _is_valid(header: Dataset, keyword: str) -> bool:
     return True
 
 
-def _code(value: str, meaning: str) -> Dataset:
-    item = Dataset()
-    item.CodeValue, item.CodingSchemeDesignator, item.CodeMeaning = value, "SCT", meaning
-    return item
-
-
-def _add_pet(header: Dataset, volume: Volume, acquisition: Dataset) -> None:
-    header.ImageType = ["DERIVED", "PRIMARY"]
-    header.SeriesType = ["DYNAMIC" if volume.data.ndim == 4 else "STATIC", "IMAGE"]
-    header.CountsSource = "EMISSION"
-    codes = {name.lower(): code for code, name in UNITS.items() if name}
-    unit = volume.units or ""
-    header.Units = codes.get(unit.lower()) or (unit if unit == text(acquisition, "Units") != "" else "NONE")
-    if header.Units in ("GML", "CM2ML"):
-        _keep(header, acquisition, ["SUVType"])
-    header.DecayCorrection = volume.decay_correction or "NONE"
-    corrections = parts(acquisition, "CorrectedImage") if volume.dicom_header is not None else []
-    corrections = [name for name in corrections if name != "DECY"]
-    header.CorrectedImage = ["DECY"] * (header.DecayCorrection != "NONE") + corrections
-    _keep(header, acquisition, ["CollimatorType"], empty=True)
-
-    tracer = tracer_of(acquisition)
-    if volume.half_life:
-        tracer.RadionuclideHalfLife = decimal(volume.half_life)
-    if len(tracer):
-        tracer.setdefault("RadionuclideCodeSequence", [])
-    header.RadiopharmaceuticalInformationSequence = [tracer] if len(tracer) else []
-
-    # A PET image gives the patient's position in codes, and may not have PatientPosition beside them.
-    header.PatientOrientationCodeSequence, header.PatientGantryRelationshipCodeSequence = [], []
-    position = volume.patient_position or ""
-    if position[:2] in ENTRY_CODES and position[2:] in SIDE_CODES:
-        lying, end = _code("102538003", "recumbent"), _code(*ENTRY_CODES[position[:2]])
-        lying.PatientOrientationModifierCodeSequence = [_code(*SIDE_CODES[position[2:]])]
-        header.PatientOrientationCodeSequence, header.PatientGantryRelationshipCodeSequence = [lying], [end]
-
-
-def _keep_philips_factors(header: Dataset, original: Dataset) -> None:
-    """Philips stores counts, and private factors that turn them into SUV and Bq/ml."""
-    for element in (0x00, 0x09):
-        with suppress(ValueError):
-            factor = decimal(float(private_text(original, 0x70531000 + element)))
-            header.private_block(0x7053, "Philips PET Private Group", create=True).add_new(
-                element, "DS", factor
-            )
+def _add_patient(header: Dataset, patient: Patient) -> None:
+    for keyword, value in (("PatientWeight", patient.weight), ("PatientSize", patient.height)):
+        if value:
+            header.add_new(keyword, "DS", decimal(value))
+    if patient.sex:
+        header.add_new("PatientSex", "CS", patient.sex)
 
 
 def _add_mr(header: Dataset, volume: Volume, acquisition: Dataset) -> None:
@@ -206,5 +158,7 @@ def _add_mr(header: Dataset, volume: Volume, acquisition: Dataset) -> None:
 
 def _add_ct(header: Dataset, volume: Volume, acquisition: Dataset) -> None:
     header.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
-    header.RescaleType = "HU" if volume.units == "HU" else "US"
+    header.RescaleType = "HU" if volume.units in ("HU", None) else "US"
     _keep(header, acquisition, ["KVP", "AcquisitionNumber"], empty=True)
+    if volume.tube_voltage:
+        header.add_new("KVP", "DS", decimal(volume.tube_voltage))

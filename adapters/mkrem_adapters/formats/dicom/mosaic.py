@@ -3,11 +3,11 @@
 import math
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset
 
+from mkrem_adapters.formats.dicom.archive import File
 from mkrem_adapters.formats.dicom.slices import Slice, slices_of
 from mkrem_adapters.formats.dicom.values import numbers, parts, private
 from mkrem_plugin.arrays import Array
@@ -17,7 +17,7 @@ SIEMENS_PROTOCOL = 0x00291020
 UNITED_IMAGING_SLICES = 0x00651051
 
 
-def tiles_of(header: Dataset, path: Path) -> list[Slice]:
+def tiles_of(header: Dataset, path: File) -> list[Slice]:
     """The slices of a mosaic; none for any other image."""
     if "PerFrameFunctionalGroupsSequence" in header:
         return []
@@ -27,7 +27,7 @@ def tiles_of(header: Dataset, path: Path) -> list[Slice]:
     return _united_imaging_tiles(header, items, path) if items else []
 
 
-def _united_imaging_tiles(header: Dataset, items: list[Dataset], path: Path) -> list[Slice]:
+def _united_imaging_tiles(header: Dataset, items: list[Dataset], path: File) -> list[Slice]:
     """Only the tiles have positions."""
     placed = Dataset(dict(header.items()))
     placed.ImagePositionPatient = [0, 0, 0]

@@ -2,17 +2,27 @@
 
 import logging
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset
 
+from mkrem_adapters.formats.dicom.archive import File
 from mkrem_adapters.formats.dicom.compression import stored_values
+from mkrem_adapters.formats.dicom.exam import read_exam
 from mkrem_adapters.formats.dicom.series import pick_series
 from mkrem_adapters.formats.dicom.slices import Slice, flattened
 from mkrem_adapters.formats.dicom.stack import as_frames, evened, place
-from mkrem_adapters.formats.dicom.timing import decay_correction, earliest, frame_times, tracer_of
-from mkrem_adapters.formats.dicom.values import first_item, lenient, number, read_dataset, text
+from mkrem_adapters.formats.dicom.timing import (
+    bed_positions,
+    earliest,
+    frame_times,
+    gates,
+    over_midnight,
+    scan_start,
+)
+from mkrem_adapters.formats.dicom.values import first_item, lenient, number, parts, read_dataset, text
 from mkrem_adapters.formats.limits import check_image_size
 from mkrem_adapters.formats.positions import ENTRY_CODES, SIDE_CODES, from_code
 from mkrem_adapters.formats.volume import Volume
@@ -25,28 +35,38 @@ log = logging.getLogger(__name__)
 def read_dicom(path: Path, *, series: str | int | None = None) -> Volume:
     """The series in a folder or file, indexed by column, row and slice, with slopes applied."""
     chosen = pick_series(path, series)
-    stacks = as_frames(chosen.slices, path)
+    stacks = as_frames(over_midnight(chosen.slices), path)
     affine, uneven = place(stacks[0], path)
     if len({piece.units for piece in chosen.slices}) > 1:
         raise InputError(f"{path}: the slices of this series are in different units. Export it again.")
     with lenient():
-        header = read_dataset(earliest(stacks[0]).path)
+        first = earliest(stacks[0])
+        header = read_dataset(first.path)
         header = flattened(header, first_item(header, "SharedFunctionalGroupsSequence"))
+        if groups := parts(header, "PerFrameFunctionalGroupsSequence"):
+            header = flattened(header, groups[first.frame])
         _report_missing_ends(header, stacks, path)
         data = _read_pixels(stacks, path)
         data = (data if uneven is None else evened(data, uneven, path)).transpose(0, 3, 2, 1)
-        return Volume(
+        volume = Volume(
             data if len(data) > 1 else data[0],
             affine,
             modality=chosen.modality or None,
             units=chosen.slices[0].units,
-            frames=frame_times(stacks, header, path) if chosen.modality == "PT" else (),
-            decay_correction=decay_correction(header),
             patient_position=_patient_position(header),
             frame_of_reference=text(header, "FrameOfReferenceUID") or None,
             dicom_header=header,
-            half_life=number(tracer_of(header), "RadionuclideHalfLife") or None,
+            **read_exam(header, path),
         )
+        return _with_times(volume, stacks, path) if chosen.modality == "PT" else volume
+
+
+def _with_times(volume: Volume, stacks: list[tuple[Slice, ...]], path: Path) -> Volume:
+    frames = frame_times(stacks, scan_start(volume.dicom_header, volume.half_life), volume.timing.scan_start)
+    beds = bed_positions(stacks, frames)
+    if beds and volume.decay_correction == "NONE":
+        log.warning("%s: its slices were acquired at different times, and decay is not corrected.", path)
+    return replace(volume, frames=frames, gates=gates(stacks), timing=replace(volume.timing, beds=beds))
 
 
 def _report_missing_ends(header: Dataset, stacks: list[tuple[Slice, ...]], path: Path) -> None:
@@ -57,6 +77,7 @@ def _report_missing_ends(header: Dataset, stacks: list[tuple[Slice, ...]], path:
     for keyword, found, what in [
         ("NumberOfSlices", len(stacks[0]), "slices"),
         ("NumberOfTimeSlices", len(stacks), "frames"),
+        ("NumberOfTimeSlots", len(stacks), "gates"),
     ]:
         if (stated := number(header, keyword)) > found:
             log.warning(
@@ -83,7 +104,7 @@ def _read_pixels(stacks: list[tuple[Slice, ...]], path: Path) -> Array:
     return data
 
 
-def _decode(path: Path) -> Array:
+def _decode(path: File) -> Array:
     """A file's stored values, indexed by frame, row and column."""
     syntax = "unknown"
     try:

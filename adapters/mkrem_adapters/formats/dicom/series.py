@@ -4,6 +4,7 @@ import logging
 import math
 import os
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from pydicom import Dataset, uid
 
+from mkrem_adapters.formats.dicom.archive import File, is_zip, members, size_of
 from mkrem_adapters.formats.dicom.mosaic import tiles_of
 from mkrem_adapters.formats.dicom.slices import Slice, slices_of
 from mkrem_adapters.formats.dicom.stack import by_position
@@ -51,9 +53,10 @@ def list_series(path: Path) -> list[dict[str, Any]]:
 
 
 def dicom_files(path: Path, *, series: str | int | None = None) -> list[Path]:
-    """The image files of every series under `path`, or of the one picked."""
+    """The image files of every series under `path`, or of the one picked. Of an archive, the archive."""
     found = find_series(path) if series is None else [pick_series(path, series)]
-    return sorted({piece.path for each in found for piece in each.slices})
+    files = {piece.path for each in found for piece in each.slices}
+    return sorted({file if isinstance(file, Path) else path for file in files})
 
 
 def pick_series(path: Path, wanted: str | int | None) -> Series:
@@ -116,11 +119,11 @@ def find_series(path: Path) -> list[Series]:
     return _numbered([part for series in ordered for part in _split(series)])
 
 
-def _files(path: Path) -> list[Path]:
+def _files(path: Path) -> Sequence[File]:
     if path.name.upper() == "DICOMDIR" and path.is_file():
         path = path.parent
     if not path.is_dir():
-        return [path]
+        return members(path) if is_zip(path) else [path]
     files: list[Path] = []
     for folder, folders, names in os.walk(path):
         folders[:] = [name for name in folders if not name.startswith(".")]
@@ -137,9 +140,9 @@ def _storage_class(header: Dataset) -> str:
     return uid.UID(stated).name.upper()
 
 
-def _open_image(path: Path) -> tuple[Dataset, int] | None:
+def _open_image(path: File) -> tuple[Dataset, int] | None:
     """An image's header, and how many bytes follow it. None for any other file."""
-    size = path.stat().st_size
+    size = size_of(path)
     if not is_dicom(path):
         if path.suffix.lower() in (".dcm", ".ima"):
             log.warning("%s is empty or is not DICOM, and is left out.", path)
@@ -154,7 +157,7 @@ def _open_image(path: Path) -> tuple[Dataset, int] | None:
     return (header, stored) if is_image else None
 
 
-def _check_whole(header: Dataset, stored: int, path: Path) -> None:
+def _check_whole(header: Dataset, stored: int, path: File) -> None:
     syntax = header.file_meta.TransferSyntaxUID
     is_deflated = syntax == uid.DeflatedExplicitVRLittleEndian
     if "Rows" not in header or not (stored or is_deflated):

@@ -1,16 +1,21 @@
 """The slices that one file holds: a classic image, or the frames of an enhanced one."""
 
-import math
+import logging
+import re
 from dataclasses import dataclass
 from datetime import datetime
-from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset
 
-from mkrem_adapters.formats.dicom.values import UNITS, first_item, moment, number, numbers, parts, text
+from mkrem_adapters.formats.dicom.archive import File
+from mkrem_adapters.formats.dicom.values import first_item, moment, number, numbers, parts, text
+from mkrem_adapters.formats.exam import Gate
+from mkrem_adapters.formats.units import DICOM_UNITS, unit_name
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
+
+log = logging.getLogger(__name__)
 
 FUNCTIONAL_GROUPS = (
     "UnassignedSharedConvertedAttributesSequence",
@@ -22,7 +27,11 @@ FUNCTIONAL_GROUPS = (
     "FrameContentSequence",
     "MREchoSequence",
     "MRImageFrameTypeSequence",
+    "CTXRayDetailsSequence",
+    "CardiacSynchronizationSequence",
+    "RespiratorySynchronizationSequence",
 )
+TRIGGERS = ("NominalCardiacTriggerDelayTime", "NominalRespiratoryTriggerDelayTime")  # of enhanced images
 TIME_ORDER = ("TemporalPositionIndex", "TemporalPositionIdentifier", "FrameReferenceTime")
 
 
@@ -30,7 +39,7 @@ TIME_ORDER = ("TemporalPositionIndex", "TemporalPositionIdentifier", "FrameRefer
 class Slice:
     """Where one plane of pixels is stored, and where it lies. Positions are LPS in mm, times in seconds."""
 
-    path: Path
+    path: File
     frame: int  # within the file
     corner: tuple[int, int]  # row and column within the frame; not 0 in a mosaic
     shape: tuple[int, int]  # rows, columns
@@ -41,10 +50,23 @@ class Slice:
     intercept: float
     units: str | None
     contrast: str  # tells echoes apart, and magnitude from phase
-    order: tuple[float, ...]  # sorts the slices at one position by time
+    stated_order: tuple[float, ...]  # by `TIME_ORDER`, or of gates by their index
+    last_order: tuple[float, ...]  # for slices of one time
     acquired: datetime | None
     reference_time: float
     duration: float
+    gate: Gate | None = None
+
+    @property
+    def order(self) -> tuple[float, ...]:
+        """Sorts the slices at one position by time."""
+        acquired = (self.acquired - datetime.min).total_seconds() if self.acquired else 0.0
+        return (*self.stated_order, acquired, *self.last_order)
+
+    @property
+    def height(self) -> float:
+        """Of its middle, along S."""
+        return float(self.position[2] + (np.array(self.shape[::-1]) - 1) / 2 @ self.steps[:, 2])
 
     @property
     def normal(self) -> Array:
@@ -52,7 +74,7 @@ class Slice:
         return normal / np.linalg.norm(normal)
 
 
-def slices_of(header: Dataset, path: Path) -> list[Slice]:
+def slices_of(header: Dataset, path: File) -> list[Slice]:
     """Raises for an image that cannot be part of a volume."""
     if number(header, "SamplesPerPixel", 1) != 1 or "PALETTE" in text(header, "PhotometricInterpretation"):
         raise InputError(f"{path}: this is a colour image. Export the series in grey values.")
@@ -85,7 +107,7 @@ def flattened(header: Dataset, groups: Dataset) -> Dataset:
     return flat
 
 
-def _slice(header: Dataset, path: Path, frame: int) -> Slice:
+def _slice(header: Dataset, path: File, frame: int) -> Slice:
     position = numbers(header, "ImagePositionPatient", 3)
     directions = numbers(header, "ImageOrientationPatient", 6)
     spacing = numbers(header, "PixelSpacing", 2)
@@ -99,6 +121,7 @@ def _slice(header: Dataset, path: Path, frame: int) -> Slice:
         raise InputError(f"{path}: the orientation or pixel spacing is not valid. Export the series again.")
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     acquired = moment(header, "FrameAcquisition") or moment(header, "Acquisition")
+    gate = _gate(header)
     slope, intercept, units = _scaling(header, path)
     echo = number(header, "EffectiveEchoTime") or number(header, "EchoTime")
     kind = text(header, "FrameType") or text(header, "ImageType")
@@ -115,9 +138,10 @@ def _slice(header: Dataset, path: Path, frame: int) -> Slice:
         units=units,
         contrast=f"{kind} {text(header, 'ComplexImageComponent')}".strip()
         + (f" TE {echo:g}" if echo else ""),
-        order=(
-            *(number(header, keyword) for keyword in TIME_ORDER),
-            (acquired - datetime.min).total_seconds() if acquired else 0.0,
+        stated_order=(number(header, "ImageIndex"), gate.delay)
+        if gate
+        else tuple(number(header, keyword) for keyword in TIME_ORDER),
+        last_order=(
             *(number(header, keyword) for keyword in ("TriggerTime", "ImageIndex", "InstanceNumber")),
             *parts(header, "DimensionIndexValues"),
             frame,
@@ -125,10 +149,20 @@ def _slice(header: Dataset, path: Path, frame: int) -> Slice:
         acquired=acquired,
         reference_time=number(header, "FrameReferenceTime") / 1000,
         duration=(number(header, "FrameAcquisitionDuration") or number(header, "ActualFrameDuration")) / 1000,
+        gate=gate,
     )
 
 
-def _scaling(header: Dataset, path: Path) -> tuple[float, float, str | None]:
+def _gate(header: Dataset) -> Gate | None:
+    if text(header, "Modality") != "PT":
+        return None
+    if text(header, "SeriesType").upper().startswith("GATED"):
+        return Gate(number(header, "TriggerTime") / 1000, number(header, "FrameTime") / 1000 or None)
+    trigger = next((keyword for keyword in TRIGGERS if text(header, keyword)), None)
+    return Gate(number(header, trigger) / 1000) if trigger else None
+
+
+def _scaling(header: Dataset, path: File) -> tuple[float, float, str | None]:
     """Slope, intercept, and the unit of the values that they give."""
     for keyword in ("RescaleSlope", "RescaleIntercept"):
         if text(header, keyword) and numbers(header, keyword, 1) is None:
@@ -138,10 +172,17 @@ def _scaling(header: Dataset, path: Path) -> tuple[float, float, str | None]:
     if modality != "PT":
         return slope or 1.0, intercept, "HU" if modality == "CT" and stated in ("", "HU", "US") else None
     if code := text(header, "Units").upper():
-        return slope, intercept, UNITS.get(code, code)
+        return slope, intercept, DICOM_UNITS.get(code, code)
     mapping = first_item(header, "RealWorldValueMappingSequence")  # enhanced PET states its units only here
     real_slope = number(mapping, "RealWorldValueSlope")
-    if real_slope and (slope == 1 or math.isclose(slope, real_slope, rel_tol=1e-4)):
-        unit = text(first_item(mapping, "MeasurementUnitsCodeSequence"), "CodeValue").partition("{")[0]
-        return real_slope, number(mapping, "RealWorldValueIntercept"), unit or None
-    return slope, intercept, UNITS.get(stated)
+    # It applies to the stored values (PS3.3 C.7.6.16.2.11), but a slope of 1 may be meant to follow the rescale.
+    if real_slope == 1 != slope:
+        log.warning("%s: its two scales disagree, so RescaleSlope is applied and the unit is in doubt.", path)
+    elif real_slope:
+        unit = first_item(mapping, "MeasurementUnitsCodeSequence")
+        coded = re.sub(r"\{.*\}", "", text(unit, "CodeValue") or text(unit, "LongCodeValue"))
+        if (
+            unit_name(coded) == "Bq/ml" or stated != "BQML"
+        ):  # of two scales, activity is the one that was measured
+            return real_slope, number(mapping, "RealWorldValueIntercept"), unit_name(coded)
+    return slope, intercept, DICOM_UNITS.get(stated)

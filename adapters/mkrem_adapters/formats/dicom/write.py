@@ -1,8 +1,6 @@
 """Write a volume as a folder of classic DICOM slices."""
 
 import logging
-import math
-from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +8,18 @@ from pydicom import Dataset
 from pydicom.errors import InvalidDicomError
 from pydicom.filereader import read_file_meta_info
 
+from mkrem_adapters.formats.dicom.exam import with_own_header, with_source
 from mkrem_adapters.formats.dicom.headers import (
     IMPLEMENTATION,
     STORAGE_CLASSES,
-    date_and_time,
-    decimal,
     new_uid,
     series_header,
 )
-from mkrem_adapters.formats.dicom.values import lenient, moment
+from mkrem_adapters.formats.dicom.pet_header import in_dicom_terms, set_slice_time
+from mkrem_adapters.formats.dicom.values import decimal, lenient
 from mkrem_adapters.formats.output import staged_folder
-from mkrem_adapters.formats.volume import RAS_TO_LPS, Frame, Volume
-from mkrem_plugin.arrays import Array, require_finite
+from mkrem_adapters.formats.volume import AIR, RAS_TO_LPS, Volume, without_nan
+from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -32,19 +30,25 @@ SLOPE_SPREAD = 2.5e-7  # dcm2niix takes slopes that lie closer than this as equa
 
 def write_dicom(volume: Volume, path: Path, *, source: Volume | None = None) -> None:
     """Write a PET series, unless `volume` says that it is MR or CT."""
-    modality = volume.modality or ("CT" if volume.units == "HU" else "PT")
+    modality = volume.modality or ("CT" if volume.outside == AIR else "PT")
     if modality not in STORAGE_CLASSES:
         raise InputError(f"{path}: DICOM is written for PET, MR and CT, not for {modality}. Write NIfTI.")
     if volume.modality is None:
         log.info("%s: the image does not state its modality, and is written as %s.", path, modality)
-    require_finite(volume.data, f"{path}: DICOM needs finite values, but the image")
+    if source is None or source.dicom_header is None:
+        source = volume
+    missing = np.count_nonzero(np.isnan(volume.data))
+    volume = without_nan(volume, f"{path}: DICOM needs finite values, but the image")
+    if missing:
+        log.warning("%s: DICOM cannot hold NaN, so %d voxels become %g.", path, missing, volume.outside)
+    volume = with_source(with_own_header(volume), with_own_header(source))
+    if modality == "PT":
+        volume = in_dicom_terms(volume, path)
     data, affine = _as_slices(volume, path, axial=modality == "PT")
     if len(data) * data.shape[1] > MOST_IMAGES:
         raise InputError(
             f"{path}: a series holds at most {MOST_IMAGES:,} slices over all frames. Write NIfTI."
         )
-    if source is None or source.dicom_header is None:
-        source = volume
     if len({volume.frame_of_reference, source.frame_of_reference} - {None}) > 1:
         log.warning(
             "%s: the image takes the frame of reference of another series, but is not moved. "
@@ -52,13 +56,17 @@ def write_dicom(volume: Volume, path: Path, *, source: Volume | None = None) -> 
             path,
         )
     with lenient(), staged_folder(path) as folder:
-        header = series_header(volume, source, modality)
+        header = series_header(volume, source, modality, path)
         _set_grid(header, data, affine)
         slopes = _slopes(data, each_slice=modality == "PT")
         for time, frame in enumerate(data):
-            _set_time(header, volume, time)
             for height, plane in enumerate(frame):
                 index = time * len(frame) + height + 1
+                if modality == "PT":
+                    middle = [(plane.shape[1] - 1) / 2, (plane.shape[0] - 1) / 2, height, 1]
+                    set_slice_time(header, volume, time, affine[2] @ middle)
+                else:
+                    header.AcquisitionNumber = time + 1
                 _set_slice(header, index, affine[:3] @ [0, 0, height, 1], plane, slopes[time, height])
                 header.save_as(folder / f"{modality}{index:05}.dcm", enforce_file_format=True)
 
@@ -127,30 +135,8 @@ def _set_grid(header: Dataset, data: Array, affine: Array) -> None:
         header.NumberOfSlices = data.shape[1]
         if header.SeriesType[0] == "DYNAMIC":
             header.NumberOfTimeSlices = len(data)
-
-
-def _set_time(header: Dataset, volume: Volume, index: int) -> None:
-    if header.Modality != "PT":
-        header.AcquisitionNumber = index + 1
-        return
-    frame, zero = volume.frames[index] if volume.frames else None, moment(header, "Series")
-    header.FrameReferenceTime = decimal(1000 * (frame.start + frame.duration / 2) if frame else index)
-    header.ActualFrameDuration = round(1000 * frame.duration) if frame else None
-    header.AcquisitionDate = header.AcquisitionTime = None
-    if frame and zero:
-        header.AcquisitionDate, header.AcquisitionTime = date_and_time(zero + timedelta(seconds=frame.start))
-    if header.DecayCorrection != "NONE":
-        header.DecayFactor = decimal(_decay_factor(frame, volume.half_life))
-
-
-def _decay_factor(frame: Frame | None, half_life: float | None) -> float:
-    """What brings a frame's mean activity back to the start of the scan; 1 if that is not known."""
-    if frame is None or not half_life or frame.duration <= 0:
-        return 1.0
-    rate = math.log(2) / half_life
-    return (
-        math.exp(min(rate * frame.start, 100)) * rate * frame.duration / -math.expm1(-rate * frame.duration)
-    )
+        elif header.SeriesType[0] == "GATED":
+            header.NumberOfRRIntervals, header.NumberOfTimeSlots = 1, len(data)
 
 
 def _set_slice(header: Dataset, index: int, position: Array, plane: Array, slope: float) -> None:

@@ -3,9 +3,15 @@
 from mkrem_adapters.formats.interfile.header import is_interfile
 from mkrem_adapters.formats.interfile.image import read_interfile_image, write_interfile_image
 from mkrem_adapters.formats.interfile.sinogram import read_interfile_sinogram, write_interfile_sinogram
-from mkrem_adapters.formats.interfile.storage import data_file_for, interfile_files, interfile_kind
+from mkrem_adapters.formats.interfile.storage import (
+    check_data_replaceable,
+    data_file_for,
+    interfile_files,
+    interfile_kind,
+)
 
 __all__ = [
+    "check_data_replaceable",
     "data_file_for",
     "interfile_files",
     "interfile_kind",

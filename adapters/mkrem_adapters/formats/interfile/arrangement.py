@@ -24,6 +24,11 @@ class Arrangement:
         timing_bins = layout.tof.bins if layout.tof else 1
         return cls(layout, tuple(range(timing_bins)), tuple(range(len(layout.segments))), by_view=True)
 
+    def stored_planes(self) -> list[int]:
+        """The layout's planes in the file's order."""
+        planes, by_segment = range(self.layout.planes), self.layout.segment_planes()
+        return [plane for segment in self.segments for plane in planes[by_segment[segment]]]
+
     def blocks(self, offset: int, item_size: int) -> list[Block]:
         row, views = self.layout.bins * item_size, self.layout.views
         segment_planes = self.layout.segment_planes()

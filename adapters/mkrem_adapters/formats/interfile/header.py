@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 from mkrem_adapters.formats.text import decode
 from mkrem_plugin.errors import InputError
@@ -24,17 +25,26 @@ def plain(text: str) -> str:
     return re.sub(r"[\s!%_\ufeff\u200b]", "", text).lower()
 
 
+class Payload(NamedTuple):
+    """The stretch of a file, in bytes, that holds the data of a header."""
+
+    file: Path
+    offset: int
+    size: int
+
+
 class Header:
     """Values by key and index. An absent or empty key gives `None`; `[1]` and no index mean the same.
 
     Errors do not name the file: use it inside `blaming(path)`.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: bytes | None = None) -> None:
+        """`text` is that of a header inside the file `path`."""
         self.path = path
         self.lines: list[tuple[str, str]] = []  # each plain key with its whole line
         self._values: dict[tuple[str, int], list[str]] = {}
-        start = _start(path, MAX_HEADER_BYTES + 1)
+        start = _start(path, MAX_HEADER_BYTES + 1) if text is None else text
         entries = _entries(start)
         if not entries or plain(entries[0][0]) != "interfile":
             cause = "it does not start with '!INTERFILE :='" if start else "it is empty"
@@ -51,6 +61,10 @@ class Header:
             raise InputError(
                 f"the header is longer than the limit of {MAX_HEADER_BYTES:,} bytes. Check the file."
             )
+
+    def payload(self) -> Payload | None:
+        """Where a container keeps the data. A plain header names their file instead."""
+        return None
 
     @property
     def is_siemens(self) -> bool:

@@ -1,12 +1,15 @@
 """Interfile images. x is fastest in the file, and the axes are the scanner's."""
 
+import json
 import logging
 import math
 from pathlib import Path
 
 import numpy as np
 
-from mkrem_adapters.formats.interfile import exam, storage
+from mkrem_adapters.formats.bids.extras import extra_fields, with_extra_fields
+from mkrem_adapters.formats.bids.fields import Fields
+from mkrem_adapters.formats.interfile import exam, storage, times
 from mkrem_adapters.formats.interfile.header import Header, write_header
 from mkrem_adapters.formats.limits import MAX_LENGTH, check_image_size
 from mkrem_adapters.formats.output import staged
@@ -18,6 +21,7 @@ from mkrem_adapters.formats.positions import (
     scanner_affine,
 )
 from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.units import DICOM_UNITS, becquerels_per_ml, unit_name
 from mkrem_adapters.formats.volume import Volume
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
@@ -25,8 +29,15 @@ from mkrem_plugin.errors import InputError
 log = logging.getLogger(__name__)
 
 _MODALITIES = {"pt": "PT", "pet": "PT", "mr": "MR", "ct": "CT", "nm": "NM", "nucmed": "NM"}
-_UNITS = {"bq/ml": "Bq/ml", "bq/cc": "Bq/ml", "1/cm": "1/cm", "1/mm": "1/mm", "hu": "HU"}
-_DECAY_CORRECTIONS = {"none": "NONE", "start": "START", "scanstart": "START", "admin": "ADMIN"}
+_FACTS = "further facts"  # a key of our own, with the JSON that a sidecar would hold
+_CORRECTIONS = {  # by a word in Siemens' names for them
+    "attenuation": "ATTN",
+    "scatter": "SCAT",
+    "deadtime": "DTIM",
+    "random": "RAN",
+    "normali": "NORM",
+    "arccorrection": "RADL",
+}
 
 
 class InterfileImage(Volume):
@@ -49,16 +60,35 @@ def read_interfile_image(path: str | Path) -> Volume:
             log.warning(
                 "%s is Siemens' own image, read with STIR's axes. Check its orientation, or use DICOM.", path
             )
-        return InterfileImage(
+        scan = exam.read_acquisition(header)
+        decay_correction, timing = times.read_decay(header, scan.timing, scan.half_life)
+        is_pet = header.is_siemens and header.word("imaging modality") == "" and scan.tracer.dose
+        volume = InterfileImage(
             data=data if count > 1 else data[0],
             affine=scanner_affine(known_position(stated, path), voxel_size, first_voxel),
-            modality=_MODALITIES.get(header.word("imaging modality")),
-            units=header.text("image units") or _UNITS.get(header.word("quantification units")),
+            modality="PT" if is_pet else _MODALITIES.get(header.word("imaging modality")),
+            units=header.text("image units") or _stated_units(header),
             frames=tuple(filter(None, frames)) if all(frames) else (),
-            decay_correction=_DECAY_CORRECTIONS.get(header.word("decay correction")),
+            decay_correction=decay_correction,
             patient_position=stated,
-            half_life=exam.read_acquisition(header).half_life,
+            half_life=scan.half_life,
+            timing=timing,
+            tracer=scan.tracer,
+            patient=scan.patient,
+            corrections=_corrections(header),
         )
+        return with_extra_fields(volume, Fields.parse(header.text(_FACTS) or "{}", path))
+
+
+def _stated_units(header: Header) -> str | None:
+    """Under 'quantification units' STIR gives a factor, and others a unit."""
+    unit = unit_name(header.value("quantification units") or header.value("units"))
+    return unit if becquerels_per_ml(unit) or unit in (*DICOM_UNITS.values(), "1/mm", "HU") else None
+
+
+def _corrections(header: Header) -> tuple[str, ...] | None:
+    listed = header.word("applied corrections")
+    return tuple(term for word, term in _CORRECTIONS.items() if word in listed) if listed else None
 
 
 def _shape(header: Header) -> tuple[int, ...]:
@@ -69,6 +99,8 @@ def _shape(header: Header) -> tuple[int, ...]:
     for axis, name in enumerate("xyz", 1):
         if header.word("matrix axis label", axis) not in ("", name):
             raise header.bad("matrix axis label", axis, f"'{name}': only the order x, y, z is supported")
+    if header.word("slice orientation") in ("coronal", "sagittal"):
+        raise header.bad("slice orientation", 1, "transverse; for any other use NIfTI or DICOM")
     if header.numbers("image orientation") not in ([], [1, 0, 0, 0, 1, 0]):
         raise header.bad("image orientation", 1, "{1,0,0,0,1,0}; for any other use the DICOM series")
     return tuple(header.integer("matrix size", axis) for axis in (1, 2, 3))
@@ -98,10 +130,27 @@ def _read_frames(header: Header, shape: tuple[int, ...], count: int) -> Array:
         factors = storage.scale_factors(header, number)
         if len(factors) not in (1, shape[2]):
             raise header.bad("image scaling factor", number, f"one factor, or {shape[2]}: one for each plane")
+        slope, intercept = _rescaling(header, number)
         with np.errstate(over="ignore", invalid="ignore"):
             data[number - 1] = np.memmap(path, stored, "r", offset, shape[::-1]).T
             data[number - 1] *= np.array(factors, np.float32)
+            if (slope, intercept) != (1, 0):
+                data[number - 1] = data[number - 1] * slope + intercept
     return data
+
+
+def _rescaling(header: Header, frame: int) -> tuple[float, float]:
+    """The slope and the intercept, under the keys of Siemens, PMOD or XMedCon. One of each serves all frames."""
+
+    def stated(*keys: str) -> float | None:
+        values = (header.number(key, index) for key in keys for index in (frame, 1))
+        return next((value for value in values if value is not None), None)
+
+    slope = stated("image slope", "data rescale slope")
+    intercept = stated("image intercept", "data rescale offset", "NUD/rescale intercept")
+    if slope is None and storage.scale_factors(header, frame) == [1]:  # else XMedCon gives the factor twice
+        slope = stated("NUD/rescale slope")
+    return slope or 1.0, intercept or 0.0
 
 
 def write_interfile_image(volume: Volume, path: str | Path) -> None:
@@ -109,7 +158,12 @@ def write_interfile_image(volume: Volume, path: str | Path) -> None:
     path = Path(path)
     position = volume.patient_position or ""
     if position not in RAS_SIGNS:
-        log.info("%s: its voxels are ordered for a patient who lies head first, supine.", path)
+        lost = f"Interfile cannot hold the patient position {position}, so " if position else ""
+        log.log(
+            logging.WARNING if position else logging.INFO,
+            "%s: %sits voxels are ordered for a patient who lies head first, supine.",
+            *(path, lost),
+        )
         position = DEFAULT_POSITION
     with blaming(path):
         try:
@@ -142,7 +196,9 @@ def write_interfile_image(volume: Volume, path: str | Path) -> None:
         ]
         lines += [f"radionuclide halflife (sec) [1] := {volume.half_life:.12g}"] if volume.half_life else []
         lines += [f"image units := {volume.units}"] if volume.units else []
-        lines += [f"decay correction := {volume.decay_correction}"] if volume.decay_correction else []
+        lines += times.decay_lines(volume) + times.exam_lines(volume.timing, volume.tracer, volume.patient)
+        if facts := extra_fields(volume):
+            lines.append(f"{_FACTS} := {json.dumps(facts, default=lambda number: number.item())}")
         with staged(path) as scratch:
             with storage.data_file_for(scratch).open("wb") as file:
                 for frame in frames:

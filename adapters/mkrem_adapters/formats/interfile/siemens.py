@@ -21,8 +21,7 @@ _LABELS = (
 def read_arrangement(header: Header) -> Arrangement:
     if header.text("number of normalization components"):
         raise InputError(
-            "Siemens' normalisation components are not supported. "
-            "Expand them to a sinogram first, with the vendor's e7 tools or with STIR."
+            "it holds Siemens' normalisation components, which are no sinogram. Give it as --norm."
         )
     dimensions = header.integer("number of dimensions")
     if dimensions not in (3, 4):
@@ -66,6 +65,12 @@ def read_listmode_arrangement(header: Header) -> Arrangement:
     return _arrangement(_read_span(header, bins=bins, views=views), _model(header), timing_bins)
 
 
+def read_norm_arrangement(header: Header, *, bins: int) -> Arrangement:
+    """The sinogram whose planes a normalisation's axial factors count through."""
+    model = _model(header)
+    return _arrangement(_read_span(header, bins=bins, views=model.detectors_per_ring // 2), model, 1)
+
+
 def _arrangement(layout: SinogramLayout, model: Model, timing_bins: int) -> Arrangement:
     """Siemens stores segments and timing bins from the middle outwards, and plane by plane."""
     if timing_bins > 1:
@@ -103,6 +108,11 @@ def read_data_types(header: Header) -> list[str]:
     if count > 8:
         raise header.bad("number of scan data types", 1, "at most 8")
     return [header.word("scan data type description", number) for number in range(1, count + 1)]
+
+
+def read_rescaling(header: Header) -> tuple[float, float]:
+    """The slope and the intercept that turn stored numbers into values."""
+    return header.number("image slope") or 1.0, header.number("image intercept") or 0.0
 
 
 def _model(header: Header) -> Model:

@@ -22,7 +22,8 @@ _NOT_INHERITED = re.compile(
     plain(
         "interfile|name of data file|image|number (format|of bytes|of time frames)|data|quantification units"
         "|compression|patient|radionuclide|isotope|calibration factor|start (horizontal|vertical)"
-        "|study (date|time)|(maximum|minimum) pixel"
+        "|study (date|time)|(maximum|minimum) pixel|relative time of|radiopharmaceutical|tracer"
+        "|(number of )?energy window|bucket singles|gantry offset|effects held"
     )
 )
 
@@ -41,11 +42,13 @@ def read_arrangement(header: Header) -> Arrangement:
     return (siemens if is_siemens else stir).read_arrangement(header)
 
 
-def read_interfile_sinogram(path: str | Path, *, frame: int | None = None) -> Sinogram:
-    """`frame` counts from 1, and is needed only for a file of several time frames."""
+def read_interfile_sinogram(
+    path: str | Path, *, frame: int | None = None, header: Header | None = None
+) -> Sinogram:
+    """`frame` counts from 1, and is needed only for a file of several time frames. `header` is a container's."""
     path = Path(path)
     with blaming(path):
-        header = Header(path)
+        header = header or Header(path)
         arrangement, stored = read_arrangement(header), storage.stored_type(header)
         frames, types = exam.count_frames(header), siemens.read_data_types(header)
         if (frame is None and frames > 1) or not 1 <= (1 if frame is None else frame) <= frames:
@@ -67,15 +70,17 @@ def read_interfile_sinogram(path: str | Path, *, frame: int | None = None) -> Si
             if len(factors) > 1:
                 raise header.bad("image scaling factor", index + 1, "one factor for the whole sinogram")
             blocks = sets[index].blocks(offsets[index], stored.itemsize)
+            slope, intercept = siemens.read_rescaling(header)
+            shape = sets[index].layout.shape
             return MappedSinogram(
-                data_file.absolute(), sets[index].layout.shape, stored, blocks, factors.pop()
+                data_file.absolute(), shape, stored, blocks, factors.pop() * slope, intercept
             )
 
         return Sinogram(
             layout=arrangement.layout,
             data=mapped(types.index("prompts") if len(types) > 1 else (frame or 1) - 1),
             delayeds=mapped(delayed.index(True)) if any(delayed) else None,
-            files=(path, data_file),
+            files=tuple(dict.fromkeys([header.path, data_file])),
             **vars(exam.read_acquisition(header, frame or 1)),
         )
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mkrem_adapters.formats.interfile.header import Header
+from mkrem_adapters.formats.interfile.header import Header, Payload
 from mkrem_adapters.formats.scan import blaming
 from mkrem_plugin.errors import InputError
 
@@ -50,6 +50,23 @@ def data_file_for(header: str | Path) -> Path:
     path = Path(header)
     suffix = {".hs": ".s", ".hv": ".v"}.get(path.suffix.lower())
     return path.with_suffix(suffix) if suffix else path.with_name(path.name + ".raw")
+
+
+def check_data_replaceable(header: Path) -> None:
+    """Raise if the data of the output `header` would replace a file that is not the earlier output's.
+
+    ECAT images end in .v too, and Siemens keeps its own data in .v and .s.
+    """
+    data = data_file_for(header)
+    if not os.path.lexists(data):
+        return
+    with suppress(InputError, OSError):
+        if find_data_file(Header(header)).samefile(data):
+            return
+    raise InputError(
+        f"{header}: its data would replace {data}, which no header of this name describes. "
+        "Choose another name, or remove that file."
+    )
 
 
 def storage_lines(header: Path) -> list[str]:
@@ -118,8 +135,7 @@ def locate_data_sets(header: Header, sizes: list[int]) -> tuple[Path, list[int]]
         if offset < end:
             raise InputError("the data sets overlap. Check 'data offset in bytes' and the matrix sizes.")
         end = offset + size
-    path = find_data_file(header)
-    length = path.stat().st_size
+    path, start, length = find_payload(header)
     if length < end:
         raise InputError(
             f"the data file {path} has {length:,} bytes, but the header describes {end:,}. "
@@ -127,7 +143,14 @@ def locate_data_sets(header: Header, sizes: list[int]) -> tuple[Path, list[int]]
         )
     if length > end:
         log.warning("%s has %d bytes more than %s describes: ignoring them.", path, length - end, header.path)
-    return path, offsets
+    return path, [start + offset for offset in offsets]
+
+
+def find_payload(header: Header) -> Payload:
+    if payload := header.payload():
+        return payload
+    file = find_data_file(header)
+    return Payload(file, 0, file.stat().st_size)
 
 
 def find_data_file(header: Header) -> Path:

@@ -4,12 +4,11 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
-import numpy as np
-
+from mkrem_adapters.formats.listmode.singles import Singles
 from mkrem_adapters.formats.scan import Acquisition, blaming
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.arrays import Array
@@ -19,6 +18,7 @@ log = logging.getLogger(__name__)
 
 MAX_LISTMODE_BYTES = 2**38
 EVENTS_AT_ONCE = 2**20
+PAUSE = 1000  # ms; a shorter stretch without a record may only lack events
 
 
 class Chunk(NamedTuple):
@@ -41,7 +41,10 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ListMode(Acquisition, ABC):
-    """An opened list-mode file. `frame` is the time that it records; `prompts` and `delayeds` are its counts."""
+    """An opened list-mode file. `frame` is the time that it records; `prompts` and `delayeds` are its counts.
+
+    Frames count from the moment when the file's clock, by which `chunks` and `singles` go, reads `zero` ms.
+    """
 
     format: ClassVar[str]
     has_sinogram_addresses: ClassVar[bool]
@@ -51,6 +54,8 @@ class ListMode(Acquisition, ABC):
     prompts: int
     delayeds: int
     chunks: tuple[Chunk, ...]
+    singles: Singles | None = None
+    zero: int = 0
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -72,18 +77,35 @@ class ListMode(Acquisition, ABC):
 
     def events(self, frame: Frame | None = None) -> Iterator[tuple[Array, Array]]:
         """Prompts and delayeds in the format's own encoding. A frame holds its start, but not its end."""
-        start, stop = milliseconds(frame) if frame else (0, math.inf)
+        for events, _, is_prompt in self.batches(frame):
+            yield events[is_prompt], events[~is_prompt]
+
+    def batches(self, frame: Frame | None = None, *, rate: float = math.inf) -> Iterator[Batch]:
+        """The same with their times, from time zero. Of each chunk, only the first `rate` a second are read."""
+        start, stop = self._by_clock(frame) if frame else (0, math.inf)
         for chunk in self.chunks:
             if chunk.latest < start or chunk.earliest >= stop:
                 continue
+            size = math.ceil(min(chunk.size, rate * (chunk.latest - chunk.earliest + 1) / 1000))
             with blaming(self.files[-1]):
-                events, times, is_prompt = self.read(chunk)
-            inside = (
-                np.True_
-                if start <= chunk.earliest and chunk.latest < stop
-                else (start <= times) & (times < stop)
-            )
-            yield events[is_prompt & inside], events[~is_prompt & inside]
+                batch = self.read(chunk._replace(size=size))
+            if chunk.earliest < start or stop <= chunk.latest:
+                inside = (start <= batch.times) & (batch.times < stop)
+                batch = Batch(*(each[inside] for each in batch))
+            yield batch._replace(times=batch.times - self.zero) if self.zero else batch
+
+    def from_its_start(self) -> Self:
+        """The same events, with time zero at the start of the recording."""
+        start = milliseconds(self.frame)[0]
+        return replace(self, frame=Frame(0.0, self.frame.duration), zero=self.zero + start)
+
+    def singles_in(self, frame: Frame | None) -> tuple[float, ...] | None:
+        """Each bucket's mean singles a second, if the file holds any."""
+        return self.singles.mean(*self._by_clock(frame or self.frame)) if self.singles else None
+
+    def _by_clock(self, frame: Frame) -> tuple[int, int]:
+        start, stop = milliseconds(frame)
+        return start + self.zero, stop + self.zero
 
     def recorded(self, frame: Frame | None) -> Frame:
         """The part of `frame` that the file records, so that its duration goes with its counts."""
@@ -109,6 +131,17 @@ def milliseconds(frame: Frame) -> tuple[int, int]:
     """A frame's first ms, and the first after it. Rounding keeps 0.1 + 0.2 s from passing 300 ms."""
     start, stop = (math.ceil(round(1000 * time, 5)) for time in (frame.start, frame.start + frame.duration))
     return start, stop
+
+
+def warn_of_pauses(path: Path, starts: Array, stops: Array) -> None:
+    """`starts` and `stops` bound the stretches, in ms, for which the file has no record."""
+    if (long := stops - starts > PAUSE).any():
+        first = int(long.argmax())
+        log.warning(
+            "%s records nothing for %g s in all, first from %g to %g s by its clock. That counts as scan time, so "
+            "the values of a frame that holds it are too low. Choose --frames that leave it out.",
+            path, (stops - starts)[long].sum() / 1000, starts[first] / 1000, stops[first] / 1000,
+        )  # fmt: skip
 
 
 def frame_of(start: int, stop: int) -> Frame:

@@ -43,6 +43,15 @@ class EventModel:
     """The system model of a PETSIRD file on `grid`: lines between crystal centres, efficiencies and attenuation.
 
     `mu` is in 1/mm, on `mu_grid` or else on `grid`. `fwhm` is the resolution model's width in mm.
+
+    Examples:
+        >>> from mkrem_adapters.formats.listmode import EventModel, event_placement, open_listmode
+        >>> from mkrem_plugin import MKREM
+        >>> listmode = open_listmode("scan.petsird")
+        >>> model = EventModel(listmode, event_placement(listmode, voxel_size=8.0).grid)
+        >>> events = model.events()
+        >>> terms = {"multiplicative": events.multiplicative, "background": events.background}
+        >>> image = MKREM(events.projector, sensitivity=model.sensitivity(), **terms).run(2)
     """
 
     def __init__(
@@ -69,31 +78,31 @@ class EventModel:
             )
         image = np.zeros(grid.shape)
         for first, second, efficiency in crystals.lines():
-            start, end = crystals.positions[first], crystals.positions[second]
-            image += ListModeProjector(start, end, grid).adjoint(efficiency * self._survival(start, end))
+            start, end, survival = self._lines(first, second, np.zeros(len(first), int))
+            image += ListModeProjector(start, end, grid).adjoint(efficiency * survival)
             if progress:
                 progress(float(first[-1] / crystals.crystals[-1]) ** 2)
         if np.any(self._fwhm):
             image = GaussianBlur(grid.shape, grid.voxel_size, self._fwhm).adjoint(image)
-        if (radius := _bore_radius(crystals)) is not None:
+        if (radius := bore_radius(crystals)) is not None:
             image[np.hypot(grid.centres(0)[:, None], grid.centres(1)) > radius] = 0
         return image.astype(np.float32)
 
     def events(self, frame: Frame | None = None) -> Events:
         """The prompts of `frame`, or of the whole file. Only these are held in memory."""
         listmode, crystals = self._listmode, self._crystals
-        prompts, fans = self._read(frame)
-        efficiency = crystals.efficiency(prompts["first"], prompts["second"])
-        usable = (efficiency > 0) & self._has_length(prompts)
-        if not usable.all():
+        prompts, fans, unusable = usable_prompts(listmode, frame)
+        if unusable:
             log.warning(
                 "%s: leaving out %d prompts between crystals that cannot detect a pair.",
-                listmode.files[0], len(usable) - np.count_nonzero(usable),
-            )  # fmt: skip
-        pairs = listmode.pair_numbers(prompts)
-        order = np.flatnonzero(usable)[np.argsort(pairs[usable], kind="stable")]
-        prompts, efficiency, pairs = prompts[order], efficiency[order], pairs[order]
-        start, end = crystals.positions[prompts["first"]], crystals.positions[prompts["second"]]
+                listmode.files[0],
+                unusable,
+            )
+        efficiency, pairs = (
+            crystals.efficiency(prompts["first"], prompts["second"]),
+            listmode.pair_numbers(prompts),
+        )
+        start, end, survival = self._lines(prompts["first"], prompts["second"], prompts["time"].astype(int))
         parts = []
         for pair in np.unique(pairs) if len(pairs) else [0]:
             run = slice(*np.searchsorted(pairs, [pair, pair + 1]))
@@ -106,27 +115,7 @@ class EventModel:
             timing_bins = np.array([each.bins if each.tof else 1 for each in listmode.timings])[pairs]
             background = (rates[prompts["first"]] * rates[prompts["second"]] / timing_bins).astype(np.float32)
         projector = parts[0] if len(parts) == 1 else JoinedProjector(parts)
-        return Events(
-            projector, efficiency * self._survival(start, end), background, listmode.recorded(frame)
-        )
-
-    def _read(self, frame: Frame | None) -> tuple[Array, Array]:
-        """The prompts, and how many delayeds each detection bin took part in."""
-        kept, count, fans = [np.zeros(0, EVENT)], 0, np.zeros(len(self._crystals.positions))
-        for prompts, delayeds in self._listmode.events(frame):
-            kept.append(prompts)
-            if (count := count + len(prompts)) > MAX_EVENTS:
-                raise InputError(
-                    f"{self._listmode.files[0]}: a frame has more prompts than the limit of {MAX_EVENTS:,}. "
-                    "Use shorter frames, or `mkrem histogram`."
-                )
-            for end in ("first", "second"):
-                fans += np.bincount(delayeds[end], minlength=len(fans))
-        return np.concatenate(kept), fans
-
-    def _has_length(self, events: Array) -> Array:
-        positions = self._crystals.positions
-        return np.asarray((positions[events["first"]] != positions[events["second"]]).any(axis=1))
+        return Events(projector, efficiency * survival, background, listmode.recorded(frame))
 
     def _singles(self, fans: Array) -> Array:
         """From the efficiencies, refined by energy window and type, then by module, then bin by bin."""
@@ -150,10 +139,37 @@ class EventModel:
             start, end, self._grid, tof=timing.tof, tof_bins=timing_bins, fwhm=self._fwhm
         )
 
-    def _survival(self, start: Array, end: Array) -> Array:
-        if self._mu is None:
-            return np.ones(len(start), np.float32)
-        return attenuation_factors(ListModeProjector(start, end, self._mu_grid), self._mu)
+    def _lines(self, first: Array, second: Array, times: Array) -> tuple[Array, Array, Array]:
+        """The starts and ends of the lines between crystals at these times, and the share of pairs that survive."""
+        start, end = self._crystals.positions[first], self._crystals.positions[second]
+        return start, end, surviving(start, end, self._mu, self._mu_grid)
+
+
+def usable_prompts(listmode: Petsird, frame: Frame | None) -> tuple[Array, Array, int]:
+    """The prompts in the order of `Events`; how many delayeds each detection bin took part in; and how many
+    prompts are left out, since their crystals cannot detect a pair.
+    """
+    crystals = listmode.crystals
+    kept, count, fans = [np.zeros(0, EVENT)], 0, np.zeros(len(crystals.positions))
+    for prompts, delayeds in listmode.events(frame):
+        if (count := count + len(prompts)) > MAX_EVENTS:
+            raise InputError(
+                f"{listmode.files[0]}: a frame has more prompts than the limit of {MAX_EVENTS:,}. "
+                "Use shorter frames, or `mkrem histogram`."
+            )
+        first, second = prompts["first"], prompts["second"]
+        has_length = (crystals.positions[first] != crystals.positions[second]).any(axis=1)
+        kept.append(prompts[has_length & (crystals.efficiency(first, second) > 0)])
+        for end in ("first", "second"):
+            fans += np.bincount(delayeds[end], minlength=len(fans))
+    usable = np.concatenate(kept)
+    return usable[np.argsort(listmode.pair_numbers(usable), kind="stable")], fans, count - len(usable)
+
+
+def surviving(start: Array, end: Array, mu: Array | None, grid: ImageGrid) -> Array:
+    if mu is None:
+        return np.ones(len(start), np.float32)
+    return attenuation_factors(ListModeProjector(start, end, grid), mu)
 
 
 def event_placement(
@@ -162,6 +178,11 @@ def event_placement(
     """The voxels of `like`, or a grid over the field of view. Patient coordinates share the gantry's origin.
 
     By default a voxel is half as wide as a crystal.
+
+    Examples:
+        >>> from mkrem_adapters.formats.listmode import event_placement, open_listmode
+        >>> event_placement(open_listmode("scan.petsird"), voxel_size=4.0).grid.voxel_size
+        (4.0, 4.0, 4.0)
     """
     crystals = _with_crystals(listmode).crystals
     reach = np.abs(crystals.positions).max(axis=0).astype(float)
@@ -170,7 +191,7 @@ def event_placement(
         size = np.array(
             ImageGrid((1, 1, 1), crystals.width / 2 if voxel_size is None else voxel_size).voxel_size
         )
-        reach[:2] = _bore_radius(crystals) or reach[:2]
+        reach[:2] = bore_radius(crystals) or reach[:2]
         grid = checked_grid(2 * np.ceil(reach / size - 1e-3) + 1, size)
         return Placement(grid, scanner_affine(position, size, grid.origin + crystals.centre), position)
     position = agreed_position(like, listmode.patient_position)
@@ -191,7 +212,7 @@ def _with_crystals(listmode: ListMode) -> Petsird:
     return listmode
 
 
-def _bore_radius(crystals: Crystals) -> float | None:
+def bore_radius(crystals: Crystals) -> float | None:
     """`None` if the crystals form no ring, as with flat panels."""
     x, y, _ = crystals.positions[crystals.types == crystals.main_type].T
     angles, radii = np.sort(np.arctan2(y, x)), np.hypot(x, y)

@@ -4,10 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from mkrem_adapters.formats import interfile
+from mkrem_adapters.formats.interfile.storage import kind_of
 from mkrem_adapters.formats.listmode.base import ListMode
 from mkrem_adapters.formats.listmode.petlink import open_petlink
 from mkrem_adapters.formats.listmode.petsird import is_petsird, open_petsird
 from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.siemens.containers import find_container, open_header
 from mkrem_plugin.errors import InputError
 
 _PETLINK_SUFFIXES = (".l", ".lm", ".lst", ".bf")
@@ -15,22 +17,27 @@ _MOST_NEIGHBOURS = 1000
 
 
 def is_listmode(path: str | Path) -> bool:
-    """Whether the file is PETSIRD, or the header or the data of PETLINK."""
+    """Whether the file is PETSIRD, or the header, the data or the container of PETLINK."""
     path = Path(path)
-    if interfile.is_interfile(path):
-        return interfile.interfile_kind(path) == "listmode"
+    if interfile.is_interfile(path) or find_container(path):
+        return kind_of(open_header(path)) == "listmode"
     return is_petsird(path) or path.suffix.lower() in (*_PETLINK_SUFFIXES, ".petsird")
 
 
 def open_listmode(path: str | Path) -> ListMode:
-    """Open PETSIRD, or PETLINK by its header or its data file. The file is read through once."""
+    """Open PETSIRD, or PETLINK by its header, data file or container. The file is read through once.
+
+    Examples:
+        >>> from mkrem_adapters.formats.listmode import open_listmode
+        >>> listmode = open_listmode("scan.l.hdr")
+    """
     path = Path(path)
     if is_petsird(path):
         return open_petsird(path)
     with blaming(path):
-        if not interfile.is_interfile(path):
+        if not (interfile.is_interfile(path) or find_container(path)):
             return open_petlink(_header_beside(path))
-        if (kind := interfile.interfile_kind(path)) != "listmode":
+        if (kind := kind_of(open_header(path))) != "listmode":
             raise InputError(f"this header describes {kind} data, but list mode is needed here.")
     return open_petlink(path)
 
@@ -62,7 +69,7 @@ def _header_beside(path: Path) -> Path:
     if not headers:
         raise InputError(
             "this is neither PETSIRD nor a PETLINK header, and no header beside it names it. Give the .l.hdr "
-            "file; from a Siemens DICOM or .ptd export, extract it first with nm_extract (pet-rd-tools)."
+            "file, or put the .dcm file that was exported with it beside it."
         )
     return headers[0]
 

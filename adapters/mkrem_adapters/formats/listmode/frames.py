@@ -6,8 +6,9 @@ from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
 
-from mkrem_adapters.formats.bids import sidecar_times
+from mkrem_adapters.formats.bids.fields import Fields
 from mkrem_adapters.formats.limits import MAX_FRAMES, MAX_SIDECAR_BYTES
+from mkrem_adapters.formats.listmode.frame_tables import Interval, read_table
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.text import read_text
 from mkrem_adapters.formats.volume import Frame
@@ -18,18 +19,21 @@ _NUMBER = r"(?:\d{1,9}(?:\.\d{0,20})?|\.\d{1,20})"
 _TIME = rf"({_NUMBER})(ms|sec|s|min|h|)"
 _DURATIONS = re.compile(rf"(?:(\d{{1,9}})[x*\N{{MULTIPLICATION SIGN}}])?{_TIME}", re.ASCII)
 _INTERVAL = re.compile(rf"{_TIME}[-\N{{EN DASH}}]{_TIME}", re.ASCII)
-_HELP = (
-    "Give durations such as '6x10,4x60,5min', intervals such as '0-30,60-90', or a .fdef or BIDS .json file."
-)
-
-Interval = tuple[Fraction, Fraction]
+_HELP = "Give durations such as '6x10,4x60,5min', intervals such as '0-30,60-90', or a .fdef, .tsv or BIDS .json file."
+_ROUNDING = Fraction(1)  # s; files may give whole seconds
 
 
 def parse_frames(spec: str | Path, *, within: Frame | None = None) -> tuple[Frame, ...]:
     """Frames from durations ("6x10,4x60,5min"), intervals ("0-30,60-90"), or both; seconds by default.
 
-    A duration starts where the frame before it ends, or at 0. `spec` may also name a STIR frame definition file
-    or a BIDS sidecar. At least one frame must meet the recorded time, `within`.
+    A duration starts where the frame before it ends, or at 0. `spec` may also name a STIR frame definition
+    file, a table of times, or a BIDS sidecar, whose frames then count from its ScanStart.
+    At least one frame must meet the recorded time, `within`.
+
+    Examples:
+        >>> from mkrem_adapters.formats.listmode import parse_frames
+        >>> [(frame.start, frame.duration) for frame in parse_frames("2x30,5min")]
+        [(0.0, 30.0), (30.0, 30.0), (60.0, 300.0)]
     """
     if os.path.isfile(spec):  # noqa: PTH113 (unlike Path.is_file, it takes any text)
         with blaming(Path(spec)):
@@ -64,7 +68,12 @@ def _from_text(text: str) -> list[Interval]:
 def _from_file(path: Path) -> list[Interval]:
     text = read_text(path, limit=MAX_SIDECAR_BYTES)
     if text.lstrip().startswith("{"):
-        return _from_sidecar(path)
+        return _joined(_from_sidecar(Fields.parse(text, path)))
+    table = read_table(text, path.suffix.lower())
+    return _from_definitions(text) if table is None else _joined(table)
+
+
+def _from_definitions(text: str) -> list[Interval]:
     intervals: list[Interval] = []
     start = Fraction(0)
     for number, line in enumerate(text.splitlines(), 1):
@@ -80,13 +89,27 @@ def _from_file(path: Path) -> list[Interval]:
     return intervals
 
 
-def _from_sidecar(path: Path) -> list[Interval]:
-    starts, durations = ([round(Fraction(time), 3) for time in times] for times in sidecar_times(path))
+def _from_sidecar(fields: Fields) -> list[Interval]:
+    """Its times count from TimeZero, often the injection, but a recording's count from its own start."""
+    scan_start = fields.time("ScanStart") or 0.0
+    starts = [round(Fraction(time - scan_start), 3) for time in fields.seconds("FrameTimesStart")]
+    durations = [round(Fraction(time), 3) for time in fields.seconds("FrameDuration")]
     if not starts or len(starts) != len(durations):
         raise InputError(
             "it needs the lists 'FrameTimesStart' and 'FrameDuration', equally long. Correct it."
         )
+    if min(starts) < 0 < scan_start:
+        raise InputError(f"a frame starts before ScanStart, {scan_start:g} s. Let both count from TimeZero.")
     return [(start, start + duration) for start, duration in zip(starts, durations, strict=True)]
+
+
+def _joined(intervals: list[Interval]) -> list[Interval]:
+    """Frames whose times were rounded may overlap a little. Then the earlier one ends where the next starts."""
+    joined = [
+        (start, following if 0 < stop - following <= min(_ROUNDING, (stop - start) / 50) else stop)
+        for (start, stop), (following, _) in pairwise(intervals)
+    ]
+    return joined + intervals[-1:]
 
 
 def _seconds(number: str, unit: str) -> Fraction:

@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,11 @@ def histogram_layout(listmode: ListMode, *, span: int | None = None, timing: boo
     """The sinogram of the file's scanner at this axial compression, with its timing bins if `timing`.
 
     The default span is the file's own, or 11 if that is 1 and the sinogram would be over 512 MiB.
+
+    Examples:
+        >>> from mkrem_adapters.formats.listmode import histogram_layout, open_listmode
+        >>> histogram_layout(open_listmode("scan.l.hdr"), span=1).scanner.rings
+        64
     """
     with blaming(listmode.files[0]):
         layout = listmode.layout if timing else replace(listmode.layout, tof=None)
@@ -44,7 +50,18 @@ def histogram_layout(listmode: ListMode, *, span: int | None = None, timing: boo
 def histogram(
     listmode: ListMode, layout: SinogramLayout, frame: Frame | None = None, *, delayeds: bool = True
 ) -> Sinogram:
-    """The prompts of `frame`, or of the whole file, and its `delayeds`, which get no timing bins."""
+    """The prompts of `frame`, or of the whole file, and its `delayeds`, which get no timing bins.
+
+    Each bin holds the number of its events.
+
+    Examples:
+        >>> from mkrem_adapters import Frame
+        >>> from mkrem_adapters.formats.listmode import histogram, histogram_layout, open_listmode
+        >>> listmode = open_listmode("scan.l.hdr")
+        >>> layout = histogram_layout(listmode)
+        >>> histogram(listmode, layout, Frame(start=0, duration=1)).data.shape == layout.shape
+        True
+    """
     untimed = replace(layout, tof=None)
     with blaming(listmode.files[0]):
         bin_prompts, bin_delayeds = listmode.binning(layout), listmode.binning(untimed)
@@ -58,13 +75,24 @@ def histogram(
             _add(delayed_counts, bin_delayeds(delayed_events))
     if outside:
         log.warning("%s: %d of %d prompts fall outside the sinogram.", listmode.files[0], outside, total)
+    own: dict[str, Any] = {"frame": listmode.recorded(frame), "bucket_singles": listmode.singles_in(frame)}
     return Sinogram(
-        **vars(replace(listmode.acquisition(), frame=listmode.recorded(frame))),
+        **vars(listmode.acquisition()) | own,
         layout=layout,
         data=prompt_counts,
         delayeds=delayed_counts,
         files=listmode.files,
     )
+
+
+def delayeds_histogram(listmode: ListMode, layout: SinogramLayout, frame: Frame | None = None) -> Array:
+    """The delayeds of `frame` alone, as `[plane, view, bin]`."""
+    untimed = replace(layout, tof=None)
+    with blaming(listmode.files[0]):
+        binning, counts = listmode.binning(untimed), _zeros(untimed)
+    for _, events in listmode.events(frame):
+        _add(counts, binning(events))
+    return counts
 
 
 def efficiency_sinogram(listmode: ListMode, layout: SinogramLayout) -> Array | None:

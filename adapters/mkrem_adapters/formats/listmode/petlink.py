@@ -1,7 +1,9 @@
 """Siemens' 32-bit PETLINK list mode.
 
 A word whose top bit is 0 is a coincidence: the next bit is 1 for a prompt, and the other 30 are its address in
-the header's sinogram. A word that starts with 100 holds the time in ms. Other tags are skipped.
+the header's sinogram. A word that starts with 100 holds the time in ms, one with 101 a bucket's singles,
+one with 1011 1 how many of the last million events the electronics lost, and one with 1100 0100 the bed's
+position. Other tags are skipped.
 """
 
 import logging
@@ -13,14 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats.interfile import exam, siemens, storage
+from mkrem_adapters.formats.interfile import siemens, storage
 from mkrem_adapters.formats.interfile.arrangement import Arrangement
-from mkrem_adapters.formats.interfile.header import Header
+from mkrem_adapters.formats.interfile.header import Payload
 from mkrem_adapters.formats.limits import require_at_most
 from mkrem_adapters.formats.listmode import base
 from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, frame_of
 from mkrem_adapters.formats.listmode.rebinning import rebinning
+from mkrem_adapters.formats.listmode.singles import Singles
 from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.siemens.containers import open_header, read_acquisition
 from mkrem_adapters.formats.sinograms import describe_layout
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.arrays import Array
@@ -33,6 +37,14 @@ _ADDRESS_BITS, _TIME_BITS = 2**30 - 1, 2**29 - 1
 _PADDING = bytes(4096)  # as events, a thousand delayeds in a row in the very first bin
 _MOST_STRAYS = 0.01
 _LONGEST_UNTIMED = 2**25  # words
+_BUCKETS, _SINGLES_SCALE = 224, 8  # the mMR's, for a header that states none
+_FIRST_OTHER = 768  # higher numbers in a bucket's place mark the tallies of lost events
+_MOST_SINGLES = 2**23  # readings: those of 20 hours
+_BED_AT_REST = 1.0  # mm
+_TALLIED, _MOST_LOST = (
+    2**20 - 1,
+    0.005,
+)  # the events that a tally is of, and the share that may be lost unsaid
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -69,21 +81,26 @@ class Petlink(ListMode):
 
 def open_petlink(path: Path) -> Petlink:
     """Read the file once, to count its events and to note which times each chunk holds."""
+    header = open_header(path)
     with blaming(path):
-        header = Header(path)
         arrangement = siemens.read_listmode_arrangement(header)
-        acquisition = exam.read_acquisition(header)
+        acquisition = read_acquisition(header)
         tick = header.integer("timing tagwords interval (msec)", default=1)
         order = storage.byte_order(header, "littleendian")
-        data_file, offset = (
-            storage.find_data_file(header),
+        payload, offset = (
+            storage.find_payload(header),
             header.integer("data offset in bytes", default=0, least=0),
         )
         claimed = header.integer("total listmode word counts", default=0, least=0)
-    with blaming(data_file):
-        require_at_most(data_file.stat().st_size, base.MAX_LISTMODE_BYTES, "bytes of list mode")
-        survey = _Survey(arrangement.layout, tick)
-        for place, words in _words(data_file, offset, f"{order}u4"):
+        buckets = min(
+            header.integer("total number of singles blocks", default=_BUCKETS, least=0), _FIRST_OTHER
+        )
+        survey = _Survey(
+            arrangement.layout, tick, buckets, header.positive("singles scale factor") or _SINGLES_SCALE
+        )
+    with blaming(data_file := payload.file):
+        require_at_most(payload.size, base.MAX_LISTMODE_BYTES, "bytes of list mode")
+        for place, words in _words(payload, offset, f"{order}u4"):
             survey.add(place, words)
         if not survey.prompts:
             raise InputError("it holds no prompt coincidences. Copy the file again, or check its header.")
@@ -96,30 +113,31 @@ def open_petlink(path: Path) -> Petlink:
             "%s holds %d of the %d words that its header claims: reading it as far as it goes, %g s.",
             data_file, survey.words, claimed, frame.duration,
         )  # fmt: skip
-    if survey.strays:
-        log.warning(
-            "%s: skipping %d events that lie outside the header's sinogram.", data_file, survey.strays
-        )
-    if survey.reversals:
-        log.warning(
-            "%s: its clock runs backwards %d times, so time frames may be wrong.", data_file, survey.reversals
-        )
-    return Petlink(
+    survey.warn(data_file)
+    singles = Singles.joined(buckets, survey.singles)
+    listmode = Petlink(
         **vars(replace(acquisition, frame=frame, histogrammed=True)),
-        files=(path, data_file),
+        files=tuple(dict.fromkeys([header.path, data_file])),
+        singles=singles,
         prompts=survey.prompts,
         delayeds=survey.delayeds,
         chunks=chunks,
         arrangement=arrangement,
         word_type=f"{order}u4",
     )
+    return replace(listmode, bucket_singles=listmode.singles_in(None))
 
 
 class _Survey:
     """Totals and times, gathered chunk by chunk."""
 
-    def __init__(self, layout: SinogramLayout, tick: int) -> None:
-        self.layout, self.tick = layout, tick
+    def __init__(self, layout: SinogramLayout, tick: int, buckets: int, singles_scale: float) -> None:
+        self.layout, self.tick, self.buckets, self.singles_scale = layout, tick, buckets, singles_scale
+        self.singles: list[Array] = []
+        self.bed: list[float] = []  # its least and greatest positions in each chunk, in mm
+        self._readings = self._ticks = 0
+        self._jumps: list[tuple[int, int]] = []  # of the clock, over more than a pause
+        self._worst_loss = (0, 0)  # a tally, and its time
         self.words = self.prompts = self.delayeds = self.strays = self.reversals = 0
         self._chunks: list[Chunk] = []
         self._start: int | None = None
@@ -144,12 +162,58 @@ class _Survey:
             )
         times = np.concatenate([[self._now], stamps])
         self._chunks.append(Chunk(offset, len(words), int(times.min()), int(times.max()), self._now))
-        self.reversals += int(np.count_nonzero(np.diff(times) < 0))
+        self._add_other_tags(words[words >= 2**31], times)
+        self._add_steps(times[times >= 0])
         self._now = int(times[-1])
         self.words += len(words)
         self.prompts += int(prompts)
         self.delayeds += int(events - prompts)
         self.strays += int(strays)
+
+    def _add_steps(self, times: Array) -> None:
+        steps = np.diff(times)
+        self.reversals += int(np.count_nonzero(steps < 0))
+        self._ticks += int(np.count_nonzero(steps == self.tick))
+        jumps = np.flatnonzero(steps > max(base.PAUSE, self.tick))[: base.PAUSE]
+        self._jumps += zip((times[jumps] + self.tick).tolist(), times[jumps + 1].tolist(), strict=True)
+
+    def _add_other_tags(self, tags: Array, times: Array) -> None:
+        """`times` are those before the first time tag, and after each."""
+        times = times[np.cumsum(_is_time(tags))]
+        buckets, rates = tags >> 19 & 0x3FF, (tags & 0x7FFFF) * self.singles_scale
+        polled = (tags >> 29 == 0b101) & (buckets < self.buckets) & (rates > 0)
+        if polled.any() and self._readings < _MOST_SINGLES:
+            self._readings += int(np.count_nonzero(polled))
+            self.singles.append(np.stack([times, buckets, rates])[:, polled].astype(int))
+        if (tallies := (tags >> 27 == 0b1011_1) * (tags & _TALLIED)).any():
+            self._worst_loss = max(
+                self._worst_loss, (int(tallies.max()), max(int(times[tallies.argmax()]), 0))
+            )
+        if (beds := tags[tags >> 24 == 0b1100_0100]).size:
+            positions = ((beds << 12).astype(np.int32) >> 12) / 100  # 20 bits with a sign, in 0.01 mm
+            self.bed += [float(positions.min()), float(positions.max())]
+
+    def warn(self, path: Path) -> None:
+        """Of what the words say that the model does not follow."""
+        if self.strays:
+            log.warning("%s: skipping %d events that lie outside the header's sinogram.", path, self.strays)
+        if self.reversals:
+            log.warning(
+                "%s: its clock runs backwards %d times, so time frames may be wrong, and with them the values.",
+                path, self.reversals,
+            )  # fmt: skip
+        if self._ticks > len(self._jumps):  # a file with few tags says nothing of the time between them
+            base.warn_of_pauses(path, *np.reshape(self._jumps, (-1, 2)).T)
+        if self.bed and (travel := max(self.bed) - min(self.bed)) > _BED_AT_REST:
+            log.warning(
+                "%s: by its tags the bed moves by %g mm, but is taken to rest. Choose --frames in which it does.",
+                path, travel,
+            )  # fmt: skip
+        if (lost := self._worst_loss[0] / _TALLIED) > _MOST_LOST:
+            log.warning(
+                "%s: by its tags the electronics lost up to %.1f%% of the events, at %g s by its clock. That is not "
+                "made up for, so values around then are too low.", path, 100 * lost, self._worst_loss[1] / 1000,
+            )  # fmt: skip
 
     def timed_chunks(self) -> tuple[Chunk, ...]:
         """Events ahead of the first tag belong to the tick before it."""
@@ -167,13 +231,15 @@ class _Survey:
         return frame_of(self._start, max(chunk.latest for chunk in self._chunks) + self.tick)
 
 
-def _words(path: Path, offset: int, word_type: str) -> Iterator[tuple[int, Array]]:
+def _words(payload: Payload, skipped: int, word_type: str) -> Iterator[tuple[int, Array]]:
+    """Chunks of words, each with its place in the file."""
+    path, end = payload.file, payload.offset + payload.size
     with path.open("rb") as file:
-        file.seek(min(offset, path.stat().st_size))
-        while raw := file.read(4 * base.EVENTS_AT_ONCE):
+        offset = file.seek(min(payload.offset + skipped, end))
+        while raw := file.read(min(4 * base.EVENTS_AT_ONCE, end - offset)):
             padding = raw.find(_PADDING)
             if padding >= 0:
-                if offset + padding:
+                if offset + padding > payload.offset:
                     log.warning(
                         "%s has a run of zeros at byte %d: reading it that far.", path, offset + padding
                     )

@@ -6,6 +6,7 @@ temporary file, from which time frames are quick to take.
 
 import codecs
 import logging
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -16,15 +17,14 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats.interfile.exam import nuclide_facts
 from mkrem_adapters.formats.limits import require_at_most
 from mkrem_adapters.formats.listmode import base, cylinder
 from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, frame_of, milliseconds
 from mkrem_adapters.formats.listmode.crystals import Crystals, read_crystals
+from mkrem_adapters.formats.listmode.petsird_exam import read_energies, read_exam
 from mkrem_adapters.formats.listmode.rebinning import require_coarser
 from mkrem_adapters.formats.listmode.spool import Spool
 from mkrem_adapters.formats.listmode.timing import PairTiming, pair_number, read_timings
-from mkrem_adapters.formats.positions import ENTRY_CODES, SIDE_CODES, from_code
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.arrays import Array
@@ -141,15 +141,11 @@ def open_petsird(path: Path) -> Petsird:
             )
     if spool.strays:
         log.warning("%s: skipping %d events listed under no pair of its module types.", path, spool.strays)
-    tracers = header.exam.radiopharmaceuticals if header.exam else []
-    half_life, branching = nuclide_facts(
-        tracers[0].radionuclide_code_sequence.code_meaning if tracers else ""
-    )
+    base.warn_of_pauses(path, *spool.between_blocks())
     return Petsird(
-        patient_position=_position(header.exam, path),
+        **read_energies(header.scanner, crystals.main_type),
+        **read_exam(header.exam, path),
         frame=frame_of(*spool.span()),
-        half_life=half_life,
-        branching_fraction=branching,
         histogrammed=True,
         files=(path,),
         prompts=spool.prompts,
@@ -201,15 +197,18 @@ def _reading_header() -> Iterator[None]:
 
 def _event_blocks(reader: Any, path: Path) -> Iterator[Any]:
     """The blocks of events, up to any damage. Movement is refused, since it would blur the image unseen."""
-    bed, has_dead_time = None, False
+    moves: list[Any] = []
+    first_event, has_dead_time = math.inf, False
     try:
         for tagged in reader.read_time_blocks():
             block = tagged.value
             if tagged.tag == "EventTimeBlock":
+                if any(len(events) for pairs in block.prompt_events for events in pairs):
+                    first_event = min(first_event, block.time_interval.start)
                 yield block
             elif tagged.tag == "BedMovementTimeBlock":
-                bed = block.transform.matrix if bed is None else bed
-                _require_still("bed", block.transform.matrix, bed)
+                moves.append(block)
+                _require_still("bed", block.transform.matrix, moves[0].transform.matrix)
             elif tagged.tag == "GantryMovementTimeBlock":
                 for transform in block.transforms:
                     _require_still("gantry", transform.matrix, np.eye(3, 4))
@@ -219,10 +218,18 @@ def _event_blocks(reader: Any, path: Path) -> Iterator[Any]:
         raise
     except _DAMAGE:
         log.warning("%s is cut short or damaged: reading it as far as it goes.", path)
-    if bed is not None and not np.allclose(bed, np.eye(3, 4), atol=1e-3):
+    if not np.allclose(_bed_position(moves, first_event), np.eye(3, 4), atol=1e-3):
         log.warning("%s gives a bed position, which is not applied: coordinates are the gantry's.", path)
     if has_dead_time:
         log.warning("%s records dead time, which is not corrected for.", path)
+
+
+def _bed_position(moves: list[Any], first_event: float) -> Array:
+    """Until its first move, the bed is at the reference position. No events may have been recorded there."""
+    position = moves[0].transform.matrix if moves else np.eye(3, 4)
+    if moves and first_event < min(move.time_interval.start for move in moves):
+        _require_still("bed", position, np.eye(3, 4))
+    return np.asarray(position)
 
 
 def _require_still(part: str, transform: Array, before: Array) -> None:
@@ -230,20 +237,3 @@ def _require_still(part: str, transform: Array, before: Array) -> None:
         raise InputError(
             f"the {part} moves, which is not supported. Export each position to a file of its own."
         )
-
-
-def _position(exam: Any, path: Path) -> str | None:
-    if exam is None:
-        return None
-    stated = exam.patient_orientation
-    end, lying = (
-        stated.patient_gantry_relationship_code_sequence,
-        stated.patient_orientation_modifier_code_sequence,
-    )
-    entry = from_code(ENTRY_CODES, end.code_value, end.code_meaning)
-    side = from_code(SIDE_CODES, lying.code_value, lying.code_meaning)
-    if not (entry and side) and (entry or "HF") + (side or "S") != "HFS":
-        raise InputError(
-            f"{path}: it states only half the patient position ({entry or side}). Add the other."
-        )
-    return entry + side if entry and side else None

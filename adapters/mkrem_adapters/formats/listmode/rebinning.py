@@ -15,12 +15,9 @@ def rebinning(source: Arrangement, target: SinogramLayout) -> Callable[[Array], 
     """A function from addresses in `source`, stored plane by plane, to flat indices in `target`, or -1."""
     fine = source.layout
     require_coarser(fine, target)
-    stored_planes = np.concatenate(
-        [np.arange(fine.planes)[fine.segment_planes()[n]] for n in source.segments]
-    )
     timing, planes = (
         _timing_bins(fine, target)[list(source.timing_bins), None],
-        _planes(fine, target)[stored_planes],
+        _planes(fine, target)[source.stored_planes()],
     )
     sinograms = np.where((timing < 0) | (planes < 0), -1, timing * target.planes + planes).ravel()
     bins = np.arange(fine.bins) - fine.bins // 2 + target.bins // 2

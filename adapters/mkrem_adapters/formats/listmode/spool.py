@@ -73,6 +73,12 @@ class Spool:
         """The start of the first block and the end of the last, in ms."""
         return min(self._intervals), max(self._intervals)
 
+    def between_blocks(self) -> tuple[Array, Array]:
+        """Where the blocks so far end, and where the next starts."""
+        intervals = np.array(self._intervals).reshape(-1, 2)
+        starts, stops = intervals[np.argsort(intervals[:, 0])].T
+        return np.maximum.accumulate(stops)[:-1], starts[1:]
+
     def cuts_a_block(self, time: int) -> bool:
         starts, stops = np.array(self._intervals).reshape(-1, 2).T
         return bool(((starts < time) & (time < stops)).any())

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from mkrem_adapters.hosts.missing import require
 from mkrem_adapters.hosts.parallelproj import geometry
-from mkrem_adapters.hosts.parallelproj.operators import Operator
-from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
+from mkrem_adapters.hosts.parallelproj.operators import LinearOperator, Operator
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.projectors.protocol import Subset
+from mkrem_plugin.projectors.protocol import Projector, Subset
 
 host = require("parallelproj.operators")
 
@@ -19,7 +18,7 @@ _UNTIMED_WEIGHTS = getattr(host, "TOFNonTOFElementwiseMultiplicationOperator", N
 _WEIGHTS = (host.ElementwiseMultiplicationOperator, _UNTIMED_WEIGHTS)
 
 
-def as_projector(operator: Any) -> Any:
+def as_projector(operator: LinearOperator) -> Projector:
     """An operator that takes any array, and knows what it can of its subsets, voxel size and field of view."""
     if not isinstance(operator, host.LinearOperator):
         raise InputError(f"parallelproj's {type(operator).__name__} is no projector; give a LinearOperator")
@@ -34,7 +33,7 @@ def as_projector(operator: Any) -> Any:
     return (_DivisibleChain if geometry.is_divisible(members[0]) else _Chain)(weights, members, scale)
 
 
-def _unpacked(operator: Any) -> tuple[list[Any], float]:
+def _unpacked(operator: LinearOperator) -> tuple[list[LinearOperator], float]:
     """The members of nested composites, of which the last acts first, and the product of the scales lost."""
     if isinstance(operator, Operator):
         return [operator.operator], operator.scale
@@ -48,11 +47,11 @@ def _unpacked(operator: Any) -> tuple[list[Any], float]:
 class _Chain:
     """`scale * weights * members(x)`. Version 2's projectors refuse all but contiguous float32 of their library."""
 
-    def __init__(self, weights: Sequence[Any], members: Sequence[Any], scale: float) -> None:
+    def __init__(self, weights: Sequence[ArrayLike], members: Sequence[LinearOperator], scale: float) -> None:
         self._members, self._scale = list(members), scale
         self.in_shape: Shape = tuple(int(length) for length in members[-1].in_shape)
         self.out_shape: Shape = tuple(int(length) for length in members[0].out_shape)
-        self._weights = [_spread(each, self.out_shape) for each in weights]
+        self._weights = [_spread(to_numpy(each), self.out_shape) for each in weights]
         self._kind = _own_array(members)
         self.is_list_mode = any(map(geometry.is_list_mode, members))
         # A member that resamples the image would make the projector's grid the wrong one.
@@ -60,13 +59,13 @@ class _Chain:
         self._located = next((each for each in located if tuple(each.in_shape) == self.in_shape), None)
         self.voxel_size = None if self._located is None else geometry.voxel_size(self._located)
 
-    def __call__(self, image: Any, /) -> Any:
+    def __call__(self, image: ArrayLike, /) -> HostArray:
         values = self._native(as_float32(image, "the image", self.in_shape), image)
         for member in reversed(self._members):
             values = member(_single(values))
         return like(self._weighted(as_float32(values, "the projector's output")), image)
 
-    def adjoint(self, projections: Any, /) -> Any:
+    def adjoint(self, projections: ArrayLike, /) -> HostArray:
         values = self._weighted(as_float32(projections, "the projections", self.out_shape))
         values = self._native(values, projections)
         for member in self._members:
@@ -78,7 +77,7 @@ class _Chain:
             np.ones(self.in_shape, bool) if self._located is None else geometry.field_of_view(self._located)
         )
 
-    def _native(self, values: Array, given: Any) -> Any:
+    def _native(self, values: Array, given: ArrayLike) -> HostArray:
         return like(values, given if self._kind is None else self._kind)
 
     def _weighted(self, values: Array) -> Array:
@@ -88,7 +87,7 @@ class _Chain:
 
 
 class _DivisibleChain(_Chain):
-    """Nothing but weights acts after the projector, so a share of its lines is a share of the data."""
+    """Nothing but weights acts after the projector, so a subset of its lines is a subset of the data."""
 
     def subsets(self, count: int) -> list[Subset]:
         first, *others = self._members
@@ -101,7 +100,7 @@ class _DivisibleChain(_Chain):
 class _RingChain(_DivisibleChain):
     """A ring scanner's projector knows which of the scanner's views it holds."""
 
-    def select_from_whole(self, data: Any) -> Any:
+    def select_from_whole(self, data: HostArray) -> HostArray:
         projector = self._members[0]
         axis, views = projector.lor_descriptor.view_axis_num, projector.lor_descriptor.num_views
         whole = to_numpy(data)
@@ -113,7 +112,7 @@ class _RingChain(_DivisibleChain):
         return like(whole if whole.shape[axis] == 1 else whole.take(to_numpy(projector.views), axis), data)
 
 
-def _spread(weights: Any, shape: Shape) -> Array:
+def _spread(weights: HostArray, shape: Shape) -> Array:
     try:
         return np.broadcast_to(to_numpy(weights), shape)
     except ValueError as error:
@@ -122,7 +121,7 @@ def _spread(weights: Any, shape: Shape) -> Array:
         ) from error
 
 
-def _own_array(members: Sequence[Any]) -> Any:
+def _own_array(members: Sequence[LinearOperator]) -> HostArray | None:
     """An array of the library and the device that the members compute on, if one of them holds any."""
     for member in members:
         for name in ("voxel_size", "values", "A"):
@@ -134,7 +133,7 @@ def _own_array(members: Sequence[Any]) -> Any:
     return None
 
 
-def _single(values: Any) -> Any:
+def _single(values: HostArray) -> HostArray:
     """float32, without leaving the device if it is that already."""
     if not isinstance(values, np.ndarray) and str(values.dtype).endswith("float32"):
         return values

@@ -4,8 +4,10 @@ from importlib.util import find_spec
 from typing import Any
 
 from mkrem_adapters.hosts.missing import MissingHostError, require
-from mkrem_adapters.hosts.pieces import HostPenalty
+from mkrem_adapters.hosts.pieces import HostPenalty, Priors
+from mkrem_plugin.arrays import HostArray
 from mkrem_plugin.errors import non_negative
+from mkrem_plugin.projectors.protocol import Projector
 
 require("parallelproj")
 if find_spec("parallelproj.functions") is None:
@@ -16,12 +18,20 @@ if find_spec("parallelproj.functions") is None:
 C2Function: Any = require("parallelproj.functions").C2Function
 
 
-def as_function(prior: Any, *, beta: float = 1.0, kernel: Any = None) -> "Function":
-    """A prior, or a list of them, as a `C2Function`. Functions made from one prior share its tables.
+def as_function(prior: Priors, *, beta: float = 1.0, kernel: Projector | None = None) -> "Function":
+    """A prior, or a list of them, as a `C2Function`. Functions made from one prior use the same tables.
+
+    Its value is `beta * sum(prior(x))`, in counts like the log-likelihood.
 
     Args:
         beta: Multiplies the prior's own weight: `1 / num_subsets` for a subset's objective.
         kernel: Give it if the loop updates a kernel's coefficients, so that priors on the image see the image.
+
+    Examples:
+        >>> from mkrem_adapters.hosts.parallelproj import as_function
+        >>> from mkrem_plugin import QuadraticPrior
+        >>> print(as_function(QuadraticPrior(), beta=0.5)(np.array([[5.0, 1.0]])))
+        4.0
     """
     return Function(HostPenalty(prior, kernel), beta)
 
@@ -42,15 +52,15 @@ class Function(C2Function):
         # A NumPy float64 would widen the gradient, which projectors refuse.
         self._beta = non_negative(value, "beta")
 
-    def hessian_vec_prod(self, x: Any, v: Any) -> Any:
+    def hessian_vec_prod(self, x: HostArray, v: HostArray) -> HostArray:
         """The whole Hessian at `x`, times `v`."""
         return self.beta * self._penalty.hessian_product(x, v)
 
-    def _call(self, x: Any) -> float:
+    def _call(self, x: HostArray) -> float:
         return self._penalty.value(x)
 
-    def _gradient(self, x: Any) -> Any:
+    def _gradient(self, x: HostArray) -> HostArray:
         return self._penalty.gradient(x)
 
-    def _hessian_diag_vec_prod(self, x: Any, v: Any) -> Any:
+    def _hessian_diag_vec_prod(self, x: HostArray, v: HostArray) -> HostArray:
         return self._penalty.hessian_diagonal(x) * v

@@ -3,12 +3,12 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from mkrem_adapters.hosts.missing import require
-from mkrem_plugin.arrays import Array, like, to_numpy
+from mkrem_adapters.hosts.parallelproj.operators import LinearOperator
+from mkrem_plugin.arrays import Array, HostArray, like, to_numpy
 from mkrem_plugin.projectors.protocol import Divisible, Subset
 
 host = require("parallelproj.projectors")
@@ -22,17 +22,17 @@ PROJECTORS = (
 )
 
 
-def voxel_size(projector: Any) -> tuple[float, ...] | None:
+def voxel_size(projector: LinearOperator) -> tuple[float, ...] | None:
     """The 2-D projector keeps a third size in front."""
     sizes = getattr(projector, "voxel_size", None)
     return None if sizes is None else tuple(np.ravel(to_numpy(sizes)).tolist()[-len(projector.in_shape) :])
 
 
-def is_list_mode(projector: Any) -> bool:
+def is_list_mode(projector: LinearOperator) -> bool:
     return isinstance(projector, host.ListmodePETProjector) or getattr(projector, "is_list_mode", False)
 
 
-def field_of_view(projector: Any) -> Array:
+def field_of_view(projector: LinearOperator) -> Array:
     """For a ring scanner, the cylinder within its outermost lines: version 2's `fov_mask`."""
     if hasattr(projector, "field_of_view"):
         return to_numpy(projector.field_of_view())
@@ -48,11 +48,11 @@ def field_of_view(projector: Any) -> Array:
     return np.broadcast_to(radii <= np.hypot(*middle[across]), projector.in_shape)
 
 
-def is_divisible(projector: Any) -> bool:
+def is_divisible(projector: LinearOperator) -> bool:
     return isinstance(projector, (*PROJECTORS, Divisible))
 
 
-def subsets(projector: Any, count: int) -> list[Subset]:
+def subsets(projector: LinearOperator, count: int) -> list[Subset]:
     """Every `count`-th view, event or pair of blocks. A ring scanner's subsets come in parallelproj's order."""
     if isinstance(projector, Divisible):
         return list(projector.subsets(count))
@@ -63,12 +63,12 @@ def subsets(projector: Any, count: int) -> list[Subset]:
     firsts = list(range(count))
     if isinstance(projector, host.RegularPolygonPETProjector):
         firsts.sort(key=lambda first: first % (count // 2))
-    shares = [slice(first, None, count) for first in firsts]
-    return [Subset(narrow(copy.copy(projector), share), partial(_select, axis, share)) for share in shares]
+    interleaved = [slice(first, None, count) for first in firsts]
+    return [Subset(narrow(copy.copy(projector), part), partial(_select, axis, part)) for part in interleaved]
 
 
-def _division(projector: Any) -> tuple[int, Callable[[Any, slice], Any]]:
-    """The data's axis to split, and what narrows a copy of the projector to a share of it."""
+def _division(projector: LinearOperator) -> tuple[int, Callable[[LinearOperator, slice], LinearOperator]]:
+    """The data's axis to split, and what narrows a copy of the projector to a part of it."""
     if isinstance(projector, host.RegularPolygonPETProjector):
         return projector.lor_descriptor.view_axis_num, _narrow_views
     if isinstance(projector, PARALLEL_VIEWS):
@@ -76,37 +76,37 @@ def _division(projector: Any) -> tuple[int, Callable[[Any, slice], Any]]:
     return 0, _narrow_events if isinstance(projector, host.ListmodePETProjector) else _narrow_blocks
 
 
-def _narrow_views(projector: Any, share: slice) -> Any:
-    projector.views = _part(projector.views, 0, share)
+def _narrow_views(projector: LinearOperator, part: slice) -> LinearOperator:
+    projector.views = _part(projector.views, 0, part)
     return projector
 
 
 # The other projectors have no public way to choose lines. Building them anew would lose a subclass and the scale.
-def _narrow_angles(projector: Any, share: slice) -> Any:
-    projector._xstart, projector._xend = _part(projector.xstart, 1, share), _part(projector.xend, 1, share)
-    projector._view_angles = _part(projector._view_angles, 0, share)
+def _narrow_angles(projector: LinearOperator, part: slice) -> LinearOperator:
+    projector._xstart, projector._xend = _part(projector.xstart, 1, part), _part(projector.xend, 1, part)
+    projector._view_angles = _part(projector._view_angles, 0, part)
     projector._num_views = projector._view_angles.shape[0]
     return projector
 
 
-def _narrow_events(projector: Any, share: slice) -> Any:
-    projector._xstart = _part(projector.event_start_coordinates, 0, share)
-    projector._xend = _part(projector.event_end_coordinates, 0, share)
+def _narrow_events(projector: LinearOperator, part: slice) -> LinearOperator:
+    projector._xstart = _part(projector.event_start_coordinates, 0, part)
+    projector._xend = _part(projector.event_end_coordinates, 0, part)
     if projector.event_tofbins is not None:
-        projector.event_tofbins = _part(projector.event_tofbins, 0, share)
+        projector.event_tofbins = _part(projector.event_tofbins, 0, part)
     return projector
 
 
-def _narrow_blocks(projector: Any, share: slice) -> Any:
+def _narrow_blocks(projector: LinearOperator, part: slice) -> LinearOperator:
     lines = projector._lor_descriptor = copy.copy(projector.lor_descriptor)
-    lines._all_block_pairs = _part(lines.all_block_pairs, 0, share)
+    lines._all_block_pairs = _part(lines.all_block_pairs, 0, part)
     return projector
 
 
-def _select(axis: int, share: slice, data: Any) -> Array:
-    index = (*[slice(None)] * axis, share)
+def _select(axis: int, part: slice, data: Array) -> Array:
+    index = (*[slice(None)] * axis, part)
     return to_numpy((to_numpy(data) if hasattr(data, "__dlpack__") else data)[index])
 
 
-def _part(values: Any, axis: int, share: slice) -> Any:
-    return like(np.ascontiguousarray(_select(axis, share, values)), values)
+def _part(values: HostArray, axis: int, part: slice) -> HostArray:
+    return like(np.ascontiguousarray(_select(axis, part, values)), values)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.hosts.missing import require
-from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import whole_number
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout, TimeOfFlight
 from mkrem_plugin.projectors import GaussianBlur, SinogramProjector, Subset
@@ -25,7 +25,18 @@ _BATCH = 2**21  # lines whose end points are held at a time
 
 
 def layout_projector(layout: SinogramLayout, grid: ImageGrid, *, fwhm: Widths = 0.0) -> "LayoutProjector":
-    """A stand-in for `SinogramProjector`, with the same bins in the same order, that parallelproj computes."""
+    """A stand-in for `SinogramProjector`, with the same bins in the same order, that parallelproj computes.
+
+    It gives line integrals in value x mm.
+
+    Examples:
+        >>> from mkrem_adapters.hosts.parallelproj import layout_projector
+        >>> from mkrem_plugin import ImageGrid, Scanner, SinogramLayout
+        >>> scanner = Scanner(rings=1, detectors_per_ring=32, radius=100.0, ring_spacing=4.0)
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> layout_projector(layout, ImageGrid((8, 8), 4.0)).out_shape
+        (1, 16, 9)
+    """
     return LayoutProjector(SinogramProjector(layout, grid, fwhm=fwhm), range(layout.views))
 
 
@@ -44,14 +55,14 @@ class LayoutProjector:
             (*self.grid.shape, 1)[:3], (*self.grid.voxel_size, 1.0)[:3], (*self.grid.origin, 0.0)[:3]
         )
 
-    def __call__(self, image: Any, /) -> Any:
+    def __call__(self, image: ArrayLike, /) -> HostArray:
         volume = as_float32(self._blur(as_float32(image, "the image", self.in_shape)), "the image")
         sinogram = np.empty(self.out_shape, np.float32)
         for batch, projector in self._batches():
             sinogram[..., batch, :] = projector(volume.reshape(self._volume.shape)).T[: len(sinogram)]
         return like(sinogram, image)
 
-    def adjoint(self, projections: Any, /) -> Any:
+    def adjoint(self, projections: ArrayLike, /) -> HostArray:
         sinogram = as_float32(projections, "the projections", self.out_shape)
         volume = np.zeros(self._volume.shape, np.float32)
         for batch, projector in self._batches():
@@ -63,10 +74,10 @@ class LayoutProjector:
     def subsets(self, count: int) -> list[Subset]:
         """Subset `i` holds every `count`-th view from view `i`."""
         count = min(whole_number(count, "subsets"), len(self._views))
-        shares = [slice(first, None, count) for first in range(count)]
+        interleaved = [slice(first, None, count) for first in range(count)]
         return [
-            Subset(LayoutProjector(self._built_in, self._views[share]), partial(_select, share))
-            for share in shares
+            Subset(LayoutProjector(self._built_in, self._views[views]), partial(_select, views))
+            for views in interleaved
         ]
 
     def _batches(self) -> Iterator[tuple[slice, Any]]:
@@ -113,5 +124,5 @@ def _tof_parameters(tof: TimeOfFlight) -> Any:
     )
 
 
-def _select(views: slice, data: Any) -> Array:
+def _select(views: slice, data: Array) -> Array:
     return to_numpy(data[..., views, :])

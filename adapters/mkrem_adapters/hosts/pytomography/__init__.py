@@ -1,25 +1,6 @@
 """PyTomography. Its system matrices go straight into our `MKREM` and `reconstruct`, which call `as_projector`."""
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from mkrem_plugin.lazy import lazy_attributes
-
-if TYPE_CHECKING:
-    from mkrem_adapters.hosts.pytomography.algorithm import MKREM
-    from mkrem_adapters.hosts.pytomography.priors import as_prior
-    from mkrem_adapters.hosts.pytomography.projectors import as_projector
-    from mkrem_adapters.hosts.pytomography.system_matrices import as_system_matrix, with_kernel
-    from mkrem_adapters.hosts.pytomography.transforms import as_transform
-
-__all__ = ["MKREM", "as_prior", "as_projector", "as_system_matrix", "as_transform", "with_kernel"]
-
-__getattr__ = lazy_attributes(
-    __name__,
-    {
-        "algorithm": ["MKREM"],
-        "priors": ["as_prior"],
-        "projectors": ["as_projector"],
-        "system_matrices": ["as_system_matrix", "with_kernel"],
-        "transforms": ["as_transform"],
-    },
-)
+# The public names are those of __init__.pyi. Each is imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

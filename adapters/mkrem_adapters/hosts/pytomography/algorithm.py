@@ -4,14 +4,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from mkrem_adapters.hosts.missing import require
+from mkrem_adapters.hosts.pieces import Priors
 from mkrem_adapters.hosts.pytomography.priors import own_priors
 from mkrem_adapters.hosts.pytomography.projectors import as_projector
-from mkrem_adapters.hosts.pytomography.tensors import fitted, require_same_image, tensor
+from mkrem_adapters.hosts.pytomography.tensors import Tensor, fitted, require_same_image, tensor
 from mkrem_adapters.hosts.pytomography.transforms import own_kernel
 from mkrem_plugin import algorithms
 from mkrem_plugin.algorithms.mkrem import Update
-from mkrem_plugin.arrays import Array, Shape, as_float32, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_float32, to_numpy
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.kernels.hybrid import KernelLike
 
 Algorithm: Any = require("pytomography.algorithms").PreconditionedGradientAscentAlgorithm
 PoissonLogLikelihood: Any = require("pytomography.likelihoods").PoissonLogLikelihood
@@ -23,6 +25,8 @@ class MKREM(Algorithm):
     A callback's `run` gets the image after each subset. What it returns replaces the estimate, unless there
     is a kernel. A second call carries on.
 
+    It minimises what `mkrem_plugin.MKREM` does, and its image is in the units that `OSEM` gives.
+
     Args:
         likelihood: On the plain system matrix: the kernel is given here, not wrapped around it.
         object_initial: The first coefficients. It is not overwritten.
@@ -33,18 +37,28 @@ class MKREM(Algorithm):
     Attributes:
         object_prediction: The image.
         coefficients: The kernel's coefficients.
+
+    Examples:
+        >>> import torch
+        >>> from mkrem_adapters.hosts.pytomography import MKREM, as_system_matrix
+        >>> from mkrem_plugin import GaussianBlur
+        >>> from pytomography.likelihoods import PoissonLogLikelihood
+        >>> system_matrix = as_system_matrix(GaussianBlur((1, 2), 2.0, fwhm=0), multiplicative=2)
+        >>> likelihood = PoissonLogLikelihood(system_matrix, torch.tensor([[6.0, 10.0]]))
+        >>> print(MKREM(likelihood)(n_iters=2).ravel().numpy().round(3))
+        [3. 5.]
     """
 
-    object_prediction: Any
+    object_prediction: Tensor
     n_subsets: int
 
     def __init__(
         self,
-        likelihood: Any,
-        object_initial: Any = None,
+        likelihood: PoissonLogLikelihood,
+        object_initial: Tensor | None = None,
         *,
-        kernel: Any = None,
-        priors: Any = (),
+        kernel: KernelLike | None = None,
+        priors: Priors = (),
         update: Update = "convergent",
         momentum: bool = False,
         variance_reduction: bool | None = None,
@@ -70,7 +84,7 @@ class MKREM(Algorithm):
 
     def __call__(
         self, n_iters: int, n_subsets: int = 1, n_subset_specific: int | None = None, callback: Any = None
-    ) -> Any:
+    ) -> Tensor:
         if n_subset_specific is not None and n_subset_specific not in range(n_subsets):
             raise InputError(f"n_subset_specific must be from 0 to {n_subsets - 1}, not {n_subset_specific}")
         if self._loop is None or n_subsets != self.n_subsets:
@@ -102,7 +116,7 @@ class MKREM(Algorithm):
             **self._options,
         )
 
-    def _note_projection(self, projection: Any, subset: int | None) -> None:
+    def _note_projection(self, projection: Tensor, subset: int | None) -> None:
         """Callbacks read the expected counts from the likelihood."""
         if getattr(self, "callback", None) is not None:
             additive = self.likelihood._get_projection_subset(self.likelihood.additive_term, subset)
@@ -115,7 +129,7 @@ class MKREM(Algorithm):
             return coefficients
         return as_float32(fitted(returned, self._shape, "the callback"), "the callback's image").clip(0)
 
-    def _tensor(self, values: Any) -> Any:
+    def _tensor(self, values: ArrayLike) -> Tensor:
         return tensor(to_numpy(values)).reshape(tuple(self.likelihood.system_matrix.object_meta.shape))
 
 
@@ -135,7 +149,7 @@ class _ObservedLoop(algorithms.MKREM):
         return self.observer(self.iteration, int(index), coefficients, self._basis(coefficients))
 
 
-def _image_shape(kernel: Any, priors: Sequence[Any], shape: Shape) -> Shape:
+def _image_shape(kernel: KernelLike | None, priors: Sequence[object], shape: Shape) -> Shape:
     """Pieces made from a 2-D guide lack the host's third axis."""
     known = (getattr(kernel, "out_shape", None), *(getattr(prior, "shape", None) for prior in priors))
     own = tuple(next((each for each in known if each), shape))

@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.hosts.missing import require
-from mkrem_adapters.hosts.pytomography.tensors import tensor
-from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
+from mkrem_adapters.hosts.pytomography.tensors import Tensor, tensor
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.projectors.adoption import OmittedTerms
-from mkrem_plugin.projectors.protocol import Subset
+from mkrem_plugin.projectors.protocol import Projector, Subset
 
 SystemMatrix: Any = require("pytomography.projectors").SystemMatrix
-Observer = Callable[[Any, int | None], None]
+Observer = Callable[[Tensor, int | None], None]
 
 _UNSEEN_MARK = 1e7  # what the list-mode matrix writes in its sensitivity where no line passes
 _SAME = 1e-3
 
 
-def as_projector(system_matrix: Any, *, shape: Shape | None = None, observer: Observer | None = None) -> Any:
+def as_projector(
+    system_matrix: SystemMatrix, *, shape: Shape | None = None, observer: Observer | None = None
+) -> Projector:
     """A system matrix with its subsets, voxel size and the factors that it keeps out of `forward`.
 
     Args:
@@ -34,16 +36,16 @@ def as_projector(system_matrix: Any, *, shape: Shape | None = None, observer: Ob
     return (_DivisibleMatrix if is_divisible else _Matrix)(system_matrix, shape, observer)
 
 
-def seen_voxels(matrix: Any) -> Array:
+def seen_voxels(matrix: SystemMatrix) -> Array:
     """The voxels that PyTomography's own OSEM does not hold at zero."""
     seen = to_numpy(matrix._get_object_initial("cpu")) > 0
     return seen & (to_numpy(matrix.norm_BP) != _UNSEEN_MARK) if hasattr(matrix, "norm_BP") else seen
 
 
-class _Share:
+class _MatrixSubset:
     """Subset `index` of `count`. The matrix remembers one split only, so it is reminded before each use."""
 
-    def __init__(self, matrix: Any, shape: Shape | None, observer: Observer | None) -> None:
+    def __init__(self, matrix: SystemMatrix, shape: Shape | None, observer: Observer | None) -> None:
         self.matrix, self._observer = matrix, observer
         self._object_shape = tuple(int(length) for length in matrix.object_meta.shape)
         self._data_device = getattr(matrix, "output_device", None)
@@ -52,23 +54,23 @@ class _Share:
         self.count = 1
         self.index: int | None = None
 
-    def __call__(self, image: Any, /) -> Any:
+    def __call__(self, image: ArrayLike, /) -> HostArray:
         projection = self._forward(as_float32(image, "the image", self.in_shape))
         if self._observer:
             self._observer(projection, self.index)
         return like(to_numpy(projection).reshape(self.out_shape), image)
 
-    def adjoint(self, projections: Any, /) -> Any:
+    def adjoint(self, projections: ArrayLike, /) -> HostArray:
         values = tensor(as_float32(projections, "the projections", self.out_shape), self._data_device)
         return like(
             to_numpy(self.matrix.backward(values, *self._subset())).reshape(self.in_shape), projections
         )
 
-    def select(self, data: Any) -> Array:
+    def select(self, data: ArrayLike) -> Array:
         values = tensor(data, self._data_device)
         return to_numpy(self.matrix.get_projection_subset(values, *self._subset()))
 
-    def _forward(self, image: Array) -> Any:
+    def _forward(self, image: Array) -> Tensor:
         return self.matrix.forward(tensor(image).reshape(self._object_shape), *self._subset())
 
     def _subset(self) -> tuple[int, ...]:
@@ -78,8 +80,8 @@ class _Share:
         return (self.index,)
 
 
-class _Matrix(_Share):
-    def __init__(self, matrix: Any, shape: Shape | None, observer: Observer | None) -> None:
+class _Matrix(_MatrixSubset):
+    def __init__(self, matrix: SystemMatrix, shape: Shape | None, observer: Observer | None) -> None:
         super().__init__(matrix, shape, observer)
         # proj_meta may not know it.
         self.out_shape = tuple(self._forward(np.zeros(self.in_shape, np.float32)).shape)
@@ -116,14 +118,14 @@ class _DivisibleMatrix(_Matrix):
         if count <= 1:
             return [Subset(self, to_numpy)]
         blank = tensor(np.zeros((), np.float32), self._data_device).expand(self.out_shape)
-        shares = [_Share(self.matrix, self.in_shape, self._observer) for _ in range(count)]
-        for index, share in enumerate(shares):
-            share.count, share.index = count, index
-            share.out_shape = share.select(blank).shape
-        return [Subset(share, share.select) for share in shares]
+        parts = [_MatrixSubset(self.matrix, self.in_shape, self._observer) for _ in range(count)]
+        for index, part in enumerate(parts):
+            part.count, part.index = count, index
+            part.out_shape = part.select(blank).shape
+        return [Subset(part, part.select) for part in parts]
 
 
-def _event_factors(matrix: Any) -> Any:
+def _event_factors(matrix: SystemMatrix) -> Tensor | float | None:
     """Each event's factor, where it is known. It is needed only to place a background in counts."""
     meta = matrix.proj_meta
     if getattr(meta, "weights", None) is not None:

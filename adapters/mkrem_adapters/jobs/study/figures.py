@@ -4,25 +4,25 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from mkrem_adapters.jobs import slices
-from mkrem_adapters.jobs.study import charts
+from mkrem_adapters.jobs.study import charts, slices
 from mkrem_adapters.jobs.study.charts import distinct, where
 from mkrem_plugin.evaluation import Phantom
 from mkrem_plugin.evaluation.methods import MKREM
-from mkrem_plugin.evaluation.plan import BEST, PET_ONLY, TRUTH, Findings, Row
+from mkrem_plugin.evaluation.plan import BEST, DISEASE, PATIENT, PET_ONLY, TRUTH, Findings, Row
 
 _COLUMNS = 6
 
 
 def draw_figures(phantom: Phantom, findings: Findings) -> dict[str, Figure]:
     tables = findings.tables
-    others = [name for name in distinct(tables["sweeps"], "parameter") if name not in MKREM.ladders]
+    others = [name for name in distinct(tables["sweeps"], "parameter") if name not in MKREM.grids]
     return {
         "images": _images(phantom, findings),
+        "patient": _patient(phantom, findings),
         "profiles": charts.profiles(tables["profiles"]),
         "iterations": charts.iterations(tables["iterations"], tables["long_run"], tables["comparison"]),
         "bias_variance": charts.bias_against_variance(tables["iterations"], tables["comparison"]),
-        "sweeps": charts.sweeps(tables["sweeps"], list(MKREM.ladders)),
+        "sweeps": charts.sweeps(tables["sweeps"], list(MKREM.grids)),
         "sweeps_of_rivals": charts.sweeps(tables["sweeps"], others),
         "lesions": charts.lesions(tables["lesions"]),
         "contributions": charts.contributions(tables["contributions"]),
@@ -50,6 +50,21 @@ def _images(phantom: Phantom, findings: Findings) -> Figure:
             axes.set_title(f"{name}\n{slices.scores_text(phantom, image)}", fontsize=10)
         slices.show_activity(pair[-1, -1], phantom, findings.images[counts, BEST, PET_ONLY], cutout=True)
         pair[-1, -1].set_title(PET_ONLY, fontsize=10)
+    return figure
+
+
+def _patient(phantom: Phantom, findings: Findings) -> Figure:
+    """Two rows for each count level: one scan of the patient, and the mean difference from the control."""
+    rows = findings.tables["detection"]
+    levels, names = distinct(rows, "counts"), [TRUTH, *distinct(rows, "method")]
+    figure, table = slices.panels(phantom, 2 * len(levels), len(names))
+    for counts, pair in zip(levels, table.reshape(-1, 2, len(names)), strict=True):
+        pair[0, 0].set_ylabel(f"{counts:,} counts")
+        pair[1, 0].set_ylabel(DISEASE)
+        for name, (upper, lower) in zip(names, pair.T, strict=True):
+            slices.show_activity(upper, phantom, findings.images[counts, PATIENT, name])
+            slices.show_difference(lower, phantom, findings.images[counts, DISEASE, name])
+            upper.set_title(name, fontsize=10)
     return figure
 
 

@@ -10,7 +10,7 @@ from nibabel import orientations
 from mkrem_adapters.alignment.resample import resample
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.volume import Volume
-from mkrem_adapters.jobs.inputs import Inputs
+from mkrem_adapters.runs.inputs import Inputs
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.evaluation import Phantom, phantom_from_maps

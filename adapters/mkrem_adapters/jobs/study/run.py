@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.jobs.checkpoint import MANIFEST, FolderCheckpoint
 from mkrem_adapters.jobs.outcome import Outcome
 from mkrem_adapters.jobs.study.figures import draw_figures
 from mkrem_adapters.jobs.study.maps import read_phantom
+from mkrem_adapters.runs.checkpoint import MANIFEST, FolderCheckpoint
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.evaluation import Phantom, brain_phantom
 from mkrem_plugin.evaluation.plan import FULL, QUICK, Row

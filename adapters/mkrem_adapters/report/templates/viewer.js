@@ -1,5 +1,5 @@
 "use strict";
-// The scene's axes rise to the right, front and top. Each plane shows both of its axes falling,
+// The images' axes rise to the right, front and top. Each plane shows both of its axes falling,
 // so the patient's right is at the left, as radiologists have it.
 const PLANES = [
   { name: "Sagittal", across: 1, down: 2, left: "A", top: "S" },
@@ -9,13 +9,13 @@ const PLANES = [
 const TALLEST = 420; // pixels
 
 const byId = (id) => document.getElementById(id);
-const scene = JSON.parse(byId("scene").textContent);
-const { shape, voxelSize, palette } = scene;
+const images = JSON.parse(byId("viewer-data").textContent);
+const { shape, voxelSize, palette } = images;
 const strides = [shape[1] * shape[2], shape[2], 1];
-const cursor = [...scene.centre];
-const withRole = (role) => scene.layers.filter((layer) => layer.role === role);
+const cursor = [...images.centre];
+const withRole = (role) => images.layers.filter((layer) => layer.role === role);
 const [result] = withRole("result");
-const guides = withRole("guide");
+const guides = [...withRole("guide"), ...withRole("labels")];
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const rounded = (value) => String(Number(value.toPrecision(3)));
 
@@ -39,10 +39,11 @@ const scaleTop = () => frameOf(result).top * 2 ** byId("top").valueAsNumber;
 // A painter gives the colour of a voxel.
 function painterOf(layer) {
   const frame = frameOf(layer);
-  const [bottom, top] = layer.role === "guide" ? [frame.bottom, frame.top] : [0, scaleTop()];
+  const isGrey = ["guide", "noise", "labels"].includes(layer.role);
+  const [bottom, top] = isGrey ? [frame.bottom, frame.top] : [0, scaleTop()];
   return (voxel) => {
     const shade = Math.round(255 * clamp((valueAt(frame, voxel) - bottom) / (top - bottom), -1, 1));
-    if (layer.role === "guide") return [shade, shade, shade];
+    if (isGrey) return [shade, shade, shade];
     return shade < 0 ? [0, -0.6 * shade, -shade] : palette[shade];
   };
 }
@@ -60,14 +61,14 @@ const columnOf = (layer) => ({ name: layer.name, layer, painter: () => painterOf
 const columns = [
   ...[...withRole("reference"), result, ...guides].map(columnOf),
   ...(guides.length ? [{ name: "Fused", painter: fusedPainter }] : []),
-  ...withRole("component").map(columnOf),
+  ...[...withRole("component"), ...withRole("noise")].map(columnOf),
 ];
 const rows = [];
 
 function addRow(axis) {
   const { name, across, down, left, top } = PLANES[axis];
   const label = add(byId("panels"), "label", { className: "slice" });
-  add(label, "span", { textContent: scene.affine ? name : "Slice" });
+  add(label, "span", { textContent: images.affine ? name : "Slice" });
   const slider = add(label, "input", { type: "range", id: `slice-${axis}`, min: 0, max: shape[axis] - 1 });
   slider.addEventListener("input", () => (cursor[axis] = slider.valueAsNumber));
   const panels = columns.map((column) => {
@@ -76,7 +77,7 @@ function addRow(axis) {
     panel.style.aspectRatio = (shape[across] * voxelSize[across]) / (shape[down] * voxelSize[down]);
     add(panel, "canvas", { width: shape[across], height: shape[down] });
     for (const className of ["across", "down"]) add(panel, "i", { className });
-    if (scene.affine && column === columns[0]) {
+    if (images.affine && column === columns[0]) {
       add(panel, "b", { className: "left", textContent: left });
       add(panel, "b", { className: "top", textContent: top });
     }
@@ -126,18 +127,18 @@ function draw() {
 function writeNumbers() {
   const dot = (weights) => cursor.reduce((sum, index, axis) => sum + index * weights[axis], 0);
   for (const { layer, readout } of columns) {
-    if (layer) readout.value = rounded(valueAt(frameOf(layer), dot(strides)));
+    if (layer && layer.role !== "labels") readout.value = rounded(valueAt(frameOf(layer), dot(strides)));
   }
   const frame = byId("frame").valueAsNumber;
-  const times = scene.times[frame]?.map((time) => Number(time.toFixed(1)));
+  const times = images.times[frame]?.map((time) => Number(time.toFixed(1)));
   byId("frame-value").value = `${frame + 1} of ${result.frames.length}` + (times ? `, ${times.join(" to ")} s` : "");
-  byId("top-value").value = `${rounded(scaleTop())} ${scene.units}`;
-  const position = scene.affine?.map((row) => (dot(row) + row[3]).toFixed(1)).join(", ");
+  byId("top-value").value = `${rounded(scaleTop())} ${images.units}`;
+  const position = images.affine?.map((row) => (dot(row) + row[3]).toFixed(1)).join(", ");
   byId("status").textContent = position ? `Crosshair at RAS ${position} mm` : "The image has no patient position.";
 }
 
 async function start() {
-  await Promise.all(scene.layers.flatMap((layer) => layer.frames.map(unpack)));
+  await Promise.all(images.layers.flatMap((layer) => layer.frames.map(unpack)));
   const axes = byId("viewer").dataset.planes.split(" ").map(Number);
   const extent = (axis) => shape[axis] * voxelSize[axis];
   const narrowest = Math.min(1, ...axes.map((axis) => extent(PLANES[axis].across) / extent(PLANES[axis].down)));
@@ -156,4 +157,4 @@ async function start() {
   byId("viewer").dataset.ready = "true";
 }
 
-start();
+const started = start();

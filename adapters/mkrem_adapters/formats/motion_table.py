@@ -1,0 +1,144 @@
+"""A head's poses as a table, with the columns that fMRIPrep and PETPrep give their confounds.
+
+A row takes the point `p` of the reference pose to `Rz Ry Rx p + trans`. Axes are RAS, lengths are in mm, and angles
+are right-handed, in radians. A pose holds from its `onset`, in seconds, until the next.
+"""
+
+import csv
+import logging
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.tables import write_table
+from mkrem_adapters.formats.text import read_text
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MAX_MOTION_BYTES = 2**25
+PARAMETERS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+HEAD_RADIUS = 50.0  # mm, at which framewise displacement takes the rotations
+_ONSETS = ("onset", "start", "time", "frame_start", "start_time", "frametimesstart")
+_UNITS = re.compile(r"[\s_]*[(\[](s|mm|rad|radians)[)\]]$")
+_MISSING = ("", "n/a", "na", "nan")
+_FARTHEST, _WIDEST_TURN = 200.0, math.radians(45)
+
+
+class MotionTable(NamedTuple):
+    """`parameters` is `[row, 6]`, in the order of `PARAMETERS`. `onsets` is `None` if the table has no times."""
+
+    onsets: Array | None
+    parameters: Array
+
+
+def write_motion_table(path: Path, times: Array, parameters: Array) -> None:
+    """`times` has each row's onset, and the end of the last."""
+    steps = np.abs(np.diff(parameters, axis=0)) @ np.repeat([1, HEAD_RADIUS], 3)
+    columns = {
+        "onset": times[:-1],
+        "duration": np.diff(times),
+        **dict(zip(PARAMETERS, parameters.round(9).T, strict=True)),
+        "framewise_displacement": [None, *steps],
+    }
+    write_table(path, [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)])
+
+
+def read_motion_table(path: Path) -> MotionTable:
+    """Other columns are ignored. A timed row without values, as where a tracker lost sight, is left out."""
+    with blaming(path):
+        if not path.is_file():
+            raise InputError("there is no such file. Give `auto`, `off`, or a table of the head's moves.")
+        lines = re.split(r"\r\n?|\n", read_text(path, limit=MAX_MOTION_BYTES).replace("\ufeff", ""))
+        names, rows = _rows(lines)
+        onset = next((name for name in _ONSETS if name in names), None)
+        wanted = [*PARAMETERS, *filter(None, [onset])]
+        if twice := next((name for name in wanted if names.count(name) > 1), None):
+            raise InputError(f"it has two columns named {twice}. Keep one of them.")
+        places = [names.index(name) for name in wanted]
+        numbered = [
+            (line, [_number(cells, place, names[place], line) for place in places]) for line, cells in rows
+        ]
+        numbers = np.array([line for line, _ in numbered], int)
+        values = np.array([row for _, row in numbered]).reshape(-1, len(wanted))
+        is_blank = np.isnan(values).any(axis=1)
+        if is_blank.all():
+            raise InputError("it has no row with all its values. Check the program that wrote it.")
+        if is_blank.any() and not onset:
+            raise InputError(f"line {numbers[is_blank][0]} lacks a value. Fill it in.")
+        if is_blank.any():
+            log.warning("%s: %d rows lack a value, so the pose before them goes on.", path, is_blank.sum())
+        values, numbers = values[~is_blank], numbers[~is_blank]
+        _check(values, numbers)
+    return MotionTable(values[:, 6] if onset else None, values[:, :6])
+
+
+def _rows(lines: list[str]) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+    """The header's names, and the rows by their line. Whatever is above the header is a title."""
+    for at, line in enumerate(lines):
+        for separator in "\t,; " if "trans" in line.lower() else "":
+            header = _cells(line, separator, at + 1)
+            names = [re.sub(r"[\s_.-]+", "_", _UNITS.sub("", cell.lower())).strip("_#") for cell in header]
+            if set(PARAMETERS) <= set(names):
+                return names, _body(lines, at + 1, separator, header)
+    raise InputError(
+        f"no row names the columns {', '.join(PARAMETERS)}. Add such a header, and `onset` in seconds."
+    )
+
+
+def _body(
+    lines: list[str], skipped: int, separator: str, header: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    for number, line in enumerate(lines[skipped:], skipped + 1):
+        cells = _cells(line, separator, number)
+        if not any(cells) or cells == header or cells[0].startswith("#"):
+            continue
+        if any(cells[len(header) :]):
+            raise InputError(f"line {number} has more cells than the header. Check its separators.")
+        yield number, cells + [""] * (len(header) - len(cells))
+
+
+def _cells(line: str, separator: str, number: int) -> list[str]:
+    if separator == " " or '"' not in line:
+        return [cell.strip() for cell in line.split(separator.strip(" ") or None)]
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    except csv.Error as error:
+        raise InputError(f"line {number} is no row of a table ({error}). Check its quotes.") from error
+
+
+def _number(cells: list[str], place: int, name: str, line: int) -> float:
+    cell = cells[place]
+    try:
+        value = (
+            math.nan
+            if cell.lower() in _MISSING
+            else float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+        )
+    except ValueError:
+        value = math.inf
+    if math.isinf(value):
+        raise InputError(f"line {line}: {name} is {cell[:40]!r}, which is no number. Mend the table.")
+    return value
+
+
+def _check(values: Array, lines: Array) -> None:
+    faults = {
+        "turns the head by over 45 degrees. Give rot_x to rot_z in radians": np.abs(values[:, 3:6])
+        > _WIDEST_TURN,
+        f"shifts the head by over {_FARTHEST:g} mm. Give the moves from a pose in the scan, in mm": (
+            np.abs(values[:, :3]) > _FARTHEST
+        ),
+        "starts no later than the row before it. Sort the rows by time": (
+            np.diff(values[:, 6:], axis=0, prepend=-np.inf) <= 0
+        ),
+    }
+    for fault, is_faulty in faults.items():
+        if is_faulty.any():
+            raise InputError(f"line {lines[is_faulty.any(axis=1)][0]} {fault}.")

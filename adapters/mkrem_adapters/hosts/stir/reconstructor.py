@@ -1,0 +1,210 @@
+"""`reconstruct`, called like SIRF's iterative reconstructors."""
+
+import logging
+import math
+from functools import partial, partialmethod
+from typing import Any
+
+import numpy as np
+from greenlet import getcurrent, greenlet
+
+from mkrem_adapters.hosts.stir.images import geometry_of, pet
+from mkrem_adapters.hosts.stir.models import engine
+from mkrem_plugin import Reconstruction, Settings, reconstruct
+from mkrem_plugin.errors import InputError, whole_number
+
+log = logging.getLogger(__name__)
+
+
+class MKREMReconstructor:
+    """It takes the place of `KOSMAPOSLReconstructor` in a script, and its estimate is the image, not coefficients.
+
+    The kernel, the priors and the first estimate come from the data. So do the numbers of subsets and
+    subiterations, unless they are set.
+
+    Args:
+        options: Those of `reconstruct`, such as `method`, `tune` and `settings`.
+
+    Attributes:
+        result: What `reconstruct` returned, with its settings and warnings. It is `None` until the end.
+
+    Examples:
+        >>> import sirf.STIR as pet
+        >>> from mkrem_adapters.hosts.stir import MKREMReconstructor
+        >>> prompts = pet.AcquisitionData("ECAT 931", max_ring_diff=0, view_mash_factor=16).fill(1)
+        >>> image, model = prompts.create_uniform_image(1, xy=9), pet.AcquisitionModelUsingRayTracingMatrix()
+        >>> recon = MKREMReconstructor(method="osem")
+        >>> recon.set_objective_function(pet.make_Poisson_loglikelihood(prompts, acq_model=model))
+        >>> recon.set_input(prompts)
+        >>> recon.set_up(image)
+        >>> recon.process()
+        >>> recon.get_output().shape == image.shape
+        True
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self.result: Reconstruction | None = None
+        self._options = options
+        self._objective: Any = None
+        self._prompts: Any = None
+        self._guide: Any = None
+        self._model: Any = None
+        self._estimate: Any = None
+        self._subsets: int | None = None
+        self._subiterations: int | None = None
+        self._run: greenlet | None = None  # `reconstruct`, paused after a subiteration
+        self._updates = 0
+        self._unused: set[str] = set()
+
+    def set_objective_function(self, obj: Any) -> None:
+        if not isinstance(obj, pet.PoissonLogLikelihoodWithLinearModelForMeanAndProjData):
+            raise InputError(
+                f"MKREM needs the Poisson log-likelihood of a sinogram, not {type(obj).__name__}"
+            )
+        self._objective = obj
+
+    def get_objective_function(self) -> Any:
+        return self._objective
+
+    def set_input(self, input_data: Any) -> None:
+        self._prompts = input_data
+
+    def set_anatomical_prior(self, ap: Any) -> None:
+        """An `ImageData` on the estimate's grid, or a list of them."""
+        self._guide = ap
+
+    def set_num_subsets(self, n: int) -> None:
+        self._subsets = whole_number(n, "the number of subsets")
+
+    def get_num_subsets(self) -> int | None:
+        return self.result.settings.subsets if self.result else self._subsets
+
+    def set_num_subiterations(self, n: int) -> None:
+        """They are rounded up to whole iterations, and divided between the stages."""
+        self._subiterations = whole_number(n, "the number of subiterations")
+
+    def get_num_subiterations(self) -> int | None:
+        return self._subiterations
+
+    def get_subiteration_num(self) -> int:
+        """That of the next update, from 1."""
+        return self._updates + 1
+
+    def set_up(self, image: Any) -> None:
+        """Start afresh, on the grid of `image`."""
+        geometry_of(image, "the image")
+        if self._objective is None or not isinstance(self._prompts, pet.AcquisitionData):
+            raise InputError(
+                "call `set_objective_function(objective)` and `set_input(prompts)` before `set_up`. "
+                "SIRF's objective function does not give its AcquisitionData back."
+            )
+        model = pet.AcquisitionModel()
+        with engine("Give the objective function one with `set_acquisition_model`."):
+            model.handle = pet.parms.parameter_handle(
+                self._objective.handle, self._objective.name, "acquisition_model"
+            )
+            model.set_up(self._prompts, image)
+        self._model = model
+        if hasattr(self._objective, "prior") and self._objective.prior.get_penalisation_factor():
+            self._unused.add("the objective function's prior")
+        self._restart(image)
+
+    def set_current_estimate(self, image: Any) -> None:
+        """Its values are not used. After the end, another image than the result starts afresh."""
+        if self._updates and np.array_equal(image.as_array(), self._estimate.as_array()):
+            return
+        if self._run:
+            raise InputError(
+                "MKREM cannot carry on from an estimate that was changed. Call `set_up` to start afresh, "
+                "or write the loop with `as_operator` and `as_prior`."
+            )
+        self._restart(image)
+
+    def update_current_estimate(self) -> None:
+        """One subiteration. The last of `set_num_subiterations` also does all that is left."""
+        if self.result and self._updates < (self._subiterations or 0):
+            self._updates += 1  # the last stage takes all subsets at once, and so ends before a script's loop
+        elif self.result:
+            log.warning("MKREM has finished, so this update changes nothing.")
+        elif self._updates + 1 == self._subiterations:
+            self.process()
+        else:
+            if not (self._run or self._subiterations):
+                log.warning("Call `process()` after the loop: MKREM looks for PET-only findings at its end.")
+            self._advance(pause=True)
+
+    def process(self) -> None:
+        """Run to the end, from wherever the updates have got to."""
+        while not self.result:
+            self._advance(pause=False)
+
+    def get_current_estimate(self) -> Any:
+        if self._estimate is None:
+            raise InputError("there is no estimate yet. Call `set_up(image)` first.")
+        return self._estimate.clone()
+
+    get_output = get_current_estimate
+
+    def update(self, image: Any) -> Any:
+        """`update_current_estimate`, with the estimate kept in `image`."""
+        self.set_current_estimate(image)
+        self.update_current_estimate()
+        return image.fill(self._estimate)
+
+    def reconstruct(self, image: Any) -> None:
+        """`set_up` and `process`, with the result written to `image`."""
+        self.set_up(image)
+        self.process()
+        image.fill(self._estimate)
+
+    def compute_kernelised_image(self, image: Any, alpha: Any) -> Any:
+        """A copy of `image`, as the estimate has been through the kernel already."""
+        return image.clone()
+
+    def _leave_unused(self, name: str, *_: Any) -> None:
+        self._unused.add(name)
+
+    set_num_neighbours = partialmethod(_leave_unused, "num_neighbours")
+    set_num_non_zero_features = partialmethod(_leave_unused, "num_non_zero_features")
+    set_sigma_m = partialmethod(_leave_unused, "sigma_m")
+    set_sigma_p = partialmethod(_leave_unused, "sigma_p")
+    set_sigma_dm = partialmethod(_leave_unused, "sigma_dm")
+    set_sigma_dp = partialmethod(_leave_unused, "sigma_dp")
+    set_only_2D = partialmethod(_leave_unused, "only_2D")
+    set_hybrid = partialmethod(_leave_unused, "hybrid")
+    set_save_interval = partialmethod(_leave_unused, "save_interval")
+    set_output_filename_prefix = partialmethod(_leave_unused, "output_filename_prefix")
+    enable_output = partialmethod(_leave_unused, "enable_output")
+
+    def disable_output(self) -> None:
+        """No files are written in any case."""
+
+    def _restart(self, image: Any) -> None:
+        self._estimate, self._run, self._updates, self.result = image.clone(), None, 0, None
+
+    def _advance(self, *, pause: bool) -> None:
+        if not self._run:
+            self._run, self._updates = greenlet(self._call(_pause if pause else None)), 0
+        reached = self._run.switch()
+        self._updates += 1
+        if isinstance(reached, Reconstruction):
+            self.result, reached = reached, reached.image
+        self._estimate = reached
+
+    def _call(self, preview: Any) -> "partial[Reconstruction]":
+        if self._model is None:
+            raise InputError("call `set_up(image)` first")
+        if self._unused:
+            log.warning("MKREM makes its own choices, and does not use %s.", ", ".join(sorted(self._unused)))
+        options, subsets = dict(self._options), self._subsets
+        if self._subiterations:
+            subsets = subsets or 1  # as in STIR
+            options["iterations"] = math.ceil(self._subiterations / subsets)
+        options["settings"] = Settings(subsets=subsets).over(options.get("settings") or Settings())
+        return partial(reconstruct, self._model, self._prompts, self._guide, preview=preview, **options)
+
+
+def _pause(image: Any) -> None:
+    caller = getcurrent().parent
+    assert caller is not None
+    caller.switch(image)

@@ -1,0 +1,85 @@
+"""`mkrem measure`: a table of the regions of a PET image."""
+
+import logging
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from mkrem_adapters.formats.tables import columns_of, write_table
+from mkrem_adapters.formats.transforms import read_transform
+from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.options.regions import MeasureOptions
+from mkrem_adapters.runs import provenance
+from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.labels import Labels, open_labels
+from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
+from mkrem_adapters.runs.measurements import REGION_COLUMNS, region_rows
+from mkrem_adapters.runs.outputs import Outputs
+from mkrem_adapters.runs.quantification import with_given_facts
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry.rigid import RigidMove
+
+log = logging.getLogger(__name__)
+
+
+def run_measure(options: MeasureOptions, progress: Progress = silent) -> dict[str, Any]:
+    """Write the table, and return its provenance record."""
+    with collected_warnings() as warnings:
+        inputs, outputs = Inputs(), Outputs(table=[options.output], report=options.report)
+        image = with_given_facts(inputs.image("image", options.image, options.series), options)
+        labels = _placed_labels(options, image, inputs)
+        labels.require_on(image, options.image)
+        outputs.spare(inputs)
+        with step(progress, "Measuring"):
+            rows = region_rows(image, labels.regions(image), labels.names, labels.reference)
+        record = provenance.make_record("measure", options.to_dict(), inputs.hashes, warnings=warnings)
+        with outputs.writing(record):
+            write_table(options.output, rows, columns_of(rows, REGION_COLUMNS))
+        if options.report:
+            from mkrem_adapters.report import write_report
+
+            with outputs.reporting(record), step(progress, "Report"):
+                write_report(
+                    options.report,
+                    image,
+                    title=options.image.name,
+                    method="PET",
+                    labels=labels.volume,
+                    regions=rows,
+                    settings={"options": options.without_defaults()},
+                    warnings=warnings,
+                    versions=record["versions"],
+                )
+        return record
+
+
+def _placed_labels(options: MeasureOptions, image: Volume, inputs: Inputs) -> Labels:
+    labels = open_labels(options, inputs, image)
+    assert labels
+    if options.labels_mr:
+        return labels
+    if options.register and (found := _guide_transform(options.image)):
+        path, transform = found
+        inputs.add("transform", [path])
+        log.info(
+            "The labels follow the guide's registration, in %s. --no-register leaves them in place.", path
+        )
+        return labels.moved(transform)
+    if len({image.frame_of_reference, labels.volume.frame_of_reference} - {None, ""}) > 1:
+        log.warning(
+            "The image and the labels are in different frames of reference, so they may not be aligned."
+        )
+    return labels
+
+
+def _guide_transform(image: Path) -> tuple[Path, Array] | None:
+    """The first guide's, and its file; unless the image was written in the coordinates of its guide."""
+    with suppress(InputError):
+        record = provenance.FORMAT.read(provenance.beside(image))
+        if record.get("in_guide_coordinates"):
+            return None
+        if matrix := record.get("guide_transforms", [None])[0]:
+            return provenance.beside(image), RigidMove.from_matrix(matrix).matrix
+    path = next(filter(Path.is_file, (provenance.beside(image, f".guide{n}.tfm") for n in ("", 1))), None)
+    return (path, read_transform(path)) if path else None

@@ -1,0 +1,134 @@
+"""The options that `reconstruct` and `enhance` share. `batch` takes some of them for all its rows."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+from mkrem_adapters.options.declaration import Group, Option, Scope, at_least, ending_in
+from mkrem_adapters.options.motion import MotionOptions
+from mkrem_adapters.options.regions import QuantificationOptions
+from mkrem_adapters.options.shared import IMAGE_FORMATS, output_option, series_of
+from mkrem_plugin.errors import InputError
+
+Register = Annotated[
+    bool | None,
+    Option(
+        "",
+        "By default a guide is moved by up to a few mm, if it then fits the PET clearly better. --no-register leaves "
+        "it where it is. --register is for larger moves: it first aligns each guide by mutual information, and saves "
+        "the transform beside the output. That needs, in mkrem's checkout: pip install '.[registration]'.",
+        group=Group.METHOD,
+        scope=Scope.ANY_SCAN,
+        flags=("--register/--no-register",),
+    ),
+]
+Iterations = Annotated[
+    int | None,
+    Option(
+        "N",
+        "Passes through the data. Default: chosen from the data.",
+        group=Group.METHOD,
+        scope=Scope.METHOD,
+        rule=at_least(1),
+    ),
+]
+Revision = Annotated[
+    int | None,
+    Option(
+        "N",
+        "The revision of the method, which fixes how its defaults are chosen. Default: that of the run which is "
+        "repeated or resumed, or else the newest.",
+        group=Group.METHOD,
+        scope=Scope.METHOD,
+        rule=at_least(1),
+        formerly=1,
+    ),
+]
+SettingsFile = Annotated[
+    Path | None,
+    Option(
+        "FILE",
+        "Repeat a run, from the OUTPUT.mkrem.json that it wrote; name another scan to take only the settings. Or "
+        "read options and settings from a JSON file of your own. Any flag that you give overrides the file.",
+        group=Group.RUN,
+        scope=Scope.DESTINATION,
+    ),
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class GuidedOptions(MotionOptions, QuantificationOptions):
+    command: ClassVar[str]
+
+    output: Annotated[Path, output_option("FILE|DIR", f"The image to write. {IMAGE_FORMATS}")]
+    guide: Annotated[
+        tuple[Path, ...],
+        Option(
+            "MR",
+            "The MR image that guides the PET, such as a T1, on any grid. Repeat the flag for several contrasts.",
+        ),
+    ] = ()
+    report: Annotated[
+        Path | None,
+        Option(
+            "FILE.html",
+            "Also write a web page to check the result by: slices, settings and warnings.",
+            scope=Scope.DESTINATION,
+            rule=ending_in(".html", ".htm"),
+        ),
+    ] = None
+    guide_series: Annotated[tuple[str, ...], series_of("guide", "a guide")] = ()
+    register: Register = None
+    revision: Revision = None
+    iterations: Iterations = None
+    pet_only: Annotated[
+        bool | None,
+        Option(
+            "",
+            "Keep what the PET shows and the MR does not, such as lesions, hot or cold. On by default: "
+            "without it they lose much of their contrast.",
+            group=Group.METHOD,
+            scope=Scope.METHOD,
+        ),
+    ] = None
+    pet_only_output: Annotated[
+        Path | None,
+        Option(
+            "FILE|DIR",
+            "Also write that part, the PET-only component, as an image of its own. The main image includes it.",
+            group=Group.METHOD,
+            scope=Scope.DESTINATION,
+        ),
+    ] = None
+    settings: SettingsFile = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.revision == 1 and not self.register:  # it has no fine alignment, and its records say False
+            object.__setattr__(self, "register", None)
+        if len(self.guide_series) not in (0, len(self.guide)):
+            raise InputError("Give --guide-series once for each --guide, in the same order.")
+        if self.pet_only is False and self.pet_only_output:
+            raise InputError("--no-pet-only leaves nothing for --pet-only-output. Leave out one of them.")
+
+    @property
+    def regions_path(self) -> Path | None:
+        return self.regions_output or (self.labels and self.named_like_output("_regions", ".tsv"))
+
+    @property
+    def findings_path(self) -> Path | None:
+        return self.findings_output or (self.labels and self.named_like_output("_findings", ".tsv"))
+
+    @property
+    def uncertainty_path(self) -> Path | None:
+        return None
+
+    def named_like_output(self, tail: str, suffix: str | None = None) -> Path:
+        """`brain.nii.gz` gives `brain_sd.nii.gz`, or with a suffix `brain_regions.tsv`."""
+        output = self.output.absolute() if self.output.name in ("", "..") else self.output
+        stem = re.sub(r"\.(nii(\.gz)?|hv)$", "", output.name, flags=re.IGNORECASE)
+        return output.parent / (stem + tail + (suffix or output.name[len(stem) :]))
+
+    def guides_with_series(self) -> list[tuple[Path, str | None]]:
+        return list(zip(self.guide, self.guide_series or [None] * len(self.guide), strict=True))

@@ -1,0 +1,56 @@
+"""The plugin's settings, from the options of `reconstruct`."""
+
+from dataclasses import fields
+
+from mkrem_adapters.options.declaration import Scope
+from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.reconstruction.methods import DEFAULT_METHOD, METHODS, methods_that
+from mkrem_plugin.reconstruction.settings import PRIORS, Settings
+
+
+def chosen_settings(options: ReconstructOptions, earlier: Settings) -> Settings:
+    """A flag overrides the file of `--settings`."""
+    if options.method and earlier.method not in (None, options.method):
+        raise InputError(
+            f"{options.settings}: its settings are for the method {earlier.method}, but --method is {options.method}. "
+            "Leave out one of them."
+        )
+    Settings(iterations=options.iterations)  # passed on its own, to be shared out, but checked here
+    names = (options.names_in(Scope.METHOD) & {each.name for each in fields(Settings)}) - {"iterations"}
+    priors = dict(map(_name_and_weight, options.prior)) or None
+    settings = Settings(priors=priors, **{name: getattr(options, name) for name in names}).over(earlier)
+    if len(settings.priors or ()) < len(options.prior):
+        raise InputError("--prior names the same prior twice. Give each once.")
+    stages = METHODS[settings.method or DEFAULT_METHOD].stages
+    if options.pet_only_output and ("pet_only" not in stages or settings.pet_only is False):
+        raise InputError(
+            f"{options.pet_only_output}: these settings make no PET-only component. "
+            f"Use --pet-only with the method {' or '.join(methods_that('is_refined'))}."
+        )
+    return settings
+
+
+def check_against_frames(settings: Settings, options: ReconstructOptions, frames: int) -> None:
+    if options.tune and frames > 1:
+        raise InputError(
+            "--tune works on one time frame, but there are several. Leave it out, or tune a long frame "
+            "and give its record with --settings."
+        )
+    name = settings.method or DEFAULT_METHOD
+    borrows_from_frames = frames > 1 and METHODS[name].is_refined
+    if not options.guide and METHODS[name].needs_guide and not borrows_from_frames:
+        raise InputError(
+            f"The method {name} needs an MR image: give it with --guide. "
+            f"The methods {', '.join(methods_that('needs_guide', False))} need none."
+        )
+
+
+def _name_and_weight(text: str) -> tuple[str, float]:
+    name, _, weight = text.partition(":")
+    try:
+        return name.strip(), float(weight)
+    except ValueError:
+        raise InputError(
+            f"--prior takes NAME:WEIGHT, such as bowsher:0.3, not {text!r}. The names are {', '.join(PRIORS)}."
+        ) from None

@@ -1,0 +1,132 @@
+"""The guides of a job: read, checked against the PET, registered if asked, and put on the image grid."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from mkrem_adapters.alignment import registration
+from mkrem_adapters.alignment.check import misalignment
+from mkrem_adapters.alignment.resample import check_frames_of_reference, coverage, resample
+from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.log import step
+from mkrem_adapters.runs.provenance import beside
+from mkrem_plugin.arrays import Array, Shape
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.guides import guide as plugin
+from mkrem_plugin.reconstruction.monitor import Monitor
+
+_FINER = 0.7  # a file's voxel over the grid's, by volume
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """`volume` is as in the file. `transform` takes its coordinates to the PET's, if it was moved.
+
+    `image` and `covered` are on the grid of `affine`.
+    """
+
+    path: Path
+    volume: Volume
+    transform: Array | None = None
+    image: Array | None = None
+    covered: Array | None = None
+    affine: Array | None = None
+    _after: dict[RigidMove, Self] = field(default_factory=dict, init=False)
+
+    def on_grid(self, shape: Shape, affine: Array) -> Self:
+        volume = self.volume if self.transform is None else registration.moved(self.volume, self.transform)
+        image = resample(volume, shape, affine, name=str(self.path))
+        return replace(self, image=image, covered=coverage(volume, shape, affine), affine=affine)
+
+    def after(self, move: RigidMove | None) -> Self:
+        """After a fine alignment, whose move is in mm along the grid's axes."""
+        if move is None or self.image is None or self.affine is None:
+            return self
+        if move not in self._after:
+            to_patient = self.affine / [*np.linalg.norm(self.affine[:3, :3], axis=0), 1]
+            fine = to_patient @ move.matrix @ np.linalg.inv(to_patient)
+            transform = fine if self.transform is None else fine @ self.transform
+            self._after[move] = replace(self, transform=transform).on_grid(self.image.shape, self.affine)
+        return self._after[move]
+
+    def for_plugin(self) -> plugin.Guide:
+        """Fine alignment then resamples the file's own voxels, and not those of the grid a second time.
+
+        That would blur a file whose voxels are as large as the grid's, so the plugin's splines move such a one.
+        """
+        assert self.affine is not None
+        guide = plugin.read_guides(self.image)[0]
+        if abs(np.linalg.det(self.volume.affine) / np.linalg.det(self.affine)) > _FINER:
+            return guide
+        return replace(guide, resampled=lambda move: np.asarray(self.after(move).image))
+
+
+def open_guides(
+    options: GuidedOptions,
+    inputs: Inputs,
+    shape: Shape,
+    affine: Array,
+    pet: Volume | None,
+    placed: Callable[[Volume, Path], Volume] | None = None,
+) -> list[Guide]:
+    """Without `--register` they are put on the grid at once, so that one that misses it is refused early.
+
+    `placed` takes a guide that is not registered into the coordinates of `affine`.
+    """
+    guides = [
+        Guide(path, inputs.still_image("guide", path, pick)) for path, pick in options.guides_with_series()
+    ]
+    if options.register:
+        if not guides:
+            raise InputError("--register moves the guide, but there is none. Give one with --guide.")
+        registration.require_simpleitk()
+        return guides
+    for guide in guides:
+        check_frames_of_reference(pet or guide.volume, guide.volume)
+    if placed:
+        guides = [replace(guide, volume=placed(guide.volume, guide.path)) for guide in guides]
+    return [guide.on_grid(shape, affine) for guide in guides]
+
+
+def registered(guides: Sequence[Guide], pet: Volume, monitor: Monitor) -> list[Guide]:
+    """`pet` is a 3-D image on the job's grid."""
+    stage, done = "Registering the guide", []
+    for number, guide in enumerate(guides):
+        monitor.report(stage, number, len(guides))
+        with blaming(guide.path):
+            done.append(_registered(guide, pet, monitor, f"Transform {number + 1}"))
+        monitor.report(stage, number + 1, len(guides))
+    return done
+
+
+def after_moves(guides: Sequence[Guide], moves: Sequence[RigidMove | None]) -> list[Guide]:
+    return [guide.after(move) for guide, move in zip(guides, moves or [None] * len(guides), strict=True)]
+
+
+def warn_of_misalignment(guides: Sequence[Guide], pet: Volume, monitor: Monitor) -> None:
+    with step(monitor.report, "Checking the guide's alignment"):
+        for guide in guides:
+            assert guide.image is not None
+            with blaming(guide.path):
+                misalignment(guide.image, pet.data, pet.voxel_size, covered=guide.covered)
+
+
+def covered_by_all(guides: Sequence[Guide]) -> Array:
+    return np.logical_and.reduce([guide.covered for guide in guides if guide.covered is not None])
+
+
+def transform_paths(options: GuidedOptions) -> list[Path]:
+    numbers = [""] if len(options.guide) == 1 else range(1, len(options.guide) + 1)
+    return [beside(options.output, f".guide{number}.tfm") for number in numbers if options.register]
+
+
+def _registered(guide: Guide, pet: Volume, monitor: Monitor, name: str) -> Guide:
+    found = monitor.remember(name, lambda: {"transform": registration.register(guide.volume, pet)})
+    return replace(guide, transform=found["transform"]).on_grid(pet.shape, pet.affine)

@@ -1,0 +1,74 @@
+"""What a job tells its user while it runs."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+PACKAGES = ("mkrem_plugin", "mkrem_adapters")
+
+Progress: TypeAlias = Callable[[str, int, int], None]
+"""Called with a stage's name, the steps done and the steps in all; first when the input has been checked."""
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """The progress of a job that nobody watches."""
+
+
+@contextmanager
+def step(progress: Progress, stage: str) -> Iterator[None]:
+    """A stage that cannot tell how far it is."""
+    progress(stage, 0, 1)
+    yield
+    progress(stage, 1, 1)
+
+
+@contextmanager
+def listening(handler: logging.Handler) -> Iterator[None]:
+    """Send the log of both packages to `handler`, down to its level."""
+    loggers = [logging.getLogger(name) for name in PACKAGES]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.addHandler(handler)
+        logger.setLevel(min(handler.level, logger.getEffectiveLevel()))
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.removeHandler(handler)
+            logger.setLevel(level)
+
+
+@contextmanager
+def kept_in(path: Path) -> Iterator[None]:
+    """Add the log to the end of a file, with the error that ends it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a", encoding="utf-8", errors="backslashreplace") as file:
+        handler = logging.StreamHandler(file)
+        handler.setLevel(logging.INFO)
+        handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        try:
+            with listening(handler):
+                yield
+        except Exception as error:
+            handler.emit(logging.makeLogRecord({"levelname": "ERROR", "msg": str(error) or repr(error)}))
+            raise
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """A list that grows by each new warning that is logged."""
+    collector = _Collector()
+    with listening(collector):
+        yield collector.messages
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self.messages:
+            self.messages.append(message)

@@ -1,0 +1,154 @@
+"""The rows of the regional table and of the table of findings."""
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mkrem_adapters.formats.suv import activity_factor, in_suv, missing_for_suv, suv_factors
+from mkrem_adapters.formats.tables import Row
+from mkrem_adapters.formats.volume import Volume
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.quantification import RegionalValues, Regions, locate_findings, measure
+
+log = logging.getLogger(__name__)
+
+REGION_COLUMNS = (
+    *(
+        "label",
+        "name",
+        "frame",
+        "frame_start",
+        "frame_duration",
+        "volume_ml",
+        "mean",
+        "sd",
+        "max",
+        "peak",
+        "units",
+    ),
+    *("suv", "suv_sd", "suv_max", "suv_peak", "suvr", "suvr_sd"),
+)
+FINDING_COLUMNS = (
+    "finding",
+    "x_mm",
+    "y_mm",
+    "z_mm",
+    "label",
+    "name",
+    "volume_ml",
+    "contrast",
+    "significance",
+)
+_WHOLE = 0.99  # of a region's volume
+_MOST_NAMED = 8
+
+
+def region_rows(
+    image: Volume,
+    regions: Regions,
+    names: Mapping[int, str],
+    reference: Sequence[int] = (),
+    replicates: Iterable[Array] | None = None,
+) -> list[Row]:
+    """A row for each region and frame. Values are in Bq/ml if the image's unit tells how, and else in its own."""
+    values = measure(image.data, regions, reference=reference, replicates=replicates)
+    _warn_of_cut_regions(values, regions, names)
+    to_activity = activity_factor(image)
+    columns = {
+        "volume_ml": values.volume,
+        **_scaled(values, ("mean", "sd", "max", "peak"), to_activity or 1.0),
+        "suvr": values.ratio,
+        "suvr_sd": values.ratio_sd,
+        **_suv_columns(image, regions, reference, values),
+    }
+    arrays = {name: np.atleast_2d(each) for name, each in columns.items() if each is not None}
+    units = "Bq/ml" if to_activity else image.units
+    return [
+        {"label": label, "name": _name(label, names), **_frame_cells(image, frame)}
+        | {name: float(each[frame, index]) for name, each in arrays.items()}
+        | ({"units": units} if units else {})
+        for index, label in enumerate(regions.labels.tolist())
+        for frame in range(image.frame_count)
+    ]
+
+
+def finding_rows(
+    image: Volume, pet_only: Array, significance: Array, regions: Regions | None, names: Mapping[int, str]
+) -> list[Row]:
+    """Of a dynamic scan, the mean over time is searched. `significance` is of that mean, or of each frame."""
+    if significance.ndim == 4:  # Stouffer's sum, for noise whose variance falls with a frame's duration
+        weights = np.sqrt([frame.duration for frame in image.frames] or np.ones(len(significance)))
+        significance = np.tensordot(weights / np.linalg.norm(weights), significance, 1)
+    activity, component = (mean_over_time(each, image) for each in (image.data, pet_only))
+    findings = locate_findings(activity, component, significance, image.affine, regions=regions)
+    rows: list[Row] = []
+    for number, finding in enumerate(findings, 1):
+        row: dict[str, Any] = {"finding": number}
+        row |= {f"{axis}_mm": round(place, 2) for axis, place in zip("xyz", finding.position, strict=True)}
+        if regions:
+            row |= {"label": finding.label, "name": finding.label and _name(finding.label, names)}
+        rows.append(
+            row
+            | {
+                "volume_ml": finding.volume,
+                "contrast": finding.contrast,
+                "significance": finding.significance,
+            }
+        )
+    return rows
+
+
+def mean_over_time(frames: Array, image: Volume) -> Array:
+    """Weighted by the durations of the frames of `image`."""
+    weights = [frame.duration for frame in image.frames] or None
+    return np.asarray(np.average(frames, axis=0, weights=weights)) if frames.ndim == 4 else frames
+
+
+def _name(label: int, names: Mapping[int, str]) -> str:
+    return names.get(label, str(label))
+
+
+def _frame_cells(image: Volume, frame: int) -> dict[str, Any]:
+    cells: dict[str, Any] = {"frame": frame + 1} if image.frame_count > 1 else {}
+    if image.frames:
+        cells |= {"frame_start": image.frames[frame].start, "frame_duration": image.frames[frame].duration}
+    return cells
+
+
+def _scaled(values: RegionalValues, columns: Sequence[str], factors: Any) -> dict[str, Array | None]:
+    arrays = (values.mean, values.sd, values.maximum, values.peak)
+    return {
+        name: None if each is None else each * factors for name, each in zip(columns, arrays, strict=True)
+    }
+
+
+def _suv_columns(
+    image: Volume, regions: Regions, reference: Sequence[int], values: RegionalValues
+) -> dict[str, Array | None]:
+    if missing := missing_for_suv(image):
+        log.info("The table has no SUV, which needs %s.", ", and ".join(missing))
+        return {}
+    columns, factors = ("suv", "suv_sd", "suv_max", "suv_peak"), suv_factors(image)
+    if factors.size == image.frame_count:
+        return _scaled(values, columns, factors.reshape(-1, 1))
+    # Bed positions that are not corrected for decay each have a factor of their own.
+    corrected = measure(in_suv(image).data, regions, reference=reference)
+    return _scaled(corrected, columns, 1.0) | {"suvr": corrected.ratio}
+
+
+def _warn_of_cut_regions(values: RegionalValues, regions: Regions, names: Mapping[int, str]) -> None:
+    shares = np.atleast_2d(values.volume).min(axis=0) / regions.volumes
+    cut = [
+        f"{_name(label, names)} ({share:.0%})"
+        for label, share in zip(regions.labels.tolist(), shares, strict=True)
+        if share < _WHOLE
+    ]
+    if cut:
+        more = f", and {len(cut) - _MOST_NAMED} more" if len(cut) > _MOST_NAMED else ""
+        log.warning(
+            "The image covers only a part of these regions, and the table is of that part: %s%s.",
+            ", ".join(cut[:_MOST_NAMED]),
+            more,
+        )

@@ -1,0 +1,141 @@
+"""A job's outputs: checked before the work, and written all together or not at all."""
+
+import glob
+import logging
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from itertools import permutations
+from pathlib import Path
+from typing import Any
+
+from mkrem_adapters.formats import images, sinograms
+from mkrem_adapters.formats.output import check_writable, refuse_overwriting, remove, together
+from mkrem_adapters.runs import provenance
+from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.stored import write_json
+from mkrem_plugin.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def is_dicom_output(path: Path) -> bool:
+    return not path.name.lower().endswith(tuple(images.SUFFIXES))
+
+
+def numbered(path: Path | None, count: int) -> list[Path]:
+    """A file for each time frame, padded with zeros so that a shell lists them in order of time."""
+    if path is None or count == 1:
+        return [path] if path else []
+    width = max(len(str(count)), 2)
+    return [path.parent / f"{path.stem}_f{number:0{width}}{path.suffix}" for number in range(1, count + 1)]
+
+
+class Outputs:
+    """Each image, sinogram and table gets a provenance record beside it."""
+
+    def __init__(
+        self,
+        *,
+        image: Sequence[Path | None] = (),
+        sinogram: Sequence[Path | None] = (),
+        table: Sequence[Path] = (),
+        other: Sequence[Path | None] = (),
+        report: Path | None = None,
+    ) -> None:
+        other = [*other, report]
+        self._report = report
+        self._inputs: set[str] = set()
+        self._recorded = [path for path in (*image, *sinogram, *table) if path]
+        self._named = [*self._recorded, *filter(None, other)]
+        self._files: list[Path] = []
+        for path in filter(None, image):
+            images.check_image_output(path)
+            self._files += images.output_files(path)
+        plain = [file for path in filter(None, sinogram) for file in sinograms.output_files(path)]
+        for path in (*plain, *table, *filter(None, other), *map(provenance.beside, self._recorded)):
+            check_writable(path)
+            self._files.append(path)
+        self.keep_apart_from(None)
+
+    def keep_apart_from(self, folder: Path | None) -> None:
+        """Refuse outputs that are one and the same, or lie in one another, `folder` included."""
+        real = {Path(os.path.realpath(path)): path for path in self._files}
+        named = [Path(os.path.realpath(path)) for path in (*self._named, *filter(None, [folder]))]
+        if len(real) < len(self._files) or len(set(named)) < len(named):
+            raise InputError(
+                f"{self._named[0]}: two outputs would share a file. Give each a name of its own."
+            )
+        for inner, outer in permutations(named, 2):
+            if outer in real and outer in inner.parents:
+                raise InputError(
+                    f"{inner}: it lies inside the output {real[outer]}. Put it beside that instead."
+                )
+
+    def spare(self, inputs: Inputs) -> None:
+        refuse_overwriting(self._files, inputs.protected)
+        self._inputs = {os.path.realpath(path) for path in inputs.protected}
+
+    @contextmanager
+    def writing(self, record: Mapping[str, Any]) -> Iterator[None]:
+        """Write the outputs and their records, in place of an earlier run's. A failure leaves those as they were."""
+        stale = [
+            path for path in self._left_by_earlier_run(record) if os.path.realpath(path) not in self._inputs
+        ]
+        with together():
+            for path in stale:
+                remove(path)
+            yield
+            self._write_records({**record, "unwritten": [self._report]} if self._report else record)
+        if removed := [path.name for path in stale if not path.exists()]:
+            log.info("Removed what an earlier run with this output left: %s.", ", ".join(removed))
+        for path in self._named:
+            if path != self._report and path.exists():
+                log.info("Wrote %s", path)
+
+    @contextmanager
+    def reporting(self, record: Mapping[str, Any]) -> Iterator[None]:
+        """The report follows the images, so that they are kept if it fails."""
+        assert self._report
+        try:
+            yield
+            with together():
+                self._write_records(record)
+        except (InputError, OSError, MemoryError) as error:
+            cause = str(error).removeprefix(f"{self._report}: ") or "there is not enough memory."
+            old = " The report there is that of an earlier run." if self._report.exists() else ""
+            raise InputError(
+                f"{self._report}: {cause} {self._named[0]} is finished, and was kept.{old}"
+            ) from error
+        log.info("Wrote %s", self._report)
+
+    def _write_records(self, record: Mapping[str, Any]) -> None:
+        for path in self._recorded:
+            write_json(provenance.beside(path), record)
+
+    def _left_by_earlier_run(self, record: Mapping[str, Any]) -> Iterator[Path]:
+        """Further time frames of the same outputs, and the transforms of guides."""
+        for path in self._recorded:
+            if provenance.beside(path).exists():
+                yield from path.parent.glob(glob.escape(path.name) + ".guide*.tfm")
+        for name, value in record["options"].items():
+            for frame in _frames_named_after(Path(value)) if isinstance(value, str) else ():
+                if frame not in map(Path.absolute, self._recorded) and _was_written_for(frame, name, record):
+                    yield from filter(Path.exists, (*sinograms.output_files(frame), provenance.beside(frame)))
+
+
+def _frames_named_after(output: Path) -> list[Path]:
+    if not output.is_absolute() or not os.path.isdir(output.parent):  # noqa: PTH112
+        return []
+    pattern = re.compile(rf"{re.escape(output.stem)}_f[0-9]+{re.escape(output.suffix)}")
+    return sorted(path for path in output.parent.glob("*_f*") if pattern.fullmatch(path.name))
+
+
+def _was_written_for(frame: Path, option: str, record: Mapping[str, Any]) -> bool:
+    """Whether the frame's own record has the same command, and the same name for this output."""
+    with suppress(InputError, KeyError, TypeError):
+        earlier = provenance.FORMAT.read(provenance.beside(frame))
+        names = {Path(each["options"][option]).name for each in (earlier, record)}
+        return earlier["command"] == record["command"] and len(names) == 1
+    return False

@@ -1,0 +1,107 @@
+"""The numbers that `reconstruct` and `enhance` give with their image: the regional table and the findings."""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mkrem_adapters.formats.suv import missing_for_suv
+from mkrem_adapters.formats.tables import Row, columns_of, write_table
+from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.options.regions import RegionOptions
+from mkrem_adapters.runs.guides import Guide
+from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.labels import open_labels
+from mkrem_adapters.runs.measurements import FINDING_COLUMNS, REGION_COLUMNS, finding_rows, region_rows
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def with_given_facts(image: Volume, options: RegionOptions) -> Volume:
+    """The weight, dose and uptake time that the user gave, in place of the header's."""
+    if options.body_weight:
+        image = replace(image, patient=replace(image.patient, weight=options.body_weight))
+    if options.injected_dose:
+        image = replace(image, tracer=replace(image.tracer, dose=1e6 * options.injected_dose))
+    if options.uptake_time is not None:
+        injection = image.timing.scan_start - 60 * options.uptake_time
+        image = replace(image, timing=replace(image.timing, injection=injection))
+    return image
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Each field is an argument of `write_report`. `findings` is None if they were not looked for."""
+
+    regions: Sequence[Row]
+    findings: Sequence[Row] | None
+    labels: Volume | None
+
+    def write(self, options: GuidedOptions) -> dict[str, Any]:
+        """Returns what the provenance record says of them."""
+        if options.regions_path:
+            write_table(options.regions_path, self.regions, columns_of(self.regions, REGION_COLUMNS))
+        if options.findings_path and self.findings is not None:
+            columns = [name for name in FINDING_COLUMNS if options.labels or name not in ("label", "name")]
+            write_table(options.findings_path, self.findings, columns)
+        return {} if self.findings is None else {"findings": len(self.findings)}
+
+
+class Quantification:
+    """Made before the long work, so that what cannot be measured is refused early.
+
+    `image` need hold no values yet. `placed` is as for `open_guides`.
+    """
+
+    def __init__(
+        self,
+        options: GuidedOptions,
+        inputs: Inputs,
+        image: Volume,
+        guides: Sequence[Guide],
+        placed: Callable[[Volume, Path], Volume] | None = None,
+    ) -> None:
+        if options.suv and (missing := missing_for_suv(image)):
+            raise InputError(
+                f"--suv needs {', and '.join(missing)}, which the scan does not state. "
+                "--body-weight, --injected-dose and --uptake-time stand in for a header's."
+            )
+        self._options = options
+        self._labels = labels = open_labels(options, inputs, guides[0].volume if guides else None)
+        if labels and placed and not (options.register or options.labels_mr):
+            self._labels = labels = replace(labels, volume=placed(labels.volume, labels.path))
+        if labels and options.register:
+            labels.require_on(guides[0].volume, guides[0].path)
+        elif labels:
+            labels.require_on(image, "the image")
+
+    def tables(
+        self,
+        image: Volume,
+        guides: Sequence[Guide],
+        pet_only: Array | None,
+        significance: Array | None,
+        replicates: Iterable[Array] | None = None,
+    ) -> Tables:
+        labels = self._labels and self._labels.moved(guides[0].transform if guides else None)
+        regions = labels.regions(image) if labels else None
+        rows = (
+            region_rows(image, regions, labels.names, labels.reference, replicates)
+            if labels and regions
+            else []
+        )
+        if pet_only is None or significance is None:
+            if self._options.findings_path:
+                level = logging.INFO if labels else logging.WARNING
+                log.log(
+                    level,
+                    "There is no table of findings: it needs the PET-only component, from revision 2 on.",
+                )
+            return Tables(rows, None, labels.volume if labels else None)
+        findings = finding_rows(image, pet_only, significance, regions, labels.names if labels else {})
+        log.info("Findings that the guide does not explain: %d.", len(findings))
+        return Tables(rows, findings, labels.volume if labels else None)

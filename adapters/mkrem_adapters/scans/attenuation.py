@@ -1,0 +1,102 @@
+"""A mu-map or a CT, on a grid in the scanner."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mkrem_adapters.alignment.resample import resample
+from mkrem_adapters.formats.placement import Placement
+from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.siemens.hardware import with_vendor_units
+from mkrem_adapters.formats.volume import Volume
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.corrections import attenuation_factors, attenuation_map
+from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.projectors import SinogramProjector
+
+log = logging.getLogger(__name__)
+
+_LEAST_LENGTH = 0.9  # of the length that the image and the scanner share
+
+
+class Bore(NamedTuple):
+    """How far the scanner reaches from its centre, in mm."""
+
+    radius: float
+    half_length: float
+
+
+@dataclass(frozen=True, eq=False)
+class MuMap:
+    """Coefficients in 1/mm."""
+
+    values: Array
+    grid: ImageGrid
+
+    def factors(self, layout: SinogramLayout) -> Array:
+        return attenuation_factors(SinogramProjector(replace(layout, tof=None), self.grid), self.values)
+
+
+def summed(maps: Sequence[MuMap | None]) -> MuMap | None:
+    """One map of all that attenuates. The maps of a scan share a lattice, so nothing is interpolated."""
+    parts = [each for each in maps if each]
+    if len(parts) < 2:
+        return next(iter(parts), None)
+    size, origin = parts[0].grid.voxel_size, np.min([each.grid.origin for each in parts], axis=0)
+    starts = [np.rint((each.grid.origin - origin) / size).astype(int) for each in parts]
+    shape = np.max([start + each.grid.shape for start, each in zip(starts, parts, strict=True)], axis=0)
+    values = np.zeros(shape, np.float32)
+    for start, each in zip(starts, parts, strict=True):
+        values[tuple(map(slice, start, start + each.grid.shape))] += each.values
+    return MuMap(values, ImageGrid(values.shape, size, origin.tolist()))
+
+
+def share_within(part: MuMap, other: MuMap) -> float:
+    """How much of what attenuates in `part` does so in `other` too. The two share a lattice."""
+    start = np.rint(np.subtract(part.grid.origin, other.grid.origin) / part.grid.voxel_size).astype(int)
+    low, high = np.maximum(start, 0), np.minimum(start + part.grid.shape, other.grid.shape)
+    if (high <= low).any() or not part.values.any():
+        return 0.0
+    own, others = part.values[*map(slice, low - start, high - start)], other.values[*map(slice, low, high)]
+    return float(np.minimum(own, others).sum(dtype=float) / part.values.sum(dtype=float))
+
+
+def in_per_mm(volume: Volume, path: Path, units: str | None) -> Volume:
+    with blaming(path):
+        kvp = volume.tube_voltage or getattr(volume.dicom_header, "KVP", None)
+        units = units or with_vendor_units(volume).units
+        return replace(volume, data=attenuation_map(volume.data, units=units, kvp=kvp), units="1/mm")
+
+
+def on_lattice(mu: Volume, path: Path, placement: Placement, bore: Bore) -> MuMap:
+    """The grid reaches beyond the image's, for whatever lies in the scanner attenuates."""
+    with blaming(path):
+        wide = placement.covering(mu, radius=bore.radius, half_length=bore.half_length)
+    return MuMap(resample(mu, wide.grid.shape, wide.affine, name=str(path)), wide.grid)
+
+
+def warn_if_off_stirs_place(mu: Volume, path: Path, placement: Placement) -> None:
+    if (distance := placement.distance_from_stirs(mu)) > placement.grid.voxel_size[2] / 2:
+        log.warning(
+            "%s is placed by its coordinates, %.1f mm along the bore from where STIR would centre it. If it was "
+            "made for STIR, turn it into factors with `mkrem project --attenuation`, which places it as STIR does.",
+            path, distance,
+        )  # fmt: skip
+
+
+def warn_if_short(mu: MuMap, path: Path, image: ImageGrid, bore: Bore) -> None:
+    covered, imaged = (_length(grid, bore.half_length) for grid in (mu.grid, image))
+    if covered < _LEAST_LENGTH * imaged:
+        log.warning(
+            "%s covers only %.0f of the image's %.0f mm along the bore. What lies beyond it is taken for air.",
+            path, covered, imaged,
+        )  # fmt: skip
+
+
+def _length(grid: ImageGrid, half_length: float) -> float:
+    """How much of the scanner's length the grid spans."""
+    return int((abs(grid.centres(2)) <= half_length).sum()) * grid.voxel_size[2]

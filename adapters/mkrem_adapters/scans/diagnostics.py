@@ -1,0 +1,112 @@
+"""Images and curves by which a reconstruction is judged."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.scans import CorrectedScan, Terms
+from mkrem_adapters.scans.terms import product, total
+from mkrem_plugin.algorithms import MKREM
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.projectors.protocol import Divisible
+from mkrem_plugin.reconstruction.monitor import Monitor
+
+_QUICK_SUBSETS, _QUICK_UPDATES = 8, 16
+_SHARP_UPDATES = 48  # edges that have not converged pull a registration off by a few tenths of a mm
+_LEAST_EVENTS = 200_000  # for subsets; a sinogram's views share out even few counts evenly
+_PLANES_AT_ONCE = 32
+
+
+class QuickImages:
+    """Unguided images of a scan. They are made when first asked for, unless the reconstruction has left one."""
+
+    def __init__(self, scan: CorrectedScan, monitor: Monitor, *, sharp: bool) -> None:
+        self._scan, self._monitor, self._updates = scan, monitor, _SHARP_UPDATES if sharp else _QUICK_UPDATES
+        self._frames: Array | None = None
+        self._whole: Array | None = None
+
+    def adopt(self, whole: Array | None) -> None:
+        """An image of all the counts, in any unit if there are several frames."""
+        self._whole = whole
+        if self._frames is None and whole is not None and len(self._scan.timeline) == 1:
+            self._frames = whole[None]
+
+    def mean(self) -> Volume:
+        durations = [frame.duration for frame in self._scan.timeline.frames] or None
+        image = np.average(self.frames(), axis=0, weights=durations) if self._whole is None else self._whole
+        return Volume(image, self._scan.placement.affine)
+
+    def frames(self) -> Array:
+        """A short OSEM of each: `[frame, x, y, z]`."""
+        if self._frames is None:
+            stage, count, images = "Quick OSEM image", len(self._scan.timeline), []
+            for frame in range(count):
+                self._monitor.report(stage, frame, count)
+                osem = partial(_osem, self._scan, frame, self._updates)
+                images.append(self._monitor.remember(f"{stage} {frame + 1}", osem)["image"])
+            self._monitor.report(stage, count, count)
+            self._frames = np.stack(images)
+        return self._frames
+
+
+def fit_profiles(scan: CorrectedScan, images: Array, monitor: Monitor) -> dict[str, Any]:
+    """By the name of an axis, the measured and the fitted counts along it, over all frames."""
+    stage, totals = "Fit to the data", []
+    profiles: dict[str, Any] = defaultdict(float)
+    for frame, image in enumerate(images):
+        monitor.report(stage, frame, len(images))
+        terms = scan.terms(frame)
+        own = _sinogram_profiles(terms, image) if terms.sensitivity is None else _event_profiles(terms, image)
+        for name, pair in own.items():
+            profiles[name] += pair
+        totals.append(pair.sum(axis=1))
+    monitor.report(stage, len(images), len(images))
+    if len(images) > 1:
+        profiles["Frame"] = np.transpose(totals)
+    return {name: tuple(pair) for name, pair in profiles.items()}
+
+
+def _osem(scan: CorrectedScan, frame: int, updates: int) -> dict[str, Array]:
+    terms = scan.terms(frame)
+    is_plenty = terms.sensitivity is None or math.prod(terms.projector.out_shape) >= _LEAST_EVENTS
+    subsets = _QUICK_SUBSETS if is_plenty and isinstance(terms.projector, Divisible) else 1
+    algorithm = MKREM(**vars(terms), subsets=subsets)
+    algorithm.run(updates // subsets)
+    return {"image": algorithm.activity}
+
+
+def _sinogram_profiles(terms: Terms, image: Array) -> dict[str, Array]:
+    projection = total(np.asarray(terms.projector(image)), terms.additive)
+    fitted = total(product(projection, terms.multiplicative), terms.background)
+    planes, views, bins = fitted.shape[-3:]
+    by_plane, by_line = np.zeros((2, planes)), np.zeros((2, views, bins))
+    for key in _pieces(fitted.shape):
+        for row, sinogram in enumerate((terms.prompts, fitted)):
+            piece = sinogram[key]
+            by_plane[row, key[-1]] += piece.sum(axis=(1, 2), dtype=float)
+            by_line[row] += piece.sum(axis=0, dtype=float)
+    return {"Radial bin": by_line.sum(axis=1), "View": by_line.sum(axis=2), "Plane": by_plane}
+
+
+def _event_profiles(terms: Terms, image: Array) -> dict[str, Array]:
+    """The events that the model puts down to each voxel, against the true counts that the voxel should give."""
+    means = terms.multiplicative * terms.projector(image) + (
+        0 if terms.background is None else terms.background
+    )
+    shares = np.divide(terms.multiplicative, means, out=np.zeros_like(means), where=means > 0)
+    both = np.stack([terms.projector.adjoint(shares), np.asarray(terms.sensitivity)]) * image
+    return {
+        "Image column": both.sum(axis=(2, 3), dtype=float),
+        "Image slice": both.sum(axis=(1, 2), dtype=float),
+    }
+
+
+def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
+    for timing_bin in np.ndindex(shape[:-3]):
+        for first in range(0, shape[-3], _PLANES_AT_ONCE):
+            yield (*timing_bin, slice(first, first + _PLANES_AT_ONCE))

@@ -1,0 +1,22 @@
+"""Scatter: simulated on coarse lines, scaled to the tails, and expanded on demand."""
+
+from mkrem_plugin.corrections.scatter.body import Body
+from mkrem_plugin.corrections.scatter.compton import EnergyWindow
+from mkrem_plugin.corrections.scatter.estimation import Scatter, estimate_frames, estimate_scatter
+from mkrem_plugin.corrections.scatter.rebinning import CoarseCounts, Lines, Rebinning
+from mkrem_plugin.corrections.scatter.simulation import simulate_scatter
+from mkrem_plugin.corrections.scatter.table import ScatterSinogram, ScatterTable
+
+__all__ = [
+    "Body",
+    "CoarseCounts",
+    "EnergyWindow",
+    "Lines",
+    "Rebinning",
+    "Scatter",
+    "ScatterSinogram",
+    "ScatterTable",
+    "estimate_frames",
+    "estimate_scatter",
+    "simulate_scatter",
+]

@@ -1,0 +1,1 @@
+"""A guide's contrast, noise, features and tissue classes."""

@@ -1,0 +1,1 @@
+"""Counts, factors and background: the Poisson likelihood, in subsets."""

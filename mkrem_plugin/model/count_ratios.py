@@ -1,0 +1,57 @@
+"""Measured over expected counts, and the log-likelihood, in one pass over the bins."""
+
+import math
+
+import numpy as np
+from numba import njit, prange
+
+from mkrem_plugin.arrays import Array
+
+_CHUNK = 2**14  # fixed, so that sums do not depend on the number of threads
+_BITS_OF_ROOT_OF_HALF = 0x3F3504F3
+_NEGLIGIBLE = 1e-12
+"""Of the largest expectation. Bins that expect less can tell nothing, and dividing by them overflows."""
+
+
+def count_ratios(
+    projection: Array, counts: Array, additive: Array | None, scored: bool
+) -> tuple[Array, float]:
+    """`counts / (projection + additive)`, and if `scored` the sum of `counts * log(projection + additive)`."""
+    floor = np.float32(max(_NEGLIGIBLE * float(projection.max(initial=0)), 1e-36))
+    flat = None if additive is None else additive.reshape(-1)
+    ratios, score = _count_ratios(projection.reshape(-1), counts.reshape(-1), flat, floor, scored)
+    return ratios.reshape(counts.shape), float(score.sum())
+
+
+@njit(parallel=True, cache=True, error_model="numpy")
+def _count_ratios(
+    projection: Array, counts: Array, additive: Array | None, floor: np.float32, scored: bool
+) -> tuple[Array, Array]:
+    ratios = np.empty(len(counts), np.float32)
+    scores = np.empty(-(-len(counts) // _CHUNK))
+    for chunk in prange(len(scores)):
+        first, last = np.uint64(chunk * _CHUNK), np.uint64(min((chunk + 1) * _CHUNK, len(counts)))
+        for i in range(first, last):
+            mean = projection[i] if additive is None else projection[i] + additive[i]
+            ratios[i] = counts[i] / mean if mean > floor else np.float32(0)
+        scores[chunk] = _score(counts[first:last], ratios[first:last]) if scored else 0.0
+    return ratios, scores
+
+
+@njit(fastmath={"reassoc", "contract"}, cache=True, error_model="numpy")
+def _score(counts: Array, ratios: Array) -> float:
+    score = 0.0
+    for i in range(len(counts)):
+        score += counts[i] * _log(counts[i] / ratios[i] if ratios[i] > 0 else np.float32(1))
+    return score
+
+
+@njit(inline="always", error_model="numpy")
+def _log(value: np.float32) -> float:
+    """Of a positive number, to 1e-9. The C library's is not vectorised, and would take a tenth of a whole run."""
+    bits = np.float32(value).view(np.int32)
+    exponent = np.int32(bits - _BITS_OF_ROOT_OF_HALF) >> 23
+    mantissa = np.float64(np.int32(bits - (exponent << 23)).view(np.float32))
+    s = (mantissa - 1) / (mantissa + 1)
+    t = s * s
+    return float(exponent * math.log(2) + 2 * s * (1 + t * (1 / 3 + t * (1 / 5 + t * (1 / 7 + t / 9)))))

@@ -1,0 +1,1 @@
+"""The projectors' Numba loops and vector intrinsics."""

@@ -1,0 +1,274 @@
+"""The sinogram projector's loops over planes: between a line's nodes and its bins.
+
+There is a pair for all bins, a pair for all bins with time of flight, and a pair for chosen bins.
+Nodes `low <= node < high` are in use, and the line's bins start at `bins[start]`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.projectors.compiled.tof_weights import TimingKernel, timing_weight
+from mkrem_plugin.projectors.compiled.vectors import (
+    LANES,
+    aligned_zeros,
+    clear,
+    copy_scaled,
+    float32,
+    gather,
+    inner_loop,
+    uint64,
+)
+from mkrem_plugin.projectors.planes import Shifts
+
+
+class Scratch(NamedTuple):
+    """Rows of nodes, rows of segments, and the terms of one sum."""
+
+    nodes: Array
+    rows: Array
+    offsets: Array
+    weights: Array
+
+
+def new_scratch(parts: int, shifts: Shifts, timing: TimingKernel | None) -> Scratch:
+    """Scratch space for each of `parts` threads, a cache line or more apart."""
+    rows, terms = shifts.segment_space, LANES
+    if timing is not None:
+        rows = max(rows * (len(timing.centres) + 1), (shifts.nodes + 1) * shifts.node_margin)
+        terms += max(shifts.nodes, len(timing.centres))
+    return Scratch(
+        aligned_zeros((parts, shifts.node_space)),
+        aligned_zeros((parts, rows)),
+        np.empty((parts, terms), np.int64),
+        np.empty((parts, terms), np.float32),
+    )
+
+
+@inner_loop
+def clear_nodes(nodes: Array, low: int, high: int, shifts: Shifts) -> None:
+    for row in range(low * shifts.phases, high * shifts.phases):
+        clear(nodes, shifts.node_margin + row * shifts.node_pitch, shifts.depth)
+
+
+@inner_loop
+def nodes_to_bins(
+    bins: Array,
+    start: int,
+    stop: int,
+    wanted: Array | None,
+    path: Any,
+    low: int,
+    high: int,
+    shifts: Shifts,
+    timing: Any,
+    scratch: Scratch,
+) -> None:
+    if wanted is not None:
+        for index in range(start, stop):
+            bins[index] = _visit_bin(
+                float32(0), wanted[index], path, low, high, shifts, timing, scratch.nodes
+            )
+    if wanted is None:
+        if timing is None:
+            _to_planes(bins, start, path, low, high, shifts, scratch)
+        if timing is not None:
+            _to_timed_planes(bins, start, path, low, high, shifts, timing, scratch)
+
+
+@inner_loop
+def bins_to_nodes(
+    bins: Array,
+    start: int,
+    stop: int,
+    wanted: Array | None,
+    path: Any,
+    low: int,
+    high: int,
+    shifts: Shifts,
+    timing: Any,
+    scratch: Scratch,
+) -> None:
+    if wanted is not None:
+        for index in range(start, stop):
+            if bins[index] != 0:
+                _visit_bin(bins[index], wanted[index], path, low, high, shifts, timing, scratch.nodes)
+    if wanted is None:
+        if timing is None:
+            _from_planes(bins, start, path, low, high, shifts, scratch)
+        if timing is not None:
+            _from_timed_planes(bins, start, path, low, high, shifts, timing, scratch)
+
+
+@inner_loop
+def _obliquity(path: Any, segment: Any) -> float:
+    """How much longer the line is than its shadow in the plane."""
+    return float32(math.sqrt(1 + (segment.half_drop / path.half_length) ** 2))
+
+
+@inner_loop
+def _node_spacing(path: Any, segment: Any, shifts: Shifts) -> float:
+    return path.half_length * _obliquity(path, segment) / shifts.node_density
+
+
+@inner_loop
+def _nodes_in_reach(
+    centre: float, spacing: float, low: int, high: int, shifts: Shifts, timing: TimingKernel
+) -> tuple[int, int]:
+    first, last = math.ceil((centre - timing.reach) / spacing), math.floor((centre + timing.reach) / spacing)
+    return max(low, first + shifts.nodes // 2), min(high, last + shifts.nodes // 2 + 1)
+
+
+@inner_loop
+def _write_planes(bins: Array, start: int, rows: Array, place: int, path: Any, segment: Any) -> None:
+    scale = _obliquity(path, segment)
+    if segment.stride == 1:
+        copy_scaled(bins, start + segment.first, rows, place, segment.planes, scale)
+    else:
+        for plane in range(segment.planes):
+            bins[start + segment.first + plane] = scale * rows[place + plane * segment.stride]
+
+
+@inner_loop
+def _read_planes(bins: Array, start: int, rows: Array, place: int, path: Any, segment: Any) -> None:
+    scale = _obliquity(path, segment)
+    if segment.stride == 1:
+        copy_scaled(rows, place, bins, start + segment.first, segment.planes, scale)
+    else:
+        for plane in range(segment.planes):
+            rows[place + plane * segment.stride] = scale * bins[start + segment.first + plane]
+
+
+@inner_loop
+def _sum_nodes(place: int, number: int, low: int, high: int, shifts: Shifts, scratch: Scratch) -> None:
+    """The shifted sum of these nodes for one segment, into the row at `place`."""
+    terms = 0, shifts.by_segment[number, low], shifts.by_segment[number, high]
+    length = shifts.segments[number].length
+    clear(scratch.rows, place, length)
+    gather(scratch.rows, (place,), scratch.nodes, shifts.node_offsets, (shifts.node_weights,), terms, length)
+
+
+@inner_loop
+def _sum_segments(node: int, shifts: Shifts, scratch: Scratch) -> None:
+    """Add every segment's row, shifted, to one node."""
+    for row in range(node * shifts.phases, (node + 1) * shifts.phases):
+        places, weights = (shifts.node_margin + row * shifts.node_pitch,), (shifts.segment_weights,)
+        terms = 0, shifts.by_node[row], shifts.by_node[row + 1]
+        gather(scratch.nodes, places, scratch.rows, shifts.segment_offsets, weights, terms, shifts.depth)
+
+
+@inner_loop
+def _to_planes(
+    bins: Array, start: int, path: Any, low: int, high: int, shifts: Shifts, scratch: Scratch
+) -> None:
+    for number in range(len(shifts.segments)):
+        _sum_nodes(np.int64(0), number, low, high, shifts, scratch)
+        _write_planes(bins, start, scratch.rows, np.int64(0), path, shifts.segments[number])
+
+
+@inner_loop
+def _from_planes(
+    bins: Array, start: int, path: Any, low: int, high: int, shifts: Shifts, scratch: Scratch
+) -> None:
+    for segment in shifts.segments:
+        _read_planes(bins, start, scratch.rows, segment.place, path, segment)
+    for node in range(low, high):
+        _sum_segments(node, shifts, scratch)
+
+
+@inner_loop
+def _to_timed_planes(
+    bins: Array,
+    start: int,
+    path: Any,
+    low: int,
+    high: int,
+    shifts: Shifts,
+    timing: TimingKernel,
+    scratch: Scratch,
+) -> None:
+    rows, offsets, weights = scratch.rows, scratch.offsets, scratch.weights
+    for number, segment in enumerate(shifts.segments):
+        spacing = _node_spacing(path, segment, shifts)
+        for node in range(low, high):
+            offsets[node] = (1 + node - low) * segment.length
+            _sum_nodes(offsets[node], number, node, node + 1, shifts, scratch)
+        for timing_bin, centre in enumerate(timing.centres):
+            first, last = _nodes_in_reach(centre, spacing, low, high, shifts, timing)
+            for node in range(first, last):
+                weights[uint64(node)] = timing_weight(timing, (node - shifts.nodes // 2) * spacing - centre)
+            clear(rows, 0, segment.length)
+            gather(rows, (0,), rows, offsets, (weights,), (0, first, last), segment.length)
+            _write_planes(bins, start + timing_bin * shifts.planes, rows, np.int64(0), path, segment)
+
+
+@inner_loop
+def _from_timed_planes(
+    bins: Array,
+    start: int,
+    path: Any,
+    low: int,
+    high: int,
+    shifts: Shifts,
+    timing: TimingKernel,
+    scratch: Scratch,
+) -> None:
+    rows, offsets, weights, count = scratch.rows, scratch.offsets, scratch.weights, len(timing.centres)
+    for timing_bin in range(count):
+        offsets[timing_bin] = (1 + timing_bin) * shifts.segment_space
+        for segment in shifts.segments:
+            spacing = _node_spacing(path, segment, shifts)
+            first, last = _nodes_in_reach(timing.centres[timing_bin], spacing, low, high, shifts, timing)
+            if first < last:
+                place = offsets[timing_bin] + segment.place
+                _read_planes(bins, start + timing_bin * shifts.planes, rows, place, path, segment)
+    for node in range(low, high):
+        for segment in shifts.segments:
+            distance = (node - shifts.nodes // 2) * _node_spacing(path, segment, shifts)
+            first = max(math.ceil((distance - timing.reach - timing.centres[0]) / timing.bin_width), 0)
+            last = min(
+                math.floor((distance + timing.reach - timing.centres[0]) / timing.bin_width) + 1, count
+            )
+            for timing_bin in range(first, last):
+                weights[uint64(timing_bin)] = timing_weight(
+                    timing, distance - timing.centres[uint64(timing_bin)]
+                )
+            clear(rows, segment.place, segment.length)
+            gather(
+                rows,
+                (segment.place,),
+                rows,
+                offsets,
+                (weights,),
+                (segment.place, first, last),
+                segment.length,
+            )
+        _sum_segments(node, shifts, scratch)
+
+
+@inner_loop
+def _visit_bin(
+    value: float, index: int, path: Any, low: int, high: int, shifts: Shifts, timing: Any, nodes: Array
+) -> float:
+    """Add one bin's `value` to the nodes or, if that is 0, take its value from them."""
+    timing_bin, plane = divmod(index, shifts.planes)
+    number = shifts.owners[plane]
+    segment = shifts.segments[number]
+    lane, scale = (plane - segment.first) * segment.stride, _obliquity(path, segment)
+    if timing is not None:
+        centre, spacing = timing.centres[timing_bin], _node_spacing(path, segment, shifts)
+        low, high = _nodes_in_reach(centre, spacing, low, high, shifts, timing)
+        if low >= high:
+            return float32(0)
+    total, scaled = float32(0), value * scale
+    for term in range(uint64(shifts.by_segment[number, low]), uint64(shifts.by_segment[number, high])):
+        place, weight = uint64(shifts.node_offsets[term] + lane), shifts.node_weights[term]
+        if timing is not None:
+            weight *= timing_weight(timing, (shifts.term_nodes[term] - shifts.nodes // 2) * spacing - centre)
+        if value == 0:
+            total += weight * nodes[place]
+        else:
+            nodes[place] += weight * scaled
+    return total * scale

@@ -1,0 +1,142 @@
+"""A projector that sees the image through a rigid move."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from mkrem_plugin.arrays import Array, Shape, as_floats, like, to_numpy
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import ImageGrid
+from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.masks import read_support
+from mkrem_plugin.projectors.adoption import Incomplete, OmittedTerms, adopt
+from mkrem_plugin.projectors.compiled import move_loops
+from mkrem_plugin.projectors.compiled.vectors import read_only
+from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
+
+
+class ImageMove:
+    """The linear map `(M x)(p) = x(move^-1 p)`: what lay at `p` then lies at `move(p)`.
+
+    Values are interpolated linearly, so they stay non-negative. What comes from outside the grid is zero.
+    `adjoint` is the exact transpose, which is not the move back.
+
+    Args:
+        grid: Places the voxels, in the mm and axes of `move`. A 2-D grid is the plane z = 0.
+
+    Examples:
+        >>> shift = ImageMove(ImageGrid((4, 1), 2.0), RigidMove(translation=(3, 0, 0)))
+        >>> shift(np.array([[8.0], [0], [0], [0]])).ravel().tolist()
+        [0.0, 4.0, 4.0, 0.0]
+    """
+
+    def __init__(self, grid: ImageGrid, move: RigidMove) -> None:
+        self.in_shape: Shape = grid.shape
+        self.out_shape: Shape = grid.shape
+        flat = 3 - len(grid.shape)
+        if flat and not np.allclose(move.matrix[2], (0, 0, 1, 0)):
+            raise InputError("a 2-D image can only shift along x and y, and turn about z")
+        self._volume = grid.shape + (1,) * flat
+        to_mm = np.diag([*grid.voxel_size, *[1.0] * flat, 1.0])
+        to_mm[: len(grid.shape), 3] = grid.origin
+        self._to_source = np.linalg.solve(move.matrix @ to_mm, to_mm).round(12)
+
+    def __call__(self, image: Any, /) -> Any:
+        values = as_floats(image, "the image", self.in_shape).reshape(self._volume)
+        moved = np.empty_like(values)
+        move_loops.gather(read_only(values), self._to_source, moved)
+        return like(moved.reshape(self.out_shape), image)
+
+    def adjoint(self, projections: Any, /) -> Any:
+        values = as_floats(projections, "the moved image", self.out_shape).reshape(self._volume)
+        image = np.zeros_like(values)
+        move_loops.spread(read_only(values), self._to_source, image)
+        return like(image.reshape(self.in_shape), projections)
+
+
+class MovedProjector:
+    """`H M`: the projections of an image after a rigid move. Its adjoint, `M^T H^T`, is as exact as that of `H`.
+
+    The image stays in its reference pose, and `move` takes its points to where they lay while the counts were
+    taken. Factors belong to the scanner's lines, so attenuation is that of the moved mu-map:
+    `attenuation_factors(moved, mu)`. A list of moved projectors, one for each pose, reconstructs one image.
+
+    Args:
+        projector: `H`: any projector that `reconstruct` takes, a host's too.
+        move: In mm, along the axes of `grid`.
+        grid: Where the voxels lie. The built-in projectors know it. For others, give the voxel sizes in the order
+            of the image's axes; the move is then along those axes.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid, ListModeProjector, MovedProjector, RigidMove
+        >>> line = ListModeProjector([[5, -99]], [[5, 99]], ImageGrid((3, 1), 5.0))
+        >>> point = np.array([[0], [1], [0]])
+        >>> line(point).tolist(), MovedProjector(line, RigidMove(translation=(5, 0, 0)))(point).tolist()
+        ([0.0], [5.0])
+    """
+
+    def __init__(self, projector: Any, move: RigidMove, grid: ImageGrid | None = None) -> None:
+        grid = grid or getattr(projector, "grid", None)
+        if not isinstance(grid, ImageGrid):
+            raise InputError("this projector does not say where its voxels lie. Give `grid`, an ImageGrid.")
+        adopted = adopt(projector, None, grid.shape)
+        if not isinstance(adopted, Projector):
+            raise InputError("a move takes one projector, not a list. Move each of them.")
+        if tuple(adopted.in_shape) != grid.shape:
+            raise InputError(f"the grid has shape {grid.shape}, but the projector takes {adopted.in_shape}")
+        self.projector: Projector = adopted
+        self.move, self.grid, self.voxel_size = move, grid, grid.voxel_size
+        self.in_shape: Shape = grid.shape
+        self._image_move = ImageMove(grid, move)
+
+    @property
+    def out_shape(self) -> Shape:
+        return tuple(self.projector.out_shape)
+
+    def __call__(self, image: Any, /) -> Any:
+        return self.projector(self._image_move(image))
+
+    def adjoint(self, projections: Any, /) -> Any:
+        return self._image_move.adjoint(self.projector.adjoint(projections))
+
+    def __getattr__(self, name: str) -> Any:
+        """What describes the projections is not changed by the move."""
+        if name in ("layout", "tof", "fwhm", "is_list_mode", "select_from_whole"):
+            return getattr(self.projector, name)
+        raise AttributeError(name)
+
+    def field_of_view(self) -> Array:
+        """The voxels that the move takes into the projector's field of view."""
+        if not hasattr(self.projector, "field_of_view"):
+            return np.ones(self.in_shape, bool)
+        seen = to_numpy(self.projector.field_of_view())
+        return np.asarray(ImageMove(self.grid, self.move.inverse())(seen) > 0.5)
+
+    def restricted(self, support: Array) -> "MovedProjector":
+        if not isinstance(self.projector, Restrictable):
+            return self
+        reached = self._image_move(read_support(support, self.in_shape)) > 0
+        return self._with(self.projector.restricted(reached))
+
+    def subsets(self, count: int) -> list[Subset]:
+        """If the projector cannot be divided, there is only one."""
+        if not isinstance(self.projector, Divisible):
+            return [Subset(self, np.asarray)]
+        return [Subset(self._with(part), select) for part, select in self.projector.subsets(count)]
+
+    def sparsified(self, wanted: Array) -> Subset | None:
+        sparse = self.projector.sparsified(wanted) if isinstance(self.projector, Sparsifiable) else None
+        return sparse and Subset(self._with(sparse.projector), sparse.select)
+
+    def omitted_terms(self) -> OmittedTerms:
+        """A host's factors stay with its lines, and its sensitivity image is taken to the reference pose."""
+        terms = self.projector.omitted_terms() if isinstance(self.projector, Incomplete) else OmittedTerms()
+        if terms.sensitivity is None:
+            return terms
+        return terms._replace(sensitivity=self._image_move.adjoint(terms.sensitivity))
+
+    def _with(self, projector: Projector) -> "MovedProjector":
+        other = copy.copy(self)
+        other.projector = projector
+        return other

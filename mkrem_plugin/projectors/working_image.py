@@ -1,0 +1,120 @@
+"""The image as the loops see it: cut to the support, blurred, and resampled along z."""
+
+import math
+
+import numpy as np
+from numba import njit, prange
+
+from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_float32
+from mkrem_plugin.geometry import SinogramLayout
+from mkrem_plugin.projectors.compiled.vectors import aligned_zeros, read_only, whole_vectors
+from mkrem_plugin.projectors.window import Window
+
+_NEGLIGIBLE = 1e-6
+_THIN = 0.9  # of a level
+
+
+class WorkingImage:
+    """The window's columns, on levels that lie as far apart as the sinogram's planes.
+
+    A step along a line then moves all of a segment's planes by the same fraction of a level.
+    A level holds the mean of the voxels over its thickness. Thin voxels, which that would move to the
+    level's middle, are shared between the two levels around them, unless there are only direct planes.
+    Where every segment's planes are two levels apart, even and odd levels are stored as two `phases`.
+    A working image `is_flat` if it is one level, in the sinogram's only plane.
+    """
+
+    def __init__(self, layout: SinogramLayout, window: Window) -> None:
+        self.window = window
+        grid, whole = window.grid, window.whole
+        self.pitch = level_pitch(layout)
+        plane_step = min(segment.plane_step for segment in layout.segments)
+        self.phases = round(plane_step * layout.scanner.ring_spacing / 2 / self.pitch)
+        edges = grid.origin[2] + grid.voxel_size[2] * (np.arange(grid.shape[2] + 1) - 0.5)
+        if abs(whole.voxel_size[2] / self.pitch - 1) * whole.shape[2] < 0.01:  # the voxels are levels already
+            anchor = whole.origin[2]
+            edges = np.arange(window.box[2].start, window.box[2].stop + 1) - 0.5
+        else:
+            anchor = layout.plane_positions()[0]
+            edges = (edges - anchor) / self.pitch
+        is_thin = self.pitch < layout.scanner.ring_spacing and grid.voxel_size[2] < _THIN * self.pitch
+        inset = _NEGLIGIBLE + (0 if is_thin else 0.5)
+        seen = np.abs(layout.plane_positions()).max() + np.abs(layout.plane_drops()).max()
+        lowest = math.floor(max(edges[0] + inset, (-seen - anchor) / self.pitch - 1))
+        highest = math.ceil(min(edges[-1] - inset, (seen - anchor) / self.pitch + 1))
+        self.levels = max(highest - lowest + 1, 1)
+        self.bottom = anchor + lowest * self.pitch
+        is_one_plane = layout.planes == 1 and layout.tof is None and not layout.plane_drops().any()
+        self.is_flat = is_one_plane and self.levels == 1 and abs(self.bottom) < _NEGLIGIBLE * self.pitch
+        self.depth = 1 if self.is_flat else whole_vectors(-(-self.levels // self.phases))
+        self.shape = (*grid.shape[:2], self.phases * self.depth)
+
+        overlaps = np.diff(_fraction_below(edges - lowest - np.arange(self.levels)[:, None], is_thin))
+        levels, voxels = np.nonzero(overlaps > _NEGLIGIBLE)
+        self._weights = overlaps[levels, voxels].astype(np.float32)
+        self._places = (levels % self.phases * self.depth + levels // self.phases).astype(np.uint32)
+        self._voxels = voxels.astype(np.uint32)
+
+    def zeros(self) -> Array:
+        return aligned_zeros(self.shape)
+
+    def from_image(self, image: ArrayLike, shape: Shape) -> Array:
+        window = self.window
+        values = as_float32(image, "the image", shape).reshape(window.whole.shape)
+        x, y, z = (part.start for part in window.box)
+        if window.blur:
+            values, x, y, z = window.blur(values[window.box]), 0, 0, 0
+        columns = self.zeros()
+        voxels = self._voxels + np.uint32(z)
+        _resample(read_only(values), x, y, voxels, columns, 0, 0, self._places, self._weights, self.shape)
+        return columns
+
+    def to_image(self, columns: Array, shape: Shape) -> Array:
+        """The transpose of `from_image`."""
+        window = self.window
+        image = np.zeros(window.whole.shape, np.float32)
+        values, (x, y, z) = image, (part.start for part in window.box)
+        if window.blur:
+            values, x, y, z = np.zeros(window.grid.shape, np.float32), 0, 0, 0
+        voxels = self._voxels + np.uint32(z)
+        _resample(read_only(columns), 0, 0, self._places, values, x, y, voxels, self._weights, self.shape)
+        if window.blur:
+            image[window.box] = window.blur(values)
+        return image.reshape(shape)
+
+
+def level_pitch(layout: SinogramLayout) -> float:
+    """Half a ring spacing, or a whole one if no plane lies between the rings."""
+    rings_only = all(each.min_ring_difference == each.max_ring_difference == 0 for each in layout.segments)
+    return layout.scanner.ring_spacing / (1 if rings_only else 2)
+
+
+def _fraction_below(heights: Array, is_triangle: bool) -> Array:
+    """The integral of a level's profile, a box or a triangle, up to these heights above its middle."""
+    if not is_triangle:
+        return np.asarray(np.clip(heights + 0.5, 0, 1))
+    heights = np.clip(heights, -1, 1)
+    return np.asarray(0.5 + heights * (1 - np.abs(heights) / 2))
+
+
+@njit(parallel=True, cache=True)
+def _resample(
+    source: Array,
+    source_x: int,
+    source_y: int,
+    source_z: Array,
+    target: Array,
+    target_x: int,
+    target_y: int,
+    target_z: Array,
+    weights: Array,
+    shape: Shape,
+) -> None:
+    """Apply one sparse matrix to every column of a box."""
+    rows = shape[1]
+    for step in prange(shape[0]):
+        x = np.int64(step)
+        for y in range(rows):
+            old, new = source[source_x + x, source_y + y], target[target_x + x, target_y + y]
+            for i in range(len(weights)):
+                new[target_z[i]] += weights[i] * old[source_z[i]]

@@ -1,0 +1,1 @@
+"""Time frames that borrow from one another."""

@@ -1,0 +1,282 @@
+"""One call from the frames of a dynamic scan to a series of images."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mkrem_plugin.arrays import Array, ArrayLike, like, to_numpy
+from mkrem_plugin.guides.guide import Guide, GuideLike, read_guides
+from mkrem_plugin.guides.moving import all_moved
+from mkrem_plugin.kernels.temporal import TemporalKernel
+from mkrem_plugin.model.likelihood import Likelihood
+from mkrem_plugin.priors.protocol import Prior
+from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.projectors.adoption import ProjectorLike
+from mkrem_plugin.reconstruction.bootstrap import Replicates, bootstrap, replicate_count
+from mkrem_plugin.reconstruction.defaults import default_subsets, warn_of_ignored
+from mkrem_plugin.reconstruction.dynamic.frames import Frames, naming
+from mkrem_plugin.reconstruction.dynamic.templates import Composite, Templates
+from mkrem_plugin.reconstruction.methods import METHODS
+from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress, log
+from mkrem_plugin.reconstruction.problem import voxel_size_of
+from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, REVISIONS, Constants
+from mkrem_plugin.reconstruction.settings import NEW_RUN, Settings
+from mkrem_plugin.reconstruction.static import Reconstruction, reconstruct
+
+
+def reconstruct_frames(
+    projector: ProjectorLike,
+    prompts: ArrayLike | None,
+    guide: GuideLike | None = None,
+    *,
+    durations: Sequence[float] | Array,
+    background: ArrayLike | None = None,
+    additive: ArrayLike | None = None,
+    multiplicative: ArrayLike | None = None,
+    sensitivity: ArrayLike | None = None,
+    method: str | None = None,
+    iterations: int | None = None,
+    pet_only: bool | None = None,
+    priors: Mapping[str, float] | Sequence[Prior] | None = None,
+    seed: int | None = None,
+    revision: int | None = None,
+    uncertainty: int | None = None,
+    voxel_size: float | Sequence[float] | None = None,
+    settings: Settings | None = None,
+    progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Reconstruction:
+    """Reconstruct `prompts[t] ~ Poisson(multiplicative[t] * projector(image[t]) + background[t])` for all frames.
+
+    The whole scan and each third of its frames are reconstructed as composites. Each frame is then fitted as
+    a blend of them times two factors with few degrees of freedom, and mixed with its neighbours in time.
+
+    The prompts and the other terms have frames first. Any may be an object with `__len__` and `__getitem__` that
+    reads a frame when asked. A term may also be a number, or one frame's array that all share.
+
+    Args:
+        projector: One for all frames, or a sequence with one for each, as list mode needs.
+        guide: As for `reconstruct`. Without one, the composites alone guide the frames.
+        durations: In seconds. They only describe the time axis: a frame's length belongs in `multiplicative`,
+            and in list mode in `sensitivity` too.
+        method: `"mkrem"` (the default) and `"krem"` share strength between frames. The others of `reconstruct`
+            take each frame alone.
+        uncertainty: How many replicates to make of each frame. They keep the composites as they are.
+
+    The other arguments are those of `reconstruct`, and apply to the composites.
+
+    Returns:
+        `image` and `pet_only` with frames first. `coefficients` are those of the whole scan's composite, or
+        each frame's if they are taken alone. `settings` hold only what was given, as the rest differs by frame.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid, reconstruct_frames
+        >>> from mkrem_plugin.evaluation import brain_phantom, mse, simulate
+        >>> scan = simulate(brain_phantom(ImageGrid((48, 48), 4.5)), counts=100_000)
+        >>> prompts = [scan.realisation(seed).prompts for seed in (1, 2)]
+        >>> result = reconstruct_frames(scan.projector, prompts, scan.phantom.guide, durations=[60, 60], **scan.terms)
+        >>> [mse(frame, scan.truth) < 0.05 for frame in result.image]
+        [True, True]
+    """
+    is_named = priors is None or isinstance(priors, Mapping)
+    weights = priors if isinstance(priors, Mapping) else None
+    given = Settings(method=method, pet_only=pet_only, seed=seed, revision=revision, priors=weights)
+    given = given.over(settings or Settings()).over(NEW_RUN)
+    guides = [] if guide is None else read_guides(guide)
+    frames = Frames(
+        projector,
+        durations,
+        guides[0].image.shape if guides else None,
+        prompts=prompts,
+        background=background,
+        additive=additive,
+        multiplicative=multiplicative,
+        sensitivity=sensitivity,
+    )
+    first = frames.scan(0)
+    first.require_on_grid(guide, "the guide")
+    sizes, array_kind = voxel_size_of(first, voxel_size), first.array_kind
+    draws = replicate_count(uncertainty, first)
+    del first
+    options = {"iterations": iterations, "priors": None if is_named else priors}
+    monitor, constants = Monitor(progress, checkpoint), REVISIONS[given.revision or NEWEST_REVISION]
+    ignored: dict[str, Any] = dict.fromkeys(warn_of_ignored(given, monitor))  # once, and not for each frame
+    series = _Series(frames, guides, sizes, replace(given, **ignored), constants, options, monitor)
+    borrows = METHODS[str(given.method)].is_refined
+    fit = series.together(draws) if borrows else series.alone(draws)
+    return Reconstruction(
+        image=like(fit.images, array_kind),
+        coefficients=like(fit.coefficients, array_kind),
+        pet_only=None if fit.pet_only is None else like(fit.pet_only, array_kind),
+        settings=given,
+        history=monitor.history,
+        tuning=[],
+        warnings=monitor.warnings,
+        significance=fit.whole.significance if fit.whole else None,
+        guide_moves=fit.whole.guide_moves if fit.whole else [None] * len(guides),
+        guidance=fit.whole.guidance if fit.whole else None,
+        unguided=fit.whole.unguided if fit.whole else None,
+        uncertainty=like(fit.replicates.deviation(), array_kind) if fit.replicates else None,
+        replicates=fit.replicates,
+    )
+
+
+@dataclass(frozen=True)
+class _Fit:
+    images: Array
+    coefficients: Array
+    pet_only: Array | None = None
+    whole: Reconstruction | None = None  # of all frames together
+    replicates: Replicates | None = None
+
+
+@dataclass(frozen=True)
+class _Series:
+    frames: Frames
+    guides: Sequence[Guide]
+    voxel_size: tuple[float, ...]
+    settings: Settings
+    constants: Constants
+    options: Mapping[str, Any]
+    monitor: Monitor
+
+    def alone(self, draws: int) -> _Fit:
+        images, coefficients, values, supports = [], [], list[Array](), list[Array]()
+        for frame in range(len(self.frames)):
+            self.monitor.report("Frames", frame, len(self.frames))
+            arguments = {**self.frames.arguments(frame), "uncertainty": draws}
+            with naming(frame):
+                result = self._reconstruct(f"Frame {frame + 1}", arguments, self.settings, None)
+            del arguments
+            images.append(to_numpy(result.image))
+            coefficients.append(to_numpy(result.coefficients))
+            if result.replicates:
+                values += result.replicates.values
+                supports += result.replicates.supports
+        self.monitor.report("Frames", len(self.frames), len(self.frames))
+        replicates = Replicates(values, supports, has_frames=True) if draws else None
+        return _Fit(np.stack(images), np.stack(coefficients), replicates=replicates)
+
+    def together(self, draws: int) -> _Fit:
+        count = len(self.frames)
+        whole, result = self._composite(np.arange(count))
+        images = np.zeros((count, *whole.image.shape), np.float32)
+        unexplained = None if result.pet_only is None else np.zeros_like(images)
+        if not whole.image.any():
+            self.monitor.warn("no frame holds any activity, so the images are zero")
+            return _Fit(images, to_numpy(result.coefficients), unexplained)
+        filled = np.flatnonzero(self.frames.trues > 0)
+        groups = (
+            np.array_split(filled, min(self.constants.composites, len(filled))) if len(filled) > 1 else []
+        )
+        guides = all_moved(self.guides, result.guide_moves, self.voxel_size)
+        aligned = replace(self, guides=guides, settings=replace(self.settings, align=False))
+        parts = [part for group in groups if (part := aligned._composite(group)[0]).image.any()]
+        templates = Templates(
+            whole, parts or [whole], guides, self.voxel_size, self.settings.seed or 0, self.constants
+        )
+        counts = []
+        for frame in range(count):
+            self.monitor.report("Frames", frame, count)
+            fit = self.monitor.remember(f"Frame {frame + 1}", partial(self._fit, templates, frame))
+            images[frame][templates.support] = fit["image"]
+            if unexplained is not None:
+                unexplained[frame][templates.support] = fit["pet_only"]
+            counts.append(fit["counts"])
+            self.monitor.history[f"Frame {frame + 1}"] = fit["history"].tolist()
+        self.monitor.report("Frames", count, count)
+        self._smooth(
+            [images] if unexplained is None else [images, unexplained], np.array(counts), templates.support
+        )
+        if empty := [str(frame + 1) for frame in range(count) if not images[frame].any()]:
+            self.monitor.warn(f"these frames hold no counts, so their images are zero: {', '.join(empty)}")
+        replicates = self._replicates(templates, np.array(counts), draws) if draws else None
+        return _Fit(images, to_numpy(result.coefficients), unexplained, result, replicates)
+
+    def _composite(self, frames: Array) -> tuple[Composite, Reconstruction]:
+        is_whole = len(frames) == len(self.frames)
+        name = "All frames" if is_whole else f"Frames {frames[0] + 1} to {frames[-1] + 1}"
+        arguments = self.frames.composite(frames.tolist())
+        log.info("%s, summed into one scan that guides the single frames", name)
+        settings = replace(
+            self.settings, method=self.settings.method if self.guides else "map", post_filter=0.0
+        )
+        result = self._reconstruct(name, arguments, settings, self.monitor.progress)
+        image, trues = to_numpy(result.image), self.frames.trues[frames]
+        unexplained = np.zeros_like(image) if result.pet_only is None else to_numpy(result.pet_only)
+        middle = float(np.average(frames, weights=trues + 1e-9))
+        return Composite(image, unexplained, middle, float(trues.sum())), result
+
+    def _fit(self, templates: Templates, frame: int) -> dict[str, Array]:
+        return templates.fit(frame, self._likelihood(frame, templates.support))
+
+    def _replicates(self, templates: Templates, counts: Array, draws: int) -> Replicates:
+        def of_frame(frame: int) -> Array:
+            return bootstrap(
+                self._likelihood(frame, templates.support),
+                lambda resampled: templates.fit(frame, resampled)["image"],
+                draws,
+                [self.settings.seed or 0, frame],
+                self.monitor,
+                f"Frame {frame + 1}: replicates",
+            )
+
+        values = [of_frame(frame) for frame in range(len(self.frames))]
+        replicates = Replicates(values, [templates.support] * len(values), has_frames=True)
+        for index, series in enumerate(replicates):
+            self._smooth([series], counts, templates.support)
+            for own, image in zip(values, series, strict=True):
+                own[index] = image[templates.support]
+        return replicates
+
+    def _likelihood(self, frame: int, support: Array) -> Likelihood:
+        scan = self.frames.scan(frame)
+        subsets = default_subsets(scan, METHODS[str(self.settings.method)], self.constants)
+        return Likelihood(scan, subsets=self.settings.subsets or subsets, support=support)
+
+    def _smooth(self, series: Sequence[Array], counts: Array, support: Array) -> None:
+        """In place. Only shapes are mixed in time: each frame keeps its own total, and so a curve its peak."""
+        totals = series[0].reshape(len(counts), -1).sum(axis=1, dtype=np.float64).astype(np.float32)[:, None]
+        kernel = TemporalKernel(self.frames.durations, counts, (int(support.sum()),))
+        for images in series:
+            images[:, support] = totals * kernel(images[:, support] / np.where(totals > 0, totals, 1))
+            if self.settings.post_filter:
+                blur = GaussianBlur(support.shape, self.voxel_size, self.settings.post_filter)
+                for image in images:
+                    image[...] = blur(image) * support
+
+    def _reconstruct(
+        self, name: str, arguments: Mapping[str, Any], settings: Settings, progress: Progress | None
+    ) -> Reconstruction:
+        checkpoint = self.monitor.checkpoint
+        result = reconstruct(
+            **arguments,
+            **self.options,
+            guide=self.guides or None,
+            voxel_size=self.voxel_size,
+            settings=settings,
+            progress=progress and (lambda stage, done, total: progress(f"{name}: {stage}", done, total)),
+            checkpoint=None if checkpoint is None else _Within(checkpoint, name),
+        )
+        self.monitor.history.update(
+            {f"{name}: {stage}": list(values) for stage, values in result.history.items()}
+        )
+        self.monitor.warnings.extend(f"{name.lower()}: {warning}" for warning in result.warnings)
+        return result
+
+
+@dataclass(frozen=True)
+class _Within:
+    """One reconstruction's part of a checkpoint."""
+
+    checkpoint: Checkpoint
+    prefix: str
+
+    def load(self, name: str) -> Mapping[str, Array] | None:
+        return self.checkpoint.load(f"{self.prefix}: {name}")
+
+    def save(self, name: str, arrays: Mapping[str, Array]) -> None:
+        self.checkpoint.save(f"{self.prefix}: {name}", arrays)

@@ -1,0 +1,1 @@
+"""MR guidance for an image that is already reconstructed."""

@@ -1,0 +1,1 @@
+"""What the PET shows and the guide does not."""

@@ -1,0 +1,88 @@
+"""What a voxel that mixes tissues takes up, learned from the whole body at once.
+
+A guide's value is ambiguous at a border: half fluid and half white matter looks like grey matter. The edge's strength
+and the surroundings tell them apart. The counts hardly see one such voxel, so the main stage moves it very slowly.
+Here all voxels of a kind share a few coefficients, which least squares finds directly.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.guides.guide import Guide, value_bands
+from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
+from mkrem_plugin.reconstruction.pet_only.separable import Separable, frequencies
+from mkrem_plugin.reconstruction.problem import Problem
+from mkrem_plugin.reconstruction.revisions.second import Revision2
+
+_DAMPING = 0.6  # the fields then take up part of the same misfit, and the step may yet be lengthened
+
+
+class Mixtures:
+    """`level * sum(c[guide, kind, feature] * kind * feature)`, with the penalty `sum((c / deviation) ** 2) / 2`.
+
+    A kind is a band of a guide's values, either near the body's surface or deep in it.
+    """
+
+    def __init__(self, problem: Problem, level: Array, curvature: Curvature, constants: Revision2) -> None:
+        self._weights, self._precision = curvature.weights, constants.mixture_deviation**-2
+        zones = list(value_bands(problem.depth, np.array(constants.mixture_depths)))
+        self._zones = np.stack([zone * level for zone in zones])
+        self._bands = [_bands(guide, constants) for guide in problem.guides]
+        self._features = [_features(guide, problem, constants) for guide in problem.guides]
+        self.shape = (len(problem.guides), len(zones), constants.mixture_bands, len(self._features[0]))
+
+        along = frequencies(level.shape, problem.voxel_size)
+        seen = tuple(slice(np.count_nonzero(each <= constants.mixture_frequency)) for each in along)
+        matrices = zip(curvature.transform.matrices, seen, strict=True)
+        self._transform = Separable([matrix[rows] for matrix, rows in matrices])
+        spectrum = curvature.spectrum[seen].ravel()
+        self._trust = 1 / (1 + np.float32(constants.mixture_misfit) * spectrum)
+        self._columns = np.stack(
+            [
+                self._transform(kind * feature).ravel()
+                for bands, features in zip(self._bands, self._features, strict=True)
+                for zone in self._weights * self._zones
+                for kind in zone * bands
+                for feature in features
+            ]
+        )
+        hessian = (self._columns * (spectrum * self._trust)) @ self._columns.T
+        self._inverse = np.linalg.pinv(hessian + self._precision * np.eye(len(hessian)), hermitian=True)
+
+    def __call__(self, values: Array) -> Array:
+        total = np.zeros(self._weights.size, np.float32)
+        for own, bands, features in zip(values, self._bands, self._features, strict=True):
+            flat_bands, flat_features = bands.reshape(len(bands), -1), features.reshape(len(features), -1)
+            for table, zone in zip(own, self._zones, strict=True):
+                total += zone.ravel() * np.einsum("fv,fv->v", table.T @ flat_bands, flat_features)
+        return total.reshape(self._weights.shape)
+
+    def penalty_gradient(self, values: Array) -> Array:
+        return np.asarray(self._precision * values)
+
+    def newton_step(self, values: Array, ascent: Array) -> Array:
+        """From `values`, at which the log-likelihood has the gradient `ascent`."""
+        whitened = np.divide(ascent, self._weights, out=np.zeros_like(ascent), where=self._weights > 0)
+        slope = self._columns @ (self._trust * self._transform(whitened).ravel())
+        step = _DAMPING * self._inverse @ (slope - self._precision * values.ravel())
+        return np.asarray(step.reshape(self.shape), np.float32)
+
+
+def _bands(guide: Guide, constants: Revision2) -> Array:
+    tissue = guide.image[guide.image > 0.25 * guide.image.max()]
+    top = np.percentile(tissue, 97) if tissue.size else 0
+    return np.stack(list(value_bands(guide.image, np.linspace(0, top, constants.mixture_bands))))
+
+
+def _features(guide: Guide, problem: Problem, constants: Revision2) -> Array:
+    """A constant; the edge's strength; and how much brighter the near and the far surroundings are."""
+    image = guide.image
+    own, near, far = (problem.blur(fwhm)(image) for fwhm in constants.mixture_fwhms)
+    features = [np.ones_like(image), ndimage.gaussian_gradient_magnitude(image, 0.6), near - own, far - image]
+    return np.stack(
+        [
+            each * np.float32(weight)
+            for each, weight in zip(features, constants.mixture_feature_weights, strict=True)
+        ]
+    )

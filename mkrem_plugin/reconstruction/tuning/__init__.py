@@ -1,0 +1,1 @@
+"""Settings chosen by how well they predict counts that were held out."""

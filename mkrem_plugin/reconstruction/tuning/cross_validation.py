@@ -1,0 +1,163 @@
+"""Chooses settings without the truth: fit four fifths of the counts, and see how well that predicts the rest."""
+
+import json
+import math
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from mkrem_plugin.algorithms import MKREM
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.reconstruction.main_stage import main_stage
+from mkrem_plugin.reconstruction.monitor import Monitor
+from mkrem_plugin.reconstruction.named_priors import named_priors
+from mkrem_plugin.reconstruction.pet_only.field_fit import FieldFit
+from mkrem_plugin.reconstruction.problem import Problem
+from mkrem_plugin.reconstruction.settings import CompleteSettings, Settings
+from mkrem_plugin.reconstruction.stages import refinement
+from mkrem_plugin.reconstruction.tuning.candidates import Candidate, candidates
+
+_STOPPING_POINTS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # times the present iterations
+_MAIN_STAGE = ("iterations", "window", "sigma", "depth", "priors", "pet_sigma", "guide_weights")
+
+Tuning = tuple[CompleteSettings, list[dict[str, Any]]]
+
+
+@dataclass(frozen=True)
+class _Trial:
+    settings: CompleteSettings
+    score: float
+    image: Array
+    ascent: Array
+    template: Array
+    coefficients: Array
+
+
+def tune_settings(problem: Problem, default: CompleteSettings, fixed: Settings, monitor: Monitor) -> Tuning:
+    """The best settings, in which what is set in `fixed` is left as it is, and a row for each candidate.
+
+    A row has the candidate's name and score: the held-out negative log-likelihood, less the default's.
+    """
+
+    def search() -> dict[str, Array]:
+        settings, rows = _Search(problem, default, fixed, monitor).run()
+        text = json.dumps({"settings": settings.to_dict(), "rows": rows})
+        return {"json": np.frombuffer(text.encode(), np.uint8)}
+
+    saved = json.loads(monitor.remember("Tuning", search)["json"].tobytes())
+    return cast(CompleteSettings, Settings.from_dict(saved["settings"])), saved["rows"]
+
+
+class _Search:
+    """Tries one change at a time, and keeps those that clearly predict better."""
+
+    def __init__(
+        self, problem: Problem, default: CompleteSettings, fixed: Settings, monitor: Monitor
+    ) -> None:
+        self._constants, random = problem.constants, np.random.default_rng(default.seed)
+        fitted, self._held_out = problem.likelihood.split(self._constants.fitted_fraction, random)
+        self._problem, self._fixed, self._monitor = (
+            replace(problem, likelihood=fitted),
+            fixed.given(),
+            monitor,
+        )
+        self._budget = math.ceil(
+            self._constants.tuning_budget * (default.iterations + (default.refinement_iterations or 0))
+        )
+        self._spent = 0
+        start = None
+        if default.priors:  # candidates carry on from the best, and must not win by those iterations alone
+            start = self._main_stage(self._problem.weighted(default.guide_weights), default, None)[2]
+        self._best = self._first = self._trial(default, None, start)
+        self._rows = [{"candidate": "the defaults", "score": 0.0, "kept": True}]
+
+    def run(self) -> Tuning:
+        for alternatives in candidates(self._best.settings, self._problem):
+            for candidate in alternatives:
+                if self._follow(candidate):
+                    break
+        self._monitor.report("Tuning", self._budget, self._budget)
+        last_kept = max(index for index, row in enumerate(self._rows) if row["kept"])
+        rows = [{**row, "chosen": index == last_kept} for index, row in enumerate(self._rows)]
+        return self._best.settings, rows
+
+    def _follow(self, candidate: Candidate) -> bool:
+        """Repeat a change for as long as it helps, and tell whether it did."""
+        for step in range(candidate.repeats):
+            changes = candidate.changes(self._best.settings)
+            if not changes or self._fixed.keys() & changes.keys() or self._spent >= self._budget:
+                return step > 0
+            trial = self._trial(replace(self._best.settings, **changes), self._best, self._best.coefficients)
+            kept = self._wins(trial, candidate.significance or self._constants.tuning_significance)
+            self._rows.append(
+                {"candidate": candidate.name, "score": trial.score - self._first.score, "kept": kept}
+            )
+            if not kept:
+                return step > 0
+            self._best = trial
+        return True
+
+    def _wins(self, trial: _Trial, significance: float) -> bool:
+        """The likelihood hardly sees fine detail, which holds most of an image's error. So that must not lose."""
+        best, change = self._best, trial.image - self._best.image
+        # The variance of the difference of two scores is the information between the two images.
+        variance = np.sum(change * (best.ascent - trial.ascent), dtype=float)
+        blur = GaussianBlur(change.shape, self._problem.voxel_size, self._constants.tuning_detail_fwhm)
+        gain_in_detail = np.sum((change - blur(change)) * (best.ascent + trial.ascent), dtype=float)
+        return bool(
+            best.score - trial.score > significance * math.sqrt(max(variance, 0)) and gain_in_detail > 0
+        )
+
+    def _trial(self, settings: CompleteSettings, best: _Trial | None, start: Array | None) -> _Trial:
+        problem = self._problem.weighted(settings.guide_weights)
+        if best and all(getattr(settings, name) == getattr(best.settings, name) for name in _MAIN_STAGE):
+            template, coefficients = best.template, best.coefficients
+        else:
+            settings, template, coefficients = self._main_stage(problem, settings, start)
+        image = template
+        if settings.refinement_iterations:
+            image = self._run(refinement(problem, settings, template), settings.refinement_iterations)
+        image = self._filtered(image, settings)
+        return _Trial(
+            settings, self._score(image), image, self._held_out.ascent(image), template, coefficients
+        )
+
+    def _main_stage(
+        self, problem: Problem, settings: CompleteSettings, start: Array | None
+    ) -> tuple[CompleteSettings, Array, Array]:
+        scarcer = self._constants.fitted_fraction**-self._constants.count_exponent
+        priors = named_priors({name: weight * scarcer for name, weight in settings.priors.items()}, problem)
+        # With priors the minimum does not depend on the start, so start close by.
+        if priors and start is not None:
+            main = main_stage(problem.likelihood, problem, settings, priors, start)
+            return settings, self._run(main, math.ceil(settings.iterations / 2)), main.state()["coefficients"]
+        main = main_stage(problem.likelihood, problem, settings, priors)
+        points = (1.0,) if priors or "iterations" in self._fixed else _STOPPING_POINTS
+        lowest, stopped = math.inf, (settings, main.activity, main.state()["coefficients"])
+        for iterations in sorted({math.ceil(point * settings.iterations) for point in points}):
+            image = self._run(main, iterations - main.iteration)
+            score = self._score(self._filtered(image, settings))
+            if score >= lowest:
+                break
+            lowest, stopped = (
+                score,
+                (replace(settings, iterations=iterations), image, main.state()["coefficients"]),
+            )
+        return stopped
+
+    def _run(self, algorithm: MKREM | FieldFit, iterations: int) -> Array:
+        self._monitor.report("Tuning", min(self._spent, self._budget - 1), self._budget)
+        self._spent += iterations
+        algorithm.run(iterations)
+        return algorithm.activity
+
+    def _filtered(self, image: Array, settings: CompleteSettings) -> Array:
+        if not settings.post_filter:
+            return image
+        return np.asarray(GaussianBlur(image.shape, self._problem.voxel_size, settings.post_filter)(image))
+
+    def _score(self, image: Array) -> float:
+        # Lines that expect nothing are left out of the likelihood. The floor makes them count for all candidates.
+        return self._held_out(image + np.float32(1e-4 * self._problem.mean_activity))

@@ -1,0 +1,198 @@
+"""What revision 2 promises: findings in their own shape, guidance that the counts bear out, and fine alignment."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from mkrem_plugin import GaussianBlur, ImageGrid, Settings, SinogramProjector, enhance, reconstruct
+from mkrem_plugin.evaluation import brain_phantom, mse, patient_from, simulate
+from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.guides.guide import read_guides
+from mkrem_plugin.reconstruction import fine_alignment
+from mkrem_plugin.reconstruction.fine_alignment import Alignment
+from mkrem_plugin.reconstruction.fine_grid import FineGrid
+from mkrem_plugin.reconstruction.pet_only.separable import Lattice
+from mkrem_plugin.reconstruction.revisions.second import Revision2
+
+GRID = ImageGrid((80, 88), 2.5)
+
+
+def run(scan, guide=None, **options):
+    guide = scan.phantom.guide if guide is None else guide
+    return reconstruct(scan.projector, scan.prompts, guide, **scan.terms, **options)
+
+
+@pytest.fixture(scope="module")
+def patient():
+    return patient_from(brain_phantom(GRID, seed=3), seed=3)
+
+
+@pytest.fixture(scope="module")
+def scans(patient):
+    """The control's and the patient's. They have the same noise, so that their difference shows the findings."""
+    control, diseased = (simulate(each, counts=1e6, fwhm=4) for each in (patient.control, patient.diseased()))
+    deviations = (control.prompts - control.expected) / np.sqrt(control.expected)
+    prompts = np.maximum(diseased.expected + deviations * np.sqrt(diseased.expected), 0)
+    return control, replace(diseased, prompts=prompts)
+
+
+def test_each_finding_shows_as_in_osem_and_in_its_shape(patient, scans):
+    osem = Settings(method="osem", subsets=10, iterations=7, post_filter=3)
+    ours, theirs = ([run(scan, settings=settings).image for scan in scans] for settings in (None, osem))
+    for name in patient.findings:
+        kept, shape = (
+            [score(diseased - control, name) for control, diseased in (ours, theirs)]
+            for score in (patient.kept, patient.shape_error)
+        )
+        assert kept[1] - 0.1 < kept[0] < 1.15, name
+        assert shape[0] < 1.25 * shape[1], name
+    assert mse(ours[1], scans[1].truth) < 0.5 * mse(theirs[1], scans[1].truth)
+    assert patient.false_finding(ours[0]) < 1.15 * patient.false_finding(theirs[0])
+
+
+def test_the_mixtures_and_the_softening_each_bring_voxels_closer_to_their_means(monkeypatch):
+    def halved(image):
+        return image.reshape(44, 2, 50, 2, 8, 2).mean((1, 3, 5))
+
+    coarse, head = ImageGrid((44, 50, 8), 4.0), brain_phantom(ImageGrid((88, 100, 16), 2.0), lesion=False)
+    layout = simulate(brain_phantom(coarse)).projector.layout
+    scan = simulate(head, counts=1e7, layout=layout, fwhm=5)
+
+    def error(**constants):
+        with monkeypatch.context() as patch:
+            for name, value in constants.items():
+                patch.setattr(Revision2, name, value)
+            projector = SinogramProjector(layout, coarse, fwhm=5)
+            image = reconstruct(projector, scan.prompts, halved(head.guide), **scan.terms).image
+        return mse(image, halved(head.activity))
+
+    assert error() < min(0.9 * error(mixture_deviation=1e-6), 0.99 * error(voxel_softening=(0, 0)))
+
+
+def test_a_bar_stays_a_bar():
+    phantom = brain_phantom(GRID, lesion=False)
+    x, y = np.meshgrid(
+        *(GRID.centres(axis) - phantom.deepest(phantom.white)[axis] for axis in (0, 1)), indexing="ij"
+    )
+    bar = (np.abs(x) < 4) & (np.abs(y) < 16)
+    image = run(
+        simulate(replace(phantom, lesion_share=bar.astype(np.float32), lesion_uptake=9), counts=4e5)
+    ).image
+    seen = image - phantom.healthy > (9 - phantom.healthy) / 2
+    assert (seen & bar).sum() > 0.7 * (seen | bar).sum()
+
+
+def test_enhance_keeps_what_its_input_shows(patient):
+    blur = GaussianBlur(GRID.shape, GRID.voxel_size, 6)
+    noise = GaussianBlur(GRID.shape, GRID.voxel_size, 4)(np.random.default_rng(0).normal(size=GRID.shape))
+    given = [blur(each.activity) for each in (patient.control, patient.diseased())]
+    given = [image + 0.2 * noise * np.sqrt(image) for image in given]
+    control, diseased = (
+        enhance(image, patient.control.guide, voxel_size=2.5, fwhm=6).image for image in given
+    )
+    for name in patient.findings:
+        assert (
+            0.9 * patient.kept(given[1] - given[0], name) < patient.kept(diseased - control, name) < 1.15
+        ), name
+    assert mse(control, patient.control.activity) < 0.5 * mse(given[0], patient.control.activity)
+
+
+def test_a_tracer_without_edges_gets_less_guidance_and_a_warning(patient, scans):
+    smooth = replace(patient.control, healthy=GaussianBlur(GRID.shape, 2.5, 14)(patient.control.healthy))
+    scan = simulate(smooth, counts=2e6)
+    result, good = run(scan), run(scans[0])
+    assert result.guidance < 0.5
+    assert "follows the guide too little" in result.warnings[0]
+    assert mse(result.image, scan.truth) < 0.6 * mse(run(scan, revision=1).image, scan.truth)
+    assert (good.guidance, good.warnings) == (1, [])
+
+
+class TestAlignment:
+    def test_a_guide_in_its_place_is_left_there(self, scans):
+        assert run(scans[0]).guide_moves == [None]
+
+    def test_a_shift_is_found_to_a_fraction_of_a_voxel(self, scans):
+        scan = scans[0]
+        guide = np.maximum(ndimage.shift(scan.phantom.guide, (0.8, -0.6), order=5), 0)
+        result = run(scan, guide)
+        centre = np.array([100.0, 110.0, 0.0, 1.0])
+        assert (result.guide_moves[0].matrix @ centre - centre)[:2] == pytest.approx([-2.0, 1.5], abs=0.5)
+        unmoved = run(scan, guide, settings=Settings(align=False))
+        assert unmoved.guide_moves == [None]
+        assert mse(result.image, scan.truth) < 0.6 * mse(unmoved.image, scan.truth)
+
+
+def test_the_noise_of_a_slice_with_few_counts_does_not_move_the_guide(monkeypatch):
+    chance = Alignment(RigidMove(translation=(2, 0, 0)), 2.0, 8.0, (0.43, 0.48))
+    monkeypatch.setattr(fine_alignment, "fine_alignment", lambda *_: chance)
+    assert fine_alignment.clear_move(np.ones((9, 9)), None, (2, 2), None) is None
+    assert fine_alignment.clear_move(np.ones((9, 9, 9)), None, (2, 2, 2), None) == chance.move
+
+
+def test_a_move_on_the_working_grid_is_told_from_the_first_fine_voxel():
+    guides = read_guides(np.eye(8))
+    move = FineGrid(ImageGrid((8, 8), 1.0), ImageGrid((4, 4), 2.0), guides).fine_move(RigidMove((0, 0, 90)))
+    assert move(np.array([[0.5, 0.5, 0.0]]))[0] == pytest.approx([0.5, 0.5, 0])
+
+
+def test_a_ball_that_is_sharper_than_the_projector_keeps_its_total():
+    grid = ImageGrid((24, 24), 4.0)
+    ball = 1.0 * (np.hypot(grid.centres(0)[:, None], grid.centres(1)) < 16)
+    layout = simulate(brain_phantom(ImageGrid((48, 48), 4.0))).projector.layout
+    prompts = np.random.default_rng(0).poisson(20 * SinogramProjector(layout, grid)(ball))
+    image = reconstruct(SinogramProjector(layout, grid, fwhm=6), prompts, ball).image
+    assert image.sum() == pytest.approx(20 * ball.sum(), rel=0.01)
+
+
+def test_a_large_turn_is_never_clear():
+    fit = {"distance": 5.0, "significance": 20.0, "explained": (0.5, 0.7)}
+    assert [Alignment(RigidMove((0, 0, turn)), **fit).is_clear for turn in (4, 25)] == [True, False]
+
+
+def test_voxels_finer_than_the_lines_get_their_detail_from_the_guide(caplog):
+    caplog.set_level("INFO")
+    fine = brain_phantom(ImageGrid((200, 220), 1.0), lesion=False)
+    layout = simulate(brain_phantom(ImageGrid((100, 110), 2.0))).projector.layout
+    scan = simulate(fine, counts=1e6, layout=layout, fwhm=4)
+    result = run(scan)
+    assert "voxels of 2 x 2 mm" in caplog.text
+    assert result.image.sum() == pytest.approx(fine.activity.sum(), rel=0.01)
+    assert ndimage.center_of_mass(result.image) == pytest.approx(
+        ndimage.center_of_mass(fine.activity), abs=0.15
+    )
+    coarse = SinogramProjector(layout, ImageGrid((100, 110), 2.0), fwhm=4)
+    blocks = reconstruct(
+        coarse, scan.prompts, fine.guide.reshape(100, 2, 110, 2).mean((1, 3)), **scan.terms
+    ).image
+    assert mse(result.image, fine.activity) < 0.8 * mse(np.kron(blocks, np.ones((2, 2))), fine.activity)
+
+
+def test_a_lattice_is_its_own_transpose_and_keeps_a_variance_of_one():
+    lattice, random = Lattice((9, 12, 7), (2.0, 2.0, 3.0), 8.0), np.random.default_rng(0)
+    values, image = random.normal(size=lattice.shape), random.normal(size=(9, 12, 7))
+    dense = np.kron(np.kron(*lattice.matrices[:2]), lattice.matrices[2])
+    np.testing.assert_allclose(lattice(values).ravel(), dense @ values.ravel(), atol=1e-5)
+    np.testing.assert_allclose(lattice.adjoint(image).ravel(), image.ravel() @ dense, atol=1e-5)
+    np.testing.assert_allclose((dense**2).sum(axis=1), 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize("share", [0, 1e-5, 0.005, 0.02])
+def test_a_scan_with_little_or_no_background_keeps_its_scale(share):
+    scan = simulate(brain_phantom(GRID), counts=4e5, background_share=share)
+    result = run(scan)
+    assert result.image.sum() == pytest.approx(scan.truth.sum(), rel=0.02)
+    assert mse(result.image, scan.truth) < 0.03
+    assert not result.warnings
+
+
+def test_many_counts_without_background_do_not_make_the_fields_run_away():
+    scan = simulate(brain_phantom(GRID), counts=5e7, background_share=0)
+    assert mse(run(scan).image, scan.truth) < 0.015
+
+
+def test_the_other_methods_iterate_as_long_as_in_revision_1(scans):
+    for method in ("map", "osem"):
+        new, old = (run(scans[0], method=method, revision=each).settings.iterations for each in (2, 1))
+        assert new == old
