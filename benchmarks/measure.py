@@ -14,7 +14,7 @@ from unittest import mock
 
 import numpy as np
 
-from mkrem_adapters.jobs.resources import THREAD_VARIABLES, usable_cores
+from mkrem_adapters.runs.resources import THREAD_VARIABLES, usable_cores
 
 GIB = 2**30
 

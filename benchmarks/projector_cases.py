@@ -101,6 +101,18 @@ def peer_sinogram(scan: Scan, views: int) -> float:
     return _peer_time(scan, "tof_sino_" if scan.tof else "", start, end, shape, timing) * layout.views / views
 
 
+def peer_epoch(scan: Scan, subsets: int = 12) -> float:
+    """Seconds for one forward and one back projection of every view. Nothing is scaled up."""
+    layout, seconds = scan.layout, 0.0
+    for first in range(subsets):
+        views = np.arange(first, layout.views, subsets)
+        start, end = layout.endpoints(
+            np.arange(layout.planes), views[:, None], np.arange(layout.bins)[:, None, None]
+        )
+        seconds += _peer_time(scan, "", start, end, start.shape[:-1], ())
+    return seconds
+
+
 def peer_events(scan: Scan, count: int) -> float:
     """The same for events, scaled up from the first `PEER_EVENTS`."""
     start, end, timing_bins = scan.lines(min(count, PEER_EVENTS))

@@ -36,7 +36,7 @@ def hot_loops(events: int) -> list[list[Any]]:
     for name, scan in (("span 11", Scan()), ("span 1", Scan(span=1)), ("TOF", Scan(tof=True))):
         _, lines = SinogramProjector(scan.layout, scan.grid)._batches(range(20, 28))[0]
         columns, bins = (
-            lines.lattice.from_image(scan.image(), scan.grid.shape),
+            lines.working.from_image(scan.image(), scan.grid.shape),
             np.ones(lines.out_shape, np.float32),
         )
         work = (*_line_work(lines), columns.nbytes)
@@ -67,7 +67,7 @@ def hot_loops(events: int) -> list[list[Any]]:
 def _line_work(lines: LineProjector) -> tuple[float, float]:
     """Estimates of the operations in one projection, and of the bytes of image that it reads."""
     paths, shifts, timing = lines.paths, lines.planes.shifts, lines.planes.timing
-    voxels = np.sum((paths["last"] - paths["first"]) * (paths["width"] + 1.0)) * lines.lattice.shape[2]
+    voxels = np.sum((paths["last"] - paths["first"]) * (paths["width"] + 1.0)) * lines.working.shape[2]
     ends = paths["along"] + paths["along_step"] * np.stack([paths["first"], paths["last"] - 1])
     low, high = np.sort(ends * shifts.node_density + shifts.nodes // 2, axis=0).astype(int)
     lengths = shifts.segments["length"]

@@ -1,8 +1,17 @@
-"""Time a default `reconstruct` of a clinical scan, against OSEM epochs of parallelproj 2 where it is installed.
+"""Time whole jobs on a clinical scan, beside an earlier release and an OSEM epoch of parallelproj 2.
 
-python benchmarks/whole_job.py [--quick] [--threads N]
+python benchmarks/whole_job.py [--quick] [--keep FOLDER] [--release CHECKOUT] [--peer PYTHON] [--export FOLDER]
+
+`--keep` holds the simulated scans for the next run. PYTHON is that of an environment with parallelproj, if this one
+lacks it. `--export` is a folder that ../shared/patients/export.py wrote.
 """
 
+import argparse
+import json
+import os
+import pickle
+import subprocess
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -10,15 +19,16 @@ from typing import Any
 
 import numpy as np
 from brains import DATA, VOLUMES
-from measure import GIB, available_threads, in_fresh_process, print_table, run_main, timed
-from projector_cases import HAS_PEER, Scan, peer_sinogram
+from measure import available_threads, in_fresh_process, print_table, timed
+from projector_cases import HAS_PEER, Scan
 
 from mkrem_adapters import read_image, resample
-from mkrem_plugin import ImageGrid, SinogramProjector, reconstruct
-from mkrem_plugin.evaluation import Phantom, brain_phantom, lesion_recovery, mse, phantom_from_maps, simulate
+from mkrem_adapters.runs.resources import THREAD_VARIABLES
+from mkrem_plugin import ImageGrid
+from mkrem_plugin.evaluation import Phantom, brain_phantom, phantom_from_maps, simulate
 
 COUNTS = 30_000_000
-SINOGRAMS = ("prompts", "multiplicative", "background")
+HERE = Path(__file__).resolve().parent
 
 
 def head(grid: ImageGrid) -> Phantom:
@@ -35,70 +45,107 @@ def head(grid: ImageGrid) -> Phantom:
     )
 
 
-def write_scan(scan: Scan, folder: Path) -> None:
-    phantom = head(scan.grid)
+def write_scan(scan: Scan, grid: ImageGrid, folder: Path) -> None:
+    phantom = head(grid)
     simulation = simulate(phantom, counts=COUNTS * scan.views / 252, layout=scan.layout)
-    for name in SINOGRAMS:
-        np.save(folder / name, getattr(simulation, name))
-    np.savez(
-        folder / "images", guide=phantom.guide, truth=phantom.activity, lesion=phantom.lesion_share > 0.9
+    images = {"guide": phantom.guide, "truth": phantom.activity, "lesion": phantom.lesion_share > 0.9}
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, values in {"prompts": simulation.prompts, **simulation.terms, **images}.items():
+        np.save(folder / name, values)
+    (folder / "geometry.pickle").write_bytes(pickle.dumps((scan.layout, grid)))
+
+
+def scans_in(folder: Path, scan: Scan) -> tuple[Path, Path]:
+    """On the scanner's usual voxels, and on voxels half as large along each axis."""
+    fine = ImageGrid([2 * each for each in scan.grid.shape], np.divide(scan.grid.voxel_size, 2))
+    grids = {folder / f"{scan.views} views": scan.grid, folder / f"{scan.views} views, fine": fine}
+    for path, grid in grids.items():
+        if not (path / "geometry.pickle").exists():
+            in_fresh_process(write_scan, scan, grid, path)
+    return tuple(grids)
+
+
+def output_of(words: list[Any], threads: int, checkout: Path = HERE.parent, **variables: str) -> str:
+    paths = os.pathsep.join(map(str, (checkout.resolve(), checkout.resolve() / "adapters", HERE)))
+    environment = (
+        os.environ | dict.fromkeys(THREAD_VARIABLES, str(threads)) | {"PYTHONPATH": paths} | variables
     )
+    return subprocess.run(
+        words, env=environment, cwd=HERE, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
 
 
-def job(scan: Scan, folder: Path, options: dict[str, Any]) -> tuple[float, float, float]:
+def job(folder: Path, threads: int, checkout: Path = HERE.parent, **options: Any) -> list[float]:
     """The three sinograms are in memory, and count toward its peak."""
-    prompts, *terms = (np.load(folder / f"{name}.npy") for name in SINOGRAMS)
-    images, model = dict(np.load(folder / "images.npz")), dict(zip(SINOGRAMS[1:], terms, strict=True))
-    result, seconds = timed(
-        lambda: reconstruct(
-            SinogramProjector(scan.layout, scan.grid), prompts, images["guide"], **model, **options
+    return json.loads(
+        output_of([sys.executable, "one_job.py", folder, json.dumps(options)], threads, checkout)
+    )
+
+
+def command(words: list[Any], threads: int, checkout: Path = HERE.parent, *, cold: bool = False) -> float:
+    with tempfile.TemporaryDirectory() as scratch:
+        words = [sys.executable, "-m", "mkrem_adapters.cli", *(str(each).format(scratch) for each in words)]
+        return timed(
+            lambda: output_of(words, threads, checkout, **({"NUMBA_CACHE_DIR": scratch} if cold else {}))
+        )[1]
+
+
+def main(
+    *,
+    quick: bool = False,
+    threads: int | None = None,
+    keep: Path | None = None,
+    release: Path | None = None,
+    peer: Path | None = None,
+    export: Path | None = None,
+) -> None:
+    threads, scan = threads or available_threads(), Scan()
+    scan = replace(scan, views=28, side=86, voxel_size=4.18) if quick else scan
+    with tempfile.TemporaryDirectory() as scratch:
+        usual, fine = scans_in(keep or Path(scratch), scan)
+        small = scans_in(keep or Path(scratch), Scan(views=12, side=44, voxel_size=8.0))[0]
+        for checkout in filter(None, (HERE.parent, release)):
+            job(small, threads, checkout)  # compiles, so that no case is charged for that
+        rows = {
+            "Default": job(usual, threads),
+            "One thread": job(usual, 1),
+            "Voxels of 1 mm": job(fine, threads),
+        }
+        rows |= {"The release": job(usual, threads, release)} if release else {}
+    title = f"`reconstruct` with its set-up, on {threads} threads: {scan.layout.shape} bins, {scan.grid.shape} voxels."
+    columns = ["Case", "Over the default", "Seconds", "Peak GiB", "MSE", "Lesion"]
+    print_table(title, columns, [[name, row[0] / rows["Default"][0], *row] for name, row in rows.items()])
+
+    seconds = {"The first demo": command(["demo", "-q", "-o", "{}/demo"], threads, cold=True)}
+    if release:
+        seconds["The release's first demo"] = command(
+            ["demo", "-q", "-o", "{}/demo"], threads, release, cold=True
         )
-    )
-    return (
-        seconds,
-        mse(result.image, images["truth"]),
-        lesion_recovery(result.image, images["truth"], images["lesion"]),
-    )
-
-
-def main(*, quick: bool = False, threads: int | None = None) -> None:
-    threads = threads or available_threads()
-    base = Scan(views=28, side=86, voxel_size=4.18) if quick else Scan()
-    runs: dict[Scan, list[tuple[str, dict[str, Any], int]]] = {
-        base: [
-            ("", {"iterations": 4}, threads),  # compiles, so that no case is charged for that
-            ("Default", {}, threads),
-            ("One thread", {}, 1),
-            ("No PET-only component", {"pet_only": False}, threads),
-            ("Tuned", {"tune": True}, threads),
-        ],
-        replace(base, side=2 * base.side): [("Twice the side, same voxels", {}, threads)],
-        replace(base, side=2 * base.side, voxel_size=base.voxel_size / 2): [
-            ("Voxels half as wide", {}, threads)
-        ],
-        replace(base, span=1): [("Span 1", {}, threads)],
-    }
-    epoch = in_fresh_process(peer_sinogram, base, 4, threads=threads).result if HAS_PEER else None
-    rows: list[list[Any]] = []
-    for scan, cases in runs.items():
-        with tempfile.TemporaryDirectory() as folder:
-            in_fresh_process(write_scan, scan, Path(folder))
-            for name, options, count in cases:
-                (seconds, *scores), memory = in_fresh_process(job, scan, Path(folder), options, threads=count)
-                if name:
-                    over_default = seconds / rows[0][1] if rows else 1.0
-                    rows.append(
-                        [name, seconds, over_default, epoch and seconds / epoch, memory / GIB, *scores]
-                    )
-    title = f"`reconstruct` with its set-up, on {threads} threads: {base.layout.shape} bins, {base.grid.shape} voxels."
-    if epoch:
-        title += f"\nOne epoch of parallelproj on that scan, scaled up from 4 views, takes {epoch:.0f} s."
-    print_table(
-        title,
-        ["Case", "Seconds", "Over the default", "parallelproj epochs", "Peak GiB", "MSE", "Lesion"],
-        rows,
-    )
+    if export:
+        files = {
+            "norm": "norm.n.hdr",
+            "mu-map": "mu.nii.gz",
+            "hardware-mu-map": "table.nii.gz",
+            "guide": "t1.nii.gz",
+        }
+        words = [
+            "reconstruct",
+            export / "scan.l.hdr",
+            *(f"--{flag}={export / name}" for flag, name in files.items()),
+        ]
+        seconds["From the raw export"] = command(
+            [*words, "-q", "-o", "{}/pet.nii.gz", "--report", "{}/r.html"], threads
+        )
+    if peer or HAS_PEER:
+        code = f"from projector_cases import *; print(peer_epoch({scan!r}))"
+        seconds["One epoch of parallelproj"] = float(output_of([peer or sys.executable, "-c", code], threads))
+    print_table("Whole commands.", ["Command", "Seconds"], seconds.items())
 
 
 if __name__ == "__main__":
-    run_main(main, "Time a whole reconstruction.")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="small sizes")
+    parser.add_argument("--threads", type=int, help="by default, all")
+    for name in ("keep", "release", "peer", "export"):
+        parser.add_argument(f"--{name}", type=lambda text: Path(text).absolute())
+    main(**vars(parser.parse_args()))
