@@ -4,6 +4,31 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks:
+  - docs/api_reference.py
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., adapters]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            show_signature_annotations: true
+            merge_init_into_class: true
+            inherited_members: true
+            filters: ["!^_"]
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
 validation:
   omitted_files: warn
   anchors: warn
@@ -13,17 +38,23 @@ nav:
   - Your pipeline:
       - parallelproj.md
       - pytomography.md
+      - sirf.md
       - own-pipeline.md
       - projectors.md
   - Scanner files:
       - raw-data.md
+      - corrections.md
+      - motion.md
       - images.md
       - alignment.md
   - Using it:
       - settings.md
       - enhance.md
+      - regions.md
+      - bids.md
       - dynamic.md
       - studies.md
+      - repeating.md
       - report.md
   - Background:
       - method.md
@@ -32,5 +63,6 @@ nav:
       - limits.md
   - Reference:
       - command-line.md
+      - options.md
       - api.md
       - architecture.md
