@@ -29,6 +29,7 @@ class ComputedArray(ABC):
     """An array too large to hold, of which each slice is computed when it is asked for."""
 
     dtype = np.dtype(np.float32)
+    is_thread_safe = True
 
     @property
     @abstractmethod

@@ -265,9 +265,7 @@ class MKREM:
     def _set_anchor(self, image: Array) -> None:
         """What each subset's back projection lacks of the whole's, at this image."""
         self._anchor, self._corrections = image, []
-        parts = [
-            self._likelihood.back_projected_ratio(subset, image)[0] for subset in self._likelihood.subsets
-        ]
+        parts = self._likelihood.map(lambda subset: self._likelihood.back_projected_ratio(subset, image)[0])
         total = np.asarray(sum(parts))
         self._anchor_total = self._basis.adjoint(total)
         self._anchor_trues = self._likelihood.expected_trues(image)

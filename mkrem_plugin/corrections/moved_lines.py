@@ -94,10 +94,8 @@ class MovedLines:
 
     def blur(self, moves: Sequence[RigidMove], shares: Sequence[float] | Array) -> float:
         """The FWHM in mm of what the weights blur, over all the poses."""
-        layout = self.layout
-        width = layout.arc_bin_size or math.pi * layout.scanner.radius / layout.scanner.detectors_per_ring
         moved = np.average([not _is_still(move) for move in moves], weights=shares)
-        return FWHM_PER_SIGMA * width * math.sqrt(moved / 6)
+        return FWHM_PER_SIGMA * self.layout.central_bin_width * math.sqrt(moved / 6)
 
     def _batches(self) -> Iterator[slice]:
         """Runs of planes, each within one segment."""

@@ -127,6 +127,11 @@ class SinogramLayout:
         """How far from the axis the outermost lines pass."""
         return float(np.abs(self.bin_positions()).max())
 
+    @property
+    def central_bin_width(self) -> float:
+        """In mm. Without arc correction, the bins further out are narrower."""
+        return self.arc_bin_size or math.pi * self.scanner.radius / self.scanner.detectors_per_ring
+
     def segment_planes(self) -> list[slice]:
         """The planes of each segment."""
         stops = list(accumulate(segment.planes for segment in self.segments))

@@ -116,5 +116,10 @@ def body_depth(guides: Sequence[Guide], voxel_size: Sequence[float]) -> Array:
 
 def filled(mask: Array) -> Array:
     """Holes are filled in each transaxial slice, as a body is open where the image cuts it."""
-    in_slice = ndimage.generate_binary_structure(2, 1)
-    return np.asarray(ndimage.binary_fill_holes(mask, in_slice if mask.ndim == 2 else in_slice[:, :, None]))
+    in_slice = np.zeros((3, 3, 3), bool)
+    in_slice[:, :, 1] = ndimage.generate_binary_structure(2, 1)
+    gaps, count = ndimage.label(~np.atleast_3d(mask), in_slice)
+    is_outside = np.zeros(count + 1, bool)
+    is_outside[gaps[[0, -1]]] = is_outside[gaps[:, [0, -1]]] = True
+    is_outside[0] = False  # the mask itself
+    return np.asarray(~is_outside[gaps].reshape(mask.shape))

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from numba import njit, prange, uint64
+from numba import njit, uint64
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.kernels.neighbourhood import BLOCK, runs
+from mkrem_plugin.threads import in_spans
 
 GAUSSIAN_FEATURE_SCALE = math.sqrt(0.5 / math.log(2))
 """Features over sigma, times this, make the Gaussian weight 2 to the minus squared distance."""
@@ -34,13 +35,17 @@ def gaussian_sums(features: Array, values: Array, blocks: Array, shifts: Array, 
     `shifts` are the positive ones alone: each weight is worked out once, and serves both voxels of its pair.
     """
     result, edges = values.copy(), runs(blocks, int(shifts.max(initial=0)) + BLOCK)
-    for parity in range(2):
-        _add_pairs(features, values, blocks, edges[parity:], shifts, distances, result)
+    steps = len(blocks) * BLOCK * len(shifts) // len(edges)
+    for every_other in (edges, edges[1:]):
+        arguments = features, values, blocks, every_other, shifts, distances, result
+        in_spans(_add_pairs, len(every_other) // 2, *arguments, steps=steps)
     return result
 
 
-@njit(parallel=True, fastmath=_FASTMATH, cache=True)
+@njit(nogil=True, fastmath=_FASTMATH, cache=True)
 def _add_pairs(
+    first_run: int,
+    last_run: int,
     features: Array,
     values: Array,
     blocks: Array,
@@ -50,18 +55,19 @@ def _add_pairs(
     result: Array,
 ) -> None:
     last = features[-1]
-    for run in prange(len(edges) // 2):
-        total, own_value = np.empty(BLOCK, values.dtype), np.empty(BLOCK, values.dtype)
-        own, others = np.empty(BLOCK, np.float32), np.zeros(BLOCK, np.float32)
+    total, own_value = np.empty(BLOCK, values.dtype), np.empty(BLOCK, values.dtype)
+    own, others = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
+    for run in range(first_run, last_run):
         for block in range(edges[2 * run], edges[2 * run + 1]):
             here = uint64(blocks[block])  # unsigned indices need no wrap-around check, so the loops vectorise
             for i in range(uint64(BLOCK)):
-                total[i], own[i], own_value[i] = 0, last[here + i], values[here + i]
+                total[i], others[i], own[i], own_value[i] = 0, 0, last[here + i], values[here + i]
             for neighbour in range(len(shifts)):
                 there = uint64(blocks[block] + shifts[neighbour])
                 distance = distances[neighbour]
                 if len(features) > 1:
-                    others[:] = 0
+                    for i in range(uint64(BLOCK)):
+                        others[i] = 0
                     for channel in range(len(features) - 1):
                         for i in range(uint64(BLOCK)):
                             step = features[channel, here + i] - features[channel, there + i]
@@ -75,14 +81,29 @@ def _add_pairs(
                 result[here + i] += total[i]
 
 
-@njit(parallel=True, fastmath=_FASTMATH, cache=True)
 def polynomial_sums(features: Array, values: Array, blocks: Array, shifts: Array, degree: int) -> Array:
     """`sum_j (f_i . f_j) ** degree * values_j` over each voxel's window."""
     result = np.zeros_like(values)
-    for block in prange(len(blocks)):
+    in_spans(
+        _add_powers, len(blocks), features, values, blocks, shifts, degree, result, steps=BLOCK * len(shifts)
+    )
+    return result
+
+
+@njit(nogil=True, fastmath=_FASTMATH, cache=True)
+def _add_powers(
+    first: int,
+    last: int,
+    features: Array,
+    values: Array,
+    blocks: Array,
+    shifts: Array,
+    degree: int,
+    result: Array,
+) -> None:
+    products, terms = np.empty(BLOCK, np.float32), np.empty(BLOCK, values.dtype)
+    for block in range(first, last):
         here = uint64(blocks[block])
-        products = np.empty(BLOCK, np.float32)
-        terms = np.empty(BLOCK, values.dtype)
         for shift in shifts:
             there = uint64(blocks[block] + shift)
             for i in range(uint64(BLOCK)):
@@ -96,10 +117,8 @@ def polynomial_sums(features: Array, values: Array, blocks: Array, shifts: Array
                     terms[i] *= products[i]
             for i in range(uint64(BLOCK)):
                 result[here + i] += terms[i]
-    return result
 
 
-@njit(parallel=True, cache=True)
 def most_similar(features: Array, inside: Array, shifts: Array, count: int) -> Array:
     """For each voxel inside, the positions in `shifts` of its `count` most similar neighbours, or -1.
 
@@ -107,9 +126,19 @@ def most_similar(features: Array, inside: Array, shifts: Array, count: int) -> A
     """
     voxels = np.flatnonzero(inside)
     chosen = np.full((len(voxels), count), -1, np.int32)
-    for row in prange(len(voxels)):
+    in_spans(_choose_similar, len(voxels), features, inside, voxels, shifts, chosen, steps=len(shifts))
+    return chosen
+
+
+@njit(nogil=True, cache=True)
+def _choose_similar(
+    first: int, last: int, features: Array, inside: Array, voxels: Array, shifts: Array, chosen: Array
+) -> None:
+    count = chosen.shape[1]
+    best = np.empty(count, np.float32)
+    for row in range(first, last):
         here = voxels[row]
-        best = np.full(count, np.inf, np.float32)
+        best[:] = np.inf
         for neighbour in range(len(shifts)):
             there = here + shifts[neighbour]
             if not inside[there]:
@@ -124,4 +153,3 @@ def most_similar(features: Array, inside: Array, shifts: Array, count: int) -> A
                 place -= 1
             if place < count:
                 best[place], chosen[row, place] = distance, neighbour
-    return chosen

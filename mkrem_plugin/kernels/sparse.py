@@ -1,28 +1,32 @@
 """A sparse matrix over the voxels of a support, applied with threads."""
 
 import numpy as np
-from numba import njit, prange, uint32
+from numba import njit, uint32
 from scipy import sparse
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.kernels.loops import most_similar
 from mkrem_plugin.kernels.neighbourhood import Neighbourhood
+from mkrem_plugin.threads import in_spans
 
 
 def multiply(matrix: sparse.csr_array, vector: Array) -> Array:
     """`matrix @ vector`, in the vector's type. SciPy's own product uses one thread."""
-    return _multiply(matrix.indptr, matrix.indices, matrix.data, vector)
+    result = np.zeros(matrix.shape[0], vector.dtype)
+    arrays = matrix.indptr, matrix.indices, matrix.data, vector, result
+    in_spans(_multiply, len(result), *arrays, steps=matrix.nnz // max(len(result), 1))
+    return result
 
 
-@njit(parallel=True, fastmath=True, cache=True)
-def _multiply(starts: Array, columns: Array, entries: Array, vector: Array) -> Array:
-    result = np.zeros(len(starts) - 1, vector.dtype)
-    for row in prange(len(result)):
+@njit(nogil=True, fastmath=True, cache=True)
+def _multiply(
+    first: int, last: int, starts: Array, columns: Array, entries: Array, vector: Array, result: Array
+) -> None:
+    for row in range(first, last):
         total = result[row]
         for entry in range(uint32(starts[row]), uint32(starts[row + 1])):
             total += entries[entry] * vector[uint32(columns[entry])]
         result[row] = total
-    return result
 
 
 def similar_pairs(features: Array, support: Array, offsets: Array, count: int) -> tuple[Array, Array, Array]:

@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from mkrem_plugin.arrays import Array
+from mkrem_plugin.threads import in_spans
 
 _CHUNK = 2**14  # fixed, so that sums do not depend on the number of threads
 _BITS_OF_ROOT_OF_HALF = 0x3F3504F3
@@ -19,23 +20,30 @@ def count_ratios(
     """`counts / (projection + additive)`, and if `scored` the sum of `counts * log(projection + additive)`."""
     floor = np.float32(max(_NEGLIGIBLE * float(projection.max(initial=0)), 1e-36))
     flat = None if additive is None else additive.reshape(-1)
-    ratios, score = _count_ratios(projection.reshape(-1), counts.reshape(-1), flat, floor, scored)
-    return ratios.reshape(counts.shape), float(score.sum())
+    ratios, scores = np.empty(counts.size, np.float32), np.zeros(-(-counts.size // _CHUNK))
+    terms = projection.reshape(-1), counts.reshape(-1), flat, floor
+    in_spans(_count_ratios, len(scores), *terms, scored, ratios, scores, steps=_CHUNK)
+    return ratios.reshape(counts.shape), float(scores.sum())
 
 
-@njit(parallel=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy")
 def _count_ratios(
-    projection: Array, counts: Array, additive: Array | None, floor: np.float32, scored: bool
-) -> tuple[Array, Array]:
-    ratios = np.empty(len(counts), np.float32)
-    scores = np.empty(-(-len(counts) // _CHUNK))
-    for chunk in prange(len(scores)):
+    first_chunk: int,
+    last_chunk: int,
+    projection: Array,
+    counts: Array,
+    additive: Array | None,
+    floor: np.float32,
+    scored: bool,
+    ratios: Array,
+    scores: Array,
+) -> None:
+    for chunk in range(first_chunk, last_chunk):
         first, last = np.uint64(chunk * _CHUNK), np.uint64(min((chunk + 1) * _CHUNK, len(counts)))
         for i in range(first, last):
             mean = projection[i] if additive is None else projection[i] + additive[i]
             ratios[i] = counts[i] / mean if mean > floor else np.float32(0)
         scores[chunk] = _score(counts[first:last], ratios[first:last]) if scored else 0.0
-    return ratios, scores
 
 
 @njit(fastmath={"reassoc", "contract"}, cache=True, error_model="numpy")

@@ -1,9 +1,12 @@
 """The Poisson likelihood of a scan, in subsets."""
 
 import copy
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,7 +16,16 @@ from mkrem_plugin.masks import bounding_box, read_support
 from mkrem_plugin.model.count_ratios import count_ratios
 from mkrem_plugin.model.measurement import Measurement
 from mkrem_plugin.model.scan import Scan
-from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
+from mkrem_plugin.projectors.protocol import (
+    Divisible,
+    Projector,
+    Restrictable,
+    Sparsifiable,
+    Subset,
+)
+from mkrem_plugin.threads import in_parallel, is_thread_safe
+
+_Result = TypeVar("_Result")
 
 _UNSEEN = 1e-6  # of the largest sensitivity
 
@@ -50,7 +62,7 @@ class Likelihood:
         self.box = bounding_box(mask) if crop else tuple(slice(0, length) for length in mask.shape)
         self.shape: Shape = mask[self.box].shape
         parts = islice(_divide(scan, whole_number(subsets, "subsets") * thinning, mask), 0, None, thinning)
-        self.subsets = [self._read_subset(part, terms) for part, terms in parts]
+        self.subsets = self._read_subsets(list(parts))
         if scan.sensitivity is not None:
             self.subsets = _with_even_sensitivity(self.subsets, scan.sensitivity[self.box])
         sensitivity = np.asarray(sum(subset.sensitivity for subset in self.subsets))
@@ -65,9 +77,13 @@ class Likelihood:
         self.trues = max(scan.counts - scan.background_counts, 0.05 * scan.counts) / thinning
 
     def __call__(self, image: Array) -> float:
-        return self.expected_trues(image) - sum(
-            self._ratios(subset, image, True)[1] for subset in self.subsets
-        )
+        return self.expected_trues(image) - sum(self.map(lambda subset: self._ratios(subset, image, True)[1]))
+
+    def map(self, work: Callable[[DataSubset], _Result]) -> list[_Result]:
+        """`work` on each subset: side by side, if their projectors allow that."""
+        if is_thread_safe(*(subset.projector for subset in self.subsets)):
+            return in_parallel(work, self.subsets, steps=self.sensitivity.size * len(self.subsets))
+        return [work(subset) for subset in self.subsets]
 
     def expected_trues(self, image: Array) -> float:
         return float(np.sum(self.sensitivity * image, dtype=np.float64))
@@ -81,38 +97,41 @@ class Likelihood:
 
     def ascent(self, image: Array) -> Array:
         """The gradient of the log-likelihood."""
-        return (
-            np.asarray(sum(self.back_projected_ratio(subset, image)[0] for subset in self.subsets))
-            - self.sensitivity
-        )
+        parts = self.map(lambda subset: self.back_projected_ratio(subset, image)[0])
+        return np.asarray(sum(parts)) - self.sensitivity
 
     def ascent_and_value(self, image: Array) -> tuple[Array, float]:
         """The gradient of the log-likelihood, and `L`, from one pass."""
         ascent, value = -self.sensitivity, self.expected_trues(image)
-        for subset in self.subsets:
-            back_projection, score = self.back_projected_ratio(subset, image, scored=True)
+        for back_projection, score in self.map(partial(self.back_projected_ratio, image=image, scored=True)):
             ascent, value = ascent + back_projection, value - score
         return ascent, value
 
     def information(self, image: Array, unit: float) -> Array:
         """`H^T (y / (H x + additive)^2)`, for an image in multiples of `unit`. The Hessian's diagonal goes as this."""
-        total = np.zeros(self.shape, np.float32)
-        for subset in self.subsets:
+
+        def of_subset(subset: DataSubset) -> Array:
             weights = np.square(np.float32(unit) * self._ratios(subset, image, False)[0])
             np.divide(weights, subset.counts, out=weights, where=subset.counts > 0)
-            total += self.back_project(subset.projector, weights)
-        return total
+            return self.back_project(subset.projector, weights)
+
+        return np.asarray(sum(self.map(of_subset)))
 
     def noise_draws(self, image: Array, random: np.random.Generator, draws: int) -> list[Array]:
         """Images with the covariance of the gradient's noise."""
-        totals = [np.zeros(self.shape, np.float32) for _ in range(draws)]
-        for subset in self.subsets:
+        coins = {
+            subset: [np.packbits(random.integers(0, 2, subset.counts.shape, np.int8)) for _ in range(draws)]
+            for subset in self.subsets
+        }
+
+        def of_subset(subset: DataSubset) -> list[Array]:
             deviations = self._ratios(subset, image, False)[0]
             np.divide(deviations, np.sqrt(subset.counts), out=deviations, where=subset.counts > 0)
-            for total in totals:
-                signs = 2 * random.integers(0, 2, deviations.shape, np.int8) - 1
-                total += self.back_project(subset.projector, deviations * signs)
-        return totals
+            heads = (np.unpackbits(each, count=deviations.size).view(np.int8) for each in coins[subset])
+            signs = (2 * each.reshape(deviations.shape) - 1 for each in heads)
+            return [self.back_project(subset.projector, deviations * each) for each in signs]
+
+        return [np.asarray(sum(parts)) for parts in zip(*self.map(of_subset), strict=True)]
 
     def background_ratio(self, image: Array) -> float:
         """The background over the image's projection, on the line of a typical count."""
@@ -196,6 +215,11 @@ class Likelihood:
             for subset, kept in zip(self.subsets, counts, strict=True)
         ]
         return part
+
+    def _read_subsets(self, parts: Sequence[tuple[Subset, Measurement]]) -> list[DataSubset]:
+        if all(is_thread_safe(part.projector, terms) for part, terms in parts):
+            return in_parallel(lambda each: self._read_subset(*each), parts, steps=math.prod(self.shape))
+        return [self._read_subset(*each) for each in parts]
 
     def _read_subset(self, part: Subset, terms: Measurement) -> DataSubset:
         def read(term: Array) -> Array:

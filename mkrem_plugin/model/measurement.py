@@ -7,8 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, Shape, as_float32, is_container, require_non_negative, to_numpy
+from mkrem_plugin.arrays import (
+    Array,
+    Shape,
+    as_float32,
+    is_container,
+    require_non_negative,
+    to_numpy,
+)
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.threads import in_parallel, is_thread_safe
 
 _BLOCK = 2**22  # bins that are checked at a time
 _NAMES = ("prompts", "multiplicative", "background", "additive")
@@ -29,6 +37,10 @@ class Measurement:
     background_counts: float
     is_integer: bool
 
+    @property
+    def is_thread_safe(self) -> bool:
+        return is_thread_safe(self.prompts, self.multiplicative, self.background, self.additive)
+
 
 def read_measurement(
     shape: Shape, prompts: Any, multiplicative: Any, background: Any, additive: Any
@@ -44,18 +56,22 @@ def read_measurement(
         )
     given = (prompts, multiplicative, background, additive)
     terms = [_spread(term, name, shape) for term, name in zip(given, _NAMES, strict=True)]
-    counts, expected, is_integer = 0.0, 0.0, True
-    for block in _blocks(shape):
+
+    def summary(block: tuple[slice, ...]) -> tuple[float, float, bool]:
         measured, factors, outside, inside = (
             _checked(term, name, block) for term, name in zip(terms, _NAMES, strict=True)
         )
-        counts += float(measured.sum(dtype=np.float64))
-        is_integer = is_integer and bool((np.rint(measured) == measured).all())
         if inside is not None:
             outside = inside if factors is None else inside * factors
-        if outside is not None:
-            expected += float(outside.sum(dtype=np.float64))
-    return Measurement(terms[0], terms[1], terms[2], terms[3], counts, expected, is_integer)
+        expected = 0.0 if outside is None else float(outside.sum(dtype=np.float64))
+        return float(measured.sum(dtype=np.float64)), expected, bool((np.rint(measured) == measured).all())
+
+    blocks = _blocks(shape)
+    summaries = in_parallel(summary, blocks) if is_thread_safe(*terms) else list(map(summary, blocks))
+    counts, expected = (float(sum(each[column] for each in summaries)) for column in range(2))
+    return Measurement(
+        terms[0], terms[1], terms[2], terms[3], counts, expected, all(each[2] for each in summaries)
+    )
 
 
 def require_plausible_background(counts: float, background: float) -> None:

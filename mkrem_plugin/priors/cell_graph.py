@@ -1,10 +1,11 @@
 """A graph Laplacian whose nodes are small groups of voxels, so that it needs no search for neighbours."""
 
 import numpy as np
-from numba import njit, prange, uint32
+from numba import njit, uint64
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, like
 from mkrem_plugin.priors.protocol import Domain, WeightedPrior
+from mkrem_plugin.threads import in_parallel, in_spans
 
 _KEY_BITS = 64
 
@@ -28,9 +29,13 @@ class CellGraphPrior(WeightedPrior):
     ) -> None:
         super().__init__(1.0, acts_on)
         self.shape: Shape = support.shape
-        self._voxels = np.flatnonzero(support).astype(np.uint32)
+        self._voxels = np.flatnonzero(support)
         points, random = points.astype(np.float32), np.random.default_rng(0)
-        self._cells = np.stack([_partition(points, cell, random) for _ in range(partitions)])
+        features = points.shape[1]
+        draws = [
+            (random.standard_normal((features,) * 2), random.random((features, 1))) for _ in range(partitions)
+        ]
+        self._cells = np.stack(in_parallel(lambda draw: _partition(points, cell, *draw), draws))
         count = int(self._cells.max(initial=0)) + 1
         sizes = np.stack([np.bincount(each, minlength=count) for each in self._cells])
         self._shares = (1 / (partitions * np.maximum(sizes, 1))).astype(np.float32)
@@ -46,19 +51,24 @@ class CellGraphPrior(WeightedPrior):
         return self.beta
 
     def _laplacian(self, image: Array) -> Array:
-        return _less_cell_means(image.reshape(-1), self._voxels, self._cells, self._shares).reshape(
-            self.shape
-        )
+        flat, (partitions, count) = image.reshape(-1), self._cells.shape
+        means, result = np.zeros(self._shares.shape, image.dtype), np.zeros_like(flat)
+        values = flat[self._voxels]
+        in_spans(_add_to_cells, partitions, values, self._cells, means, steps=count)
+        means *= self._shares
+        in_spans(_take_off_means, count, values, self._cells, means, steps=partitions)
+        result[self._voxels] = values
+        return result.reshape(self.shape)
 
 
-def _partition(points: Array, cell: int, random: np.random.Generator) -> Array:
-    """The number of each point's cell."""
-    axes = np.linalg.qr(random.standard_normal((points.shape[1],) * 2))[0]
+def _partition(points: Array, cell: int, turn: Array, shift: Array) -> Array:
+    """The number of each point's cell. `turn` is any square matrix, and `shift` a column from 0 to 1."""
+    axes = np.linalg.qr(turn)[0]
     turned = axes.astype(np.float32) @ points.T
     turned -= turned.min(axis=1, keepdims=True, initial=np.inf)
     side = max(float(turned.max(initial=0)), 1e-30)
     bits = min(_KEY_BITS // len(axes), 16)
-    turned += (side * random.random((len(axes), 1))).astype(np.float32)
+    turned += (side * shift).astype(np.float32)
     keys = _interleaved(turned * np.float32(0.4999 * 2**bits / side), bits)
     order = np.argsort(keys)
     cells = np.empty(len(keys), np.uint32)
@@ -66,52 +76,41 @@ def _partition(points: Array, cell: int, random: np.random.Generator) -> Array:
     return cells
 
 
-@njit(parallel=True, cache=True)
 def _interleaved(places: Array, bits: int) -> Array:
     """Morton's keys: the points of any cell then follow one another, when they are sorted."""
     axes, count = places.shape
-    spread = np.zeros(2**bits, np.uint64)
-    for place in range(len(spread)):
-        for bit in range(bits):
-            spread[place] |= np.uint64((place >> bit) & 1) << np.uint64(bit * axes)
+    every = np.arange(2**bits, dtype=np.uint64)
+    spread = sum((every >> bit & 1) << bit * axes for bit in range(bits))
     keys = np.zeros(count, np.uint64)
-    for i in prange(count):
-        for axis in range(axes):
-            keys[i] |= spread[uint32(places[axis, i])] << np.uint64(axis)
+    for axis, along in enumerate(places):
+        keys |= np.take(spread << axis, along.astype(np.intp))
     return keys
 
 
-@njit(cache=True)
 def _cuts(keys: Array, most: int) -> Array:
     """Marks the first of each cell's sorted keys. Equal keys are parted in their order."""
-    cuts, ranges = np.zeros(len(keys), np.uint8), [(0, len(keys))]
-    while ranges:
-        first, end = ranges.pop()
-        if end - first > most:
-            differing, middle = keys[first] ^ keys[end - 1], (first + end) // 2
-            if differing:
-                low = np.uint64(0)
-                while differing >> low > 1:
-                    low += np.uint64(1)
-                middle = first + np.searchsorted(keys[first:end], keys[end - 1] >> low << low)
-            cuts[middle] = 1
-            ranges += [(first, middle), (middle, end)]
+    cuts, first, end = np.zeros(len(keys), np.uint8), np.array([0]), np.array([len(keys)])
+    while (is_large := end - first > most).any():
+        first, end = first[is_large], end[is_large]
+        below = (keys[first] ^ keys[end - 1]) >> 1
+        for reach in (1, 2, 4, 8, 16, 32):
+            below |= below >> reach  # every bit below the highest that differs
+        upper_half = np.searchsorted(keys, keys[end - 1] & ~below)
+        middle = np.where(keys[first] == keys[end - 1], (first + end) // 2, upper_half)
+        cuts[middle] = 1
+        first, end = np.append(first, middle), np.append(middle, end)
     return cuts
 
 
-@njit(parallel=True, cache=True)
-def _less_cell_means(image: Array, voxels: Array, cells: Array, shares: Array) -> Array:
-    means = np.zeros(shares.shape, image.dtype)
-    for partition in prange(len(cells)):
-        own, sums = cells[partition], means[partition]
-        for i in range(len(voxels)):
-            sums[own[i]] += image[voxels[i]]
-        for cell in range(len(sums)):
-            sums[cell] *= shares[partition, cell]
-    result = np.zeros(len(image), image.dtype)
-    for i in prange(len(voxels)):
-        left = image[voxels[i]]
-        for partition in range(len(cells)):
-            left -= means[partition, cells[partition, i]]
-        result[voxels[i]] = left
-    return result
+@njit(nogil=True, cache=True)
+def _add_to_cells(first: int, last: int, values: Array, cells: Array, sums: Array) -> None:
+    for partition in range(uint64(first), uint64(last)):
+        for i in range(len(values)):
+            sums[partition, cells[partition, i]] += values[i]
+
+
+@njit(nogil=True, cache=True)
+def _take_off_means(first: int, last: int, values: Array, cells: Array, means: Array) -> None:
+    for partition in range(len(cells)):
+        for i in range(uint64(first), uint64(last)):
+            values[i] -= means[partition, cells[partition, i]]

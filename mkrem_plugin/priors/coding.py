@@ -1,10 +1,11 @@
 """Sparse coding: orthogonal matching pursuit with a Gram matrix, and K-SVD."""
 
 import numpy as np
-from numba import njit, prange, uint64
+from numba import njit, uint64
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.kernels.neighbourhood import runs
+from mkrem_plugin.threads import in_spans
 
 _NEGLIGIBLE = 1e-5
 
@@ -38,7 +39,11 @@ def unit_rows(rows: Array) -> Array:
 
 def sparse_codes(signals: Array, atoms: Array, sparsity: int) -> Array:
     """`[signal, atom]`, with at most `sparsity` entries in a row."""
-    return _sparse_codes(signals @ atoms.T, atoms @ atoms.T, min(sparsity, len(atoms)))
+    correlations, sparsity = signals @ atoms.T, min(sparsity, len(atoms))
+    codes = np.zeros_like(correlations)
+    scratch = np.empty(sparsity, np.uint64), np.empty(sparsity), np.empty((sparsity, len(atoms)))
+    _sparse_codes(correlations, atoms @ atoms.T, codes, *scratch)
+    return codes
 
 
 def patch_residuals(image: Array, corners: Array, shifts: Array, atoms: Array, sparsity: int) -> Array:
@@ -47,10 +52,10 @@ def patch_residuals(image: Array, corners: Array, shifts: Array, atoms: Array, s
     edges = runs(corners, int(shifts[-1]) + 1)
     residuals = np.zeros_like(image)
     tables = atoms, np.ascontiguousarray(atoms.T), atoms @ atoms.T
-    for parity in range(2):
-        _patch_residuals(
-            image, corners, edges[parity:], shifts, *tables, min(sparsity, len(atoms)), residuals
-        )
+    steps = len(corners) * atoms.size // len(edges)
+    for every_other in (edges, edges[1:]):
+        arguments = image, corners, every_other, shifts, *tables, min(sparsity, len(atoms)), residuals
+        in_spans(_patch_residuals, len(every_other) // 2, *arguments, steps=steps)
     return residuals
 
 
@@ -89,18 +94,19 @@ def _pursue(correlations: Array, gram: Array, chosen: Array, weights: Array, row
     return taken
 
 
-@njit(cache=True)
-def _sparse_codes(correlations: Array, gram: Array, sparsity: int) -> Array:
-    codes = np.zeros_like(correlations)
-    chosen, weights, rows = np.empty(sparsity, np.uint64), np.empty(sparsity), np.empty((sparsity, len(gram)))
+@njit(nogil=True, cache=True)
+def _sparse_codes(
+    correlations: Array, gram: Array, codes: Array, chosen: Array, weights: Array, rows: Array
+) -> None:
     for signal in range(len(codes)):
         for k in range(_pursue(correlations[signal], gram, chosen, weights, rows)):
             codes[signal, chosen[k]] = weights[k]
-    return codes
 
 
-@njit(parallel=True, fastmath=True, cache=True)
+@njit(nogil=True, fastmath=True, cache=True)
 def _patch_residuals(
+    first_run: int,
+    last_run: int,
     image: Array,
     corners: Array,
     edges: Array,
@@ -112,10 +118,10 @@ def _patch_residuals(
     residuals: Array,
 ) -> None:
     size, count = uint64(len(shifts)), uint64(len(atoms))
-    for run in prange(len(edges) // 2):
-        patch, correlations = np.empty(len(shifts), image.dtype), np.empty(len(atoms), image.dtype)
-        chosen, weights = np.empty(sparsity, np.uint64), np.empty(sparsity, image.dtype)
-        rows = np.empty((sparsity, len(atoms)), image.dtype)
+    patch, correlations = np.empty(len(shifts), image.dtype), np.empty(len(atoms), image.dtype)
+    chosen, weights = np.empty(sparsity, np.uint64), np.empty(sparsity, image.dtype)
+    rows = np.empty((sparsity, len(atoms)), image.dtype)
+    for run in range(first_run, last_run):
         for index in range(edges[2 * run], edges[2 * run + 1]):
             corner = corners[index]
             for i in range(size):

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
-from numba import get_num_threads
 from scipy import sparse
 from scipy.spatial import KDTree
 
@@ -16,6 +15,7 @@ from mkrem_plugin.kernels.sparse import multiply
 from mkrem_plugin.masks import read_support
 from mkrem_plugin.priors.graph_features import context_features, patch_components
 from mkrem_plugin.priors.protocol import Domain, WeightedPrior
+from mkrem_plugin.threads import thread_count
 
 _BANDWIDTH_NEIGHBOUR = 5
 _EXACT_SEARCH_VOXELS = 50_000
@@ -109,7 +109,7 @@ def _affinities(points: Array, neighbors: int) -> sparse.csr_array:
     slack = 0 if count <= _EXACT_SEARCH_VOXELS else _SEARCH_SLACK
     # In the tree's order, successive searches find their leaves in the cache.
     rows = tree.indices.astype(np.int32)
-    distances, columns = tree.query(points[rows], neighbors + 1, eps=slack, workers=get_num_threads())
+    distances, columns = tree.query(points[rows], neighbors + 1, eps=slack, workers=thread_count())
     widths = np.maximum(distances[:, [min(_BANDWIDTH_NEIGHBOUR, neighbors)]], 1e-6)
     weights = np.exp(-np.minimum((distances / widths).astype(np.float32) ** 2, 30))
     pairs = np.repeat(rows, neighbors + 1), columns.astype(np.int32).ravel()

@@ -1,14 +1,14 @@
 """The hot loop of the priors on adjacent voxels: a sum of one term over each voxel's neighbours."""
 
 import numpy as np
-from numba import njit, prange, uint64
+from numba import njit, uint64
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.kernels.neighbourhood import BLOCK
+from mkrem_plugin.threads import in_spans
 
 WEIGHT, DIFFERENCE, SQUARE, RELATIVE_VALUE, RELATIVE_SLOPE, RELATIVE_BOUND, RELATIVE_DIAGONAL = range(7)
 
-_CHUNK = 16  # blocks that share one allocation of scratch space
 _ZERO, _ONE, _TWO = np.float32(0), np.float32(1), np.float32(2)  # Python's numbers would widen float32
 _LEAST_DENOMINATOR = np.float32(1e-33)  # its inverse, summed over a window, still fits float32
 
@@ -38,7 +38,6 @@ def _term(
     return _TWO * inverse * (stiffness - _ONE) * (stiffness - _ONE)
 
 
-@njit(parallel=True, fastmath={"contract", "nsz"}, error_model="numpy", cache=True)
 def neighbour_sums(
     kind: int,
     values: Array,
@@ -51,16 +50,33 @@ def neighbour_sums(
 ) -> Array:
     """`sum_j weights_j * term(values_i, values_j)` over the neighbours `j` that are `inside`."""
     result = np.zeros_like(values)
-    for chunk in prange((len(blocks) + _CHUNK - 1) // _CHUNK):
-        total = np.empty(BLOCK, values.dtype)
-        for block in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(blocks))):
-            here = uint64(blocks[block])
-            total[:] = 0
-            for neighbour in range(len(shifts)):
-                there, weight = uint64(blocks[block] + shifts[neighbour]), weights[neighbour]
-                for i in range(uint64(BLOCK)):
-                    term = _term(kind, values[here + i], values[there + i], gamma, epsilon)
-                    total[i] += weight * inside[there + i] * term
-            for i in range(uint64(BLOCK)):
-                result[here + i] = total[i]
+    arguments = kind, values, inside, blocks, shifts, weights, gamma, epsilon, result
+    in_spans(_neighbour_sums, len(blocks), *arguments, steps=BLOCK * len(shifts))
     return result
+
+
+@njit(nogil=True, fastmath={"contract", "nsz"}, error_model="numpy", cache=True)
+def _neighbour_sums(
+    first: int,
+    last: int,
+    kind: int,
+    values: Array,
+    inside: Array,
+    blocks: Array,
+    shifts: Array,
+    weights: Array,
+    gamma: np.float32,
+    epsilon: np.float32,
+    result: Array,
+) -> None:
+    total = np.empty(BLOCK, values.dtype)
+    for block in range(first, last):
+        here = uint64(blocks[block])
+        total[:] = 0
+        for neighbour in range(len(shifts)):
+            there, weight = uint64(blocks[block] + shifts[neighbour]), weights[neighbour]
+            for i in range(uint64(BLOCK)):
+                term = _term(kind, values[here + i], values[there + i], gamma, epsilon)
+                total[i] += weight * inside[there + i] * term
+        for i in range(uint64(BLOCK)):
+            result[here + i] = total[i]

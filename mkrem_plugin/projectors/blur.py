@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit, prange, uint64
+from numba import njit, uint64
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_floats, like
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
-from mkrem_plugin.projectors.compiled.vectors import read_only
+from mkrem_plugin.projectors.compiled.vectors import LANES, read_only
+from mkrem_plugin.threads import in_spans
 
 Widths = float | Sequence[float] | Array
 
@@ -55,7 +56,8 @@ class GaussianBlur:
             for size, each in zip(volume.shape, weights, strict=True)
         ]
         blurred = np.empty(volume.shape, values.dtype)
-        _blur(volume, blurred, tuple(weights), tuple(sources))
+        steps = volume[0].size * sum(map(len, weights)) // LANES
+        in_spans(_blur, len(volume), volume, blurred, tuple(weights), tuple(sources), steps=steps)
         return like(blurred.reshape(self.out_shape), image)
 
     def adjoint(self, projections: ArrayLike, /) -> HostArray:
@@ -81,38 +83,37 @@ def _weights(sigma: float, size: int) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-@njit(parallel=True, cache=True)
-def _blur(image: Array, blurred: Array, weights: tuple[Array, ...], sources: tuple[Array, ...]) -> None:
-    for x in prange(len(image)):
-        _blur_slab(image, blurred, np.int64(x), weights, sources)
-
-
-@njit(fastmath={"contract"}, cache=True)
-def _blur_slab(
-    image: Array, blurred: Array, x: np.int64, weights: tuple[Array, ...], sources: tuple[Array, ...]
+@njit(nogil=True, fastmath={"contract"}, cache=True)
+def _blur(
+    first: int,
+    last: int,
+    image: Array,
+    blurred: Array,
+    weights: tuple[Array, ...],
+    sources: tuple[Array, ...],
 ) -> None:
-    """All three passes over one slab, in the cache. Its rows are padded and joined, to make the loops long."""
+    """All three passes over one slab at a time, in the cache. Rows are padded and joined, to make long loops."""
     _, rows, columns = image.shape
     reach_y, reach_z = len(weights[1]) // 2, len(weights[2]) // 2
     pitch = columns + 2 * reach_z
-    slab = np.zeros(rows * columns, image.dtype)
-    for tap, weight in enumerate(weights[0]):
-        _add_scaled(slab, image.reshape(-1), sources[0][x + tap] * len(slab), weight)
-    padded = np.empty((rows + 2 * reach_y) * pitch, image.dtype)
-    for row, source in enumerate(sources[1]):
-        _copy(padded, row * pitch + reach_z, slab, source * columns, columns)
-        for near in range(reach_z):
-            for z in (near, pitch - 1 - near):
-                padded[row * pitch + z] = slab[source * columns + sources[2][z]]
-    across = np.zeros(rows * pitch, image.dtype)
-    for tap, weight in enumerate(weights[1]):
-        _add_scaled(across, padded, tap * pitch, weight)
-    along = np.zeros(rows * pitch - 2 * reach_z, image.dtype)
-    for tap, weight in enumerate(weights[2]):
-        _add_scaled(along, across, tap, weight)
-    flat = blurred.reshape(-1)
-    for row in range(rows):
-        _copy(flat, (x * rows + row) * columns, along, row * pitch, columns)
+    slab, padded = np.empty(rows * columns, image.dtype), np.empty((rows + 2 * reach_y) * pitch, image.dtype)
+    across, along = np.empty(rows * pitch, image.dtype), np.empty(rows * pitch - 2 * reach_z, image.dtype)
+    old, new = image.reshape(-1), blurred.reshape(-1)
+    for x in range(first, last):
+        slab[:], across[:], along[:] = 0, 0, 0
+        for tap, weight in enumerate(weights[0]):
+            _add_scaled(slab, old, sources[0][x + tap] * len(slab), weight)
+        for row, source in enumerate(sources[1]):
+            _copy(padded, row * pitch + reach_z, slab, source * columns, columns)
+            for near in range(reach_z):
+                for z in (near, pitch - 1 - near):
+                    padded[row * pitch + z] = slab[source * columns + sources[2][z]]
+        for tap, weight in enumerate(weights[1]):
+            _add_scaled(across, padded, tap * pitch, weight)
+        for tap, weight in enumerate(weights[2]):
+            _add_scaled(along, across, tap, weight)
+        for row in range(rows):
+            _copy(new, (x * rows + row) * columns, along, row * pitch, columns)
 
 
 @njit(inline="always")

@@ -9,6 +9,7 @@ import numpy as np
 
 from mkrem_plugin.arrays import Array, HostArray, Shape, like, to_numpy
 from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Subset
+from mkrem_plugin.threads import is_thread_safe
 
 
 class JoinedProjector:
@@ -21,6 +22,7 @@ class JoinedProjector:
         self.out_shape: Shape = (self._ends[-1],)
         self.voxel_size = getattr(parts[0], "voxel_size", None)
         self.is_list_mode = all(getattr(part, "is_list_mode", False) for part in parts)
+        self.is_thread_safe = is_thread_safe(*parts)
 
     def __call__(self, image: Array, /) -> Array:
         image = like(image, self._array_kind)

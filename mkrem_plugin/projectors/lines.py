@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from numba import get_num_threads
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
@@ -18,6 +18,7 @@ from mkrem_plugin.projectors.paths import shorten_paths
 from mkrem_plugin.projectors.planes import Planes
 from mkrem_plugin.projectors.protocol import Subset
 from mkrem_plugin.projectors.working_image import WorkingImage
+from mkrem_plugin.threads import in_parallel, thread_count
 
 # With more of the bins than this, all of them in vectors are faster than these one by one.
 _SPARSE_FRACTION = 0.08
@@ -30,6 +31,8 @@ class LineProjector:
 
     Once sparsified they are a list: line `i` has those from `starts[i]`, and `wanted` says which each is.
     """
+
+    is_thread_safe = True
 
     in_shape: Shape
     working: WorkingImage
@@ -59,21 +62,28 @@ class LineProjector:
 
     def project(self, columns: Array, bins: Array) -> None:
         """From the working image's columns. The bins of lines that miss the support are left as they are."""
-        if self.working.is_flat:
-            slice_loops.project(columns.reshape(-1), len(columns), bins.reshape(-1), self._lines())
-        else:
-            path_loops.project(columns, bins.reshape(-1), *self._arguments())
+        lines, values = self._lines(), bins.reshape(-1)
+
+        def project_part(part: int) -> None:
+            if self.working.is_flat:
+                slice_loops.project(part, columns.reshape(-1), len(columns), values, lines)
+            else:
+                path_loops.project(part, columns, values, lines, *self._tables_and_scratch())
+
+        in_parallel(project_part, range(len(lines.runs) - 1))
 
     def back_project(self, bins: Array, columns: Array) -> None:
         """Add to the working image's columns."""
-        values = read_only(bins.reshape(-1))
-        if self.working.is_flat:
-            for axis in range(2):
-                slice_loops.back_project(axis, columns.reshape(-1), len(columns), values, self._lines())
-        else:
-            arguments = self._arguments()
-            for axis in range(2):
-                path_loops.back_project(axis, columns, values, *arguments)
+        lines, values = self._lines(), read_only(bins.reshape(-1))
+
+        def back_project_part(axis: int, part: int) -> None:
+            if self.working.is_flat:
+                slice_loops.back_project(part, axis, columns.reshape(-1), len(columns), values, lines)
+            else:
+                path_loops.back_project(part, axis, columns, values, lines, *self._tables_and_scratch())
+
+        for axis in range(2):
+            in_parallel(partial(back_project_part, axis), range(len(lines.runs) - 1))
 
     def restricted(self, support: Array) -> "LineProjector":
         footprint = self.working.window.footprint(read_support(support, self.in_shape))
@@ -110,13 +120,23 @@ class LineProjector:
         return self.starts
 
     def _lines(self) -> path_loops.Lines:
-        parts = get_num_threads()
+        parts = thread_count(len(self.paths) * self._most_taps * self.working.depth)
         if parts not in self._partitions:
             cuts = partition_lines(self.paths, parts), partition_rows(self.paths, parts)
             self._partitions[parts] = path_loops.Lines(self.paths, self._line_starts(), *cuts)
         return self._partitions[parts]
 
-    def _arguments(self) -> tuple[Any, ...]:
-        parts, shifts, timing = get_num_threads(), self.planes.shifts, self.planes.timing
-        scratch = path_loops.new_taps(parts, self.paths, shifts), new_scratch(parts, shifts, timing)
-        return self._lines(), self.wanted, shifts, timing, *scratch
+    @cached_property
+    def _most_taps(self) -> int:
+        paths = self.paths
+        return int(((paths["last"] - paths["first"]) * (paths["width"] + 2)).max(initial=0))
+
+    def _tables_and_scratch(self) -> tuple[Any, ...]:
+        shifts, timing = self.planes.shifts, self.planes.timing
+        return (
+            self.wanted,
+            shifts,
+            timing,
+            path_loops.new_taps(self._most_taps, shifts),
+            new_scratch(shifts, timing),
+        )

@@ -38,7 +38,7 @@ class ListModeProjector:
         [32.]
     """
 
-    is_list_mode = True
+    is_list_mode = is_thread_safe = True
 
     def __init__(
         self,

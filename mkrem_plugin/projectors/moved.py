@@ -14,6 +14,7 @@ from mkrem_plugin.projectors.adoption import Incomplete, OmittedTerms, adopt
 from mkrem_plugin.projectors.compiled import move_loops
 from mkrem_plugin.projectors.compiled.vectors import read_only
 from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
+from mkrem_plugin.threads import in_spans
 
 
 class ImageMove:
@@ -45,7 +46,9 @@ class ImageMove:
     def __call__(self, image: Any, /) -> Any:
         values = as_floats(image, "the image", self.in_shape).reshape(self._volume)
         moved = np.empty_like(values)
-        move_loops.gather(read_only(values), self._to_source, moved)
+        in_spans(
+            move_loops.gather, len(moved), read_only(values), self._to_source, moved, steps=8 * moved[0].size
+        )
         return like(moved.reshape(self.out_shape), image)
 
     def adjoint(self, projections: Any, /) -> Any:
@@ -102,7 +105,7 @@ class MovedProjector:
 
     def __getattr__(self, name: str) -> Any:
         """What describes the projections is not changed by the move."""
-        if name in ("layout", "tof", "fwhm", "is_list_mode", "select_from_whole"):
+        if name in ("layout", "tof", "fwhm", "is_list_mode", "is_thread_safe", "select_from_whole"):
             return getattr(self.projector, name)
         raise AttributeError(name)
 

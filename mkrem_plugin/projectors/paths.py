@@ -11,6 +11,7 @@ import numpy as np
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.threads import in_parallel
 
 PATH = np.dtype(
     [
@@ -61,7 +62,9 @@ def trace_paths(layout: SinogramLayout, grid: ImageGrid, footprint: Array) -> Ar
 def shorten_paths(paths: Array, footprint: Array) -> Array:
     """The same paths, without the steps before they first meet the footprint and after they last do."""
     paths = paths.copy()
-    for axis, mask in enumerate([footprint, footprint.T]):
+
+    def shorten_along(axis: int) -> None:
+        mask = footprint.T if axis else footprint
         rows = np.arange(len(mask))
         low = np.where(mask.any(axis=1), mask.argmax(axis=1), np.inf)
         high = mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1)
@@ -74,4 +77,6 @@ def shorten_paths(paths: Array, footprint: Array) -> Array:
             meets &= (part["first"] <= rows) & (rows < part["last"])
             paths["first"][lines] = meets.argmax(axis=1)
             paths["last"][lines] = (len(rows) - meets[:, ::-1].argmax(axis=1)) * meets.any(axis=1)
+
+    in_parallel(shorten_along, range(2), steps=len(paths) * len(footprint))
     return paths

@@ -3,9 +3,10 @@
 import math
 from bisect import bisect_left
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
-from numba import get_num_threads
 
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_float32
 from mkrem_plugin.projectors.compiled import ray_loops
@@ -13,6 +14,7 @@ from mkrem_plugin.projectors.compiled.thread_partition import partition_lines, p
 from mkrem_plugin.projectors.compiled.tof_weights import TimingKernel
 from mkrem_plugin.projectors.compiled.vectors import read_only
 from mkrem_plugin.projectors.window import Window
+from mkrem_plugin.threads import in_parallel, thread_count
 
 _MARGIN = 2  # zero voxels around the window: one to interpolate with, and one against rounding
 _INSIDE = (slice(_MARGIN, -_MARGIN),) * 3
@@ -23,6 +25,8 @@ _MISSED = 2**16 - 1
 @dataclass(frozen=True, eq=False, repr=False)
 class RayProjector:
     """Its bins are the `rays`, which come in order of their axis."""
+
+    is_thread_safe = True
 
     in_shape: Shape
     window: Window
@@ -35,7 +39,7 @@ class RayProjector:
         values = as_float32(image, "the image", self.in_shape).reshape(window.whole.shape)[window.box]
         padded = np.pad(window.blur(values) if window.blur else values, _MARGIN)
         sums = np.empty(len(self.rays), np.float32)
-        ray_loops.project(self._volume(padded), sums, self.rays, self._partition()[0], self.timing)
+        _between(self._partition()[0], ray_loops.project, self._volume(padded), sums, self.rays, self.timing)
         return sums
 
     def adjoint(self, sums: Array, /) -> Array:
@@ -43,7 +47,9 @@ class RayProjector:
         padded = np.zeros(np.add(window.grid.shape, 2 * _MARGIN), np.float32)
         for axis, slabs in enumerate(self._partition()[1]):
             run = slice(*(bisect_left(self.rays["axis"], each) for each in (axis, axis + 1)))
-            ray_loops.back_project(self._volume(padded), sums[run], self.rays[run], slabs, self.timing)
+            _between(
+                slabs, ray_loops.back_project, self._volume(padded), sums[run], self.rays[run], self.timing
+            )
         image = np.zeros(window.whole.shape, np.float32)
         image[window.box] = window.blur(padded[_INSIDE]) if window.blur else padded[_INSIDE]
         return image.reshape(self.in_shape)
@@ -62,7 +68,7 @@ class RayProjector:
         return ray_loops.Volume(padded.reshape(-1), np.array([rows * columns, columns, 1]), corner)
 
     def _partition(self) -> tuple[Array, Array]:
-        parts = get_num_threads()
+        parts = thread_count(len(self.rays) * max(self.window.grid.shape))
         if parts not in self._partitions:
             self._partitions[parts] = partition_lines(self.rays, parts), partition_rows(self.rays, parts)
         return self._partitions[parts]
@@ -84,14 +90,24 @@ def trace_rays(
 
     # Tracing twice takes less memory than sorting the rays, and 16-bit keys sort in linear time.
     keys = np.empty(len(start), np.uint16)
-    for first in range(0, len(keys), _CHUNK):
+
+    def find_keys(first: int) -> None:
         lines = np.arange(first, min(first + _CHUNK, len(keys)))
         keys[first : first + _CHUNK] = _bundles(traced(lines), grid.shape)
+
+    in_parallel(find_keys, range(0, len(keys), _CHUNK))
     order = np.argsort(keys, kind="stable")[: np.count_nonzero(keys != _MISSED)]
     rays = np.empty(len(order), ray_loops.RAY)
-    for first in range(0, len(order), _CHUNK):
+
+    def trace_in_order(first: int) -> None:
         rays[first : first + _CHUNK] = traced(order[first : first + _CHUNK])
+
+    in_parallel(trace_in_order, range(0, len(order), _CHUNK))
     return rays, order
+
+
+def _between(cuts: Array, loop: Any, *arguments: Any) -> None:
+    in_parallel(lambda span: loop(*span, *arguments), pairwise(cuts.tolist()))
 
 
 def _shortened(rays: Array, window: Window, timing: TimingKernel | None) -> Array:

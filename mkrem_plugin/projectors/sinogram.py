@@ -2,10 +2,11 @@
 
 import copy
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError, whole_number
@@ -19,6 +20,7 @@ from mkrem_plugin.projectors.planes import Planes
 from mkrem_plugin.projectors.protocol import Subset
 from mkrem_plugin.projectors.window import Window
 from mkrem_plugin.projectors.working_image import WorkingImage, level_pitch
+from mkrem_plugin.threads import in_spans
 
 _BATCH = 2**22  # bins that are reordered at a time
 _FANS = 30  # in half a turn. Lines of one bin within a fan meet nearly the same columns.
@@ -40,6 +42,8 @@ class SinogramProjector:
         32.0
     """
 
+    is_thread_safe = True
+
     def __init__(self, layout: SinogramLayout, grid: ImageGrid, *, fwhm: Widths = 0.0) -> None:
         if len(grid.shape) == 2 and (layout.planes > 1 or layout.plane_drops().any()):
             raise InputError(
@@ -58,9 +62,7 @@ class SinogramProjector:
         for _, batch in self._all_batches:
             bins = np.empty(batch.out_shape, np.float32)
             batch.project(columns, bins)
-            _to_sinogram(
-                *self._reordering(read_only(bins), sinogram, batch.paths["view"], batch.paths["bin"])
-            )
+            self._reorder(_to_sinogram, read_only(bins), sinogram, batch.paths["view"], batch.paths["bin"])
         return like(sinogram, image)
 
     def adjoint(self, projections: ArrayLike, /) -> HostArray:
@@ -185,31 +187,36 @@ class SinogramProjector:
             data[..., views.start : views.stop : views.step, int(low) : int(high)], "the sinogram"
         )
         view = (paths["view"] - views.start) // views.step
-        _from_sinogram(*self._reordering(bins, read_only(values), view, paths["bin"] - low))
+        self._reorder(_from_sinogram, bins, read_only(values), view, paths["bin"] - low)
 
-    def _reordering(
-        self, bins: Array, sinogram: Array, view: Array, tangential_bin: Array
-    ) -> tuple[Array, ...]:
+    def _reorder(
+        self, loop: Callable[..., None], bins: Array, sinogram: Array, view: Array, tangential_bin: Array
+    ) -> None:
         """`bins[lines[k], i]` is `sinogram[rows[i], places[k]]`. The places rise, as memory is read fastest."""
         rows = self._rows(timed=sinogram.ndim == 4)
         places = view.astype(np.int64) * sinogram.shape[-1] + tangential_bin
         flat = sinogram.reshape(-1, math.prod(sinogram.shape[-2:]))
         lines = np.argsort(places)
         indices = (each.astype(np.uint64) for each in (lines, rows, places[lines]))
-        return bins.reshape(len(places), len(rows)), flat, *indices
+        by_line = bins.reshape(len(places), len(rows))
+        in_spans(loop, -(-len(rows) // LANES), by_line, flat, *indices, steps=LANES * len(places))
 
 
-@njit(parallel=True, cache=True)
-def _from_sinogram(bins: Array, sinogram: Array, lines: Array, rows: Array, places: Array) -> None:
-    for block in prange(-(-len(rows) // LANES)):
+@njit(nogil=True, cache=True)
+def _from_sinogram(
+    first: int, last: int, bins: Array, sinogram: Array, lines: Array, rows: Array, places: Array
+) -> None:
+    for block in range(first, last):
         for k in range(len(places)):
             for i in range(np.uint64(block * LANES), np.uint64(min((block + 1) * LANES, len(rows)))):
                 bins[lines[k], i] = sinogram[rows[i], places[k]]
 
 
-@njit(parallel=True, cache=True)
-def _to_sinogram(bins: Array, sinogram: Array, lines: Array, rows: Array, places: Array) -> None:
-    for block in prange(-(-len(rows) // LANES)):
+@njit(nogil=True, cache=True)
+def _to_sinogram(
+    first: int, last: int, bins: Array, sinogram: Array, lines: Array, rows: Array, places: Array
+) -> None:
+    for block in range(first, last):
         for k in range(len(places)):
             for i in range(np.uint64(block * LANES), np.uint64(min((block + 1) * LANES, len(rows)))):
                 sinogram[rows[i], places[k]] = bins[lines[k], i]

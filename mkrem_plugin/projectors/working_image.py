@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_float32
 from mkrem_plugin.geometry import SinogramLayout
 from mkrem_plugin.projectors.compiled.vectors import aligned_zeros, read_only, whole_vectors
 from mkrem_plugin.projectors.window import Window
+from mkrem_plugin.threads import in_spans
 
 _NEGLIGIBLE = 1e-6
 _THIN = 0.9  # of a level
@@ -66,7 +67,7 @@ class WorkingImage:
             values, x, y, z = window.blur(values[window.box]), 0, 0, 0
         columns = self.zeros()
         voxels = self._voxels + np.uint32(z)
-        _resample(read_only(values), x, y, voxels, columns, 0, 0, self._places, self._weights, self.shape)
+        self._resample(read_only(values), x, y, voxels, columns, 0, 0, self._places)
         return columns
 
     def to_image(self, columns: Array, shape: Shape) -> Array:
@@ -77,10 +78,14 @@ class WorkingImage:
         if window.blur:
             values, x, y, z = np.zeros(window.grid.shape, np.float32), 0, 0, 0
         voxels = self._voxels + np.uint32(z)
-        _resample(read_only(columns), 0, 0, self._places, values, x, y, voxels, self._weights, self.shape)
+        self._resample(read_only(columns), 0, 0, self._places, values, x, y, voxels)
         if window.blur:
             image[window.box] = window.blur(values)
         return image.reshape(shape)
+
+    def _resample(self, *source_and_target: Array | int) -> None:
+        slabs, rows, _ = self.shape
+        in_spans(_resample, slabs, *source_and_target, self._weights, rows, steps=rows * len(self._weights))
 
 
 def level_pitch(layout: SinogramLayout) -> float:
@@ -97,8 +102,10 @@ def _fraction_below(heights: Array, is_triangle: bool) -> Array:
     return np.asarray(0.5 + heights * (1 - np.abs(heights) / 2))
 
 
-@njit(parallel=True, cache=True)
+@njit(nogil=True, cache=True)
 def _resample(
+    first: int,
+    last: int,
     source: Array,
     source_x: int,
     source_y: int,
@@ -108,12 +115,10 @@ def _resample(
     target_y: int,
     target_z: Array,
     weights: Array,
-    shape: Shape,
+    rows: int,
 ) -> None:
     """Apply one sparse matrix to every column of a box."""
-    rows = shape[1]
-    for step in prange(shape[0]):
-        x = np.int64(step)
+    for x in range(first, last):
         for y in range(rows):
             old, new = source[source_x + x, source_y + y], target[target_x + x, target_y + y]
             for i in range(len(weights)):

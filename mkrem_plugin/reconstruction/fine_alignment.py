@@ -7,6 +7,8 @@ Gauss-Newton steps move the image until the regressions fit best.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 
 import numpy as np
 from scipy import ndimage
@@ -19,6 +21,7 @@ from mkrem_plugin.masks import bounding_box
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.reconstruction.monitor import log
 from mkrem_plugin.reconstruction.revisions.second import Revision2
+from mkrem_plugin.threads import in_parallel
 
 _MOST_SAMPLES, _LEAST_SAMPLES = 60_000, 300
 _MOST_STEPS, _SETTLED_MM = 30, 0.01
@@ -108,9 +111,13 @@ def fine_alignment(pet: Array, guide: Guide, voxel_size: Sequence[float], valid:
     level = np.maximum(blurred(pet, Revision2.alignment_band[1]), 0)[at]
     weights = (level + 0.5 * level.mean() + 1e-12) ** -0.5  # as for Poisson noise
     shades = np.linspace(0, np.percentile(guide.image[anatomy], 97), Revision2.alignment_classes)
-    classes = [detail(each, Revision2.alignment_blur) for each in value_bands(guide.image, shades)][1:]
+    bands = islice(value_bands(guide.image, shades), 1, None)
+    classes = in_parallel(partial(detail, blur=Revision2.alignment_blur), bands, steps=pet.size)
     regressions = _Regressions(np.column_stack([each[at] * weights for each in classes]), blocks)
-    slopes = np.stack([_slopes(each, voxels, sizes) * weights[:, None] for each in classes], axis=1)
+    slopes = np.stack(
+        in_parallel(lambda each: _slopes(each, voxels, sizes) * weights[:, None], classes, steps=pet.size),
+        axis=1,
+    )
     free = np.array([length > 3 for length in classes[0].shape])
     free = np.r_[[free[others].all() for others in ([1, 2], [0, 2], [0, 1])], free]
 

@@ -64,7 +64,7 @@ def on_working_grid(
 def _working_grid(projector: SinogramProjector) -> ImageGrid | None:
     """One that covers the projector's grid, if that is too fine along any axis."""
     grid, layout = projector.grid, projector.layout
-    across = layout.arc_bin_size or math.pi * layout.scanner.radius / layout.scanner.detectors_per_ring
+    across = layout.central_bin_width
     spacing = np.minimum(
         [across, across, level_pitch(layout)][: len(grid.shape)], Revision2.coarsest_working_voxel
     )

@@ -25,6 +25,7 @@ from mkrem_plugin.reconstruction.revisions.second import Revision2
 from mkrem_plugin.reconstruction.settings import NEW_RUN, CompleteSettings, Settings
 from mkrem_plugin.reconstruction.stages import solve, steadied
 from mkrem_plugin.reconstruction.tuning.cross_validation import tune_settings
+from mkrem_plugin.threads import blas_on_one_thread, is_thread_safe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,34 +164,35 @@ def reconstruct(
     monitor.report("Preparing", 0, 1)
     subsets = given.subsets or default_subsets(scan, recipe, constants)
     needs_body = recipe.uses_guide or tune or bool(given.priors)
-    problem = prepare_problem(
-        scan,
-        guides,
-        sizes,
-        subsets,
-        constants,
-        find_body=needs_body,
-        trim=recipe.uses_guide,
-        crop=not own_priors,
-        align=aligns(given, constants) and not own_priors,  # those were built on the guide as it lies
-    )
-    monitor.report("Preparing", 1, 1)
-    chosen = default_settings(problem, given, iterations)
-    problem = steadied(problem, chosen)
-    tried: list[dict[str, Any]] = []
-    if tune and problem.mean_activity > 0:
-        fixed = given if iterations is None else replace(given, iterations=0, refinement_iterations=0)
-        chosen, tried = tune_settings(problem, chosen, fixed, monitor)
-        if given.guide_weights is None:
-            _warn_of_unused_guides(chosen, monitor)
-    for line in chosen.describe():
-        log.info("Setting %s", line)
-    embed = problem.likelihood.embed
-    if preview is not None:
-        monitor.preview = lambda image: preview(
-            scan.host_image(grids.interpolated(embed(image), signed=False))
+    with blas_on_one_thread(is_thread_safe(projector)):
+        problem = prepare_problem(
+            scan,
+            guides,
+            sizes,
+            subsets,
+            constants,
+            find_body=needs_body,
+            trim=recipe.uses_guide,
+            crop=not own_priors,
+            align=aligns(given, constants) and not own_priors,  # those were built on the guide as it lies
         )
-    solution = solve(problem, chosen, own_priors, monitor)
+        monitor.report("Preparing", 1, 1)
+        chosen = default_settings(problem, given, iterations)
+        problem = steadied(problem, chosen)
+        tried: list[dict[str, Any]] = []
+        if tune and problem.mean_activity > 0:
+            fixed = given if iterations is None else replace(given, iterations=0, refinement_iterations=0)
+            chosen, tried = tune_settings(problem, chosen, fixed, monitor)
+            if given.guide_weights is None:
+                _warn_of_unused_guides(chosen, monitor)
+        for line in chosen.describe():
+            log.info("Setting %s", line)
+        embed = problem.likelihood.embed
+        if preview is not None:
+            monitor.preview = lambda image: preview(
+                scan.host_image(grids.interpolated(embed(image), signed=False))
+            )
+        solution = solve(problem, chosen, own_priors, monitor)
 
     def filtered(image: Array) -> Array:
         if not chosen.post_filter:

@@ -39,6 +39,7 @@ class MappedSinogram:
     intercept: float = 0.0
 
     dtype = np.dtype(np.float32)
+    is_thread_safe = True
 
     @property
     def ndim(self) -> int:

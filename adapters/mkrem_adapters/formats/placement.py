@@ -97,11 +97,9 @@ def default_placement(
     position = known_position(patient_position, "The scan")
     scanner = layout.scanner
     if voxel_size is None:
-        model = find_model(scanner.name)
-        central = scanner.radius * math.pi / scanner.detectors_per_ring
-        if model and math.isclose(model.arc_bin_size, central, rel_tol=0.2):
-            central = model.arc_bin_size
-        width = layout.arc_bin_size or central
+        model, width = find_model(scanner.name), layout.central_bin_width
+        if model and not layout.arc_bin_size and math.isclose(model.arc_bin_size, width, rel_tol=0.2):
+            width = model.arc_bin_size
         voxel_size = (width, width, scanner.ring_spacing / 2)
     size = np.array(ImageGrid((1, 1, 1), voxel_size).voxel_size)
     length = (scanner.rings - 1) * scanner.ring_spacing

@@ -1,9 +1,12 @@
-"""The compiled loops of the single-scatter simulation. A leg is the way from a scatter point to a detector."""
+"""The compiled loops of the single-scatter simulation. A leg is the way from a scatter point to a detector.
+
+Each loop does the part of its work from `first` to `last`.
+"""
 
 import math
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.projectors.compiled.vectors import float32, inner_loop, uint64
@@ -17,8 +20,10 @@ LEG_FIELDS = 7
 _DITHER = (np.arange(64)[:, None] * np.array([19, 27, 45]) % 64 + 0.5) / 64 - 0.5
 
 
-@njit(parallel=True, cache=True, fastmath=True, error_model="numpy")
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 def trace_legs(
+    first: int,
+    last: int,
     points: Array,
     detectors: Array,
     images: Array,
@@ -34,7 +39,7 @@ def trace_legs(
     `profiles[detector, point]`, unless it is empty, gets the activity in stretches of `spacing` mm from the point.
     """
     longest_step, stretches = size.min(), profiles.shape[2]
-    for detector in prange(len(detectors)):
+    for detector in range(first, last):
         dx, dy, dz = detectors[detector]
         radius = math.hypot(dx, dy)
         for point in range(len(points)):
@@ -69,10 +74,12 @@ def trace_legs(
             legs[detector, LENGTH, point] = length
 
 
-@njit(parallel=True, cache=True, fastmath=True, error_model="numpy")
-def add_scatter(legs: Array, matter: Array, pairs: Array, turns: Array, sums: Array) -> None:
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+def add_scatter(
+    first: int, last: int, legs: Array, matter: Array, pairs: Array, turns: Array, sums: Array
+) -> None:
     """Add what the points scatter into each of the `pairs` of detectors to `sums[pair]`."""
-    for pair in prange(len(pairs)):
+    for pair in range(first, last):
         start, end, total = legs[pairs[pair, 0]], legs[pairs[pair, 1]], float32(0)
         for point in range(len(matter)):
             from_start, from_end = _chances(start, end, point, turns)
@@ -80,9 +87,17 @@ def add_scatter(legs: Array, matter: Array, pairs: Array, turns: Array, sums: Ar
         sums[pair] += total
 
 
-@njit(parallel=True, cache=True, fastmath=True, error_model="numpy")
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 def add_timed_scatter(
-    legs: Array, profiles: Array, matter: Array, pairs: Array, turns: Array, spacing: float, sums: Array
+    first: int,
+    last: int,
+    legs: Array,
+    profiles: Array,
+    matter: Array,
+    pairs: Array,
+    turns: Array,
+    spacing: float,
+    sums: Array,
 ) -> None:
     """The same in `sums[pair, place]`, by where the times of flight put an event: in steps of `spacing` mm from
     the start to the end, with the midpoint in the middle.
@@ -91,7 +106,7 @@ def add_timed_scatter(
     the midpoint. So each point adds its two profiles, shifted.
     """
     places, stretches = sums.shape[1], profiles.shape[2]
-    for pair in prange(len(pairs)):
+    for pair in range(first, last):
         one, other = pairs[pair]
         start, end = legs[one], legs[other]
         shifted = np.zeros((2, places, stretches), np.float32)
@@ -107,10 +122,10 @@ def add_timed_scatter(
                 weight = matter[point] * chances[side, point]
                 for stretch in range(stretches):
                     shifted[side, place, stretch] += weight * profiles[detector, point, stretch]
-        for first in range(places):
-            for stretch in range(min(stretches, places - first)):
-                sums[pair, places - 1 - first - stretch] += shifted[0, first, stretch]
-                sums[pair, first + stretch] += shifted[1, first, stretch]
+        for nearest in range(places):
+            for stretch in range(min(stretches, places - nearest)):
+                sums[pair, places - 1 - nearest - stretch] += shifted[0, nearest, stretch]
+                sums[pair, nearest + stretch] += shifted[1, nearest, stretch]
 
 
 @inner_loop
@@ -142,22 +157,20 @@ def _fading(depth: float) -> float:
     return float32(1) / (root * root * root * root)
 
 
-@njit(parallel=True, cache=True)
-def interpolate(values: Array, places: Array) -> Array:
+@njit(nogil=True, cache=True)
+def interpolate(first: int, last: int, values: Array, places: Array, found: Array) -> None:
     """`values[timing, start, end, view, bin]`, linear between its nodes, at `places[line, axis]` within them."""
-    found = np.empty(len(places), np.float32)
-    for line in prange(len(places)):
+    for line in range(first, last):
         t, s, e, v, b = places[line]
         total = 0.0
-        for timing, first in _neighbours(t, values.shape[0]):
+        for timing, share in _neighbours(t, values.shape[0]):
             for start, second in _neighbours(s, values.shape[1]):
                 for end, third in _neighbours(e, values.shape[2]):
                     for view, fourth in _neighbours(v, values.shape[3]):
                         for tangential, fifth in _neighbours(b, values.shape[4]):
-                            weight = first * second * third * fourth * fifth
+                            weight = share * second * third * fourth * fifth
                             total += weight * values[timing, start, end, view, tangential]
         found[line] = total
-    return found
 
 
 @inner_loop

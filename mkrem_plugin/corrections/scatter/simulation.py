@@ -15,6 +15,7 @@ from mkrem_plugin.corrections.scatter.loops import LEG_FIELDS, add_scatter, add_
 from mkrem_plugin.corrections.scatter.table import ScatterTable, bins_per_node, timing_nodes
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout, TimeOfFlight
 from mkrem_plugin.masks import bounding_box
+from mkrem_plugin.threads import in_spans
 
 VOXELS_PER_RADIUS = 40
 POINTS = 2500
@@ -92,7 +93,7 @@ class Simulation:
         pairs = self._pairs.reshape(-1, 2)
         sums = np.zeros(len(pairs))
         for legs, _, matter in self._legs(activity, None):
-            add_scatter(legs, matter, pairs, self._turns, sums)
+            in_spans(add_scatter, len(pairs), legs, matter, pairs, self._turns, sums, steps=len(matter))
         return ScatterTable(self.detectors, self._per_efficiency(sums[:, None]))
 
     def timed(self, table: ScatterTable, activity: Array, tof: TimeOfFlight) -> ScatterTable:
@@ -101,7 +102,8 @@ class Simulation:
         reach = math.ceil(1.25 * math.hypot(self.detectors.radius, self.detectors.half_length) / spacing)
         sums = np.zeros((len(pairs), 2 * reach), np.float32)
         for legs, profiles, matter in self._legs(activity, spacing):
-            add_timed_scatter(legs, profiles, matter, pairs, self._turns, spacing, sums)
+            arguments = legs, profiles, matter, pairs, self._turns, spacing, sums
+            in_spans(add_timed_scatter, len(pairs), *arguments, steps=profiles[0].size)
         # Rounding the stretches and their shifts has blurred the places already.
         sigma = math.sqrt(max(tof.sigma**2 - spacing**2 / 6, spacing**2 / 4))
         distances = np.abs(spacing * (np.arange(-reach, reach) + 0.5)[:, None] - timing_nodes(tof))
@@ -128,7 +130,8 @@ class Simulation:
             points, matter = (each[first : first + _POINTS_AT_ONCE] for each in (self._points, self._matter))
             legs = np.empty((len(self._positions), LEG_FIELDS, len(points)), np.float32)
             profiles = np.zeros((len(self._positions), len(points), stretches), np.float32)
-            trace_legs(points, self._positions, images, corner, size, spacing or 1.0, legs, profiles)
+            arguments = points, self._positions, images, corner, size, spacing or 1.0, legs, profiles
+            in_spans(trace_legs, len(legs), *arguments, steps=len(points) * len(images))
             yield legs, profiles, matter
 
     def _per_efficiency(self, sums: Array) -> Array:

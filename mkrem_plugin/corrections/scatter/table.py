@@ -12,6 +12,7 @@ from mkrem_plugin.corrections.scatter.lines import CoarseDetectors, cylinder_coo
 from mkrem_plugin.corrections.scatter.loops import interpolate
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, TimeOfFlight
+from mkrem_plugin.threads import in_spans
 
 _MOST_TIMING_NODES = 65
 
@@ -74,7 +75,8 @@ class ScatterTable:
                 _places(lines.angle, detectors.view_angles),
                 _places(np.arcsin(lines.distance / detectors.radius), detectors.fan_angles),
             ]
-            found[batch] = interpolate(table.values, np.stack(places, axis=1))
+            values = found[batch]
+            in_spans(interpolate, len(values), table.values, np.stack(places, axis=1), values, steps=2**5)
         return found
 
 

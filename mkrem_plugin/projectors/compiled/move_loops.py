@@ -4,14 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from mkrem_plugin.arrays import Array
 
 
-@njit(parallel=True, cache=True)
-def gather(source: Array, to_source: Array, target: Array) -> None:
-    for i in prange(len(target)):
+@njit(nogil=True, cache=True)
+def gather(first: int, last: int, source: Array, to_source: Array, target: Array) -> None:
+    for i in range(first, last):
         for j, k in np.ndindex(target.shape[1:]):
             x, y, z = _mapped(to_source, i, j, k)
             total = 0.0

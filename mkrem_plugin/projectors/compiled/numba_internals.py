@@ -15,12 +15,10 @@ from numba.extending import intrinsic
 from mkrem_plugin.projectors.compiled import plain_vectors
 from mkrem_plugin.projectors.compiled.plain_vectors import LANES
 
-INNER_OPTIONS = plain_vectors.INNER_OPTIONS | {
-    "_nrt": False,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
-"""Inner loops count no references, for which threads would contend, and Python cannot call them."""
+OUTER_OPTIONS = plain_vectors.OUTER_OPTIONS | {"_nrt": False, "no_cfunc_wrapper": True}
+"""The loops count no references, for which threads would contend."""
+INNER_OPTIONS = OUTER_OPTIONS | {"no_cpython_wrapper": True}
+"""Python cannot call the inner ones, which saves time in compiling."""
 
 _FUSED = ("contract",)
 

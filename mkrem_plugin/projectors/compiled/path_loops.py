@@ -7,11 +7,10 @@ So no two threads write to the same place, and the result does not depend on the
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.projectors.compiled.plane_loops import Scratch, bins_to_nodes, clear_nodes, nodes_to_bins
-from mkrem_plugin.projectors.compiled.vectors import LANES, float32, gather, inner_loop, scatter, uint64
+from mkrem_plugin.projectors.compiled.vectors import float32, gather, inner_loop, outer_loop, scatter, uint64
 from mkrem_plugin.projectors.planes import Shifts
 
 
@@ -33,12 +32,10 @@ class Lines(NamedTuple):
     slabs: Array
 
 
-def new_taps(parts: int, paths: Array, shifts: Shifts) -> Taps:
-    """Scratch space for each of `parts` threads, a cache line or more apart."""
-    most = int(((paths["last"] - paths["first"]) * (paths["width"] + 2)).max(initial=0)) + LANES
-    to_lower, to_upper = np.empty((2, parts, most), np.float32)
-    stops = np.empty((parts, shifts.nodes + LANES), np.int64)
-    return Taps(np.empty((parts, most), np.int64), to_lower, to_upper, stops)
+def new_taps(most: int, shifts: Shifts) -> Taps:
+    """One thread's scratch space, for paths that meet at `most` so many columns."""
+    to_lower, to_upper = np.empty((2, most + 1), np.float32)
+    return Taps(np.empty(most + 1, np.int64), to_lower, to_upper, np.empty(shifts.nodes, np.int64))
 
 
 @inner_loop
@@ -104,16 +101,8 @@ def _nodes_to_columns(columns: Array, nodes: Array, low: int, high: int, shifts:
         start = stop
 
 
-@inner_loop
-def _own(taps: Taps, scratch: Scratch, part: int) -> tuple[Taps, Scratch]:
-    return (
-        Taps(taps.offsets[part], taps.to_lower[part], taps.to_upper[part], taps.stops[part]),
-        Scratch(scratch.nodes[part], scratch.rows[part], scratch.offsets[part], scratch.weights[part]),
-    )
-
-
-@inner_loop
-def _project_part(
+@outer_loop
+def project(
     part: int,
     columns: Array,
     bins: Array,
@@ -121,10 +110,9 @@ def _project_part(
     wanted: Array | None,
     shifts: Shifts,
     timing: Any,
-    all_taps: Taps,
-    all_scratch: Scratch,
+    taps: Taps,
+    scratch: Scratch,
 ) -> None:
-    taps, scratch = _own(all_taps, all_scratch, part)
     for line in range(lines.runs[part], lines.runs[part + 1]):
         path = lines.paths[line]
         if path.first < path.last:
@@ -135,48 +123,9 @@ def _project_part(
             nodes_to_bins(bins, start, stop, wanted, path, low, high, shifts, timing, scratch)
 
 
-@inner_loop
-def _back_project_part(
-    part: int,
-    axis: int,
-    columns: Array,
-    bins: Array,
-    lines: Lines,
-    wanted: Array | None,
-    shifts: Shifts,
-    timing: Any,
-    all_taps: Taps,
-    all_scratch: Scratch,
-) -> None:
-    taps, scratch = _own(all_taps, all_scratch, part)
-    for line in range(len(lines.paths)):
-        path = lines.paths[line]
-        first, last = max(path.first, lines.slabs[axis, part]), min(path.last, lines.slabs[axis, part + 1])
-        if path.axis == axis and first < last:
-            low, high = _find_taps(columns, path, first, last, shifts, taps)
-            clear_nodes(scratch.nodes, low, high, shifts)
-            start, stop = lines.starts[line], lines.starts[line + 1]
-            bins_to_nodes(bins, start, stop, wanted, path, low, high, shifts, timing, scratch)
-            _nodes_to_columns(columns, scratch.nodes, low, high, shifts, taps)
-
-
-@njit(parallel=True, cache=True)
-def project(
-    columns: Array,
-    bins: Array,
-    lines: Lines,
-    wanted: Array | None,
-    shifts: Shifts,
-    timing: Any,
-    taps: Taps,
-    scratch: Scratch,
-) -> None:
-    for part in prange(len(lines.runs) - 1):
-        _project_part(np.int64(part), columns, bins, lines, wanted, shifts, timing, taps, scratch)
-
-
-@njit(parallel=True, cache=True)
+@outer_loop
 def back_project(
+    part: int,
     axis: int,
     columns: Array,
     bins: Array,
@@ -188,5 +137,12 @@ def back_project(
     scratch: Scratch,
 ) -> None:
     """Add the lines that step along `axis`."""
-    for part in prange(len(lines.runs) - 1):
-        _back_project_part(np.int64(part), axis, columns, bins, lines, wanted, shifts, timing, taps, scratch)
+    for line in range(len(lines.paths)):
+        path = lines.paths[line]
+        first, last = max(path.first, lines.slabs[axis, part]), min(path.last, lines.slabs[axis, part + 1])
+        if path.axis == axis and first < last:
+            low, high = _find_taps(columns, path, first, last, shifts, taps)
+            clear_nodes(scratch.nodes, low, high, shifts)
+            start, stop = lines.starts[line], lines.starts[line + 1]
+            bins_to_nodes(bins, start, stop, wanted, path, low, high, shifts, timing, scratch)
+            _nodes_to_columns(columns, scratch.nodes, low, high, shifts, taps)

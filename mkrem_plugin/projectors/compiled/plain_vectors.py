@@ -10,6 +10,7 @@ LANES = 16
 """The float32 values in a cache line. The length of every row is a multiple of it."""
 
 INNER_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
+OUTER_OPTIONS = INNER_OPTIONS | {"nogil": True}
 
 Places = tuple[int, ...]
 Weights = tuple[Array, ...]

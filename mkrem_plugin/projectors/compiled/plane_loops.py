@@ -33,17 +33,17 @@ class Scratch(NamedTuple):
     weights: Array
 
 
-def new_scratch(parts: int, shifts: Shifts, timing: TimingKernel | None) -> Scratch:
-    """Scratch space for each of `parts` threads, a cache line or more apart."""
+def new_scratch(shifts: Shifts, timing: TimingKernel | None) -> Scratch:
+    """One thread's scratch space."""
     rows, terms = shifts.segment_space, LANES
     if timing is not None:
         rows = max(rows * (len(timing.centres) + 1), (shifts.nodes + 1) * shifts.node_margin)
         terms += max(shifts.nodes, len(timing.centres))
     return Scratch(
-        aligned_zeros((parts, shifts.node_space)),
-        aligned_zeros((parts, rows)),
-        np.empty((parts, terms), np.int64),
-        np.empty((parts, terms), np.float32),
+        aligned_zeros((shifts.node_space,)),
+        aligned_zeros((rows,)),
+        np.empty(terms, np.int64),
+        np.empty(terms, np.float32),
     )
 
 

@@ -8,11 +8,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.projectors.compiled.tof_weights import timing_weight
-from mkrem_plugin.projectors.compiled.vectors import float32, inner_loop, uint64
+from mkrem_plugin.projectors.compiled.vectors import float32, inner_loop, outer_loop, uint64
 
 RAY = np.dtype(
     [
@@ -91,14 +91,14 @@ def _trace(ray: Any, start: Array, end: Array, centre: float, origin: Any, size:
     ray.distance_step = step * length
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def trace(rays: Array, start: Array, end: Array, centres: Array, origin: Any, size: Any, shape: Any) -> None:
     """Fill zeroed `rays`. `centres` are the mm from each line's midpoint to the centre of its timing bin."""
     for index in range(len(rays)):
         _trace(rays[index], start[index], end[index], centres[index], origin, size, shape)
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def shorten(rays: Array, low: Any, high: Any, reach: float) -> None:
     """Keep the samples between the voxel positions `low` and `high`, and within `reach` of the timing bin."""
     for index in range(len(rays)):
@@ -138,30 +138,18 @@ def _walk(value: Any, ray: Any, first: int, last: int, volume: Volume, timing: A
     return total
 
 
-@inner_loop
-def _project_run(start: int, stop: int, volume: Volume, sums: Array, rays: Array, timing: Any) -> None:
+@outer_loop
+def project(start: int, stop: int, volume: Volume, sums: Array, rays: Array, timing: Any) -> None:
     for index in range(start, stop):
         ray = rays[index]
         sums[index] = _walk(None, ray, ray.first, ray.last, volume, timing)
 
 
-@inner_loop
-def _back_project_slab(low: int, high: int, volume: Volume, sums: Array, rays: Array, timing: Any) -> None:
+@outer_loop
+def back_project(low: int, high: int, volume: Volume, sums: Array, rays: Array, timing: Any) -> None:
+    """Add rays that all step along the same axis, in the slices `low <= slice < high`."""
     for index in range(len(rays)):
         ray = rays[index]
         first, last = max(ray.first, low), min(ray.last, high)
         if first < last and sums[index] != 0:
             _walk(sums[index], ray, first, last, volume, timing)
-
-
-@njit(parallel=True, cache=True)
-def project(volume: Volume, sums: Array, rays: Array, runs: Array, timing: Any) -> None:
-    for part in prange(len(runs) - 1):
-        _project_run(runs[part], runs[part + 1], volume, sums, rays, timing)
-
-
-@njit(parallel=True, cache=True)
-def back_project(volume: Volume, sums: Array, rays: Array, slabs: Array, timing: Any) -> None:
-    """Add rays that all step along the same axis."""
-    for part in prange(len(slabs) - 1):
-        _back_project_slab(slabs[part], slabs[part + 1], volume, sums, rays, timing)

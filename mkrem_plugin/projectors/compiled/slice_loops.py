@@ -6,11 +6,10 @@ The weights and the partition among threads are those of `path_loops`. All the b
 from typing import Any
 
 import numpy as np
-from numba import njit, prange
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.projectors.compiled.path_loops import Lines
-from mkrem_plugin.projectors.compiled.vectors import float32, inner_loop, uint64
+from mkrem_plugin.projectors.compiled.vectors import float32, inner_loop, outer_loop, uint64
 
 
 @inner_loop
@@ -47,8 +46,8 @@ def _walk(value: Any, path: Any, first: int, last: int, pixels: Array, rows: int
     return total * density
 
 
-@inner_loop
-def _project_part(part: int, pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
+@outer_loop
+def project(part: int, pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
     for line in range(lines.runs[part], lines.runs[part + 1]):
         path = lines.paths[line]
         total = _walk(None, path, path.first, path.last, pixels, rows)
@@ -56,8 +55,9 @@ def _project_part(part: int, pixels: Array, rows: int, bins: Array, lines: Lines
             bins[index] = total
 
 
-@inner_loop
-def _back_project_part(part: int, axis: int, pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
+@outer_loop
+def back_project(part: int, axis: int, pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
+    """Add the lines that step along `axis`."""
     for line in range(len(lines.paths)):
         path, value = lines.paths[line], float32(0)
         first, last = max(path.first, lines.slabs[axis, part]), min(path.last, lines.slabs[axis, part + 1])
@@ -65,16 +65,3 @@ def _back_project_part(part: int, axis: int, pixels: Array, rows: int, bins: Arr
             for index in range(lines.starts[line], lines.starts[line + 1]):
                 value += bins[index]
             _walk(value, path, first, last, pixels, rows)
-
-
-@njit(parallel=True, cache=True)
-def project(pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
-    for part in prange(len(lines.runs) - 1):
-        _project_part(np.int64(part), pixels, rows, bins, lines)
-
-
-@njit(parallel=True, cache=True)
-def back_project(axis: int, pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
-    """Add the lines that step along `axis`."""
-    for part in prange(len(lines.runs) - 1):
-        _back_project_part(np.int64(part), axis, pixels, rows, bins, lines)

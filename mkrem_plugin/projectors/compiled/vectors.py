@@ -34,7 +34,9 @@ def try_out(loops: Any) -> None:
         loops.copy_vector(few, 0, many, 0, many[0])
 
     few, many = np.full((2, LANES), 2, np.float32)
-    numba.njit(lambda *arrays: each_sum(*arrays))(few, many, np.zeros(1, np.int64))
+    numba.njit(**loops.OUTER_OPTIONS)(lambda few, many, at: each_sum(few, many, at))(
+        few, many, np.zeros(1, np.int64)
+    )
     if not (few == (2 + 2 * 2 * 2) ** 2).all():
         raise ArithmeticError("the sums of rows are wrong")
 
@@ -61,6 +63,8 @@ float32: Any = numba.float32
 uint64: Any = numba.uint64
 inner_loop: Any = numba.njit(**_loops.INNER_OPTIONS)
 """The decorator of functions that only compiled code calls."""
+outer_loop: Any = numba.njit(cache=True, **_loops.OUTER_OPTIONS)
+"""That of the functions which Python calls, and which allocate nothing."""
 
 
 def whole_vectors(length: _Length) -> _Length:

@@ -1,7 +1,7 @@
 """Which fields are added to the template, and how free each is."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from mkrem_plugin.reconstruction.pet_only.separable import Lattice
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.revisions.second import Revision2
 from mkrem_plugin.reconstruction.settings import CompleteSettings, Scale
+from mkrem_plugin.threads import in_parallel
 
 _TISSUE = 0.15  # of the typical activity; spreads are measured where the surroundings have more
 
@@ -56,11 +57,9 @@ class Components:
         """What uptake does in any brain: each tissue's varies slowly."""
         constants, stiffness = self._constants, max(settings.refinement_weight or 0, 1e-3)
         for scale in settings.refinement_scales or ():
-            lattice = self._lattice(2 * scale.radius)
-            for band in self._bands(scale):
-                basis = self._softened((self.template + np.float32(constants.band_floor)) * band)
-                variance = scale.weight * constants.regional_deviation**2 / stiffness
-                yield Field(basis * self._free, lattice, self._curvature, variance)
+            variance = scale.weight * constants.regional_deviation**2 / stiffness
+            field = partial(self._band_field, self._lattice(2 * scale.radius), variance)
+            yield from in_parallel(field, self._bands(scale), steps=self.template.size)
 
     def pet_only(self, ascent: Array) -> Iterator[Field]:
         """A focus that follows its tissue, a change with an outline of its own, a point, and small lesions."""
@@ -110,6 +109,10 @@ class Components:
         """The smoothed component, in standard deviations of its own fluctuation nearby."""
         smooth = self._problem.blur(self._constants.significance_fwhm)(pet_only) / self._noise
         return np.asarray(smooth * self._problem.support / self._spread(smooth))
+
+    def _band_field(self, lattice: Lattice, variance: float, band: Array) -> Field:
+        basis = self._softened((self.template + np.float32(self._constants.band_floor)) * band)
+        return Field(basis * self._free, lattice, self._curvature, variance)
 
     def _lesions(self, ascent: Array) -> tuple[Array, Array]:
         """The small ones are flat within a hot contour, and as the template within a cold one. The large are 1."""

@@ -1,6 +1,8 @@
 """Fits a sum of fields to the counts, with one projection for many steps."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from mkrem_plugin.model.likelihood import Likelihood
 from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
 from mkrem_plugin.reconstruction.pet_only.fields import Field
 from mkrem_plugin.reconstruction.pet_only.mixtures import Mixtures
+from mkrem_plugin.threads import in_parallel, in_spans
+
+_Result = TypeVar("_Result")
 
 _ADAPTATIONS, _CONJUGATE_STEPS = 2, 3  # in an iteration, and after each adaptation
 _LONGEST_STEP = 1.3  # times the model's; the gradient is extrapolated that far
@@ -77,8 +82,9 @@ class FieldFit:
         mixed, of_fields = self._mix(values, moved, ascent), values[: len(self._fields)]
         for _ in range(_ADAPTATIONS):
             unexplained = moved - mixed
-            for field, own in zip(self._fields, of_fields, strict=True):
-                field.adapt(own, unexplained)
+            self._each(
+                lambda field, own, change=unexplained: field.adapt(own, change), self._fields, of_fields
+            )
             self._descend(of_fields, moved, ascent)
         after, objective = self._probe(moved)
         steps, way = [new - old for new, old in zip(values, start, strict=True)], moved - change
@@ -123,31 +129,17 @@ class FieldFit:
 
     def _descend(self, values: list[Array], change: Array, ascent: Array) -> None:
         """Preconditioned conjugate gradients on the model. All three arguments are updated in place."""
-        fields = self._fields
-        residuals = [
-            f.adjoint(ascent) - f.penalty_gradient(own) for f, own in zip(fields, values, strict=True)
-        ]
-        directions, last = [np.zeros_like(own) for own in values], np.inf
+        searches = self._each(partial(_Search, ascent=ascent), self._fields, values)
+        last = np.inf
         for _ in range(_CONJUGATE_STEPS):
-            scaled = [field.preconditioned(each) for field, each in zip(fields, residuals, strict=True)]
-            size = _dot(residuals, scaled)
-            directions = [
-                new + np.float32(size / last) * old for new, old in zip(scaled, directions, strict=True)
-            ]
-            way = self._sum(directions)
+            size = sum(self._each(_Search.precondition, searches))
+            way = self._total(self._each(partial(_Search.turn, keep=np.float32(size / last)), searches))
             response = self._curvature(way)
-            products = [
-                f.adjoint(response) + f.penalty_gradient(d) for f, d in zip(fields, directions, strict=True)
-            ]
-            bend = _dot(directions, products)
+            bend = sum(self._each(partial(_Search.bend, response=response), searches))
             if not (size > 0 and bend > 0):
                 return
             length, last = np.float32(size / bend), size
-            for own, residual, direction, product in zip(
-                values, residuals, directions, products, strict=True
-            ):
-                own += length * direction
-                residual -= length * product
+            self._each(partial(_Search.advance, length=length), searches)
             change += length * way
             ascent -= length * response
 
@@ -159,13 +151,51 @@ class FieldFit:
         return self._unit * ascent - self._curvature(image - allowed), value
 
     def _sum(self, values: Sequence[Array]) -> Array:
+        return self._total(self._each(lambda term, own: term(own), self._terms, values))
+
+    def _total(self, images: Sequence[Array]) -> Array:
         total = np.zeros_like(self._template)
-        for term, own in zip(self._terms, values, strict=False):
-            total += term(own)
+
+        def add(first: int, last: int) -> None:
+            for image in images:
+                total[first:last] += image[first:last]
+
+        in_spans(add, len(total), steps=total[0].size)
         return total
 
     def _penalty_gradients(self, values: Sequence[Array]) -> list[Array]:
-        return [term.penalty_gradient(own) for term, own in zip(self._terms, values, strict=True)]
+        return self._each(lambda term, own: term.penalty_gradient(own), self._terms, values)
+
+    def _each(self, work: Callable[..., _Result], *columns: Iterable[Any]) -> list[_Result]:
+        """`map`, on several threads."""
+        return in_parallel(lambda row: work(*row), zip(*columns, strict=True), steps=self._template.size)
+
+
+class _Search:
+    """One field's part in the conjugate gradients. Its `values` are updated in place."""
+
+    def __init__(self, field: Field, values: Array, ascent: Array) -> None:
+        self._field, self._values, self._direction = field, values, np.zeros_like(values)
+        self._residual = field.adjoint(ascent) - field.penalty_gradient(values)
+
+    def precondition(self) -> float:
+        """Returns the residual's size."""
+        self._scaled = self._field.preconditioned(self._residual)
+        return _dot([self._residual], [self._scaled])
+
+    def turn(self, keep: np.float32) -> Array:
+        """To the next direction, with `keep` times the last. Returns it as an image."""
+        self._direction = self._scaled + keep * self._direction
+        return self._field(self._direction)
+
+    def bend(self, response: Array) -> float:
+        """The second derivative along the direction, from the model's `response` to that of all fields."""
+        self._product = self._field.adjoint(response) + self._field.penalty_gradient(self._direction)
+        return _dot([self._direction], [self._product])
+
+    def advance(self, length: np.float32) -> None:
+        self._values += length * self._direction
+        self._residual -= length * self._product
 
 
 def rise(ascent: Array, likelihood: Likelihood) -> Array:

@@ -14,6 +14,7 @@ from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
 from mkrem_plugin.reconstruction.pet_only.separable import Separable, frequencies
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.revisions.second import Revision2
+from mkrem_plugin.threads import in_parallel, in_spans
 
 _DAMPING = 0.6  # the fields then take up part of the same misfit, and the step may yet be lengthened
 
@@ -38,25 +39,28 @@ class Mixtures:
         self._transform = Separable([matrix[rows] for matrix, rows in matrices])
         spectrum = curvature.spectrum[seen].ravel()
         self._trust = 1 / (1 + np.float32(constants.mixture_misfit) * spectrum)
-        self._columns = np.stack(
-            [
-                self._transform(kind * feature).ravel()
-                for bands, features in zip(self._bands, self._features, strict=True)
-                for zone in self._weights * self._zones
-                for kind in zone * bands
-                for feature in features
-            ]
-        )
+        kinds = [
+            (zone, band, features)
+            for bands, features in zip(self._bands, self._features, strict=True)
+            for zone in self._weights * self._zones
+            for band in bands
+        ]
+        self._columns = np.concatenate(in_parallel(lambda kind: self._seen(*kind), kinds, steps=level.size))
         hessian = (self._columns * (spectrum * self._trust)) @ self._columns.T
         self._inverse = np.linalg.pinv(hessian + self._precision * np.eye(len(hessian)), hermitian=True)
 
     def __call__(self, values: Array) -> Array:
-        total = np.zeros(self._weights.size, np.float32)
-        for own, bands, features in zip(values, self._bands, self._features, strict=True):
-            flat_bands, flat_features = bands.reshape(len(bands), -1), features.reshape(len(features), -1)
-            for table, zone in zip(own, self._zones, strict=True):
-                total += zone.ravel() * np.einsum("fv,fv->v", table.T @ flat_bands, flat_features)
-        return total.reshape(self._weights.shape)
+        total = np.zeros_like(self._weights, np.float32)
+
+        def add(first: int, last: int) -> None:
+            for own, bands, features in zip(values, self._bands, self._features, strict=True):
+                for table, zone in zip(own, self._zones, strict=True):
+                    for x in range(first, last):  # a slab stays in the cache
+                        factors = np.tensordot(table.T, bands[:, x], 1)
+                        total[x] += zone[x] * np.einsum("f...,f...->...", factors, features[:, x])
+
+        in_spans(add, len(total), steps=total[0].size * values.shape[2])
+        return total
 
     def penalty_gradient(self, values: Array) -> Array:
         return np.asarray(self._precision * values)
@@ -67,6 +71,11 @@ class Mixtures:
         slope = self._columns @ (self._trust * self._transform(whitened).ravel())
         step = _DAMPING * self._inverse @ (slope - self._precision * values.ravel())
         return np.asarray(step.reshape(self.shape), np.float32)
+
+    def _seen(self, zone: Array, band: Array, features: Array) -> Array:
+        """`[feature, frequency]`: the low frequencies of one kind's terms."""
+        kind = zone * band
+        return np.stack([self._transform(kind * feature).ravel() for feature in features])
 
 
 def _bands(guide: Guide, constants: Revision2) -> Array:

@@ -8,8 +8,10 @@ from scipy import fft
 
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.geometry import FWHM_PER_SIGMA
+from mkrem_plugin.threads import in_spans
 
 _NEGLIGIBLE = 1e-4  # of a Gaussian's peak; smaller weights would end as slow denormals
+_PRODUCTS_PER_STEP = 32  # that BLAS works out in the time of one step of a plain loop
 _FINEST_SPACING_MM = 2.0  # no scanner resolves more, so smaller voxels need no more nodes
 
 
@@ -68,12 +70,28 @@ def _product(values: Array, matrices: Sequence[Array]) -> Array:
     if len(matrices) == 2:
         return np.asarray(matrices[0] @ values @ matrices[1].T)
     first, middle, last = matrices
-    is_shrinking = (
-        first.shape[0] < first.shape[1]
-    )  # the first axis is the cheapest to run while the array is large
-    if is_shrinking:
-        values = (first @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-    values = middle @ (values.reshape(-1, values.shape[2]) @ last.T).reshape(*values.shape[:2], -1)
-    return (
-        values if is_shrinking else (first @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-    )
+    if first.shape[0] < first.shape[1]:  # the first axis is the cheapest to run while the array is large
+        return _within_slabs(_across_slabs(values, first), middle, last)
+    return _across_slabs(_within_slabs(values, middle, last), first)
+
+
+def _across_slabs(values: Array, matrix: Array) -> Array:
+    flat = values.reshape(len(values), -1)
+    result = np.empty((len(matrix), flat.shape[1]), np.result_type(values, matrix))
+
+    def multiply(first: int, last: int) -> None:
+        np.matmul(matrix, flat[:, first:last], out=result[:, first:last])
+
+    in_spans(multiply, flat.shape[1], steps=matrix.size // _PRODUCTS_PER_STEP)
+    return result.reshape(-1, *values.shape[1:])
+
+
+def _within_slabs(values: Array, middle: Array, last: Array) -> Array:
+    result = np.empty((len(values), len(middle), len(last)), np.result_type(values, middle))
+
+    def multiply(first: int, end: int) -> None:
+        along_last = values[first:end].reshape(-1, values.shape[2]) @ last.T
+        np.matmul(middle, along_last.reshape(end - first, -1, len(last)), out=result[first:end])
+
+    in_spans(multiply, len(values), steps=values[0].size * len(last) // _PRODUCTS_PER_STEP)
+    return result

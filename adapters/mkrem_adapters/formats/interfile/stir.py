@@ -196,8 +196,7 @@ def _scanner_numbers(layout: SinogramLayout) -> dict[str, float]:
         "View offset (degrees)": math.degrees(scanner.view_offset),
     }
     if model is None:
-        central = layout.arc_bin_size or scanner.radius * math.pi / scanner.detectors_per_ring
-        numbers["Default bin size (cm)"] = central / 10
+        numbers["Default bin size (cm)"] = layout.central_bin_width / 10
         numbers["Maximum number of non-arc-corrected bins"] = layout.bins
         numbers["Default number of arc-corrected bins"] = layout.bins
     if layout.tof:

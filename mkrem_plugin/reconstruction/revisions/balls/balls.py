@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numba import get_num_threads
 from scipy import fft
 
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.masks import Box
+from mkrem_plugin.threads import thread_count
 
 
 class Balls:
@@ -47,11 +47,11 @@ class Balls:
         return [self._image(spectrum * ball) for ball in self._spectra]
 
     def spectrum(self, image: Array) -> Array:
-        return np.asarray(fft.rfftn(image.astype(np.float32), self.padded, workers=get_num_threads()))
+        return np.asarray(fft.rfftn(image.astype(np.float32), self.padded, workers=thread_count()))
 
     def _image(self, spectrum: Array) -> Array:
         return np.asarray(
-            fft.irfftn(spectrum, self.padded, workers=get_num_threads())[tuple(map(slice, self._shape))]
+            fft.irfftn(spectrum, self.padded, workers=thread_count())[tuple(map(slice, self._shape))]
         )
 
     def within(self, shape: Shape) -> "Balls":

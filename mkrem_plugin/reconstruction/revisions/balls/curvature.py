@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import get_num_threads
 from scipy import fft, ndimage
 
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.reconstruction.revisions.balls.balls import Balls
+from mkrem_plugin.threads import thread_count
 
 
 class FineCurvature:
@@ -19,12 +19,12 @@ class FineCurvature:
     def __init__(self, balls: Balls, draws: Sequence[Array], voxels: int, sigma: float) -> None:
         power = np.mean([np.abs(balls.spectrum(draw)) ** 2 for draw in draws], axis=0) / np.float32(voxels)
         fine = power - ndimage.fourier_gaussian(power, sigma / balls.voxel_size, balls.padded[-1])
-        self._covariance = fft.irfftn(fine, balls.padded, workers=get_num_threads())
+        self._covariance = fft.irfftn(fine, balls.padded, workers=thread_count())
         self._spectra: dict[Shape, Array] = {}
 
     def times(self, change: Array) -> Array:
         """The Hessian times a small image."""
-        periods, workers = _periods(change.shape), get_num_threads()
+        periods, workers = _periods(change.shape), thread_count()
         product = fft.rfftn(change, periods, workers=workers) * self._spectrum(periods)
         return np.asarray(fft.irfftn(product, periods, workers=workers)[tuple(map(slice, change.shape))])
 

@@ -1,0 +1,123 @@
+"""One pool of threads for compiled loops and for NumPy's work alike. Both let go of the interpreter's lock.
+
+Numba's own parallel loops would take twice as long to compile, and could not be called from two threads at once.
+Its setting still says how many threads there are.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
+from functools import cache
+from itertools import pairwise
+from threading import Lock
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+LEAST_STEPS = 2**17
+"""Of an innermost loop. Fewer take less time than waking a thread does."""
+_SPANS_PER_THREAD = 3  # so that a thread with a short span finds another
+
+_share: ContextVar[int | None] = ContextVar("share", default=None)
+_blas_lock = Lock()
+
+
+def thread_count(steps: int | None = None) -> int:
+    """How many threads the caller may use or, for work of so many `steps`, are worth using."""
+    count = _share.get() or numba.get_num_threads()
+    return count if steps is None else max(min(count, steps // LEAST_STEPS), 1)
+
+
+def in_parallel(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], *, steps: int | None = None
+) -> list[_Result]:
+    """`[work(item) for item in items]`. `steps` is the size of all the work, if it may be small.
+
+    The tasks share the threads among them, so `work` may be parallel in its turn.
+    """
+    waiting = deque(enumerate(items))
+    workers = min(thread_count(steps), len(waiting))
+    if workers < 2:
+        return [work(item) for _, item in waiting]
+    results: list[Any] = [None] * len(waiting)
+    share = thread_count() // workers
+
+    def serve() -> None:
+        _share.set(share)
+        try:
+            for index, item in _taken(waiting):
+                results[index] = work(item)
+        finally:
+            waiting.clear()  # after an error or Ctrl-C, the others stop too
+
+    with blas_on_one_thread():
+        helpers = []
+        with suppress(RuntimeError):  # the system may refuse a thread, and the caller then works alone
+            for _ in range(workers - 1):
+                helpers.append(_pool(os.getpid()).submit(copy_context().run, serve))
+        try:
+            copy_context().run(serve)
+        finally:
+            helpers = [helper for helper in helpers if not helper.cancel()]
+            wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return results
+
+
+def in_spans(loop: Callable[..., None], length: int, *arguments: Any, steps: int = 1) -> None:
+    """Call `loop(first, last, *arguments)` on spans that cover `range(length)`, at `steps` for each number."""
+    threads = thread_count(length * steps)
+    count = min(_SPANS_PER_THREAD * threads if threads > 1 else 1, max(length, 1))
+    edges = [length * span // count for span in range(count + 1)]
+    in_parallel(lambda span: loop(*span, *arguments), pairwise(edges), steps=length * steps)
+
+
+def is_thread_safe(*things: Any) -> bool:
+    """Whether threads may share these projectors or arrays. All but NumPy's say so by an attribute of this name."""
+    return all(
+        each is None or isinstance(each, np.ndarray) or getattr(each, "is_thread_safe", False) is True
+        for each in things
+    )
+
+
+def _taken(waiting: deque[_Item]) -> Iterator[_Item]:
+    with suppress(IndexError):
+        while True:
+            yield waiting.popleft()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked `process` has none of its parent's threads, and so needs its own."""
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "mkrem")  # type: ignore[attr-defined]
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def blas_on_one_thread(wanted: bool = True) -> Iterator[None]:
+    """BLAS's threads spin long after each call, on the cores that ours need.
+
+    The limit holds for the whole process, so only the first caller sets it. Some builds pass it on to OpenMP,
+    so it is not `wanted` around a host's projector.
+    """
+    if not (wanted and _blas_lock.acquire(blocking=False)):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _blas_lock.release()
