@@ -17,6 +17,8 @@ from mkrem_plugin.evaluation.simulation import Simulation, simulate
 from mkrem_plugin.guides.guide import read_guides
 from mkrem_plugin.kernels import GaussianKernel, HybridKernel, KernelProduct
 from mkrem_plugin.kernels.hybrid import KernelLike
+from mkrem_plugin.model.likelihood import Likelihood
+from mkrem_plugin.model.scan import Scan
 from mkrem_plugin.priors import BowsherPrior, DictionaryPrior, GraphLaplacianPrior, Prior
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.reconstruction.monitor import Progress
@@ -76,18 +78,27 @@ class Bench:
         return (algorithm.run(1) for _ in range(recipe.iterations))
 
     def _algorithm(self, recipe: Recipe, realisation: int) -> MKREM:
-        scan, grid = self.scan(realisation), self.phantom.grid
+        grid = self.phantom.grid
         return MKREM(
-            self._projector,
-            scan.prompts,
+            self._likelihood(realisation),
             kernel=self._kernel(recipe),
             priors=list(self._priors(recipe)),
             update=recipe.update,
             momentum=recipe.momentum,
-            support=self._support,
             post_filter=GaussianBlur(grid.shape, grid.voxel_size, recipe.fwhm) if recipe.fwhm else None,
-            **scan.terms,
         )
+
+    def _likelihood(self, realisation: int) -> Likelihood:
+        """That of the first realisation is kept, as a search asks for it again and again."""
+        return self._read(realisation) if realisation else self._first_likelihood
+
+    @cached_property
+    def _first_likelihood(self) -> Likelihood:
+        return self._read(0)
+
+    def _read(self, realisation: int) -> Likelihood:
+        scan = self.scan(realisation)
+        return Likelihood(Scan(self._projector, scan.prompts, **scan.terms), support=self._support)
 
     def _kernel(self, recipe: Recipe) -> KernelLike | None:
         if not recipe.depth:

@@ -1,5 +1,7 @@
 """The `mkrem` program. A command imports its job only when it runs."""
 
+import atexit
+import gc
 import signal
 import sys
 from importlib import metadata
@@ -135,4 +137,8 @@ def _program(
 def main() -> None:
     # A scheduler ends a job with SIGTERM. As an exception, it lets half-written files be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    sys.setswitchinterval(
+        2e-4
+    )  # a thread that is back from a compiled loop need not wait long for one that compiles
+    atexit.register(gc.freeze)  # a last search for garbage would take most of a second
     app(prog_name="mkrem")

@@ -1,8 +1,11 @@
 """A low-count scan of a phantom, reconstructed three ways. It needs no file."""
 
 import logging
-from collections.abc import Mapping
+import operator
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,19 +13,19 @@ from matplotlib.figure import Figure
 from mkrem_adapters.formats.images import write_image
 from mkrem_adapters.formats.output import check_writable, staged
 from mkrem_adapters.formats.volume import Volume
-from mkrem_adapters.jobs.demo_scan import write_demo_scan
+from mkrem_adapters.jobs.demo_scan import simulate_demo_scan
 from mkrem_adapters.jobs.outcome import Outcome
 from mkrem_adapters.jobs.study import slices
 from mkrem_adapters.runs.log import step
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.evaluation import Phantom, brain_phantom, lesion_recovery, mse
 from mkrem_plugin.evaluation.bench import Bench
-from mkrem_plugin.evaluation.methods import FILTERED, KEM
+from mkrem_plugin.evaluation.methods import FILTERED, KEM, Method
 from mkrem_plugin.evaluation.plan import Row, require_seed
 from mkrem_plugin.evaluation.search import Search, follow, stopped
 from mkrem_plugin.evaluation.simulation import require_counts
-from mkrem_plugin.evaluation.study import steps
 from mkrem_plugin.reconstruction.monitor import Monitor, Progress
+from mkrem_plugin.threads import in_parallel
 
 log = logging.getLogger(__name__)
 
@@ -45,22 +48,22 @@ def run_demo(
     monitor = Monitor(progress)
     with step(monitor.report, "Simulating the scan"):
         bench = Bench(brain_phantom().with_lesion(diameter=_LESION_MM), counts, seed)
-    phantom, images = bench.phantom, {}
-    for method in steps(monitor, "Finding the rivals' best settings", (FILTERED, KEM)):
-        search = Search(bench, method, monitor)
-        best = search.plain(search.best())
-        run = follow(bench, best, 1)
-        images[method.name] = run["images"][0]
-        log.info("%s at its best: %s", method.name, stopped(best, run["errors"]))
-    result = bench.reconstruct(0, progress=progress)
-    images[_OURS] = result.image
+    # On a first run the scan and MKREM spend most of their time compiling, so the rivals run beside them.
+    tasks: list[Callable[[], Any]] = [
+        partial(_at_its_best, KEM, bench, monitor),
+        lambda: (simulate_demo_scan(seed), bench.reconstruct(0)),
+        partial(_at_its_best, FILTERED, bench, monitor),
+    ]
+    with step(monitor.report, "Reconstructing, and finding the rivals' best settings"):
+        kem, (scan, result), filtered = in_parallel(operator.call, tasks)
+    phantom, images = bench.phantom, {FILTERED.name: filtered, KEM.name: kem, _OURS: result.image}
     saved = {"truth": phantom.activity, "guide": phantom.guide, "pet-only": np.asarray(result.pet_only)}
     saved |= {_FILE_NAMES[name]: image for name, image in images.items()}
     volumes = {f"demo-{name}.nii.gz": _volume(phantom, image, name) for name, image in saved.items()}
     for name in volumes:
         check_writable(picture.with_name(name))
     with step(monitor.report, "Writing"), staged(picture) as scratch:
-        write_demo_scan(picture.with_name(_SCAN), seed)
+        scan.write(picture.with_name(_SCAN))
         _comparison(phantom, images, counts).savefig(scratch, dpi=120)
         for name, volume in volumes.items():
             write_image(volume, picture.with_name(name))
@@ -73,6 +76,14 @@ def run_demo(
         for name, image in images.items()
     )
     return Outcome((picture, *map(picture.with_name, [*volumes, _SCAN])), table)
+
+
+def _at_its_best(method: Method, bench: Bench, monitor: Monitor) -> Array:
+    search = Search(bench, method, monitor)
+    best = search.plain(search.best())
+    run = follow(bench, best, 1)
+    log.info("%s at its best: %s", method.name, stopped(best, run["errors"]))
+    return np.asarray(run["images"][0])
 
 
 def _volume(phantom: Phantom, image: Array, name: str) -> Volume:

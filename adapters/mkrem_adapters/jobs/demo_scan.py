@@ -1,5 +1,6 @@
 """The files of a small simulated scan, on which a newcomer can try every command."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +22,31 @@ _TRUES, _BACKGROUND, _FWHM = 3e6, 1e6, 4.0
 _POSITION = "HFS"
 
 
-def write_demo_scan(folder: Path, seed: int) -> None:
-    """Sinograms, a mu-map, a T1, labels and the truth. The factors make the image come out in the truth's units."""
+@dataclass(frozen=True)
+class DemoScan:
+    """Sinograms, a mu-map, a T1, labels and the truth, each by its file's name."""
+
+    layout: SinogramLayout
+    sinograms: dict[str, Array]
+    images: dict[str, Volume]
+    regions: list[str]
+
+    def write(self, folder: Path) -> None:
+        for name, volume in self.images.items():
+            write_image(volume, folder / f"{name}.nii.gz")
+        write_table(
+            folder / "dseg.tsv",
+            [{"index": index, "name": name} for index, name in enumerate(self.regions, 1)],
+        )
+        acquisition = Acquisition(patient_position=_POSITION)
+        for name, values in self.sinograms.items():
+            write_sinogram(
+                values.astype(np.float32), self.layout, folder / f"{name}.hs", acquisition=acquisition
+            )
+
+
+def simulate_demo_scan(seed: int) -> DemoScan:
+    """Its factors make the image come out in the truth's units."""
     phantom, random = brain_phantom(_GRID), np.random.default_rng(seed)
     affine = np.diag([*_GRID.voxel_size, 1.0])
     affine[:3, 3] = *_GRID.origin[:2], -(_SCANNER.rings - 1) * _SCANNER.ring_spacing  # the top is in ring 0
@@ -34,12 +58,6 @@ def write_demo_scan(folder: Path, seed: int) -> None:
         "mu": Volume(10 * phantom.attenuation, affine),
         "dseg": Volume(labels.astype(np.float32), affine),
     }
-    for name, volume in images.items():
-        write_image(volume, folder / f"{name}.nii.gz")
-    write_table(
-        folder / "dseg.tsv", [{"index": index, "name": name} for index, name in enumerate(regions, 1)]
-    )
-
     layout = SinogramLayout.from_span(_SCANNER, bins=95, span=3, max_ring_difference=7)
     placement = grid_of(images["truth"], layout, _POSITION)
     project = SinogramProjector(layout, placement.grid)
@@ -53,9 +71,7 @@ def write_demo_scan(folder: Path, seed: int) -> None:
         "efficiencies": efficiencies,
         "background": background,
     }
-    acquisition = Acquisition(patient_position=_POSITION)
-    for name, values in sinograms.items():
-        write_sinogram(values.astype(np.float32), layout, folder / f"{name}.hs", acquisition=acquisition)
+    return DemoScan(layout, sinograms, images, list(regions))
 
 
 def _regions(phantom: Phantom) -> dict[str, Array]:
