@@ -11,6 +11,7 @@ from scipy import ndimage
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_floats, require_finite
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.masks import Box
 
 MAD_PER_SIGMA = 0.6745
 _FAINTEST_TISSUE = 0.5  # a quarter of the mean step from air to tissue
@@ -35,6 +36,9 @@ class Guide:
     def default_sigma(self) -> float:
         """A kernel's width that is narrow enough to tell tissues apart, and wide enough to bridge the noise."""
         return math.hypot(0.07, self.noise)
+
+    def cropped(self, box: Box) -> "Guide":
+        return Guide(np.ascontiguousarray(self.image[box]), self.noise)
 
 
 GuideLike: TypeAlias = ArrayLike | Guide | Sequence[ArrayLike | Guide]

@@ -58,8 +58,9 @@ class Likelihood:
         thinning: int = 1,
     ) -> None:
         self.scan = scan
-        mask = read_support(support, scan.image_shape) & scan.field_of_view
-        self.box = bounding_box(mask) if crop else tuple(slice(0, length) for length in mask.shape)
+        wanted = read_support(support, scan.image_shape)
+        mask = wanted & scan.field_of_view
+        self.box = bounding_box(wanted) if crop else tuple(slice(0, length) for length in mask.shape)
         self.shape: Shape = mask[self.box].shape
         parts = islice(_divide(scan, whole_number(subsets, "subsets") * thinning, mask), 0, None, thinning)
         self.subsets = self._read_subsets(list(parts))

@@ -1,9 +1,9 @@
 """The measured counts and their correction terms, checked without being loaded whole."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from mkrem_plugin.arrays import (
     to_numpy,
 )
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.masks import Box
 from mkrem_plugin.threads import in_parallel, is_thread_safe
+
+_Result = TypeVar("_Result")
 
 _BLOCK = 2**22  # bins that are checked at a time
 _NAMES = ("prompts", "multiplicative", "background", "additive")
@@ -41,6 +44,10 @@ class Measurement:
     def is_thread_safe(self) -> bool:
         return is_thread_safe(self.prompts, self.multiplicative, self.background, self.additive)
 
+    def in_blocks(self, work: Callable[[Box], object]) -> None:
+        """`work` on each of some parts of the terms, which are small enough to load."""
+        _in_blocks(work, tuple(self.prompts.shape), self.is_thread_safe)
+
 
 def read_measurement(
     shape: Shape, prompts: Any, multiplicative: Any, background: Any, additive: Any
@@ -57,7 +64,7 @@ def read_measurement(
     given = (prompts, multiplicative, background, additive)
     terms = [_spread(term, name, shape) for term, name in zip(given, _NAMES, strict=True)]
 
-    def summary(block: tuple[slice, ...]) -> tuple[float, float, bool]:
+    def summary(block: Box) -> tuple[float, float, bool]:
         measured, factors, outside, inside = (
             _checked(term, name, block) for term, name in zip(terms, _NAMES, strict=True)
         )
@@ -66,8 +73,7 @@ def read_measurement(
         expected = 0.0 if outside is None else float(outside.sum(dtype=np.float64))
         return float(measured.sum(dtype=np.float64)), expected, bool((np.rint(measured) == measured).all())
 
-    blocks = _blocks(shape)
-    summaries = in_parallel(summary, blocks) if is_thread_safe(*terms) else list(map(summary, blocks))
+    summaries = _in_blocks(summary, shape, is_thread_safe(*terms))
     counts, expected = (float(sum(each[column] for each in summaries)) for column in range(2))
     return Measurement(
         terms[0], terms[1], terms[2], terms[3], counts, expected, all(each[2] for each in summaries)
@@ -105,7 +111,11 @@ def _spread(term: Any, name: str, shape: Shape) -> Any:
     return np.broadcast_to(values, shape)
 
 
-def _blocks(shape: Shape) -> Iterator[tuple[slice, ...]]:
+def _in_blocks(work: Callable[[Box], _Result], shape: Shape, is_shared: bool) -> list[_Result]:
+    return in_parallel(work, _blocks(shape)) if is_shared else [work(block) for block in _blocks(shape)]
+
+
+def _blocks(shape: Shape) -> Iterator[Box]:
     inner = math.prod(shape[1:])
     if inner > _BLOCK:
         yield from ((slice(i, i + 1), *rest) for i in range(shape[0]) for rest in _blocks(shape[1:]))
@@ -114,7 +124,7 @@ def _blocks(shape: Shape) -> Iterator[tuple[slice, ...]]:
         yield from ((slice(first, first + step),) for first in range(0, shape[0], step))
 
 
-def _checked(term: Any, name: str, block: tuple[slice, ...]) -> Array | Any:
+def _checked(term: Any, name: str, block: Box) -> Array | Any:
     if term is None:
         return None
     label = "the prompts sinogram" if name == "prompts" else f"the {name} term"

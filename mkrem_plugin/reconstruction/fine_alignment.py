@@ -93,7 +93,7 @@ def fine_alignment(pet: Array, guide: Guide, voxel_size: Sequence[float], valid:
     """`valid` marks where both images hold data. A slice is moved within its plane."""
     sizes, box = np.array([*voxel_size, 1.0][:3]), bounding_box(valid)
     corner = np.array([*(part.start for part in box), 0][:3]) * sizes
-    pet, valid, guide = pet[box], valid[box], Guide(guide.image[box], guide.noise)
+    pet, valid, guide = pet[box], valid[box], guide.cropped(box)
     anatomy = body_mask([guide]) & valid
     voxels, blocks = _samples(anatomy, valid, sizes)
     if len(voxels) < _LEAST_SAMPLES or not pet.any() or not guide.image.any():

@@ -128,8 +128,7 @@ def prepare_problem(
     if align and unguided is not None:
         guides, moves = aligned_guides(unguided, guides, voxel_size, likelihood.embed(likelihood.support))
     box = likelihood.box
-    cropped = [Guide(np.ascontiguousarray(guide.image[box]), guide.noise) for guide in guides]
-    denoised = [_denoised(guide, constants) for guide in cropped]
+    denoised = [_denoised(guide.cropped(box), constants) for guide in guides]
     return Problem(
         likelihood, denoised, voxel_size, body[box] & likelihood.support, constants, unguided, moves
     )

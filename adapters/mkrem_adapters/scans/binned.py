@@ -11,9 +11,12 @@ from mkrem_plugin.reconstruction.monitor import Monitor
 
 class BinnedScan:
     def __init__(self, measured: Measured) -> None:
-        self.measured, self.placement, self.timeline = measured, measured.placement, measured.timeline
-        self.layout, options = measured.sinograms.layout, measured.options
-        self._projector = make_projector(options.projector, self.layout, self.placement.grid, measured.fwhm)
+        self.placement, self.timeline, self.layout = (
+            measured.placement,
+            measured.timeline,
+            measured.sinograms.layout,
+        )
+        self.take(measured)
         self.model = Model(open_corrections(measured))
         self.memory = self._estimate_memory()
 
@@ -24,11 +27,12 @@ class BinnedScan:
     def prepare(self, monitor: Monitor) -> None:
         self.model.prepare(monitor)
 
-    def add_blur(self, fwhm: float) -> None:
-        """For what was done to the counts. A scan without a resolution model stays without."""
-        total = tuple(own and math.hypot(own, fwhm) for own in self.measured.fwhm)
-        name = self.measured.options.projector
-        self._projector = make_projector(name, self.layout, self.placement.grid, total)
+    def take(self, measured: Measured) -> None:
+        """Counts in the scan's layout, with the projector that suits their blur."""
+        self.measured = measured
+        self._projector = make_projector(
+            measured.options.projector, self.layout, self.placement.grid, measured.fwhm
+        )
 
     def terms(self, frame: int) -> Terms:
         background = self.model.background(

@@ -48,6 +48,7 @@ class Measured:
     hardware: tuple[MuMap, ...] = ()
     norm: Norm | None = None
     coordinates: Coordinates | None = None  # none for PETSIRD, whose own are the patient's
+    moving_blur: float = 0.0  # the FWHM in mm by which moving the counts to one pose has blurred them
 
     @property
     def sinograms(self) -> Counts:
@@ -64,7 +65,12 @@ class Measured:
 
     @property
     def fwhm(self) -> tuple[float, ...]:
-        """The blur that the projector models. A scanner's resolution is close to its crystals' spacing."""
+        """The blur that the projector models. A scan without a resolution model stays without, even if moved."""
+        return tuple(own and math.hypot(own, self.moving_blur) for own in self.scanner_fwhm)
+
+    @property
+    def scanner_fwhm(self) -> tuple[float, ...]:
+        """A scanner's resolution is close to its crystals' spacing."""
         options = self.options
         if options.fwhm or (options.revision or 1) == 1 or not self.is_from_a_scanner:
             return options.fwhm

@@ -8,6 +8,7 @@ import numpy as np
 
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.masks import Box
 from mkrem_plugin.model.measurement import Measurement
 from mkrem_plugin.model.scan import Scan
 from mkrem_plugin.projectors.adoption import Incomplete
@@ -105,10 +106,18 @@ class _Sum:
         self._totals: dict[str, Array] = {}
 
     def add(self, scan: Scan) -> None:
-        for name, values in _outside_the_factors(scan.parts[0][1]):
-            if name not in self._totals:
-                self._totals[name] = np.zeros(self._projector.out_shape, np.float32)
-            self._totals[name] += values
+        terms = scan.parts[0][1]
+        has_background = terms.background is not None or terms.additive is not None
+        for name in {"prompts", "multiplicative", *(["background"] if has_background else [])} - set(
+            self._totals
+        ):
+            self._totals[name] = np.zeros(self._projector.out_shape, np.float32)
+
+        def add_block(block: Box) -> None:
+            for name, values in _outside_the_factors(terms, block):
+                self._totals[name][block] += values
+
+        terms.in_blocks(add_block)
 
     def arguments(self) -> dict[str, Any]:
         # Such a projector's factors are in the totals, and must not be found again.
@@ -161,17 +170,21 @@ def naming(frame: int) -> Iterator[None]:
         raise InputError(f"frame {frame + 1}: {error}") from error
 
 
-def _outside_the_factors(terms: Measurement) -> Iterator[tuple[str, Array | np.float32]]:
+def _outside_the_factors(
+    terms: Measurement, block: Box = (slice(None),)
+) -> Iterator[tuple[str, Array | np.float32]]:
     """The terms in the form that adds up over frames."""
-    yield "prompts", as_float32(terms.prompts, "the prompts")
+    yield "prompts", as_float32(terms.prompts[block], "the prompts")
     factors = (
-        np.float32(1) if terms.multiplicative is None else as_float32(terms.multiplicative, "the factors")
+        np.float32(1)
+        if terms.multiplicative is None
+        else as_float32(terms.multiplicative[block], "the factors")
     )
     yield "multiplicative", factors
     if terms.background is not None:
-        yield "background", as_float32(terms.background, "the background")
+        yield "background", as_float32(terms.background[block], "the background")
     elif terms.additive is not None:
-        yield "background", factors * as_float32(terms.additive, "the additive term")
+        yield "background", factors * as_float32(terms.additive[block], "the additive term")
 
 
 def _exposure(scan: Scan) -> float:

@@ -25,6 +25,7 @@ from mkrem_plugin.reconstruction.problem import voxel_size_of
 from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, REVISIONS, Constants
 from mkrem_plugin.reconstruction.settings import NEW_RUN, Settings
 from mkrem_plugin.reconstruction.static import Reconstruction, reconstruct
+from mkrem_plugin.threads import blas_on_one_thread, is_thread_safe
 
 
 def reconstruct_frames(
@@ -106,7 +107,8 @@ def reconstruct_frames(
     ignored: dict[str, Any] = dict.fromkeys(warn_of_ignored(given, monitor))  # once, and not for each frame
     series = _Series(frames, guides, sizes, replace(given, **ignored), constants, options, monitor)
     borrows = METHODS[str(given.method)].is_refined
-    fit = series.together(draws) if borrows else series.alone(draws)
+    with blas_on_one_thread(is_thread_safe(projector)):
+        fit = series.together(draws) if borrows else series.alone(draws)
     return Reconstruction(
         image=like(fit.images, array_kind),
         coefficients=like(fit.coefficients, array_kind),
@@ -235,7 +237,7 @@ class _Series:
     def _likelihood(self, frame: int, support: Array) -> Likelihood:
         scan = self.frames.scan(frame)
         subsets = default_subsets(scan, METHODS[str(self.settings.method)], self.constants)
-        return Likelihood(scan, subsets=self.settings.subsets or subsets, support=support)
+        return Likelihood(scan, subsets=self.settings.subsets or subsets, support=support, crop=True)
 
     def _smooth(self, series: Sequence[Array], counts: Array, support: Array) -> None:
         """In place. Only shapes are mixed in time: each frame keeps its own total, and so a curve its peak."""

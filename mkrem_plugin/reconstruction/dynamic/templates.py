@@ -7,6 +7,7 @@ wherever they lie. The second is smooth within such a class, and follows what on
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mkrem_plugin.arrays import Array, is_volume
 from mkrem_plugin.guides.guide import Guide, read_guides
 from mkrem_plugin.guides.tissue_classes import TissueClasses
 from mkrem_plugin.kernels import GaussianKernel
+from mkrem_plugin.masks import bounding_box
 from mkrem_plugin.model.likelihood import Likelihood
 from mkrem_plugin.reconstruction.revisions import Constants
 from mkrem_plugin.reconstruction.revisions.modulation import Modulated, NearOne
@@ -31,7 +33,10 @@ class Composite:
 
 
 class Templates:
-    """`parts` divide the frames of `whole`. All of them hold activity."""
+    """`parts` divide the frames of `whole`. All of them hold activity.
+
+    Frames are fitted in the bounding box of the `support`.
+    """
 
     def __init__(
         self,
@@ -44,17 +49,20 @@ class Templates:
     ) -> None:
         self._whole, self._parts, self._constants = whole, parts, constants
         self.support = np.logical_or.reduce([each.image > 0 for each in (whole, *parts)])
-        pet_guides = read_guides([self._blend(fraction, "image") for fraction in np.eye(len(parts))])
+        box = bounding_box(self.support)
+        pet_guides = read_guides([self._blend(fraction, "image", ...) for fraction in np.eye(len(parts))])
+        guides, pet_guides = ([each.cropped(box) for each in some] for some in (guides, pet_guides))
+        self._box, self._inside = box, self.support[box]
         features = [guide.image for guide in guides]
         features += [constants.composite_in_classes * each.image for each in pet_guides]
-        self._tissues = TissueClasses(features, self.support, constants.frame_classes, seed)
+        self._tissues = TissueClasses(features, self._inside, constants.frame_classes, seed)
         radius = constants.local_radius[is_volume(self.support.shape)]
         local = GaussianKernel(
             [*guides, *pet_guides],
             window=[2 * min(max(round(radius / size), 1), 7) + 1 for size in voxel_size],
             sigma=[math.hypot(constants.local_guide_sigma, guide.noise) for guide in guides]
             + [constants.local_composite_sigma] * len(pet_guides),
-            support=self.support,
+            support=self._inside,
         )
         self._local = local @ local
 
@@ -62,14 +70,18 @@ class Templates:
         """The frame's image and PET-only component on the support, its counts in each class, and its history."""
         constants, middles = self._constants, [part.middle for part in self._parts]
         fractions = [float(np.interp(frame, middles, unit)) for unit in np.eye(len(middles))]
-        template = self._blend(fractions, "image") + np.float32(constants.template_floor) * self.support
-        unexplained = self._blend(fractions, "pet_only") / np.maximum(template, constants.template_floor)
+        template = (
+            self._blend(fractions, "image", self._box) + np.float32(constants.template_floor) * self._inside
+        )
+        unexplained = self._blend(fractions, "pet_only", self._box) / np.maximum(
+            template, constants.template_floor
+        )
         expected = likelihood.expected_trues(template)
         image = template * np.float32(likelihood.trues / expected if expected > 0 else 0)
         history: list[float] = []
         for factor, prior, updates in (
             (self._tissues, _NearTheirMean(constants.class_weight), constants.class_updates),
-            (self._local, NearOne(constants.local_weight, self.support), constants.local_updates),
+            (self._local, NearOne(constants.local_weight, self._inside), constants.local_updates),
         ):
             algorithm = MKREM(
                 likelihood, kernel=Modulated(image, factor), priors=[prior], momentum=True, initial=1.0
@@ -78,23 +90,23 @@ class Templates:
             image = algorithm.activity
             history += algorithm.history
         return {
-            "image": image[self.support],
-            "pet_only": (image * unexplained)[self.support],
+            "image": image[self._inside],
+            "pet_only": (image * unexplained)[self._inside],
             "counts": self._tissues.adjoint(image * likelihood.sensitivity).astype(np.float64),
             "history": np.array(history),
         }
 
-    def _blend(self, fractions: Sequence[float] | Array, name: str) -> Array:
+    def _blend(self, fractions: Sequence[float] | Array, name: str, part: Any) -> Array:
         """Each composite is first scaled to a mean of 1."""
         own, trusted = 1 - self._constants.whole_scan_fraction, self._constants.trusted_composite_counts
         weights = [
-            fraction * own * part.counts / (part.counts + trusted)
-            for fraction, part in zip(fractions, self._parts, strict=True)
+            fraction * own * each.counts / (each.counts + trusted)
+            for fraction, each in zip(fractions, self._parts, strict=True)
         ]
-        blend = np.zeros(self.support.shape, np.float32)
+        blend = np.zeros(self.support[part].shape, np.float32)
         for weight, each in zip((1 - sum(weights), *weights), (self._whole, *self._parts), strict=True):
             scale = np.float32(weight / each.image[self.support].mean(dtype=np.float64))
-            blend += scale * getattr(each, name)
+            blend += scale * getattr(each, name)[part]
         return blend
 
 

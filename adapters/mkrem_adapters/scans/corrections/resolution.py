@@ -15,6 +15,8 @@ class Resolution(Correction):
         return any(scan.fwhm)
 
     def describe(self) -> Mapping[Effect, str | None]:
-        widths = " x ".join(f"{width:g}" for width in self.scan.fwhm)
+        widths = " x ".join(f"{width:g}" for width in self.scan.scanner_fwhm)
         origin = "" if self.scan.options.fwhm else ", from the spacing of the crystals"
-        return {RESOLUTION: f"Gaussian, of {widths} mm FWHM{origin}"}
+        blur = self.scan.moving_blur
+        moving = f", and {blur:.1f} mm in quadrature for moving the counts" if blur else ""
+        return {RESOLUTION: f"Gaussian, of {widths} mm FWHM{origin}{moving}"}

@@ -32,11 +32,9 @@ _MOST_LOST = 0.1  # of the prompts
 def move_to_reference_pose(scan: BinnedScan, events: TimedEvents, motion: Motion) -> None:
     """In place. The steps before `Stage.HEAD` must be ready, and the others not yet."""
     moved, model = _MovedFrames(scan.measured, events, motion), scan.model
-    scan.measured = replace(
-        scan.measured, counts=replace(scan.measured.sinograms, frame=keeping_last(moved.prompts))
-    )
-    scan.add_blur(moved.blur)
-    for step in model.of(Stage.HEAD, Stage.SCATTER).steps:
+    counts = replace(scan.measured.sinograms, frame=keeping_last(moved.prompts))
+    scan.take(replace(scan.measured, counts=counts, moving_blur=moved.blur))
+    for step in model.of(Stage.ACTIVITY, Stage.HEAD, Stage.SCATTER).steps:
         step.scan = scan.measured
     detectors = _MovedDetectors(moved, model)
     stand_ins = (detectors, _MovedHardware(moved, model, detectors), _MovedRandoms(moved, model))
