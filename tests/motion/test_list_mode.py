@@ -28,6 +28,7 @@ def test_the_moves_are_found_and_the_image_lands_on_the_mu_map(here, phantom):
     assert json.loads(Path("moves.tsv.json").read_text())["CentreOfRotation"] == [0, 0, 0]
     assert not of_motion(record("out.nii")["warnings"])
     assert record("out.nii")["corrections"]["head motion"].startswith("applied")
+    assert "for moving the counts" in record("out.nii")["corrections"]["resolution"]
 
     corrected = values("out.nii")
     save_scan(here / "still", phantom, [(60, move(), phantom.activity)], 1.5e6)
