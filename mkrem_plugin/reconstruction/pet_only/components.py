@@ -1,5 +1,6 @@
 """Which fields are added to the template, and how free each is."""
 
+import statistics
 from collections.abc import Iterator
 from functools import cached_property, partial
 
@@ -140,7 +141,11 @@ class Components:
         around = self._wide(near)
         excess = near - constants.point_isolation * np.abs(around)
         excess = np.maximum(excess - constants.point_threshold * self._spread(near - around), 0)
-        return np.asarray(np.minimum(constants.point_feedback * excess**2, constants.most_point_variance))
+        size = statistics.geometric_mean(self._problem.voxel_size)
+        share = float(np.interp(size, constants.coarse_voxels, constants.coarse_point_feedback))
+        return np.asarray(
+            np.minimum(share * constants.point_feedback * excess**2, constants.most_point_variance)
+        )
 
     @cached_property
     def _spread(self) -> Fluctuation:

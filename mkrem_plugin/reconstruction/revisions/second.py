@@ -76,6 +76,9 @@ class Revision2(Revision1):
     point_isolation = 2.0
     # Its variance over the squared excess; such a spot is far higher than it first looks.
     point_feedback = 8.0
+    # Mean voxel sizes in mm, and the share of that feedback at each. A coarse voxel holds a whole spot, which thus
+    # looks higher, and the full feedback would turn noise into hot voxels.
+    coarse_voxels, coarse_point_feedback = (2.5, 3.5), (1.0, 0.25)
     most_point_variance = 9.0  # bounds that feedback where the counts do not
     fluctuation_fwhm = (70.0, 24.0)  # in a slice and a volume; holds enough resolution cells to measure it
     # Of its surroundings, for the fields and for all that voxels have beyond their like: noise stays below the first,
