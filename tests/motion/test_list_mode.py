@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from cli.studio import difference, mkrem, reconstructed, record, refused, values
+from mkrem_plugin.corrections.moved_lines import MovedLines
 from motion.heads import move, save_scan
 from motion.runs import POSES, QUICK, SCAN, TIMES, misses, of_motion, read_table, save_table
 
@@ -91,3 +92,29 @@ def test_a_run_resumes_and_repeats_with_its_poses_and_gives_error_bars(here, mon
     reconstructed(f"{QUICK} --motion moves.tsv --uncertainty 3")
     bright = values("truth.nii") > 2
     assert 0.02 < np.median(values("out_sd.nii")[bright] / values("out.nii")[bright]) < 0.5
+
+
+def test_the_table_attenuates_a_moving_head_as_it_does_a_still_one(here, phantom):
+    bed = np.zeros(phantom.head.shape)
+    bed[:, :12] = 0.096
+    phantom.save("bed.nii", bed, move(shift=(0, -30, 0)))
+    gains = [
+        reconstructed(f"{QUICK} --motion {how} --hardware-mu-map bed.nii").sum()
+        / reconstructed(f"{QUICK} --motion {how}").sum()
+        for how in ("off", save_table("moves.tsv", TIMES, POSES))
+    ]
+    assert gains[0] > 1.05
+    assert gains[1] == pytest.approx(gains[0], rel=0.02)
+
+
+def test_a_pose_weighs_as_its_trues_in_the_factors_and_as_its_delayeds_in_the_randoms(here, monkeypatch):
+    words = np.fromfile("scan.l", "<u4")
+    early = words[: np.flatnonzero(words == 2**31 + 1000 * TIMES[1])[0]]
+    early[early < 2**30] += 2**30  # the first pose's delayeds, a fifth of its trues, become prompts
+    words.tofile("scan.l")
+    seen, average = [], MovedLines.sinogram
+    monkeypatch.setattr(MovedLines, "sinogram", lambda *given: seen.append(given[-1]) or average(*given))
+    reconstructed(f"{QUICK} --motion {save_table('moves.tsv', TIMES, POSES)}")
+    of_randoms, of_factors = sorted(seen, key=lambda shares: shares[0])
+    assert of_factors == pytest.approx(np.array([22 * 1.4, 16, 22]) / 68.8, abs=0.02)
+    assert of_randoms == pytest.approx(np.array([0, 16, 22]) / 38, abs=0.02)

@@ -67,6 +67,13 @@ def test_the_peak_spreads_a_hot_voxel_over_one_millilitre(sizes):
     np.testing.assert_allclose(values.peak, 1 + np.prod(sizes), rtol=0.003)
 
 
+def test_the_peaks_sphere_stays_round_when_the_axes_are_swapped():
+    image = np.random.default_rng(0).random((15, 15, 15))
+    turned = np.diag([1.5, 2.5, 5.0, 1])[[1, 2, 0, 3]]
+    peaks = [measure(image, Regions(np.ones(image.shape), each)).peak for each in ((1.5, 2.5, 5.0), turned)]
+    np.testing.assert_allclose(*peaks, rtol=1e-6)
+
+
 def test_what_lies_outside_the_image_or_is_nan_is_left_out():
     regions = Regions(line(1, 1, 2, 2, 3), 10.0, (3, 1, 1), 10.0)
     values = measure(line(4, np.nan, 6), regions)
@@ -110,7 +117,7 @@ def test_an_image_that_is_no_segmentation_is_refused(labels, cause):
 def test_findings_have_their_place_size_contrast_and_region():
     component, scores, labels = np.zeros((3, 20, 21, 17))
     component[2:5, 3:6, 4:6], scores[2:5, 3:6, 4:6], scores[3, 4, 5] = 2, 4, 6
-    component[5, 3:6, 4:6], scores[5, 3:6, 4:6] = 0.5, 3.5  # its tail
+    component[5, 3:6, 4:6], scores[5, 3:6, 4:6] = 0.9, 4  # its tail, just below half its height
     component[6:8, 3:6, 4:6], scores[6:8, 3:6, 4:6], scores[7, 4, 4] = -1, -5, -9  # a cold one touches it
     component[12:18, 12:18, 8:14], scores[12:18, 12:18, 8:14] = 3, 4  # within the noise
     labels[:3], labels[3:6] = 11, 12

@@ -39,6 +39,18 @@ def test_a_bin_adds_up_its_pairs_of_crystals(export, span, views, segment, plane
     np.testing.assert_allclose(found, expected.reshape(views, -1, 344).sum(axis=1), rtol=1e-5)
 
 
+@pytest.mark.parametrize("bins", [95, 96])
+def test_fewer_bins_are_the_middle_ones(export, bins):
+    components = read_norm("norm.n.hdr").components
+    whole, part = (
+        normalisation_factors(
+            SinogramLayout.from_span(MMR.scanner(), bins=count, span=11, max_ring_difference=60), components
+        )[400]
+        for count in (344, bins)
+    )
+    np.testing.assert_allclose(part, whole[:, 172 - bins // 2 :][:, :bins], rtol=1e-6)
+
+
 @pytest.mark.parametrize("flags", ["", "--span 3", "--voxel-size 9,9,4", "--frames 2x30", "--frames 20-60"])
 def test_the_image_is_in_becquerels_at_the_start(export, flags):
     result = mkrem(f"reconstruct {PLAIN} {QUICK} {flags} -o out.nii")

@@ -196,3 +196,8 @@ def test_the_other_methods_iterate_as_long_as_in_revision_1(scans):
     for method in ("map", "osem"):
         new, old = (run(scans[0], method=method, revision=each).settings.iterations for each in (2, 1))
         assert new == old
+
+
+def test_coarse_voxels_do_not_turn_noise_into_hot_points():
+    scan = simulate(brain_phantom(ImageGrid((44, 52, 16), 4.0)), counts=1e7)
+    assert (run(scan).image - scan.truth).max() < 2.2  # grey matter has 4

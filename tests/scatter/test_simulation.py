@@ -158,3 +158,8 @@ def test_nothing_scatters_in_air():
 def test_an_impossible_energy_window_is_refused(window):
     with pytest.raises(InputError, match="energy"):
         EnergyWindow(*window)
+
+
+def test_the_energy_resolution_widens_as_the_root_of_the_energy():
+    """At 400 keV a resolution of 20% is a sigma of 38.40 keV, so a window from 438.4 keV begins at one sigma."""
+    assert EnergyWindow(438.4, 900, 0.2).acceptance(400.0) == pytest.approx(0.1587, abs=2e-4)
