@@ -109,12 +109,12 @@ def test_the_table_attenuates_a_moving_head_as_it_does_a_still_one(here, phantom
 
 def test_a_pose_weighs_as_its_trues_in_the_factors_and_as_its_delayeds_in_the_randoms(here, monkeypatch):
     words = np.fromfile("scan.l", "<u4")
-    early = words[: np.flatnonzero(words == 2**31 + 1000 * TIMES[1])[0]]
-    early[early < 2**30] += 2**30  # the first pose's delayeds, a fifth of its trues, become prompts
+    poses = np.split(words, [np.flatnonzero(words == 2**31 + 1000 * time)[0] for time in TIMES[1:-1]])
+    poses[0][poses[0] < 2**30] += 2**30  # the first pose's delayeds become prompts
+    delayeds, prompts = (np.array([np.sum(each >> 30 == kind) for each in poses]) for kind in (0, 1))
     words.tofile("scan.l")
     seen, average = [], MovedLines.sinogram
     monkeypatch.setattr(MovedLines, "sinogram", lambda *given: seen.append(given[-1]) or average(*given))
     reconstructed(f"{QUICK} --motion {save_table('moves.tsv', TIMES, POSES)}")
-    of_randoms, of_factors = sorted(seen, key=lambda shares: shares[0])
-    assert of_factors == pytest.approx(np.array([22 * 1.4, 16, 22]) / 68.8, abs=0.02)
-    assert of_randoms == pytest.approx(np.array([0, 16, 22]) / 38, abs=0.02)
+    expected = [np.sort(each) / each.sum() for each in (delayeds, prompts - delayeds)]
+    np.testing.assert_allclose(sorted(map(sorted, seen)), expected, atol=0.01)
