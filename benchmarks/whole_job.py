@@ -13,6 +13,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,12 @@ def job(folder: Path, threads: int, checkout: Path = HERE.parent, **options: Any
     )
 
 
+def side_by_side(folder: Path, jobs: int) -> list[float]:
+    """What they lose to one another, no use of threads can gain."""
+    with ThreadPoolExecutor(jobs) as pool:
+        return np.mean(list(pool.map(lambda _: job(folder, 1), range(jobs))), axis=0).tolist()
+
+
 def command(words: list[Any], threads: int, checkout: Path = HERE.parent, *, cold: bool = False) -> float:
     with tempfile.TemporaryDirectory() as scratch:
         words = [sys.executable, "-m", "mkrem_adapters.cli", *(str(each).format(scratch) for each in words)]
@@ -109,6 +116,7 @@ def main(
         rows = {
             "Default": job(usual, threads),
             "One thread": job(usual, 1),
+            "One thread, with a job on each core": side_by_side(usual, threads),
             "Voxels of 1 mm": job(fine, threads),
         }
         rows |= {"The release": job(usual, threads, release)} if release else {}

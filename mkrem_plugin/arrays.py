@@ -29,7 +29,10 @@ class ComputedArray(ABC):
     """An array too large to hold, of which each slice is computed when it is asked for."""
 
     dtype = np.dtype(np.float32)
-    is_thread_safe = True
+
+    @property
+    def is_thread_safe(self) -> bool:
+        return True
 
     @property
     @abstractmethod

@@ -16,13 +16,7 @@ from mkrem_plugin.masks import bounding_box, read_support
 from mkrem_plugin.model.count_ratios import count_ratios
 from mkrem_plugin.model.measurement import Measurement
 from mkrem_plugin.model.scan import Scan
-from mkrem_plugin.projectors.protocol import (
-    Divisible,
-    Projector,
-    Restrictable,
-    Sparsifiable,
-    Subset,
-)
+from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
 from mkrem_plugin.threads import in_parallel, is_thread_safe
 
 _Result = TypeVar("_Result")

@@ -7,21 +7,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mkrem_plugin.arrays import (
-    Array,
-    Shape,
-    as_float32,
-    is_container,
-    require_non_negative,
-    to_numpy,
-)
+from mkrem_plugin.arrays import Array, Shape, as_float32, is_container, require_non_negative, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.masks import Box
 from mkrem_plugin.threads import in_parallel, is_thread_safe
 
 _Result = TypeVar("_Result")
 
-_BLOCK = 2**22  # bins that are checked at a time
+_BLOCK = 2**20  # bins that a thread checks at a time
 _NAMES = ("prompts", "multiplicative", "background", "additive")
 
 

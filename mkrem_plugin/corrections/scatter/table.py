@@ -12,7 +12,7 @@ from mkrem_plugin.corrections.scatter.lines import CoarseDetectors, cylinder_coo
 from mkrem_plugin.corrections.scatter.loops import interpolate
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, TimeOfFlight
-from mkrem_plugin.threads import in_spans
+from mkrem_plugin.threads import in_spans, is_thread_safe
 
 _MOST_TIMING_NODES = 65
 
@@ -94,6 +94,10 @@ class ScatterSinogram(ComputedArray):
     @property
     def shape(self) -> Shape:
         return self.layout.shape
+
+    @property
+    def is_thread_safe(self) -> bool:
+        return not np.ndim(self.efficiencies) or is_thread_safe(self.efficiencies)
 
     def _part(self, keys: list[Any]) -> Array:
         chosen = [weights[each] for weights, each in zip(self._weights, [0, *keys][-4:], strict=True)]

@@ -70,12 +70,9 @@ class Templates:
         """The frame's image and PET-only component on the support, its counts in each class, and its history."""
         constants, middles = self._constants, [part.middle for part in self._parts]
         fractions = [float(np.interp(frame, middles, unit)) for unit in np.eye(len(middles))]
-        template = (
-            self._blend(fractions, "image", self._box) + np.float32(constants.template_floor) * self._inside
-        )
-        unexplained = self._blend(fractions, "pet_only", self._box) / np.maximum(
-            template, constants.template_floor
-        )
+        image, pet_only = (self._blend(fractions, name, self._box) for name in ("image", "pet_only"))
+        template = image + np.float32(constants.template_floor) * self._inside
+        unexplained = pet_only / np.maximum(template, constants.template_floor)
         expected = likelihood.expected_trues(template)
         image = template * np.float32(likelihood.trues / expected if expected > 0 else 0)
         history: list[float] = []
