@@ -205,11 +205,11 @@ def _tell(estimates: Sequence[Scatter], fits: Sequence[TailFit], thin: Sequence[
         return f" of frame{'s' * (len(numbers) > 1)} {', '.join(numbers)}" * (len(chosen) > 1)
 
     for frame, (estimate, share) in enumerate(zip(estimates, thin, strict=True)):
-        poor = f" Planes with {share:.0%} of it have poor tails, and borrow from their neighbours."
+        aside = f" Planes with {share:.0%} of it have poor tails, and borrow from their neighbours."
         log.info(
             "Scatter%s: %.1f%% of the counts through the body, and %.2f times the simulation's.%s",
             f" of frame {frame + 1}" * (len(fits) > 1), 100 * estimate.fraction, estimate.scale,
-            poor if share > 0.005 else "",
+            aside if share > 0.005 else "",
         )  # fmt: skip
     if any(unsure := [fit.error > _MOST_ERROR for fit in fits]):
         log.warning(
