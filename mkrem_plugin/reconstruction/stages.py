@@ -16,6 +16,7 @@ from mkrem_plugin.reconstruction.named_priors import named_priors
 from mkrem_plugin.reconstruction.pet_only.components import Components
 from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
 from mkrem_plugin.reconstruction.pet_only.field_fit import FieldFit, rise
+from mkrem_plugin.reconstruction.pet_only.fields import Field
 from mkrem_plugin.reconstruction.pet_only.guidance import guidance
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.revisions.balls import stages as first_revision
@@ -106,9 +107,13 @@ class Fields:
         self._ascent = unit * (
             ascent if self.guidance == 1 else likelihood.ascent(unit * components.template)
         )
-        self._pet_only = list(components.pet_only(self._ascent)) if settings.pet_only else []
         self._regional = list(components.regional(settings)) if settings.refinement_iterations else []
         self._mixtures = components.mixtures() if settings.refinement_iterations else None
+        self._pet_only: list[Field] = []
+        if settings.pet_only:
+            healthy = self.fit(likelihood)
+            healthy.run(constants.healthy_iterations if self._regional else 0)
+            self._pet_only = list(components.pet_only(self._ascent, healthy.ascent))
 
     def fit(self, likelihood: Likelihood) -> FieldFit:
         fields = [*self._pet_only, *self._regional]

@@ -62,9 +62,13 @@ class Components:
             field = partial(self._band_field, self._lattice(2 * scale.radius), variance)
             yield from in_parallel(field, self._bands(scale), steps=self.template.size)
 
-    def pet_only(self, ascent: Array) -> Iterator[Field]:
-        """A focus that follows its tissue, a change with an outline of its own, a point, and small lesions."""
-        small, large = self._lesions(ascent)
+    def pet_only(self, at_template: Array, at_healthy: Array) -> Iterator[Field]:
+        """A focus that follows its tissue, a change with an outline of its own, a point, and small lesions.
+
+        Lesions are sought in the log-likelihood's gradient: small hot ones after a fit of regional uptake, and
+        the others before it, as that fit would take up much of them.
+        """
+        small, large = self._lesions(at_template, at_healthy)
         constants, curvature, support = self._constants, self._curvature, self._free
         yield Field(
             self.template * support, self._lattice(constants.focus_fwhm), curvature, self._focus_variance
@@ -115,12 +119,18 @@ class Components:
         basis = self._softened((self.template + np.float32(self._constants.band_floor)) * band)
         return Field(basis * self._free, lattice, self._curvature, variance)
 
-    def _lesions(self, ascent: Array) -> tuple[Array, Array]:
+    def _lesions(self, at_template: Array, at_healthy: Array) -> tuple[Array, Array]:
         """The small ones are flat within a hot contour, and as the template within a cold one. The large are 1."""
-        level = self._surroundings
-        contours = Contours(self._problem, self._curvature, ascent, self._spread, self._constants)
-        (hot, large_hot), (cold, large_cold) = (contours.lesions(sign, level) for sign in (1, -1))
-        large = self._problem.blur(self._constants.significance_fwhm)(large_hot + large_cold)
+        problem, level, spread = self._problem, self._surroundings, self._spread
+
+        def search(ascent: Array, *signs: int) -> list[tuple[Array, Array]]:
+            contours = Contours(problem, self._curvature, ascent, spread, self._constants)
+            return [contours.lesions(sign, level) for sign in signs]
+
+        before, after = in_parallel(lambda each: search(*each), [(at_template, 1, -1), (at_healthy, 1)])
+        (_, large_hot), (cold, large_cold), (hot, _) = *before, *after
+        large = problem.blur(self._constants.significance_fwhm)(large_hot + large_cold)
+        hot *= 1 - self._constants.large_lesion_veto[problem.is_volume] * large_hot
         return hot + cold * self.template, large
 
     @cached_property

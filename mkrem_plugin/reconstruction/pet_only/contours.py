@@ -19,7 +19,7 @@ from mkrem_plugin.reconstruction.revisions.second import Revision2
 
 
 class Contours:
-    """`ascent` is the log-likelihood's gradient at the template."""
+    """`ascent` is the log-likelihood's gradient at an image without the lesions."""
 
     def __init__(
         self,

@@ -58,6 +58,11 @@ class FieldFit:
         return np.asarray(self._unit * np.maximum(self._template + self._sum(self.values), 0))
 
     @property
+    def ascent(self) -> Array:
+        """The log-likelihood's gradient at the image so far."""
+        return self._probe(self._sum(self.values))[0] if self._ascent is None else self._ascent
+
+    @property
     def guided(self) -> Array:
         """The part of the activity whose detail is the guide's: the template and the mixtures."""
         return np.asarray(
@@ -74,8 +79,7 @@ class FieldFit:
         return 1 + float(np.vdot(image, likelihood.ascent(image))) / expected
 
     def step(self) -> None:
-        start, change = self.values, self._sum(self.values)
-        before = self._probe(change)[0] if self._ascent is None else self._ascent
+        start, change, before = self.values, self._sum(self.values), self.ascent
         if not self.history:  # far below the counts `L` is much steeper than its model, which would overshoot
             before = before / rise(before / self._unit, self._likelihood)
         values, moved, ascent = [each.copy() for each in start], change.copy(), before.copy()

@@ -87,6 +87,10 @@ class Revision2(Revision1):
     significance_fwhm = 8.0  # about the smallest focus that noise lets a reader see
 
     # Lesions of high contrast, each within its own contour
+    # Of a fit without the PET-only component, whose misfit shows a hot lesion more clearly than the template's does.
+    healthy_iterations = 2  # the mixtures join in the second
+    # What that fit leaves of a large lesion can pass for a small one. A slice has too few counts to tell their sizes.
+    large_lesion_veto = (0, 1)
     contour_test_fwhms = (5.0, 9.0)  # of the matched filters; larger lesions pass these too
     contour_background_fwhm = 24.0  # what is smoother is regional uptake, and is kept out of the test
     # Standard deviations above the highest that noise reaches: none to all.
