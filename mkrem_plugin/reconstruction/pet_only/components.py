@@ -123,11 +123,12 @@ class Components:
         """The small ones are flat within a hot contour, and as the template within a cold one. The large are 1."""
         problem, level, spread = self._problem, self._surroundings, self._spread
 
-        def search(ascent: Array, *signs: int) -> list[tuple[Array, Array]]:
+        def search(ascent: Array, signs: tuple[int, ...]) -> list[tuple[Array, Array]]:
             contours = Contours(problem, self._curvature, ascent, spread, self._constants)
             return [contours.lesions(sign, level) for sign in signs]
 
-        before, after = in_parallel(lambda each: search(*each), [(at_template, 1, -1), (at_healthy, 1)])
+        searches: list[tuple[Array, tuple[int, ...]]] = [(at_template, (1, -1)), (at_healthy, (1,))]
+        before, after = in_parallel(lambda each: search(*each), searches)
         (_, large_hot), (cold, large_cold), (hot, _) = *before, *after
         large = problem.blur(self._constants.significance_fwhm)(large_hot + large_cold)
         hot *= 1 - self._constants.large_lesion_veto[problem.is_volume] * large_hot
