@@ -65,8 +65,8 @@ class Components:
     def pet_only(self, at_template: Array, at_healthy: Array) -> Iterator[Field]:
         """A focus that follows its tissue, a change with an outline of its own, a point, and small lesions.
 
-        Lesions are sought in the log-likelihood's gradient: small hot ones after a fit of regional uptake, and
-        the others before it, as that fit would take up much of them.
+        Lesions are sought in the log-likelihood's gradient. Small hot ones are sought again after a fit of regional
+        uptake, which may have hidden them. That fit takes up too much of the others.
         """
         small, large = self._lesions(at_template, at_healthy)
         constants, curvature, support = self._constants, self._curvature, self._free
@@ -129,10 +129,10 @@ class Components:
 
         searches: list[tuple[Array, tuple[int, ...]]] = [(at_template, (1, -1)), (at_healthy, (1,))]
         before, after = in_parallel(lambda each: search(*each), searches)
-        (_, large_hot), (cold, large_cold), (hot, _) = *before, *after
+        (hot, large_hot), (cold, large_cold), (hidden, _) = *before, *after
         large = problem.blur(self._constants.significance_fwhm)(large_hot + large_cold)
-        hot *= 1 - self._constants.large_lesion_veto[problem.is_volume] * large_hot
-        return hot + cold * self.template, large
+        hidden *= 1 - self._constants.large_lesion_veto[problem.is_volume] * large_hot
+        return np.maximum(hot, hidden) + cold * self.template, large
 
     @cached_property
     def _noise(self) -> Array:
