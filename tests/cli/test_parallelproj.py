@@ -51,8 +51,12 @@ def test_the_pet_only_component_finds_a_lesion(here):
     lesion[tuple(slice(each - 1, each + 1) for each in np.array(lesion.shape) // 2 + (4, 3, 0))] = 15
     more = np.random.default_rng(0).poisson(read_sinogram("factors.hs").data[...] * projection(lesion))
     save_sinogram("more.hs", read_sinogram("prompts.hs").data[...] + more)
-    reconstructed(f"{GUIDED.replace('prompts', 'more')} {HOST} --pet-only-output spots.nii")
-    assert values("spots.nii")[lesion > 0].mean() == pytest.approx(15, rel=0.35)
+    heights = []
+    for projector in (HOST, ""):
+        reconstructed(f"{GUIDED.replace('prompts', 'more')} {projector} --pet-only-output spots.nii")
+        heights.append(values("spots.nii")[lesion > 0].mean())
+    assert heights[0] == pytest.approx(heights[1], rel=0.1)
+    assert heights[0] == pytest.approx(15, rel=0.4)  # such coarse voxels keep about two thirds
 
 
 @needs_it
