@@ -37,15 +37,20 @@ def thread_count(steps: int | None = None) -> int:
 
 
 def in_parallel(
-    work: Callable[[_Item], _Result], items: Iterable[_Item], *, steps: int | None = None
+    work: Callable[[_Item], _Result],
+    items: Iterable[_Item],
+    *,
+    steps: int | None = None,
+    allowed: bool = True,
 ) -> list[_Result]:
     """`[work(item) for item in items]`. `steps` is the size of all the work, if it may be small.
 
-    The tasks share the threads among them, so `work` may be parallel in its turn.
+    The tasks share the threads among them, so `work` may be parallel in its turn. Work that is not `allowed`
+    on other threads stays on the caller's.
     """
     waiting = deque(enumerate(items))
     workers = min(thread_count(steps), len(waiting))
-    if workers < 2:
+    if workers < 2 or not allowed:
         return [work(item) for _, item in waiting]
     results: list[Any] = [None] * len(waiting)
     share = thread_count() // workers
@@ -78,7 +83,14 @@ def in_spans(loop: Callable[..., None], length: int, *arguments: Any, steps: int
     threads = thread_count(length * steps)
     count = min(_SPANS_PER_THREAD * threads if threads > 1 else 1, max(length, 1))
     edges = [length * span // count for span in range(count + 1)]
-    in_parallel(lambda span: loop(*span, *arguments), pairwise(edges), steps=length * steps)
+    between(edges, loop, *arguments, steps=length * steps)
+
+
+def between(
+    edges: Iterable[int], loop: Callable[..., None], *arguments: Any, steps: int | None = None
+) -> None:
+    """Call `loop(first, last, *arguments)` from each of the `edges` to the next."""
+    in_parallel(lambda span: loop(*span, *arguments), pairwise(map(int, edges)), steps=steps)
 
 
 def is_thread_safe(*things: Any) -> bool:

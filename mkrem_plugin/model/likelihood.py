@@ -76,9 +76,10 @@ class Likelihood:
 
     def map(self, work: Callable[[DataSubset], _Result]) -> list[_Result]:
         """`work` on each subset: side by side, if their projectors allow that."""
-        if is_thread_safe(*(subset.projector for subset in self.subsets)):
-            return in_parallel(work, self.subsets, steps=self.sensitivity.size * len(self.subsets))
-        return [work(subset) for subset in self.subsets]
+        allowed = is_thread_safe(*(subset.projector for subset in self.subsets))
+        return in_parallel(
+            work, self.subsets, steps=self.sensitivity.size * len(self.subsets), allowed=allowed
+        )
 
     def expected_trues(self, image: Array) -> float:
         return float(np.sum(self.sensitivity * image, dtype=np.float64))
@@ -212,9 +213,10 @@ class Likelihood:
         return part
 
     def _read_subsets(self, parts: Sequence[tuple[Subset, Measurement]]) -> list[DataSubset]:
-        if all(is_thread_safe(part.projector, terms) for part, terms in parts):
-            return in_parallel(lambda each: self._read_subset(*each), parts, steps=math.prod(self.shape))
-        return [self._read_subset(*each) for each in parts]
+        allowed = all(is_thread_safe(part.projector, terms) for part, terms in parts)
+        return in_parallel(
+            lambda each: self._read_subset(*each), parts, steps=math.prod(self.shape), allowed=allowed
+        )
 
     def _read_subset(self, part: Subset, terms: Measurement) -> DataSubset:
         def read(term: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +11,6 @@ from mkrem_plugin.arrays import Array, Shape, as_float32, is_container, require_
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.masks import Box
 from mkrem_plugin.threads import in_parallel, is_thread_safe
-
-_Result = TypeVar("_Result")
 
 _BLOCK = 2**20  # bins that a thread checks at a time
 _NAMES = ("prompts", "multiplicative", "background", "additive")
@@ -39,7 +37,7 @@ class Measurement:
 
     def in_blocks(self, work: Callable[[Box], object]) -> None:
         """`work` on each of some parts of the terms, which are small enough to load."""
-        _in_blocks(work, tuple(self.prompts.shape), self.is_thread_safe)
+        in_parallel(work, _blocks(tuple(self.prompts.shape)), allowed=self.is_thread_safe)
 
 
 def read_measurement(
@@ -66,7 +64,7 @@ def read_measurement(
         expected = 0.0 if outside is None else float(outside.sum(dtype=np.float64))
         return float(measured.sum(dtype=np.float64)), expected, bool((np.rint(measured) == measured).all())
 
-    summaries = _in_blocks(summary, shape, is_thread_safe(*terms))
+    summaries = in_parallel(summary, _blocks(shape), allowed=is_thread_safe(*terms))
     counts, expected = (float(sum(each[column] for each in summaries)) for column in range(2))
     return Measurement(
         terms[0], terms[1], terms[2], terms[3], counts, expected, all(each[2] for each in summaries)
@@ -102,10 +100,6 @@ def _spread(term: Any, name: str, shape: Shape) -> Any:
     if values.ndim and not fits:
         raise InputError(f"the {name} term has shape {values.shape}, but the prompts have {shape}")
     return np.broadcast_to(values, shape)
-
-
-def _in_blocks(work: Callable[[Box], _Result], shape: Shape, is_shared: bool) -> list[_Result]:
-    return in_parallel(work, _blocks(shape)) if is_shared else [work(block) for block in _blocks(shape)]
 
 
 def _blocks(shape: Shape) -> Iterator[Box]:

@@ -3,8 +3,6 @@
 import math
 from bisect import bisect_left
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from mkrem_plugin.projectors.compiled.thread_partition import partition_lines, p
 from mkrem_plugin.projectors.compiled.tof_weights import TimingKernel
 from mkrem_plugin.projectors.compiled.vectors import read_only
 from mkrem_plugin.projectors.window import Window
-from mkrem_plugin.threads import in_parallel, thread_count
+from mkrem_plugin.threads import between, in_parallel, thread_count
 
 _MARGIN = 2  # zero voxels around the window: one to interpolate with, and one against rounding
 _INSIDE = (slice(_MARGIN, -_MARGIN),) * 3
@@ -39,7 +37,7 @@ class RayProjector:
         values = as_float32(image, "the image", self.in_shape).reshape(window.whole.shape)[window.box]
         padded = np.pad(window.blur(values) if window.blur else values, _MARGIN)
         sums = np.empty(len(self.rays), np.float32)
-        _between(self._partition()[0], ray_loops.project, self._volume(padded), sums, self.rays, self.timing)
+        between(self._partition()[0], ray_loops.project, self._volume(padded), sums, self.rays, self.timing)
         return sums
 
     def adjoint(self, sums: Array, /) -> Array:
@@ -47,7 +45,7 @@ class RayProjector:
         padded = np.zeros(np.add(window.grid.shape, 2 * _MARGIN), np.float32)
         for axis, slabs in enumerate(self._partition()[1]):
             run = slice(*(bisect_left(self.rays["axis"], each) for each in (axis, axis + 1)))
-            _between(
+            between(
                 slabs, ray_loops.back_project, self._volume(padded), sums[run], self.rays[run], self.timing
             )
         image = np.zeros(window.whole.shape, np.float32)
@@ -104,10 +102,6 @@ def trace_rays(
 
     in_parallel(trace_in_order, range(0, len(order), _CHUNK))
     return rays, order
-
-
-def _between(cuts: Array, loop: Any, *arguments: Any) -> None:
-    in_parallel(lambda span: loop(*span, *arguments), pairwise(cuts.tolist()))
 
 
 def _shortened(rays: Array, window: Window, timing: TimingKernel | None) -> Array:
