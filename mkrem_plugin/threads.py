@@ -63,6 +63,7 @@ def in_parallel(
         finally:
             waiting.clear()  # after an error or Ctrl-C, the others stop too
 
+    _start_numba()
     with blas_on_one_thread():
         helpers = []
         with suppress(RuntimeError):  # the system may refuse a thread, and the caller then works alone
@@ -105,6 +106,12 @@ def _taken(waiting: deque[_Item]) -> Iterator[_Item]:
     with suppress(IndexError):
         while True:
             yield waiting.popleft()
+
+
+@cache
+def _start_numba() -> None:
+    """Its first use fills a table of types, which another thread's call would read without a lock."""
+    numba.njit(lambda: None)()
 
 
 @cache

@@ -1,6 +1,8 @@
 """The pool of threads that all loops share."""
 
 import multiprocessing
+import subprocess
+import sys
 import threading
 import time
 
@@ -122,3 +124,21 @@ def test_a_reconstruction_does_not_depend_on_the_number_of_threads(monkeypatch):
         numba.set_num_threads(count)
         images.append(reconstruct(scan.projector, scan.prompts, scan.phantom.guide, **scan.terms).image)
     np.testing.assert_allclose(*images, atol=1e-3 * images[0].max())
+
+
+FIRST_CALLS = """
+from numba.extending import typeof_impl
+from mkrem_plugin import ImageGrid, reconstruct, threads
+from mkrem_plugin.evaluation import brain_phantom, simulate
+
+known = threads.in_parallel(lambda _: set(typeof_impl.registry), range(2))[0]
+scan = simulate(brain_phantom(ImageGrid((28, 32, 8), 7.0)), counts=300_000)
+reconstruct(scan.projector, scan.prompts, scan.phantom.guide, **scan.terms)
+print(set(typeof_impl.registry) - known)
+"""
+
+
+def test_numba_learns_no_more_types_once_threads_run():
+    """A thread that looked up an argument's type meanwhile would fail, in one run of many."""
+    result = subprocess.run([sys.executable, "-c", FIRST_CALLS], capture_output=True, text=True, check=True)
+    assert result.stdout.strip() == "set()"
