@@ -18,6 +18,7 @@ from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
 from mkrem_plugin.reconstruction.pet_only.field_fit import FieldFit, rise
 from mkrem_plugin.reconstruction.pet_only.fields import Field
 from mkrem_plugin.reconstruction.pet_only.guidance import guidance
+from mkrem_plugin.reconstruction.pet_only.islands import false_islands
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.revisions.balls import stages as first_revision
 from mkrem_plugin.reconstruction.revisions.second import Revision2
@@ -101,12 +102,12 @@ class Fields:
         # Where lines without any counts pull an empty place down, nothing but its prior would stop a field.
         is_pulled_down = ascent < -constants.empty_pull * likelihood.sensitivity
         free = problem.support & ~(is_pulled_down & (template < constants.empty_level * unit))
-        self.components = components = Components(
-            problem, template / unit, free, curvature, self.guidance, constants
-        )
-        self._ascent = unit * (
-            ascent if self.guidance == 1 else likelihood.ascent(unit * components.template)
-        )
+        kept = relative = template / unit
+        if settings.pet_only:
+            kept = relative - false_islands(problem, relative, unit * ascent, curvature, constants)
+        self.components = components = Components(problem, kept, free, curvature, self.guidance, constants)
+        is_unchanged = np.array_equal(components.template, relative)
+        self._ascent = unit * (ascent if is_unchanged else likelihood.ascent(unit * components.template))
         self._regional = list(components.regional(settings)) if settings.refinement_iterations else []
         self._mixtures = components.mixtures() if settings.refinement_iterations else None
         self._pet_only: list[Field] = []

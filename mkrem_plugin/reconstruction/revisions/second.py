@@ -110,6 +110,20 @@ class Revision2(Revision1):
     outline_freedom = 2.0  # what that adds to the outline's steps, in multiples of them
     lesion_fwhm, lesion_deviation = 20.0, 1.5  # of the field inside: nearly flat, and of any height
 
+    # Hot islands that the template has from the guide
+    island_surroundings_fwhm = 16.0  # an island stands out from the template's mean over this width
+    island_threshold = (
+        0.15,
+        0.08,
+    )  # by this share of that mean, and by at least this of the typical activity
+    island_diameters = (4.0, 16.0)  # mm; the counts cannot judge smaller ones, and the fields take off larger
+    island_unevenness = (
+        0.8  # of its surroundings, over its height; with more it is a piece of a larger structure
+    )
+    coldest_island_level = 0.1  # of the typical activity; an island in fluid or air is left alone
+    # The log-likelihood ratio against an island, from keeping all of it to none. Most islands are true.
+    island_evidence_range = (0.0, 3.0)
+
     # Enhancement of a reconstructed image
     trust_range = (6.0, 1.2)  # the fields follow what the guide does not explain, so not all of that is noise
     # Of the typical value, added to it; an image's noise hardly follows its values.
