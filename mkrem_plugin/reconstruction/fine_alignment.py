@@ -16,10 +16,12 @@ from scipy import ndimage
 from mkrem_plugin.arrays import Array, is_volume
 from mkrem_plugin.geometry.rigid import RigidMove
 from mkrem_plugin.guides.guide import Guide, body_mask, value_bands
-from mkrem_plugin.guides.moving import all_moved
+from mkrem_plugin.guides.moving import all_moved, moved
 from mkrem_plugin.masks import bounding_box
+from mkrem_plugin.model.likelihood import Likelihood
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.reconstruction.monitor import log
+from mkrem_plugin.reconstruction.move_evidence import move_evidence
 from mkrem_plugin.reconstruction.revisions.second import Revision2
 from mkrem_plugin.threads import in_parallel
 
@@ -57,26 +59,31 @@ class Alignment:
 
 
 def aligned_guides(
-    pet: Array, guides: Sequence[Guide], voxel_size: Sequence[float], valid: Array
+    pet: Array,
+    guides: Sequence[Guide],
+    voxel_size: Sequence[float],
+    valid: Array,
+    counts: Likelihood | None = None,
 ) -> tuple[list[Guide], tuple[RigidMove | None, ...]]:
     """Each guide where it fits `pet` best, and how it was moved."""
-    moves = tuple(clear_move(pet, guide, voxel_size, valid) for guide in guides)
+    moves = tuple(clear_move(pet, guide, voxel_size, valid, counts) for guide in guides)
     return all_moved(guides, moves, voxel_size), moves
 
 
-def clear_move(pet: Array, guide: Guide, voxel_size: Sequence[float], valid: Array) -> RigidMove | None:
-    """The move of `fine_alignment` if it is clearly better than none. The log tells either way."""
+def clear_move(
+    pet: Array, guide: Guide, voxel_size: Sequence[float], valid: Array, counts: Likelihood | None = None
+) -> RigidMove | None:
+    """The move of `fine_alignment` if it is clearly better than none. The log tells either way.
+
+    If the `counts` that `pet` was made from are few, they must bear the move out.
+    """
     if np.median(voxel_size) > Revision2.coarsest_aligned_voxel:
         log.info(
             "Fine alignment leaves the guide where it is: the voxels are too large to show a small move."
         )
         return None
     found = fine_alignment(pet, guide, voxel_size, valid)
-    stands_out = is_volume(pet.shape) or (
-        found.distance > Revision2.least_move_in_a_slice
-        and found.significance > Revision2.slice_move_significance
-    )
-    if not (found.is_clear and stands_out):
+    if not (found.is_clear and _is_borne_out(found, pet, guide, voxel_size, counts)):
         log.info("Fine alignment leaves the guide where it is: no small move fits the PET clearly better.")
         return None
     shift, turn = (
@@ -87,6 +94,18 @@ def clear_move(pet: Array, guide: Guide, voxel_size: Sequence[float], valid: Arr
         *(found.distance, shift, turn),
     )
     return found.move
+
+
+def _is_borne_out(
+    found: Alignment, pet: Array, guide: Guide, voxel_size: Sequence[float], counts: Likelihood | None
+) -> bool:
+    if counts is not None and counts.trues < Revision2.sure_alignment_counts:
+        after = moved(guide, found.move, voxel_size)
+        return move_evidence(counts, pet, guide, after, voxel_size) > Revision2.least_move_evidence
+    return is_volume(pet.shape) or (
+        found.distance > Revision2.least_move_in_a_slice
+        and found.significance > Revision2.slice_move_significance
+    )
 
 
 def fine_alignment(pet: Array, guide: Guide, voxel_size: Sequence[float], valid: Array) -> Alignment:

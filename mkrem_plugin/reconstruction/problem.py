@@ -126,7 +126,8 @@ def prepare_problem(
         unguided = _short_osem(likelihood, constants)
     moves: tuple[RigidMove | None, ...] = (None,) * len(guides)
     if align and unguided is not None:
-        guides, moves = aligned_guides(unguided, guides, voxel_size, likelihood.embed(likelihood.support))
+        valid = likelihood.embed(likelihood.support)
+        guides, moves = aligned_guides(unguided, guides, voxel_size, valid, likelihood)
     box = likelihood.box
     denoised = [_denoised(guide.cropped(box), constants) for guide in guides]
     return Problem(

@@ -123,8 +123,20 @@ class TestAlignment:
         assert unmoved.guide_moves == [None]
         assert mse(result.image, scan.truth) < 0.6 * mse(unmoved.image, scan.truth)
 
+    def test_few_counts_refute_the_moves_that_their_noise_suggests(self, monkeypatch):
+        head = brain_phantom(GRID, seed=3)
+        scans = [simulate(head, counts=12_000, seed=seed) for seed in (6, 10, 15, 16)]
 
-def test_the_noise_of_a_slice_with_few_counts_does_not_move_the_guide(monkeypatch):
+        def moves(guide):
+            return sum(run(scan, guide, iterations=1).guide_moves != [None] for scan in scans)
+
+        assert moves(head.guide) == 0
+        assert moves(np.roll(head.guide, 2, axis=0)) >= 2
+        monkeypatch.setattr(Revision2, "sure_alignment_counts", 0)
+        assert moves(head.guide) > 0
+
+
+def test_a_slice_without_its_counts_needs_more_to_move_the_guide(monkeypatch):
     chance = Alignment(RigidMove(translation=(2, 0, 0)), 2.0, 8.0, (0.43, 0.48))
     monkeypatch.setattr(fine_alignment, "fine_alignment", lambda *_: chance)
     assert fine_alignment.clear_move(np.ones((9, 9)), None, (2, 2), None) is None
