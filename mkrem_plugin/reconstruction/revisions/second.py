@@ -94,8 +94,8 @@ class Revision2(Revision1):
     contour_test_fwhms = (5.0, 9.0)  # of the matched filters; larger lesions pass these too
     contour_background_fwhm = 24.0  # what is smoother is regional uptake, and is kept out of the test
     # Standard deviations above the highest that noise reaches: none to all.
-    contour_evidence_range = (-0.2, 1.4)
-    contour_reach = -2.0  # the same evidence at a lesion's farthest voxels
+    contour_evidence_range = (-0.2, 1.0)
+    contour_reach = -1.2  # the same at a lesion's farthest voxels; with less it merges with noise nearby
     contour_fwhm = 7.0  # of a typical lesion, for the Wiener filter that shows its shape
     contour_deviation = (0.42, 0.25)  # the same, in a slice and a volume; more gives a ragged contour
     # Its peak over that image's noise, which would break a lower one into pieces; in a slice and a volume.
@@ -103,7 +103,7 @@ class Revision2(Revision1):
     # Its peak over its surroundings; the other fields follow fainter ones.
     contour_contrast_range = (0.5, 0.8)
     contour_level_fwhm = 40.0  # its height is measured from the mean over this width
-    contour_height_range = (0.3, 0.6)  # of its peak, from outside to inside; the filter has rounded its edge
+    contour_height_range = (0.35, 0.65)  # of its peak, from outside to inside; the filter rounds its edge
     # In mm, root mean square; a larger lesion is not flat, and shows its outline.
     contour_radius_range = (7.5, 6.0)
     free_contrast_range = (0.4, 0.8)  # of such a larger lesion, for the outline to be freed there
