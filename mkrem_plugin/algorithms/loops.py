@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from mkrem_plugin.arrays import Array
+from mkrem_plugin.projectors.compiled.vectors import outer_loop
 from mkrem_plugin.threads import in_spans
 
 
@@ -20,7 +20,7 @@ def surrogate_minimum(
     return result.reshape(coefficients.shape)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@outer_loop(fastmath=False)
 def _surrogate_minimum(
     first: int,
     last: int,

@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from mkrem_plugin.arrays import Array
+from mkrem_plugin.projectors.compiled.vectors import inner_loop, outer_loop
 from mkrem_plugin.threads import in_spans
 
 _CHUNK = 2**14  # fixed, so that sums do not depend on the number of threads
@@ -26,7 +27,7 @@ def count_ratios(
     return ratios.reshape(counts.shape), float(scores.sum())
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@outer_loop(fastmath=False)
 def _count_ratios(
     first_chunk: int,
     last_chunk: int,
@@ -46,7 +47,7 @@ def _count_ratios(
         scores[chunk] = _score(counts[first:last], ratios[first:last]) if scored else 0.0
 
 
-@njit(fastmath={"reassoc", "contract"}, cache=True, error_model="numpy")
+@inner_loop(fastmath={"reassoc", "contract"})
 def _score(counts: Array, ratios: Array) -> float:
     score = 0.0
     for i in range(len(counts)):

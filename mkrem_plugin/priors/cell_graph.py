@@ -1,10 +1,10 @@
 """A graph Laplacian whose nodes are small groups of voxels, so that it needs no search for neighbours."""
 
 import numpy as np
-from numba import njit, uint64
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, like
 from mkrem_plugin.priors.protocol import Domain, WeightedPrior
+from mkrem_plugin.projectors.compiled.vectors import outer_loop, uint64
 from mkrem_plugin.threads import in_parallel, in_spans
 
 _KEY_BITS = 64
@@ -102,14 +102,14 @@ def _cuts(keys: Array, most: int) -> Array:
     return cuts
 
 
-@njit(nogil=True, cache=True)
+@outer_loop
 def _add_to_cells(first: int, last: int, values: Array, cells: Array, sums: Array) -> None:
     for partition in range(uint64(first), uint64(last)):
         for i in range(len(values)):
             sums[partition, cells[partition, i]] += values[i]
 
 
-@njit(nogil=True, cache=True)
+@outer_loop
 def _take_off_means(first: int, last: int, values: Array, cells: Array, means: Array) -> None:
     for partition in range(len(cells)):
         for i in range(uint64(first), uint64(last)):

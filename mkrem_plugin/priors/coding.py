@@ -1,10 +1,10 @@
 """Sparse coding: orthogonal matching pursuit with a Gram matrix, and K-SVD."""
 
 import numpy as np
-from numba import njit, uint64
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.kernels.neighbourhood import runs
+from mkrem_plugin.projectors.compiled.vectors import inner_loop, outer_loop, uint64
 from mkrem_plugin.threads import in_spans
 
 _NEGLIGIBLE = 1e-5
@@ -39,10 +39,9 @@ def unit_rows(rows: Array) -> Array:
 
 def sparse_codes(signals: Array, atoms: Array, sparsity: int) -> Array:
     """`[signal, atom]`, with at most `sparsity` entries in a row."""
-    correlations, sparsity = signals @ atoms.T, min(sparsity, len(atoms))
+    correlations = signals @ atoms.T
     codes = np.zeros_like(correlations)
-    scratch = np.empty(sparsity, np.uint64), np.empty(sparsity), np.empty((sparsity, len(atoms)))
-    _sparse_codes(correlations, atoms @ atoms.T, codes, *scratch)
+    _sparse_codes(correlations, atoms @ atoms.T, codes, *_pursuit_scratch(atoms, sparsity))
     return codes
 
 
@@ -53,13 +52,24 @@ def patch_residuals(image: Array, corners: Array, shifts: Array, atoms: Array, s
     residuals = np.zeros_like(image)
     tables = atoms, np.ascontiguousarray(atoms.T), atoms @ atoms.T
     steps = len(corners) * atoms.size // len(edges)
+
+    def add(first: int, last: int, every_other: Array) -> None:
+        vectors = np.empty(len(shifts), image.dtype), np.empty(len(atoms), image.dtype)
+        scratch = *vectors, *_pursuit_scratch(atoms, sparsity)
+        _patch_residuals(first, last, image, corners, every_other, shifts, tables, scratch, residuals)
+
     for every_other in (edges, edges[1:]):
-        arguments = image, corners, every_other, shifts, *tables, min(sparsity, len(atoms)), residuals
-        in_spans(_patch_residuals, len(every_other) // 2, *arguments, steps=steps)
+        in_spans(add, len(every_other) // 2, every_other, steps=steps)
     return residuals
 
 
-@njit(fastmath=True, cache=True)
+def _pursuit_scratch(atoms: Array, sparsity: int) -> tuple[Array, Array, Array]:
+    """For `_pursue`. Arrays that a loop makes itself take long to compile."""
+    most = min(sparsity, len(atoms))
+    return np.empty(most, np.uint64), np.empty(most, atoms.dtype), np.empty((most, len(atoms)), atoms.dtype)
+
+
+@inner_loop(fastmath=True)
 def _pursue(correlations: Array, gram: Array, chosen: Array, weights: Array, rows: Array) -> int:
     """Fill `chosen` and `weights`, and return how many atoms were taken. `correlations` is used up.
 
@@ -94,7 +104,7 @@ def _pursue(correlations: Array, gram: Array, chosen: Array, weights: Array, row
     return taken
 
 
-@njit(nogil=True, cache=True)
+@outer_loop
 def _sparse_codes(
     correlations: Array, gram: Array, codes: Array, chosen: Array, weights: Array, rows: Array
 ) -> None:
@@ -103,7 +113,7 @@ def _sparse_codes(
             codes[signal, chosen[k]] = weights[k]
 
 
-@njit(nogil=True, fastmath=True, cache=True)
+@outer_loop(fastmath=True)
 def _patch_residuals(
     first_run: int,
     last_run: int,
@@ -111,16 +121,13 @@ def _patch_residuals(
     corners: Array,
     edges: Array,
     shifts: Array,
-    atoms: Array,
-    transposed: Array,
-    gram: Array,
-    sparsity: int,
+    tables: tuple[Array, Array, Array],
+    scratch: tuple[Array, ...],
     residuals: Array,
 ) -> None:
+    atoms, transposed, gram = tables
+    patch, correlations, chosen, weights, rows = scratch
     size, count = uint64(len(shifts)), uint64(len(atoms))
-    patch, correlations = np.empty(len(shifts), image.dtype), np.empty(len(atoms), image.dtype)
-    chosen, weights = np.empty(sparsity, np.uint64), np.empty(sparsity, image.dtype)
-    rows = np.empty((sparsity, len(atoms)), image.dtype)
     for run in range(first_run, last_run):
         for index in range(edges[2 * run], edges[2 * run + 1]):
             corner = corners[index]

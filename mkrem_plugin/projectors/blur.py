@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit, uint64
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_floats, like
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
-from mkrem_plugin.projectors.compiled.vectors import LANES, read_only
+from mkrem_plugin.projectors.compiled.vectors import LANES, inner_loop, outer_loop, read_only, uint64
 from mkrem_plugin.threads import in_spans
 
 Widths = float | Sequence[float] | Array
@@ -83,7 +82,6 @@ def _weights(sigma: float, size: int) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-@njit(nogil=True, fastmath={"contract"}, cache=True)
 def _blur(
     first: int,
     last: int,
@@ -94,35 +92,59 @@ def _blur(
 ) -> None:
     """All three passes over one slab at a time, in the cache. Rows are padded and joined, to make long loops."""
     _, rows, columns = image.shape
-    reach_y, reach_z = len(weights[1]) // 2, len(weights[2]) // 2
-    pitch = columns + 2 * reach_z
-    slab, padded = np.empty(rows * columns, image.dtype), np.empty((rows + 2 * reach_y) * pitch, image.dtype)
-    across, along = np.empty(rows * pitch, image.dtype), np.empty(rows * pitch - 2 * reach_z, image.dtype)
-    old, new = image.reshape(-1), blurred.reshape(-1)
+    _, padded_rows, pitch = map(len, sources)
+    lengths = rows * columns, padded_rows * pitch, rows * pitch, (rows - 1) * pitch + columns
+    scratch = tuple(np.empty(length, image.dtype) for length in lengths)
+    _blur_slabs(first, last, image.reshape(-1), blurred.reshape(-1), rows, columns, weights, sources, scratch)
+
+
+@outer_loop
+def _blur_slabs(
+    first: int,
+    last: int,
+    old: Array,
+    new: Array,
+    rows: int,
+    columns: int,
+    weights: tuple[Array, ...],
+    sources: tuple[Array, ...],
+    scratch: tuple[Array, ...],
+) -> None:
+    slab, padded, across, along = scratch
+    pitch, reach = len(sources[2]), len(weights[2]) // 2
     for x in range(first, last):
-        slab[:], across[:], along[:] = 0, 0, 0
-        for tap, weight in enumerate(weights[0]):
-            _add_scaled(slab, old, sources[0][x + tap] * len(slab), weight)
-        for row, source in enumerate(sources[1]):
-            _copy(padded, row * pitch + reach_z, slab, source * columns, columns)
-            for near in range(reach_z):
-                for z in (near, pitch - 1 - near):
-                    padded[row * pitch + z] = slab[source * columns + sources[2][z]]
-        for tap, weight in enumerate(weights[1]):
-            _add_scaled(across, padded, tap * pitch, weight)
-        for tap, weight in enumerate(weights[2]):
-            _add_scaled(along, across, tap, weight)
+        _clear(slab)
+        _clear(across)
+        _clear(along)
+        for tap in range(len(weights[0])):
+            _add_scaled(slab, old, sources[0][x + tap] * len(slab), weights[0][tap])
+        for row in range(len(sources[1])):
+            start = sources[1][row] * columns
+            _copy(padded, row * pitch + reach, slab, start, columns)
+            for z in range(reach):
+                padded[row * pitch + z] = slab[start + sources[2][z]]
+                padded[(row + 1) * pitch - 1 - z] = slab[start + sources[2][-1 - z]]
+        for tap in range(len(weights[1])):
+            _add_scaled(across, padded, tap * pitch, weights[1][tap])
+        for tap in range(len(weights[2])):
+            _add_scaled(along, across, tap, weights[2][tap])
         for row in range(rows):
             _copy(new, (x * rows + row) * columns, along, row * pitch, columns)
 
 
-@njit(inline="always")
+@inner_loop
+def _clear(values: Array) -> None:
+    for i in range(len(values)):
+        values[i] = 0
+
+
+@inner_loop(fastmath={"contract"})
 def _add_scaled(target: Array, source: Array, start: int, weight: float) -> None:
     for i in range(uint64(len(target))):  # unsigned indices need no wrap-around check, so the loop vectorises
         target[i] += weight * source[uint64(start) + i]
 
 
-@njit(inline="always")
+@inner_loop
 def _copy(target: Array, place: int, source: Array, start: int, length: int) -> None:
     for i in range(uint64(length)):
         target[uint64(place) + i] = source[uint64(start) + i]

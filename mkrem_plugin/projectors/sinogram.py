@@ -6,14 +6,13 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-from numba import njit
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
 from mkrem_plugin.masks import read_support
 from mkrem_plugin.projectors.blur import Widths, checked_fwhm
-from mkrem_plugin.projectors.compiled.vectors import LANES, read_only
+from mkrem_plugin.projectors.compiled.vectors import LANES, outer_loop, read_only
 from mkrem_plugin.projectors.lines import LineProjector
 from mkrem_plugin.projectors.paths import trace_paths
 from mkrem_plugin.projectors.planes import Planes
@@ -202,7 +201,7 @@ class SinogramProjector:
         in_spans(loop, -(-len(rows) // LANES), by_line, flat, *indices, steps=LANES * len(places))
 
 
-@njit(nogil=True, cache=True)
+@outer_loop
 def _from_sinogram(
     first: int, last: int, bins: Array, sinogram: Array, lines: Array, rows: Array, places: Array
 ) -> None:
@@ -212,7 +211,7 @@ def _from_sinogram(
                 bins[lines[k], i] = sinogram[rows[i], places[k]]
 
 
-@njit(nogil=True, cache=True)
+@outer_loop
 def _to_sinogram(
     first: int, last: int, bins: Array, sinogram: Array, lines: Array, rows: Array, places: Array
 ) -> None:

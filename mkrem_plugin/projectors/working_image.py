@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_float32
 from mkrem_plugin.geometry import SinogramLayout
-from mkrem_plugin.projectors.compiled.vectors import aligned_zeros, read_only, whole_vectors
+from mkrem_plugin.projectors.compiled.vectors import aligned_zeros, outer_loop, read_only, whole_vectors
 from mkrem_plugin.projectors.window import Window
 from mkrem_plugin.threads import in_spans
 
@@ -102,7 +101,7 @@ def _fraction_below(heights: Array, is_triangle: bool) -> Array:
     return np.asarray(0.5 + heights * (1 - np.abs(heights) / 2))
 
 
-@njit(nogil=True, cache=True)
+@outer_loop(fastmath=False)
 def _resample(
     first: int,
     last: int,

@@ -5,6 +5,7 @@ The sums come from `numba_internals`, or from `plain_vectors` if this version of
 
 import logging
 import math
+from functools import partial
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -61,10 +62,10 @@ gather, scatter, clear, _copy_vector = _loops.gather, _loops.scatter, _loops.cle
 # Numba's annotations describe these as the interpreter sees them, not as compiled code does.
 float32: Any = numba.float32
 uint64: Any = numba.uint64
-inner_loop: Any = numba.njit(**_loops.INNER_OPTIONS)
-"""The decorator of functions that only compiled code calls."""
-outer_loop: Any = numba.njit(cache=True, **_loops.OUTER_OPTIONS)
-"""That of the functions which Python calls, and which allocate nothing."""
+inner_loop: Any = partial(numba.njit, **_loops.INNER_OPTIONS)
+"""The decorator of functions that only compiled code calls. Like the next, it takes further options of Numba's."""
+outer_loop: Any = partial(numba.njit, cache=True, **_loops.OUTER_OPTIONS)
+"""That of the functions which Python calls, and which allocate nothing. Both compile faster than `njit`."""
 
 
 def whole_vectors(length: _Length) -> _Length:
