@@ -99,13 +99,13 @@ def clear_move(
 def _is_borne_out(
     found: Alignment, pet: Array, guide: Guide, voxel_size: Sequence[float], counts: Likelihood | None
 ) -> bool:
+    is_slice = not is_volume(pet.shape)
+    if is_slice and found.distance <= Revision2.least_move_in_a_slice:
+        return False
     if counts is not None and counts.trues < Revision2.sure_alignment_counts:
         after = moved(guide, found.move, voxel_size)
         return move_evidence(counts, pet, guide, after, voxel_size) > Revision2.least_move_evidence
-    return is_volume(pet.shape) or (
-        found.distance > Revision2.least_move_in_a_slice
-        and found.significance > Revision2.slice_move_significance
-    )
+    return not is_slice or found.significance > Revision2.slice_move_significance
 
 
 def fine_alignment(pet: Array, guide: Guide, voxel_size: Sequence[float], valid: Array) -> Alignment:

@@ -151,13 +151,13 @@ class Revision2(Revision1):
     # In mm; parts of the body this far apart err independently, and so give the move's error.
     alignment_block = 30.0
     least_move = 0.25  # mm on average; a smaller move gains less than resampling the guide loses
+    least_move_in_a_slice = 1.5  # mm; a slice has so few counts that noise alone gives moves up to this
     most_move = 12.0  # mm on average; a fit that ends further off has lost its way
     most_turn = 10.0  # degrees; the same, as for a round body that any turn fits
     move_significance = 6.0  # standard errors
     sure_alignment_counts = 2e6  # with fewer, noise passes all those tests, and the likelihood must agree
     least_move_evidence = 10.0  # its log ratio; a true 2 mm gives about 100 in a slice of 64,000 counts
-    # In mm and standard errors, for a single slice whose likelihood is not asked. Noise seldom gives more.
-    least_move_in_a_slice, slice_move_significance = 1.5, 10.0
+    slice_move_significance = 10.0  # where that is not asked; a slice has few blocks to judge its error by
     # Of the explained variance, for each mm squared; true moves gain 0.01 or more.
     least_alignment_gain = 0.005
     alignment_gain_range = (1.0, 3.0)  # mm; the gain is asked to grow with the move only between these
