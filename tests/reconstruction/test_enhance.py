@@ -46,6 +46,15 @@ def test_blur_and_noise_are_estimated(fwhm, counts, caplog):
     assert 0.25 * counts < float(re.search(r"had (\S+) counts", caplog.text)[1]) < 1.5 * counts
 
 
+def test_a_smooth_tracer_is_not_taken_for_a_blurred_image():
+    """The noise is too fine for so wide a blur. Undoing one would draw edges that the tracer lacks."""
+    smooth = blurred(TRUTH, 12)
+    image = blurred(np.random.default_rng(0).poisson(20 * smooth) / 20, 5)
+    result = enhance(image, GUIDE, voxel_size=SIZE)
+    assert "is assumed" in result.warnings[0]
+    assert mse(result.image, smooth) < 1.5 * mse(image, smooth)
+
+
 @pytest.mark.parametrize("scale", [1e-12, 1e9])
 def test_units_are_kept(enhanced, scale):
     assert mse(enhance(scale * scanned(), GUIDE, voxel_size=SIZE).image / scale, enhanced) < 1e-5

@@ -7,6 +7,7 @@ at the size of the structures that are to be recovered, and not between neighbou
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, optimize
@@ -60,7 +61,12 @@ class ResolutionAndNoise:
         typical = max(
             constants.typical_fwhm, constants.typical_fwhm_voxels * float(np.median(self._voxel_size))
         )
-        doubt = constants.fwhm_doubt if isinstance(constants, Revision2) else 0
+        doubt, most = 0.0, math.inf
+        if isinstance(constants, Revision2):
+            grain, doubt = self._grain, constants.fwhm_doubts[0]
+            if grain > constants.least_grain:
+                typical = max(typical, constants.fwhm_per_grain * min(grain, constants.widest_grain))
+                doubt, most = constants.fwhm_doubts[1], math.hypot(grain, constants.widest_scanner_fwhm)
 
         def misfit(fwhm: float) -> float:
             surprise = doubt * math.log(constants.fwhm_caution * fwhm / typical) ** 2
@@ -68,8 +74,9 @@ class ResolutionAndNoise:
 
         best = optimize.minimize_scalar(misfit, bounds=constants.fwhm_range, options={"xatol": 0.2})
         is_explained = best.fun < (1 - constants.least_explained) * np.mean(target**2)
-        if is_explained and best.x < constants.fwhm_range[1] - 0.5:
-            return round(constants.fwhm_caution * float(best.x), 1), True
+        found = constants.fwhm_caution * float(best.x)
+        if is_explained and best.x < constants.fwhm_range[1] - 0.5 and found < most:
+            return round(found, 1), True
         return round(typical, 1), False
 
     def counts_per_unit(self, fwhm: Sequence[float]) -> float:
@@ -78,9 +85,27 @@ class ResolutionAndNoise:
         residual = self._residual(target, fwhm, constants.noise_fwhm)
         explained = 1 - np.sum(residual**2) / max(np.sum(target**2), 1e-30)
         variance = max((np.median(np.abs(residual)) / MAD_PER_SIGMA) ** 2, 1e-30)
-        trust = np.interp(explained, constants.explained_range, constants.trust_range)
+        trust_range = constants.trust_range
+        if isinstance(constants, Revision2) and self._grain > constants.least_grain:
+            trust_range = constants.filtered_trust_range
+        trust = np.interp(explained, constants.explained_range, trust_range)
         counts = trust * self._variance_of_white_noise() / variance
         return float(np.clip(counts, *constants.equivalent_counts_range)) / self.level
+
+    @cached_property
+    def _grain(self) -> float:
+        """The FWHM of a Gaussian that makes white noise as smooth as the finest detail in the image's planes."""
+        widths, angles = np.linspace(0, 20, 41), np.linspace(0, np.pi, 100)
+        gains, grains = (2 - 2 * np.cos(angles)) ** 2, []  # of a second difference
+        for axis, size in enumerate(self._voxel_size[:2]):
+            second = ndimage.correlate1d(self._image, [1, -2, 1], axis)
+            fourth = ndimage.correlate1d(second, [1, -2, 1], axis)
+            sizes = [np.median(np.abs(each[self._body])) + 1e-12 for each in (second, fourth)]
+            powers = gains * np.exp(-((angles * widths[:, None] / FWHM_PER_SIGMA / size) ** 2))
+            grains.append(
+                np.interp((sizes[0] / sizes[1]) ** 2, powers.sum(axis=1) / (powers @ gains), widths)
+            )
+        return float(np.mean(grains))
 
     def _variance_of_white_noise(self) -> float:
         """The part of it that lies in the band where noise is measured."""

@@ -126,9 +126,16 @@ class Revision2(Revision1):
 
     # Enhancement of a reconstructed image
     trust_range = (6.0, 1.2)  # the fields follow what the guide does not explain, so not all of that is noise
+    # A filter has weakened a small focus. With less trust the error is lower, but it keeps less than in the input.
+    filtered_trust_range = (6.0, 2.0)
     # Of the typical value, added to it; an image's noise hardly follows its values.
     enhancement_noise_floor = 3.0
-    fwhm_doubt = 0.1  # draws the estimated blur toward the typical one, where the guide can hardly tell it
+    # The guide cannot tell a smooth tracer from a blurred one. The grain of a reconstruction's noise can.
+    fwhm_per_grain = 0.75  # as in OSEM with a resolution model; other images are blurred more, which is safe
+    widest_grain = 12.0  # mm; an image that seems smoother has no noise to go by
+    least_grain = 4.0  # mm; finer noise has met no filter, and tells nothing
+    widest_scanner_fwhm = 6.0  # mm; the most blur that leaves no trace in the grain
+    fwhm_doubts = (0.1, 0.4)  # without and with a grain; they draw the estimated blur toward the typical one
 
     # How far the guide's detail is trusted
     guidance_fwhm = 6.0  # what is finer than this comes from the guide, and not from the counts
