@@ -96,19 +96,26 @@ def report_volume() -> None:
     print_table("The 3-D scan that STIR simulated.", ["Method", "MSE", "Lesion"], rows)
 
 
+def printed_spot(brain: Brain, diameter: float) -> float:
+    """The mean under a spot that looks like grey matter in the guide, at the place of the absent lesion."""
+    healthy, spot = brain.healthy(), disc(np.argwhere(brain.lesion).mean(axis=0), diameter)
+    grey = np.median(brain.guide[healthy.truth > 3.9])
+    images = ours(replace(healthy, guide=brain.guide * (1 - spot) + grey * spot), HIGH)
+    return float(np.mean([image[spot > 0.9].mean() for image in images]))
+
+
 def report_traps() -> None:
     study = study_case()
-    healthy, centre = study.healthy(), np.argwhere(study.lesion).mean(axis=0)
+    healthy = study.healthy()
     white = ndimage.binary_erosion(np.abs(healthy.truth - 1) < 0.05)
     highest = max(image[white].max() for image in ours(healthy, LOW, range(8)))
     rows = [["No lesion, 8 seeds: the highest voxel in white matter of 1", float(highest), None]]
 
-    grey = np.median(study.guide[(study.truth > 3.9) & ~study.lesion])
     for diameter in (8, 10, 12):
-        spot = disc(centre, diameter)
-        images = ours(replace(healthy, guide=study.guide * (1 - spot) + grey * spot), HIGH)
-        value = float(np.mean([image[spot > 0.9].mean() for image in images]))
-        rows.append([f"A dark spot of {diameter} mm in the MR alone: white matter of 1 there", value, None])
+        case = f"A dark spot of {diameter} mm in the MR alone: white matter of 1 there"
+        others = [printed_spot(varied_brain(*each), diameter) for each in OTHER_BRAINS]
+        rows.append([case, printed_spot(study, diameter), None])
+        rows.append(["The highest of that on the other slices", max(others), None])
 
     shifted = replace(study, guide=np.roll(study.guide, 2, axis=0))
     rival = error(best_filtered_mlem(study, HIGH), study)
