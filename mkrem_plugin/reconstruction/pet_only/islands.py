@@ -16,10 +16,8 @@ from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.revisions.second import Revision2
 
-_RIM, _SHELL = (
-    1.5,
-    3,
-)  # voxels from an island: those that it partly fills, and those that give the level around it
+_RIM = 1.5  # voxels from an island, which it may partly fill
+_SHELL = 3  # those from there to here give the level around it
 _SHELL_PERCENTILES = (15, 50, 85)
 
 
