@@ -54,9 +54,15 @@ class GaussianBlur:
             np.pad(np.arange(size), len(each) // 2, mode="symmetric")
             for size, each in zip(volume.shape, weights, strict=True)
         ]
-        blurred = np.empty(volume.shape, values.dtype)
-        steps = volume[0].size * sum(map(len, weights)) // LANES
-        in_spans(_blur, len(volume), volume, blurred, tuple(weights), tuple(sources), steps=steps)
+        (slabs, rows, columns), (_, padded_rows, pitch) = volume.shape, map(len, sources)
+        lengths = rows * columns, padded_rows * pitch, rows * pitch, (rows - 1) * pitch + columns
+        flat, blurred = volume.reshape(-1), np.empty(volume.size, values.dtype)
+
+        def blur(first: int, last: int) -> None:
+            scratch = tuple(np.empty(length, values.dtype) for length in lengths)
+            _blur(first, last, flat, blurred, rows, columns, tuple(weights), tuple(sources), scratch)
+
+        in_spans(blur, slabs, steps=rows * columns * sum(map(len, weights)) // LANES)
         return like(blurred.reshape(self.out_shape), image)
 
     def adjoint(self, projections: ArrayLike, /) -> HostArray:
@@ -82,24 +88,8 @@ def _weights(sigma: float, size: int) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def _blur(
-    first: int,
-    last: int,
-    image: Array,
-    blurred: Array,
-    weights: tuple[Array, ...],
-    sources: tuple[Array, ...],
-) -> None:
-    """All three passes over one slab at a time, in the cache. Rows are padded and joined, to make long loops."""
-    _, rows, columns = image.shape
-    _, padded_rows, pitch = map(len, sources)
-    lengths = rows * columns, padded_rows * pitch, rows * pitch, (rows - 1) * pitch + columns
-    scratch = tuple(np.empty(length, image.dtype) for length in lengths)
-    _blur_slabs(first, last, image.reshape(-1), blurred.reshape(-1), rows, columns, weights, sources, scratch)
-
-
 @outer_loop
-def _blur_slabs(
+def _blur(
     first: int,
     last: int,
     old: Array,
@@ -110,6 +100,7 @@ def _blur_slabs(
     sources: tuple[Array, ...],
     scratch: tuple[Array, ...],
 ) -> None:
+    """All three passes over one slab at a time, in the cache. Rows are padded and joined, to make long loops."""
     slab, padded, across, along = scratch
     pitch, reach = len(sources[2]), len(weights[2]) // 2
     for x in range(first, last):

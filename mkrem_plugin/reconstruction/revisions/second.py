@@ -112,14 +112,9 @@ class Revision2(Revision1):
 
     # Hot islands that the template has from the guide
     island_surroundings_fwhm = 16.0  # an island stands out from the template's mean over this width
-    island_threshold = (
-        0.15,
-        0.08,
-    )  # by this share of that mean, and by at least this of the typical activity
+    island_threshold = (0.15, 0.08)  # by this share of that mean, and at least this of the typical activity
     island_diameters = (4.0, 16.0)  # mm; the counts cannot judge smaller ones, and the fields take off larger
-    island_unevenness = (
-        0.8  # of its surroundings, over its height; with more it is a piece of a larger structure
-    )
+    island_unevenness = 0.8  # of its surroundings, over its height; with more it is part of something larger
     coldest_island_level = 0.1  # of the typical activity; an island in fluid or air is left alone
     # The log-likelihood ratio against an island, from keeping all of it to none. Most islands are true.
     island_evidence_range = (0.0, 3.0)
