@@ -1,16 +1,15 @@
-"""What each fitted constant of a revision is worth: the change in error when it is made smaller or larger.
+"""What each fitted constant is worth: the change in error when it is made smaller or larger.
 
-python benchmarks/constants.py [NAME ...] [--revision N] [--factor F]
+python benchmarks/constants.py [NAME ...] [--factor F]
 
-A NAME may hold wildcards, as in "graph_*" or "BallSearch.*". Each constant is tried on the first group of cases
+A NAME may hold wildcards, as in "graph_*". Each constant is tried on the first group of cases
 that reads it. An error ratio below 1 shows the way to a better fit, and 1 both ways a constant that is worth
 nothing on these cases. The brains are the built-in phantom's: confirm a new value on others.
 """
 
 import argparse
-import inspect
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from fnmatch import fnmatchcase
 from functools import partial
@@ -22,20 +21,20 @@ from measure import print_table
 
 from mkrem_plugin import MKREM, GaussianBlur, ImageGrid, InputError, enhance, reconstruct, reconstruct_frames
 from mkrem_plugin.evaluation import Simulation, brain_phantom, lesion_recovery, mse, simulate
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, REVISIONS
+from mkrem_plugin.reconstruction.constants import Constants
 
 SLICE, VOLUME = ImageGrid((72, 80), 2.8), ImageGrid((44, 50, 12), 4.4)
 
 
 class Case(NamedTuple):
-    """`run(revision=...)` estimates the scan's truth, in one image or in each of its frames."""
+    """`run()` estimates the scan's truth, in one image or in each of its frames."""
 
     scan: Simulation
     run: Callable[..., Any]
 
-    def scores(self, revision: int) -> tuple[float, float]:
+    def scores(self) -> tuple[float, float]:
         truth, lesion = self.scan.truth, self.scan.phantom.lesion
-        images = self.run(revision=revision).image.reshape(-1, *truth.shape)
+        images = self.run().image.reshape(-1, *truth.shape)
         error = float(np.mean([mse(image, truth) for image in images]))
         return error, lesion_recovery(images.mean(axis=0), truth, lesion)
 
@@ -74,16 +73,6 @@ def groups() -> dict[str, list[Case]]:
     }
 
 
-def constants_of(revision: int) -> Iterator[tuple[type, str, Any]]:
-    """Those of the revision's class, inherited ones included, and of the other classes in its module."""
-    main = type(REVISIONS[revision])
-    for owner in vars(inspect.getmodule(main)).values():
-        if inspect.isclass(owner) and owner.__module__ == main.__module__:
-            for name in {name: None for base in owner.__mro__[-2::-1] for name in vars(base)}:
-                if not name.startswith("_") and type(value := getattr(owner, name)) in (int, float, tuple):
-                    yield owner, name, value
-
-
 def scaled(name: str, value: Any, factor: float) -> Any:
     """A whole number moves by at least one step, and a window stays odd."""
     if isinstance(value, tuple):
@@ -94,41 +83,38 @@ def scaled(name: str, value: Any, factor: float) -> Any:
     return value + step * max(round(abs(factor - 1) * value / step), 1) * (1 if factor > 1 else -1)
 
 
-def main(names: Sequence[str], revision: int, factor: float) -> None:
+def main(names: Sequence[str], factor: float) -> None:
     logging.disable()
     waiting = [
-        (owner, name, value)
-        for owner, name, value in constants_of(revision)
-        if any(fnmatchcase(each, wanted) for wanted in names for each in (name, f"{owner.__name__}.{name}"))
+        (name, value)
+        for name, value in vars(Constants).items()
+        if not name.startswith("_") and any(fnmatchcase(name, wanted) for wanted in names)
     ]
     for group, cases in groups().items():
         if not waiting:
             return
-        spies = [mock.PropertyMock(return_value=value) for _, _, value in waiting]
+        spies = [mock.PropertyMock(return_value=value) for _, value in waiting]
         with ExitStack() as patches:
-            for (owner, name, _), spy in zip(waiting, spies, strict=True):
-                patches.enter_context(mock.patch.object(owner, name, spy))
-            usual = np.array([case.scores(revision) for case in cases])
+            for (name, _), spy in zip(waiting, spies, strict=True):
+                patches.enter_context(mock.patch.object(Constants, name, spy))
+            usual = np.array([case.scores() for case in cases])
         read = [each for each, spy in zip(waiting, spies, strict=True) if spy.called]
         waiting = [each for each in waiting if each not in read]
         rows = [
-            [f"{owner.__name__}.{name}", value]
-            + [change(owner, name, each, cases, revision, usual) for each in (1 / factor, factor)]
-            for owner, name, value in read
+            [name, value] + [change(name, each, cases, usual) for each in (1 / factor, factor)]
+            for name, value in read
         ]
         if rows:
             title = f"{group}: the error's ratio to the usual, and the largest change in a lesion's recovery."
             print_table(title, ["Constant", "Value", f"/ {factor:g}", f"x {factor:g}"], rows)
     if waiting:
-        print("\nNo case reads:", ", ".join(name for _, name, _ in waiting))
+        print("\nNo case reads:", ", ".join(name for name, _ in waiting))
 
 
-def change(
-    owner: type, name: str, factor: float, cases: Sequence[Case], revision: int, usual: np.ndarray
-) -> str:
-    with mock.patch.object(owner, name, scaled(name, getattr(owner, name), factor)):
+def change(name: str, factor: float, cases: Sequence[Case], usual: np.ndarray) -> str:
+    with mock.patch.object(Constants, name, scaled(name, getattr(Constants, name), factor)):
         try:
-            scores = np.array([case.scores(revision) for case in cases])
+            scores = np.array([case.scores() for case in cases])
         except ValueError as error:
             return "out of range" if isinstance(error, InputError) else f"fails: {error!s:.30}"
     ratio = np.exp(np.mean(np.log(scores[:, 0] / usual[:, 0])))
@@ -138,6 +124,5 @@ def change(
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", default=["*"], help="by default, all")
-    parser.add_argument("--revision", type=int, choices=REVISIONS, default=NEWEST_REVISION)
     parser.add_argument("--factor", type=float, default=1.5)
     main(**vars(parser.parse_args()))

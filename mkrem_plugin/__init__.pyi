@@ -30,7 +30,6 @@ from .quantification import locate_findings as locate_findings
 from .quantification import measure as measure
 from .reconstruction.dynamic.series import reconstruct_frames as reconstruct_frames
 from .reconstruction.enhancement.deconvolution import enhance as enhance
-from .reconstruction.settings import Scale as Scale
 from .reconstruction.settings import Settings as Settings
 from .reconstruction.static import Reconstruction as Reconstruction
 from .reconstruction.static import reconstruct as reconstruct

@@ -56,6 +56,5 @@ def omissions(chosen: Settings) -> dict[str, Settings]:
         "no kernel product": replace(chosen, depth=1),
         "no dictionary": without("dictionary"),
         "no graph": without("graph"),
-        "no refinement": replace(chosen, refinement_iterations=0),
         "no PET-only component": replace(chosen, pet_only=False),
     }

@@ -17,7 +17,6 @@ from mkrem_plugin.evaluation.plan import Plan, Row
 from mkrem_plugin.evaluation.search import Search
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.reconstruction.monitor import Monitor
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION
 from mkrem_plugin.reconstruction.settings import Settings
 
 METHODS = (FILTERED.name, BOWSHER.name, DEFAULT)
@@ -101,9 +100,7 @@ class Disease:
         return Bench(phantom, self._counts, self._plan.seed, fwhm=_SCANNER_FWHM)
 
     def _remember(self, name: str, compute: Callable[[], Mapping[str, Array]]) -> Mapping[str, Array]:
-        return self._monitor.remember(
-            f"{self._counts} counts, patient, {name}, revision {NEWEST_REVISION}", compute
-        )
+        return self._monitor.remember(f"{self._counts} counts, patient, {name}", compute)
 
 
 def area_under_roc(present: Array, absent: Array) -> float:

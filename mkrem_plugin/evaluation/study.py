@@ -30,7 +30,6 @@ from mkrem_plugin.evaluation.phantom import Phantom
 from mkrem_plugin.evaluation.plan import BEST, DISEASE, PATIENT, PET_ONLY, TRUTH, Findings, Plan, Row
 from mkrem_plugin.evaluation.search import Search, follow, stopped
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION
 from mkrem_plugin.reconstruction.static import Reconstruction
 
 _PAPER_METHODS = (FILTERED.name, KEM.name, KREM.name, MKREM.name)
@@ -127,10 +126,6 @@ class _Level:
             for scenario, (times, is_narrowed) in _DETUNED.items():
                 base: Any = self._first_default.settings if name == DEFAULT else self._fast[name]
                 changed = replace(base, iterations=times * base.iterations)
-                if name == DEFAULT:
-                    changed = replace(
-                        changed, refinement_iterations=times * (base.refinement_iterations or 0)
-                    )
                 if is_narrowed and base.window:
                     changed = replace(changed, window=base.window // 2 | 1)
                 scores = self._scores(scenario, self._bench, name, 1, changed)
@@ -175,7 +170,7 @@ class _Level:
             return values
 
         for index in self._steps("No lesion", range(self._plan.realisations)):
-            found = self._remember(f"no lesion {index}, revision {NEWEST_REVISION}", partial(extremes, index))
+            found = self._remember(f"no lesion {index}", partial(extremes, index))
             self._add("false_spots", realisation=index, **{key: float(found[key]) for key in found})
 
     def spoil_guide(self) -> None:
@@ -220,8 +215,7 @@ class _Level:
                 return np.asarray(bench.reconstruct(realisation, settings, tune=name == TUNED).image)
             return bench.image(settings or self._fast[name], realisation)
 
-        stage = f"{case}: {name}" + (f", revision {NEWEST_REVISION}" if name in (DEFAULT, TUNED) else "")
-        return self._remember(stage, lambda: _measure(map(image, range(count)), bench.phantom))
+        return self._remember(f"{case}: {name}", lambda: _measure(map(image, range(count)), bench.phantom))
 
     def _follow(self, recipe: Recipe, count: int, at_least: int) -> Mapping[str, Array]:
         run = partial(follow, self._bench, recipe, count, at_least=at_least)

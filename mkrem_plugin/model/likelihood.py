@@ -67,8 +67,6 @@ class Likelihood:
         self.sensitivity = sensitivity * self.support
         for subset in self.subsets:
             np.multiply(np.maximum(subset.sensitivity, 0), self.support, out=subset.sensitivity)
-        self._kept: Array = self.support
-        self._added: Array | np.float32 = np.float32(0)
         self.trues = max(scan.counts - scan.background_counts, 0.05 * scan.counts) / thinning
 
     def __call__(self, image: Array) -> float:
@@ -170,14 +168,6 @@ class Likelihood:
             counts[hit] = random.poisson(subset.counts[hit])
         return self._shortened(drawn, 1.0)
 
-    def overlaid(self, kept: Array, added: Array) -> "Likelihood":
-        """The likelihood of `kept * x + added`, as a function of `x`."""
-        other = copy.copy(self)
-        other._kept, other._added = kept * self.support, added * self.support
-        other.sensitivity = self.sensitivity * kept
-        other.subsets = [replace(subset, sensitivity=subset.sensitivity * kept) for subset in self.subsets]
-        return other
-
     def embed(self, image: Array) -> Array:
         """A cropped image on the projector's whole grid."""
         if self.shape == self.scan.image_shape:
@@ -187,12 +177,12 @@ class Likelihood:
         return whole
 
     def project(self, projector: Projector, image: Array) -> Array:
-        whole = self.embed(np.multiply(image, self._kept, dtype=np.float32, order="C") + self._added)
+        whole = self.embed(np.multiply(image, self.support, dtype=np.float32, order="C"))
         projection = projector(like(whole, self.scan.array_kind))
         return as_float32(projection, "the projector's output", projector.out_shape)
 
     def back_project(self, projector: Projector, values: Array) -> Array:
-        return np.asarray(self._back_project(projector, values) * self._kept)
+        return np.asarray(self._back_project(projector, values) * self.support)
 
     def _back_project(self, projector: Projector, values: Array) -> Array:
         whole = projector.adjoint(like(values, self.scan.array_kind))

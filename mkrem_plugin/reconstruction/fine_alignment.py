@@ -20,9 +20,9 @@ from mkrem_plugin.guides.moving import all_moved, moved
 from mkrem_plugin.masks import bounding_box
 from mkrem_plugin.model.likelihood import Likelihood
 from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.monitor import log
 from mkrem_plugin.reconstruction.move_evidence import move_evidence
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 from mkrem_plugin.threads import in_parallel
 
 _MOST_SAMPLES, _LEAST_SAMPLES = 60_000, 300
@@ -49,12 +49,12 @@ class Alignment:
     @property
     def is_clear(self) -> bool:
         before, after = self.explained
-        gain = Revision2.least_alignment_gain * np.clip(self.distance, *Revision2.alignment_gain_range) ** 2
+        gain = Constants.least_alignment_gain * np.clip(self.distance, *Constants.alignment_gain_range) ** 2
         return bool(
-            Revision2.least_move < self.distance < Revision2.most_move
-            and np.linalg.norm(self.move.rotation) < Revision2.most_turn
-            and self.significance > Revision2.move_significance
-            and after > max(Revision2.least_aligned_explained, (1 + gain) * before)
+            Constants.least_move < self.distance < Constants.most_move
+            and np.linalg.norm(self.move.rotation) < Constants.most_turn
+            and self.significance > Constants.move_significance
+            and after > max(Constants.least_aligned_explained, (1 + gain) * before)
         )
 
 
@@ -77,7 +77,7 @@ def clear_move(
 
     If the `counts` that `pet` was made from are few, they must bear the move out.
     """
-    if np.median(voxel_size) > Revision2.coarsest_aligned_voxel:
+    if np.median(voxel_size) > Constants.coarsest_aligned_voxel:
         log.info(
             "Fine alignment leaves the guide where it is: the voxels are too large to show a small move."
         )
@@ -100,12 +100,12 @@ def _is_borne_out(
     found: Alignment, pet: Array, guide: Guide, voxel_size: Sequence[float], counts: Likelihood | None
 ) -> bool:
     is_slice = not is_volume(pet.shape)
-    if is_slice and found.distance <= Revision2.least_move_in_a_slice:
+    if is_slice and found.distance <= Constants.least_move_in_a_slice:
         return False
-    if counts is not None and counts.trues < Revision2.sure_alignment_counts:
+    if counts is not None and counts.trues < Constants.sure_alignment_counts:
         after = moved(guide, found.move, voxel_size)
-        return move_evidence(counts, pet, guide, after, voxel_size) > Revision2.least_move_evidence
-    return not is_slice or found.significance > Revision2.slice_move_significance
+        return move_evidence(counts, pet, guide, after, voxel_size) > Constants.least_move_evidence
+    return not is_slice or found.significance > Constants.slice_move_significance
 
 
 def fine_alignment(pet: Array, guide: Guide, voxel_size: Sequence[float], valid: Array) -> Alignment:
@@ -123,15 +123,15 @@ def fine_alignment(pet: Array, guide: Guide, voxel_size: Sequence[float], valid:
         return np.atleast_3d(GaussianBlur(pet.shape, voxel_size, fwhm)(image))
 
     def detail(image: Array, blur: float = 0) -> Array:
-        fine, coarse = (blurred(image, float(np.hypot(blur, width))) for width in Revision2.alignment_band)
+        fine, coarse = (blurred(image, float(np.hypot(blur, width))) for width in Constants.alignment_band)
         return np.asarray(fine - coarse)
 
     at, points = tuple(voxels.T), corner + voxels * sizes
-    level = np.maximum(blurred(pet, Revision2.alignment_band[1]), 0)[at]
+    level = np.maximum(blurred(pet, Constants.alignment_band[1]), 0)[at]
     weights = (level + 0.5 * level.mean() + 1e-12) ** -0.5  # as for Poisson noise
-    shades = np.linspace(0, np.percentile(guide.image[anatomy], 97), Revision2.alignment_classes)
+    shades = np.linspace(0, np.percentile(guide.image[anatomy], 97), Constants.alignment_classes)
     bands = islice(value_bands(guide.image, shades), 1, None)
-    classes = in_parallel(partial(detail, blur=Revision2.alignment_blur), bands, steps=pet.size)
+    classes = in_parallel(partial(detail, blur=Constants.alignment_blur), bands, steps=pet.size)
     regressions = _Regressions(np.column_stack([each[at] * weights for each in classes]), blocks)
     slopes = np.stack(
         in_parallel(lambda each: _slopes(each, voxels, sizes) * weights[:, None], classes, steps=pet.size),
@@ -216,10 +216,10 @@ def _samples(body: Array, valid: Array, sizes: Array) -> tuple[Array, Array]:
         body = body & ndimage.minimum_filter1d(valid, 2 * planes + 1, axis=2, mode="constant")
     voxels = np.argwhere(np.atleast_3d(body))
     voxels = voxels[np.sort(np.random.default_rng(0).permutation(len(voxels))[:_MOST_SAMPLES])]
-    cells = (voxels * sizes // Revision2.alignment_block).astype(int)
+    cells = (voxels * sizes // Constants.alignment_block).astype(int)
     blocks = np.ravel_multi_index(tuple(cells.T), cells.max(axis=0, initial=0) + 1)
     order = np.argsort(blocks, kind="stable")
-    order = order[np.bincount(blocks)[blocks[order]] > 3 * Revision2.alignment_classes]
+    order = order[np.bincount(blocks)[blocks[order]] > 3 * Constants.alignment_classes]
     return voxels[order], blocks[order]
 
 

@@ -20,10 +20,10 @@ from mkrem_plugin.masks import Box, bounding_box
 from mkrem_plugin.projectors import GaussianBlur, SinogramProjector
 from mkrem_plugin.projectors.adoption import ProjectorLike
 from mkrem_plugin.projectors.working_image import level_pitch
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.monitor import log
 from mkrem_plugin.reconstruction.pet_only.guidance import means_by_value
 from mkrem_plugin.reconstruction.pet_only.separable import Separable
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 
 _NEGLIGIBLE = 1e-5
 _RIDGE = 0.02  # of the mean square detail; where the guide is flat, it gets no say
@@ -66,10 +66,10 @@ def _working_grid(projector: SinogramProjector) -> ImageGrid | None:
     grid, layout = projector.grid, projector.layout
     across = layout.central_bin_width
     spacing = np.minimum(
-        [across, across, level_pitch(layout)][: len(grid.shape)], Revision2.coarsest_working_voxel
+        [across, across, level_pitch(layout)][: len(grid.shape)], Constants.coarsest_working_voxel
     )
     sizes, extent = np.array(grid.voxel_size), np.multiply(grid.shape, grid.voxel_size)
-    shape = np.where(sizes < Revision2.finest_working_voxel * spacing, np.round(extent / spacing), grid.shape)
+    shape = np.where(sizes < Constants.finest_working_voxel * spacing, np.round(extent / spacing), grid.shape)
     if shape.min() < 2 or tuple(shape) == grid.shape:
         return None
     return ImageGrid(shape.astype(int).tolist(), extent / shape, grid.origin + (extent / shape - sizes) / 2)
@@ -114,7 +114,7 @@ class FineGrid(Grids):
         level = self.interpolated(image, signed=False)[fine]
         blur, window = (
             GaussianBlur(image[coarse].shape, self._working.voxel_size, fwhm)
-            for fwhm in (2 * max(self._working.voxel_size), Revision2.detail_gain_fwhm)
+            for fwhm in (2 * max(self._working.voxel_size), Constants.detail_gain_fwhm)
         )
         left, detail = image[coarse] - blur(image[coarse]), np.zeros_like(level)
         for guide, move in zip(self._guides, moves, strict=True):

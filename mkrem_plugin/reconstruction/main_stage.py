@@ -1,4 +1,4 @@
-"""The stage that every method and revision has, and what the stages give back."""
+"""The stage that every method has, and what the stages give back."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

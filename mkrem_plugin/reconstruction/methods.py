@@ -13,7 +13,6 @@ from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, Literal
 
 import mkrem_plugin
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 
 if TYPE_CHECKING:
     from mkrem_plugin.kernels.hybrid import KernelLike
@@ -22,12 +21,8 @@ if TYPE_CHECKING:
 
 DEFAULT_METHOD = "mkrem"
 
-_STAGE_SETTINGS = {
-    "refinement": ("refinement_iterations", "refinement_scales", "refinement_weight"),
-    "pet_only": ("pet_only",),
-}
 _KERNEL_SETTINGS = ("window", "sigma", "depth", "pet_sigma", "freeze_after")
-_WITHOUT_EFFECT = {"depth": 1, "refinement_iterations": 0, "pet_only": False}
+_WITHOUT_EFFECT = {"depth": 1, "pet_only": False}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +36,7 @@ class Method:
         priors: Gives the default weights, by the priors' names.
         stages: Those that follow the main stage.
         defaults: Gives the further settings that differ from the common defaults.
-        tuned: What tuning may change, beside the guides' and priors' weights and the refinement.
+        tuned: What tuning may change, beside the guides' and priors' weights.
         uses_guide: If not, the image fills the field of view, and is not cut down to the body.
         least_subsets, most_subsets: Bounds on the default number.
     """
@@ -69,7 +64,7 @@ class Method:
     def ignored(self, settings: Settings) -> list[str]:
         """The names of the settings that ask for something which this method does not do."""
         unread = [name for name in _KERNEL_SETTINGS if name not in self.kernel_settings]
-        unread += [name for stage, own in _STAGE_SETTINGS.items() if stage not in self.stages for name in own]
+        unread += [] if "pet_only" in self.stages else ["pet_only"]
         return [name for name in unread if getattr(settings, name) not in (None, _WITHOUT_EFFECT.get(name))]
 
 
@@ -93,7 +88,7 @@ def _dictionary_and_graph(problem: Problem) -> dict[str, float]:
         constants.dictionary_weight[problem.is_volume],
         constants.graph_weight * problem.scarcity,
     )
-    if isinstance(constants, Revision2) and problem.scarcity < 1:
+    if problem.scarcity < 1:
         dictionary *= problem.scarcity
         graph *= problem.scarcity ** constants.graph_fading[problem.is_volume]
     return {"dictionary": dictionary, "graph": graph}
@@ -113,24 +108,13 @@ def _hybrid_kernel(problem: Problem, settings: Settings) -> KernelLike:
 
 def _krem_defaults(problem: Problem, depth: int = 1) -> dict[str, Any]:
     constants, noises = problem.constants, [guide.noise for guide in problem.guides]
-    radius = constants.refinement_radius[problem.is_volume]
-    window_voxels = math.prod(2 * radius / size + 1 for size in problem.voxel_size)
-    wide = [math.hypot(constants.refinement_sigma, noise) for noise in noises]
-    updates = problem.iterations_for(constants.refinement_updates)
-    weight = constants.refinement_weight * max(constants.typical_window_voxels / window_voxels, 1)
-    sigma, main_updates = constants.sigma, constants.main_updates
-    if isinstance(constants, Revision2):
-        radius, updates, weight = constants.regional_radius, constants.field_iterations, 1.0
-        sigma, main_updates = constants.kernel_sigma[problem.is_volume], constants.template_updates
+    sigma = constants.kernel_sigma[problem.is_volume]
     return {
-        "iterations": problem.iterations_for(main_updates),
+        "iterations": problem.iterations_for(constants.template_updates) + constants.field_iterations,
         "momentum": True,
         "window": constants.window[problem.is_volume],
         "sigma": [math.hypot(sigma, constants.sigma_per_noise * noise) for noise in noises],
         "depth": depth,
-        "refinement_iterations": updates,
-        "refinement_scales": [{"weight": 1.0, "radius": radius, "sigma": wide}],
-        "refinement_weight": weight,
         "pet_only": True,
     }
 

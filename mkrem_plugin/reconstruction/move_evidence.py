@@ -10,7 +10,7 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.guides.guide import Guide, body_depth, body_mask, value_bands
 from mkrem_plugin.model.likelihood import Likelihood
 from mkrem_plugin.projectors import GaussianBlur
-from mkrem_plugin.reconstruction.revisions.second import Revision2
+from mkrem_plugin.reconstruction.constants import Constants
 
 _MOST_SAMPLES = 60_000
 _FLOOR = 0.05  # of the mean uptake, so that no voxel is ruled out
@@ -21,7 +21,7 @@ def move_evidence(
 ) -> float:
     """The log-likelihood ratio of two images, each with the detail of one guide and the rest of `unguided`."""
     top = np.percentile(before.image[body_mask([before])], 97)
-    shades, box = np.linspace(0, top, Revision2.mixture_bands), likelihood.box
+    shades, box = np.linspace(0, top, Constants.mixture_bands), likelihood.box
     first, second = (
         likelihood(_with_detail_of(guide.cropped(box), shades, unguided[box], likelihood.support, voxel_size))
         for guide in (before, after)
@@ -37,14 +37,14 @@ def _with_detail_of(
     def blurred(image: Array, *widths: float) -> Array:
         return np.asarray(GaussianBlur(pet.shape, voxel_size, math.hypot(*widths))(image))
 
-    zones = value_bands(body_depth([guide], voxel_size), np.array(Revision2.mixture_depths))
+    zones = value_bands(body_depth([guide], voxel_size), np.array(Constants.mixture_depths))
     tissues = [zone * band * support for zone in zones for band in value_bands(guide.image, shades)]
     samples = np.flatnonzero(support)[:: int(support.sum()) // _MOST_SAMPLES + 1]
-    seen = np.column_stack([blurred(each, Revision2.alignment_blur).flat[samples] for each in tissues])
+    seen = np.column_stack([blurred(each, Constants.alignment_blur).flat[samples] for each in tissues])
     uptakes = optimize.nnls(seen, pet.flat[samples] / pet.max())[0]
     image = np.asarray(sum(np.float32(uptake) * each for uptake, each in zip(uptakes, tissues, strict=True)))
     image += _FLOOR * image[support].mean() * support
-    wide = Revision2.alignment_band[1]
+    wide = Constants.alignment_band[1]
     return np.asarray(
-        image * blurred(pet, wide) / np.maximum(blurred(image, wide, Revision2.alignment_blur), 1e-9)
+        image * blurred(pet, wide) / np.maximum(blurred(image, wide, Constants.alignment_blur), 1e-9)
     )

@@ -12,7 +12,6 @@ from mkrem_plugin.priors.cell_graph import CellGraphPrior
 from mkrem_plugin.priors.graph_features import context_features
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 
 GUIDED_PRIORS = ("dictionary", "graph", "bowsher")
 
@@ -42,7 +41,7 @@ def _build(key: str, weight: float, problem: Problem) -> Prior:
     if key not in problem.built:
         problem.built[key] = (_dictionary if name == "dictionary" else _graph)(problem, options)
     prior = problem.built[key].with_beta(beta)
-    return _HeldCodes(prior) if name == "dictionary" and isinstance(problem.constants, Revision2) else prior
+    return _HeldCodes(prior) if name == "dictionary" else prior
 
 
 def _dictionary(problem: Problem, options: Mapping[str, Any]) -> Prior:
@@ -51,8 +50,6 @@ def _dictionary(problem: Problem, options: Mapping[str, Any]) -> Prior:
 
 def _graph(problem: Problem, options: Mapping[str, Any]) -> Prior:
     constants = problem.constants
-    if not isinstance(constants, Revision2):
-        return priors.GraphLaplacianPrior(problem.guides, voxel_size=problem.voxel_size, **options)
     points = context_features(problem.guides, problem.voxel_size, problem.support, problem.depth)
     return CellGraphPrior(
         points, cell=constants.graph_cell[problem.is_volume], partitions=constants.graph_partitions, **options

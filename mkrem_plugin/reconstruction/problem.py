@@ -20,17 +20,16 @@ from mkrem_plugin.masks import bounding_box
 from mkrem_plugin.model.likelihood import Likelihood
 from mkrem_plugin.model.scan import Scan
 from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.fine_alignment import aligned_guides
 from mkrem_plugin.reconstruction.monitor import log
-from mkrem_plugin.reconstruction.revisions import Constants
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 
 _ASSUMED_VOXEL_MM = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`body` is the part of the likelihood's support that holds the subject. `constants` are the revision's.
+    """`body` is the part of the likelihood's support that holds the subject.
 
     `unguided` is a short OSEM on the whole grid. `moves` holds what fine alignment did to each guide, if anything.
     `built` keeps the priors that are costly to build.
@@ -145,7 +144,7 @@ def voxel_size_of(scan: Scan, given: float | Sequence[float] | None) -> tuple[fl
 def _thinning(scan: Scan, constants: Constants) -> int:
     """One view in so many is enough to find the body. The whole field of view costs several times the body alone."""
     layout = getattr(scan.parts[0][0], "layout", None)
-    if not (isinstance(constants, Revision2) and layout and scan.is_divisible and scan.sensitivity is None):
+    if not (layout and scan.is_divisible and scan.sensitivity is None):
         return 1
     return max(int(min(scan.counts / constants.outline_counts, layout.views / constants.outline_views)), 1)
 

@@ -7,20 +7,18 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from mkrem_plugin.errors import InputError, non_negative, whole_number
 from mkrem_plugin.reconstruction.methods import DEFAULT_METHOD, METHODS
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, checked_revision
+from mkrem_plugin.reconstruction.migration import migrated
 
 PRIORS = ("dictionary", "graph", "quadratic", "bowsher", "rdp")
 DOMAINS = ("image", "coefficients")
 
 _MEANINGS = {
-    "iterations": "of the main stage",
+    "iterations": "passes through the data",
     "update": "the rule for each step",
     "window": "the kernel's side in voxels",
     "sigma": "the kernel's width, in units of the guide's contrast",
     "depth": "times that the kernel is applied",
     "priors": "weights without units",
-    "refinement_iterations": "of the second stage, which fits regional uptake",
-    "refinement_scales": "its kernels, with radii in mm",
     "pet_only": "the search for lesions that the guide lacks",
     "align": "the fine alignment of the guide",
     "post_filter": "FWHM in mm",
@@ -31,38 +29,8 @@ _WHOLE_NUMBERS = {
     "window": (1, 101),
     "depth": (1, 10),
     "freeze_after": (1, 100_000),
-    "refinement_iterations": (0, 100_000),
     "seed": (0, 2**63 - 1),
 }
-
-
-@dataclass(frozen=True, kw_only=True)
-class Scale:
-    """One kernel of the refinement's weighted sum.
-
-    The sum is `sum(weight * K) / sum(weight)`, over a `GaussianKernel` `K` for each scale.
-
-    Attributes:
-        weight: Its part of the sum.
-        radius: The reach of its window in mm.
-        sigma: Its width for each guide, as in `GaussianKernel`. `None` leaves that guide out.
-
-    Examples:
-        >>> from mkrem_plugin import Scale, Settings
-        >>> wide, fine = Scale(weight=0.6, radius=14, sigma=(0.13,)), Scale(weight=0.4, radius=4, sigma=(None,))
-        >>> Settings(refinement_scales=(wide, fine)).refinement_scales[1].radius
-        4.0
-    """
-
-    weight: float
-    radius: float
-    sigma: tuple[float | None, ...]
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "weight", non_negative(self.weight, "a scale's weight"))
-        object.__setattr__(self, "radius", non_negative(self.radius, "a scale's radius"))
-        widths = tuple(_optional_number(width, "a scale's sigma") for width in self.sigma)
-        object.__setattr__(self, "sigma", widths)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +39,7 @@ class Settings:
 
     Attributes:
         method: One of `METHODS`.
-        iterations: Passes through the data of the main stage.
+        iterations: Passes through the data.
         subsets: How many subsets make up a pass.
         update: `"convergent"` or `"paper"`.
         momentum: Whether to extrapolate.
@@ -82,14 +50,10 @@ class Settings:
         priors: Dimensionless weights by name. `"bowsher@coefficients"` moves a prior to the coefficients.
         pet_sigma: The width of HKEM's PET factor.
         freeze_after: The iteration whose kernel HKEM keeps.
-        refinement_iterations: Passes of the second stage, which adds smooth fields to the first's image.
-        refinement_scales: The kernels whose sum gives each tissue its regional uptake.
-        refinement_weight: How strongly regional uptake is held to the first stage's.
         pet_only: Whether to look for what the PET shows and the guide does not.
         align: Whether to move each guide rigidly, by up to a few mm, if it then fits the counts clearly better.
         post_filter: The FWHM in mm of a Gaussian filter on the final image.
         seed: For all that is drawn at random.
-        revision: Of the method: its stages and fitted constants. A new run takes `NEWEST_REVISION`.
 
     Examples:
         >>> from mkrem_plugin import Settings
@@ -109,14 +73,10 @@ class Settings:
     priors: Mapping[str, float] | None = None
     pet_sigma: float | None = None
     freeze_after: int | None = None
-    refinement_iterations: int | None = None
-    refinement_scales: tuple[Scale, ...] | None = None
-    refinement_weight: float | None = None
     pet_only: bool | None = None
     align: bool | None = None
     post_filter: float | None = None
     seed: int | None = None
-    revision: int | None = None
 
     def __post_init__(self) -> None:
         _require_one_of("method", self.method, tuple(METHODS))
@@ -126,29 +86,22 @@ class Settings:
         for name, (least, most) in _WHOLE_NUMBERS.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(value, name, least, most))
-        for name in ("pet_sigma", "refinement_weight", "post_filter"):
+        for name in ("pet_sigma", "post_filter"):
             object.__setattr__(self, name, _optional_number(getattr(self, name), name))
         for name in ("sigma", "guide_weights"):
             if (value := getattr(self, name)) is not None:
                 numbers = (value,) if isinstance(value, Real | str) else value
                 object.__setattr__(self, name, tuple(non_negative(each, name) for each in numbers))
-        if self.revision is not None:
-            object.__setattr__(self, "revision", checked_revision(self.revision))
         if self.priors is not None:
             object.__setattr__(self, "priors", _checked_priors(self.priors))
-        if self.refinement_scales is not None:
-            scales = tuple(
-                each if isinstance(each, Scale) else Scale(**each) for each in self.refinement_scales
-            )
-            object.__setattr__(self, "refinement_scales", scales)
 
     def given(self) -> dict[str, Any]:
         """The settings that are not left open."""
         return {name: value for name, value in asdict(self).items() if value is not None}
 
     def to_dict(self) -> dict[str, Any]:
-        """What is set, fit for JSON. The revision is there even if it is open, as its absence means 1."""
-        return self.given() | {"revision": self.revision}
+        """What is set, fit for JSON."""
+        return self.given()
 
     def describe(self) -> list[str]:
         """A line for each setting, to be read by a person."""
@@ -159,12 +112,15 @@ class Settings:
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Settings":
-        """The reverse of `to_dict`. Values without a revision were stored before there were several, so it is 1."""
+        """The reverse of `to_dict`. Of what mkrem 0.1 stored, the settings that its default chose are left open."""
         known = [field.name for field in fields(cls)]
-        if unknown := sorted(set(values) - set(known)):
-            raise InputError(f"unknown settings {', '.join(unknown)}; the settings are {', '.join(known)}")
         try:
-            return cls(**{"revision": 1, **values})
+            values = migrated(values)
+            if unknown := sorted(set(values) - set(known)):
+                raise InputError(
+                    f"unknown settings {', '.join(unknown)}; the settings are {', '.join(known)}"
+                )
+            return cls(**values)
         except (TypeError, AttributeError) as error:
             raise InputError(f"a setting has the wrong form: {error}") from error
 
@@ -189,7 +145,6 @@ if TYPE_CHECKING:
         pet_only: bool
         post_filter: float
         seed: int
-        revision: int
 
 else:
     CompleteSettings = Settings
@@ -220,5 +175,5 @@ def _optional_number(value: object, name: str) -> float | None:
     return None if value is None else non_negative(value, name)
 
 
-NEW_RUN = Settings(method=DEFAULT_METHOD, revision=NEWEST_REVISION)
+NEW_RUN = Settings(method=DEFAULT_METHOD)
 """What is chosen before the data are seen."""

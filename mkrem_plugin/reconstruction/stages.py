@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from mkrem_plugin.algorithms import MKREM
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.model.likelihood import Likelihood
 from mkrem_plugin.priors.protocol import Prior
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.main_stage import Solution, main_stage
+from mkrem_plugin.reconstruction.methods import METHODS
 from mkrem_plugin.reconstruction.monitor import Monitor, log
 from mkrem_plugin.reconstruction.named_priors import named_priors
 from mkrem_plugin.reconstruction.pet_only.components import Components
@@ -20,14 +21,12 @@ from mkrem_plugin.reconstruction.pet_only.fields import Field
 from mkrem_plugin.reconstruction.pet_only.guidance import guidance
 from mkrem_plugin.reconstruction.pet_only.islands import false_islands
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.revisions.balls import stages as first_revision
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 from mkrem_plugin.reconstruction.settings import CompleteSettings
 
 
 def steadied(problem: Problem, settings: CompleteSettings) -> Problem:
     """With the background that the fields need. Lines that expect nothing would make their steps run away."""
-    if not (isinstance(problem.constants, Revision2) and _has_fields(problem, settings)):
+    if not _has_fields(problem, settings):
         return problem
     likelihood, least = problem.likelihood, problem.constants.least_background
     flat = problem.body * np.float32(problem.mean_activity)
@@ -40,15 +39,21 @@ def steadied(problem: Problem, settings: CompleteSettings) -> Problem:
 def solve(
     problem: Problem, settings: CompleteSettings, own_priors: Sequence[Prior], monitor: Monitor
 ) -> Solution:
-    constants = problem.constants
-    if not (isinstance(constants, Revision2) and _has_fields(problem, settings)):
-        return first_revision.solve(problem, settings, own_priors, monitor)
-    problem = problem.weighted(settings.guide_weights)
+    problem, constants = problem.weighted(settings.guide_weights), problem.constants
     priors, name = [*named_priors(settings.priors, problem), *own_priors], settings.method.upper()
-    iterations = settings.refinement_iterations or constants.field_iterations
+    first, second = passes(problem, settings)
+
+    def plain(likelihood: Likelihood) -> Array:
+        again = main_stage(likelihood, problem, settings, priors)
+        again.run(first)
+        return again.activity
 
     main = main_stage(problem.likelihood, problem, settings, priors)
-    monitor.run(name, main, settings.iterations)
+    monitor.run(name, main, first)
+    if not _has_fields(problem, settings):
+        nothing = np.zeros_like(main.activity) if settings.pet_only else None
+        return Solution(main.activity, main.state()["coefficients"], plain, nothing)
+    iterations = second or constants.field_iterations
     fields = Fields(problem, settings, main.activity, constants)
     fit = fields.fit(problem.likelihood)
     monitor.run("Refinement", fit, iterations)
@@ -76,20 +81,28 @@ def solve(
     )
 
 
-def refinement(problem: Problem, settings: CompleteSettings, template: Array) -> MKREM | FieldFit:
+def passes(problem: Problem, settings: CompleteSettings) -> tuple[int, int]:
+    """The iterations, divided between the main stage and the fields."""
+    if not METHODS[settings.method].is_refined:
+        return settings.iterations, 0
+    constants = problem.constants
+    usual = problem.iterations_for(constants.template_updates) + constants.field_iterations
+    second = round(settings.iterations * constants.field_iterations / usual)
+    second = min(second, constants.most_field_iterations)
+    return settings.iterations - second, second
+
+
+def refinement(problem: Problem, settings: CompleteSettings, template: Array) -> FieldFit:
     """The second stage without the PET-only component, ready to run."""
-    if not isinstance(problem.constants, Revision2):
-        return first_revision.refinement(problem.likelihood, problem, settings, template)
-    return Fields(problem, replace(settings, pet_only=False), template, problem.constants).fit(
-        problem.likelihood
-    )
+    fields = Fields(problem, replace(settings, pet_only=False), template, problem.constants)
+    return fields.fit(problem.likelihood)
 
 
 class Fields:
     """The fields that go with a template. `unit` is the template's typical activity."""
 
     def __init__(
-        self, problem: Problem, settings: CompleteSettings, template: Array, constants: Revision2
+        self, problem: Problem, settings: CompleteSettings, template: Array, constants: Constants
     ) -> None:
         self.unit, likelihood = _typical_activity(problem, template), problem.likelihood
         self._likelihood, unit = likelihood, np.float32(self.unit)
@@ -108,8 +121,9 @@ class Fields:
         self.components = components = Components(problem, kept, free, curvature, self.guidance, constants)
         is_unchanged = np.array_equal(components.template, relative)
         self._ascent = unit * (ascent if is_unchanged else likelihood.ascent(unit * components.template))
-        self._regional = list(components.regional(settings)) if settings.refinement_iterations else []
-        self._mixtures = components.mixtures() if settings.refinement_iterations else None
+        is_refined = passes(problem, settings)[1] > 0
+        self._regional = list(components.regional()) if is_refined else []
+        self._mixtures = components.mixtures() if is_refined else None
         self._pet_only: list[Field] = []
         if settings.pet_only:
             healthy = self.fit(likelihood)
@@ -134,7 +148,7 @@ class Fields:
 
 
 def _has_fields(problem: Problem, settings: CompleteSettings) -> bool:
-    return bool(settings.pet_only or settings.refinement_iterations) and problem.mean_activity > 0
+    return bool(settings.pet_only or passes(problem, settings)[1]) and problem.mean_activity > 0
 
 
 def _typical_activity(problem: Problem, template: Array) -> float:

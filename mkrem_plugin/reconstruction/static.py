@@ -1,7 +1,7 @@
 """One call from a scan and a guide to an image."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,12 @@ from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.adoption import ProjectorLike
 from mkrem_plugin.reconstruction.bootstrap import Replicates, bootstrap, replicate_count
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.defaults import aligns, default_settings, default_subsets, warn_of_ignored
 from mkrem_plugin.reconstruction.fine_grid import Grids, on_working_grid
 from mkrem_plugin.reconstruction.methods import METHODS, methods_that
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress, log
 from mkrem_plugin.reconstruction.problem import prepare_problem, voxel_size_of
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, REVISIONS
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 from mkrem_plugin.reconstruction.settings import NEW_RUN, CompleteSettings, Settings
 from mkrem_plugin.reconstruction.stages import solve, steadied
 from mkrem_plugin.reconstruction.tuning.cross_validation import tune_settings
@@ -87,7 +86,6 @@ def reconstruct(
     tune: bool = False,
     priors: Mapping[str, float] | Sequence[Prior] | None = None,
     seed: int | None = None,
-    revision: int | None = None,
     uncertainty: int | None = None,
     voxel_size: float | Sequence[float] | None = None,
     settings: Settings | None = None,
@@ -105,12 +103,11 @@ def reconstruct(
     Args:
         guide: An image on the projector's grid, or a list of them. `"osem"`, `"mlem"` and `"map"` need none.
         method: `"mkrem"` (the default), `"krem"`, `"kem"`, `"hkem"`, `"map"`, `"osem"` or `"mlem"`.
-        iterations: Passes through the data, divided between the stages.
+        iterations: Passes through the data.
         pet_only: Keep lesions that the guide does not show. On by default, for `"mkrem"` and `"krem"`.
         tune: Choose the settings by how well they predict counts that were held out. Needs whole counts.
         priors: In place of the method's own: dimensionless weights by name, or a list of prior objects.
         seed: For all that is drawn at random. By default 0.
-        revision: Of the method. By default the newest; an earlier one gives the image that it always gave.
         uncertainty: How many replicates to make for error bars, such as 16. Needs whole counts.
         voxel_size: In mm. By default the projector's, or else 2.
         settings: Any further choices. The arguments above come first.
@@ -128,16 +125,15 @@ def reconstruct(
     """
     own_priors = [] if priors is None or isinstance(priors, Mapping) else list(priors)
     weights = priors if priors is None or isinstance(priors, Mapping) else {}
-    given = Settings(method=method, pet_only=pet_only, priors=weights, seed=seed, revision=revision)
+    given = Settings(method=method, iterations=iterations, pet_only=pet_only, priors=weights, seed=seed)
     given = given.over(settings or Settings()).over(NEW_RUN)
-    iterations = Settings(iterations=iterations).iterations  # checked as a setting is
-    recipe, constants = METHODS[str(given.method)], REVISIONS[given.revision or NEWEST_REVISION]
+    recipe, constants = METHODS[str(given.method)], Constants()
     if guide is None and recipe.needs_guide:
         unguided = ", ".join(methods_that("needs_guide", False))
         raise InputError(f"method {given.method} needs a guide; {unguided} need none")
     guides = [] if guide is None else read_guides(guide)
     grids = Grids()
-    if isinstance(constants, Revision2) and recipe.is_refined and not own_priors and sensitivity is None:
+    if recipe.is_refined and not own_priors and sensitivity is None:
         grids, projector, guides = on_working_grid(projector, guides, voxel_size)
     scan = Scan(
         projector,
@@ -174,15 +170,14 @@ def reconstruct(
             find_body=needs_body,
             trim=recipe.uses_guide,
             crop=not own_priors,
-            align=aligns(given, constants) and not own_priors,  # those were built on the guide as it lies
+            align=aligns(given) and not own_priors,  # those were built on the guide as it lies
         )
         monitor.report("Preparing", 1, 1)
-        chosen = default_settings(problem, given, iterations)
+        chosen = default_settings(problem, given)
         problem = steadied(problem, chosen)
         tried: list[dict[str, Any]] = []
         if tune and problem.mean_activity > 0:
-            fixed = given if iterations is None else replace(given, iterations=0, refinement_iterations=0)
-            chosen, tried = tune_settings(problem, chosen, fixed, monitor)
+            chosen, tried = tune_settings(problem, chosen, given, monitor)
             if given.guide_weights is None:
                 _warn_of_unused_guides(chosen, monitor)
         for line in chosen.describe():

@@ -14,7 +14,6 @@ from mkrem_adapters.cli.flags import add_command
 from mkrem_adapters.options.declaration import POSITIVE, Group, Option
 from mkrem_adapters.options.parsing import Options
 from mkrem_adapters.runs.settings_file import read_settings_file
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION
 
 OSEM = f"{MODEL} --method osem --iterations 1"
 
@@ -24,7 +23,7 @@ class Weighing(Options):
     """Weigh something."""
 
     gross_weight: Annotated[
-        float | None, Option("KG", "With its box.", group=Group.NUMBERS, rule=POSITIVE, formerly=1.0)
+        float | None, Option("KG", "With its box.", group=Group.NUMBERS, rule=POSITIVE)
     ] = None
 
 
@@ -42,11 +41,6 @@ def test_one_field_gives_the_flag_its_help_its_check_and_its_key_in_files(tmp_pa
     assert "Regional values: --gross-weight KG With its box." in " ".join(run(app, ["--help"]).stdout.split())
     (tmp_path / "mine.json").write_text('{"Gross-Weight": 3}')
     assert read_settings_file(tmp_path / "mine.json", Weighing)[0] == {"gross_weight": 3}
-
-
-def test_a_record_tells_an_open_option_from_one_that_did_not_exist_yet():
-    assert Weighing.pinned_by({"revision": 2, **Weighing().to_dict()}) == {"revision": 2}
-    assert Weighing.pinned_by({"revision": 2}) == {"revision": 2, "gross_weight": 1.0}
 
 
 @pytest.mark.parametrize(
@@ -87,28 +81,12 @@ def test_a_settings_file_alone_can_give_the_whole_run(here):
 
 
 @pytest.mark.parametrize(
-    ("content", "revision"),
-    [
-        ({"method": "osem"}, 1),
-        ({"method": "osem", "revision": 1}, 1),
-        ({"method": "osem", "fwhm": 5}, NEWEST_REVISION),
-        ({"method": "osem", "format": "mkrem-settings", "version": 1}, NEWEST_REVISION),
-    ],
-)
-def test_a_settings_file_in_the_first_format_means_the_first_revision(here, content, revision):
-    (here / "mine.json").write_text(json.dumps(content))
-    reconstructed(f"{OSEM} --settings mine.json")
-    assert record("out.nii")["settings"]["revision"] == record("out.nii")["options"]["revision"] == revision
-
-
-@pytest.mark.parametrize(
     ("content", "message"),
     [
         ({"seed": 1, "SEED": 2}, "seed twice"),
         ({"settings": "other.json"}, "unknown settings settings"),
         ({"fwhm": "wide"}, "mine.json: --fwhm takes a number"),
-        ({"format": "mkrem-settings", "version": 2}, "a newer mkrem"),
-        ({"revision": NEWEST_REVISION + 1}, "Upgrade mkrem"),
+        ({"format": "mkrem-settings", "version": 3}, "a newer mkrem"),
     ],
 )
 def test_a_doubtful_settings_file_is_refused(here, content, message):

@@ -39,7 +39,7 @@ def test_the_record_holds_a_hash_of_every_file_that_was_read(here):
         assert hashes[str(here / name)] == hashlib.sha256((here / name).read_bytes()).hexdigest()
     assert (written["format"], written["version"], written["settings"]["method"]) == (
         "mkrem-provenance",
-        1,
+        2,
         "kem",
     )
 
@@ -105,7 +105,7 @@ def test_settings_written_by_hand(here):
     )
 
 
-@pytest.mark.parametrize("change", [{"version": 2}, {"command": "convert"}, {"inputs": 3}, {"options": "x"}])
+@pytest.mark.parametrize("change", [{"version": 3}, {"command": "convert"}, {"inputs": 3}, {"options": "x"}])
 def test_a_record_that_cannot_be_trusted_is_refused(here, change):
     reconstructed(KEM)
     (here / "odd.json").write_text(json.dumps(record("out.nii") | change))

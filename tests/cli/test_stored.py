@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from cli.studio import GUIDED, mkrem, reconstructed, record, refused, surprises, values
-from mkrem_adapters.cohort.revision import on_one_revision
 from mkrem_adapters.cohort.rows import read_rows
 from mkrem_adapters.cohort.subject import finish
+from mkrem_adapters.runs import provenance
 from mkrem_plugin.errors import InputError
 
 HEADER = b"""!INTERFILE :=
@@ -100,7 +100,7 @@ def stored(tmp_path, monkeypatch):
 
 
 def finish_the_subject(folder):
-    (row,) = on_one_revision(read_rows(folder / "cohort.csv", folder / "out", {}))
+    (row,) = read_rows(folder / "cohort.csv", folder / "out", {})
     return finish(row.options)
 
 
@@ -110,21 +110,65 @@ def test_a_record_repeats_its_run(stored):
     assert record("out.nii").keys() >= json.loads(PROVENANCE).keys()
 
 
-def test_a_cohorts_finished_subject_is_not_redone(stored):
-    assert finish_the_subject(stored) == {"warnings": ["An old warning."], "was_finished": True}
+def test_a_cohorts_finished_subject_is_neither_replaced_nor_joined(stored):
+    with pytest.raises(InputError, match=r"mkrem 0\.0\.1 made it"):
+        finish_the_subject(stored)
+    pytest.importorskip("distributed")
+    assert "new folder as --output" in refused(stored, "batch cohort.csv --output out")
 
 
-def test_the_checkpoint_of_an_earlier_release_is_used_with_a_warning(stored):
+def test_a_subject_whose_earlier_image_was_deleted_is_redone(stored):
+    RECORD.with_name("image.nii.gz").unlink()
+    assert "was_finished" not in finish_the_subject(stored)
+    assert finish_the_subject(stored)["was_finished"]
+
+
+def test_the_checkpoint_of_an_earlier_release_starts_again_and_then_resumes(stored):
     image = np.full((5, 5, 3), 7, np.float32)
     np.savez(MANIFEST.with_name(STAGE), coefficients=image, previous=image, history=[2.0, 1.0])
-    assert "begun by mkrem 0.0.1" in mkrem(f"reconstruct {MLEM} --checkpoint state --output out.nii").stderr
-    assert values("out.nii")[2, 2] == pytest.approx(7)
+    command = f"reconstruct {MLEM} --checkpoint state --output resumed.nii"
+    assert "other inputs or settings (fwhm)" in refused(stored, f"{command} --fwhm 5")
+    assert "begun by mkrem 0.0.1" in mkrem(command).stderr
+    assert np.array_equal(values("resumed.nii"), reconstructed(MLEM))
+    assert "Carrying on" in mkrem(command).stderr
 
 
-def test_a_settings_file_keeps_its_fields(here):
+def test_a_settings_file_keeps_the_users_choices_alone(here):
     (here / "mine.json").write_text(SETTINGS)
-    reconstructed(f"{GUIDED} --settings mine.json")
-    assert record("out.nii")["settings"].items() >= json.loads(SETTINGS).items()
+    assert "chosen anew" in mkrem(f"reconstruct {GUIDED} --settings mine.json -o out.nii").stderr
+    reconstructed(f"{GUIDED} --no-pet-only --seed 5", output="new.nii")
+    assert record("out.nii")["settings"] == record("new.nii")["settings"]
+
+
+def test_a_record_of_the_earlier_default_keeps_its_files_and_flags(here):
+    wanted = reconstructed(f"{GUIDED} --subsets 3 --iterations 5 --no-pet-only --seed 5", output="new.nii")
+    earlier = record("new.nii") | {"version": 1, "settings": json.loads(SETTINGS) | {"revision": 2}}
+    earlier["options"] |= {"revision": 2, "estimate_scatter": None, "coordinates": None}
+    (here / "old.json").write_text(json.dumps(earlier))
+    assert "chosen anew" in mkrem("reconstruct --settings old.json -o out.nii").stderr
+    assert np.array_equal(values("out.nii"), wanted)
+
+
+@pytest.mark.parametrize(
+    ("was", "now"),
+    [
+        ({"register": False}, {}),
+        ({"register": True}, {"register": True}),
+        ({"register": False, "revision": 2}, {"register": False}),
+        ({"frames": "2x60"}, {"frames": "2x60", "time_zero": "clock"}),
+        ({"frames": "2x60", "revision": 2}, {"frames": "2x60"}),
+    ],
+    ids=str,
+)
+def test_a_records_options_keep_their_meaning(was, now):
+    options = provenance.migrated({"version": 1, "options": was, "settings": {}})["options"]
+    assert {name: value for name, value in options.items() if value is not None} == now
+
+
+def test_the_guides_weights_of_a_tuned_record_are_chosen_anew():
+    settings = json.loads(SETTINGS) | {"guide_weights": [0.1]}
+    tuned = provenance.migrated({"version": 1, "options": {"tune": True}, "settings": settings})
+    assert "guide_weights" not in tuned["settings"]
 
 
 def test_newer_versions_are_refused_and_left_alone(stored):

@@ -64,12 +64,12 @@ def test_a_guessed_encoding_gives_a_warning(rows_of, caplog, encoding, is_guesse
 def test_no_in_a_cell_overrides_the_settings_file(rows_of, tmp_path):
     record = {
         "format": "mkrem-provenance",
-        "version": 1,
+        "version": 2,
         "command": "reconstruct",
-        "settings": {"revision": 2},
+        "settings": {},
         "inputs": {},
     }
-    (tmp_path / "first.json").write_text(json.dumps(record | {"options": {"register": True, "revision": 2}}))
+    (tmp_path / "first.json").write_text(json.dumps(record | {"options": {"register": True}}))
     rows = rows_of("id,prompts,register\na,p.hs,no\nb,q.hs,\n", settings=tmp_path / "first.json")
     sent = [ReconstructOptions.parse(row.options.as_given()) for row in rows]
     assert [repeated(each, Inputs())[0].register for each in sent] == [False, True]

@@ -68,7 +68,7 @@ def ratios_to_spread(result, others):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"method": "osem"}, {"revision": 1}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"method": "osem"}], ids=str)
 def test_the_error_bars_are_the_spread_of_independent_scans(scans, options):
     study, repeats = scans
     terms = {name: values[4] for name, values in study.terms.items()} | options

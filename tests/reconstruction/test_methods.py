@@ -31,7 +31,6 @@ def test_an_entry_in_the_table_is_a_whole_method(scan, monkeypatch):
         ("map", "sigma", 0.1),
         ("hkem", "depth", 2),
         ("kem", "pet_sigma", 2),
-        ("kem", "refinement_weight", 1),
         ("kem", "pet_only", True),
         ("krem", "freeze_after", 1),
     ],

@@ -270,14 +270,6 @@ class TestTuning:
         result = run(simulate(scan.phantom, counts=20_000), [clutter, scan.phantom.guide], tune=True)
         assert result.settings.guide_weights == (0, 1)
 
-    def test_kernels_join_the_sum_where_uptake_varies_more_finely_than_the_guide(self, scan):
-        x, y = np.indices(scan.truth.shape)
-        healthy = scan.phantom.healthy * (1 + 0.3 * np.sin(0.6 * x) * np.sin(0.6 * y))
-        result = run(simulate(replace(scan.phantom, healthy=healthy), counts=400_000), tune=True, revision=1)
-        weights = [scale.weight for scale in result.settings.refinement_scales]
-        assert len(weights) > 1
-        assert sum(weights) == pytest.approx(1)
-
     def test_the_dictionary_keeps_its_weight_beside_other_priors(self, scan):
         x, y = np.indices(scan.truth.shape)
         healthy = scan.phantom.healthy * np.exp(0.3 * np.sin(1.1 * x) * np.sin(1.1 * y))
@@ -293,4 +285,4 @@ class TestTuning:
     def test_what_the_user_set_is_left_alone(self, scan):
         result = run(scan, tune=True, priors={"graph": 1e-4}, iterations=6)
         assert result.settings.priors == {"graph": 1e-4}
-        assert result.settings.iterations + result.settings.refinement_iterations == 6
+        assert result.settings.iterations == 6

@@ -4,7 +4,6 @@ import atexit
 import gc
 import signal
 import sys
-from importlib import metadata
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -20,6 +19,7 @@ from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_adapters.options.regions import MeasureOptions
 from mkrem_adapters.options.simulations import DemoOptions, StudyOptions
 from mkrem_adapters.runs.log import Progress
+from mkrem_plugin import __version__
 
 if TYPE_CHECKING:
     from mkrem_adapters.report import Subject
@@ -114,7 +114,7 @@ add_command(app, StudyOptions, study, print_outcome)
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"mkrem {metadata.version('mkrem')}")
+        typer.echo(f"mkrem {__version__}")
         raise typer.Exit
 
 

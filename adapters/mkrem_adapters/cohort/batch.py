@@ -11,8 +11,8 @@ from typing import Any
 
 from mkrem_adapters.cohort import workers
 from mkrem_adapters.cohort.overview import check_overview, write_overview
-from mkrem_adapters.cohort.revision import on_one_revision
 from mkrem_adapters.cohort.rows import Row, read_rows
+from mkrem_adapters.cohort.versions import refuse_other_versions, require_one_version
 from mkrem_adapters.options.batch import BatchOptions, CohortOptions
 from mkrem_adapters.options.declaration import flag
 from mkrem_adapters.options.guided import GuidedOptions
@@ -36,10 +36,11 @@ def run_batch(options: BatchOptions, progress: Progress = silent) -> list[Subjec
     check_overview(folder, [options.sheet])
     rows = read_rows(options.sheet, folder, defaults)
     check_defaults(defaults, {row.job for row in rows})
-    rows = on_one_revision(rows)
+    refuse_other_versions(row.options.output for row in rows if row.options)
     if options.reference and not any(row.options.labels for row in rows if row.options):
         log.warning("--reference has no effect, as no subject has labels. Give them in a column `labels`.")
     subjects = run_rows(rows, options, progress, partial(write_index, folder))
+    require_one_version(each.image for each in subjects if each.image)  # a cluster's workers have their own
     write_overview(folder, rows, subjects)
     log.info("Open %s", options.output / "index.html")
     return subjects

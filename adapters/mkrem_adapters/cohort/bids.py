@@ -7,9 +7,9 @@ from typing import Any
 
 from mkrem_adapters.cohort import overview, workers
 from mkrem_adapters.cohort.batch import check_defaults, for_every_row, run_rows
-from mkrem_adapters.cohort.revision import on_one_revision
 from mkrem_adapters.cohort.rows import Row
 from mkrem_adapters.cohort.subject import remove_leftovers
+from mkrem_adapters.cohort.versions import refuse_other_versions, require_one_version
 from mkrem_adapters.formats.bids.derivative import Derivative
 from mkrem_adapters.formats.bids.layout import PetScan, find_scans
 from mkrem_adapters.options.batch import BidsOptions
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 _IDS = {"sub": "participant_id", "ses": "session_id"}
 _COLUMNS = {"trc": "tracer", "rec": "reconstruction", "acq": "acquisition"}
-_ALIKE_IN_A_GROUP = ("revision", "iterations", "reference", "register")
+_ALIKE_IN_A_GROUP = ("iterations", "reference", "register")
 _MOST_NAMED = 8
 
 
@@ -44,6 +44,7 @@ def run_bids(options: BidsOptions, progress: Progress = silent) -> list[Subject]
     if options.level == "group":
         _check_group(subjects, derivative)
     done = {scan: subject.image for scan, subject in zip(rows, subjects, strict=True) if subject.image}
+    require_one_version(done.values())
     _warn_of_unlike_options([subject for subject in subjects if subject.image])
     for scan in chosen:
         if scan in done:
@@ -64,9 +65,9 @@ def _run_participants(
     if all(rows[scan].error for scan in chosen):
         raise InputError(f"{options.dataset}: no scan can be run. {chosen[0].name}: {rows[chosen[0]].error}")
     _check_segmentations([scan for scan in chosen if scan.guide], options)
-    settled = dict(zip(rows, on_one_revision(list(rows.values())), strict=True))
+    refuse_other_versions((row.options.output for row in rows.values() if row.options), "OUTPUT")
     derivative.describe([f"/{name}" for name in overview.FILES])
-    asked = [settled[scan] for scan in chosen]
+    asked = [rows[scan] for scan in chosen]
     subjects = run_rows(asked, options, progress, lambda so_far: write_index(derivative.folder, so_far))
     for folder in {row.options.output.parent for row in asked if row.options}:
         remove_leftovers(folder)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mkrem_adapters.cohort.rows import Row
+from mkrem_adapters.cohort.versions import method_of
 from mkrem_adapters.formats.output import check_writable, refuse_overwriting
 from mkrem_adapters.formats.tables import columns_of, read_table, write_table
 from mkrem_adapters.report import Subject, write_index
@@ -43,7 +44,12 @@ def write_overview(folder: Path, rows: Sequence[Row], subjects: Sequence[Subject
 
 
 def _joined(parts: Sequence[tuple[Subject, Path]], taken: Sequence[str]) -> Iterator[dict[str, Any]]:
-    """Each row gains the subject's id and facts. A fact that is named as a column gets the prefix `subject_`."""
-    for subject, path in parts:
+    """Each row gains the subject's id and facts. A fact that is named as a column gets the prefix `subject_`.
+
+    If the sheet asks for several methods, each row also names its own, so that they are never pooled unseen.
+    """
+    methods = [method_of(subject.image) if subject.image else "" for subject, _ in parts]
+    for (subject, path), method in zip(parts, methods, strict=True):
         facts = {f"subject_{name}" if name in taken else name: fact for name, fact in subject.facts.items()}
+        facts |= {"method": method} if len(set(methods)) > 1 else {}
         yield from ({"id": subject.id, **facts, **row} for row in read_table(path))

@@ -51,7 +51,9 @@ def _end_with_worker() -> None:
 
 def finish(options: GuidedOptions) -> dict[str, Any]:
     from mkrem_adapters.cohort.rows import IMAGE
+    from mkrem_adapters.cohort.versions import refuse_other_versions
 
+    refuse_other_versions([options.output])
     if (record := _finished_record(options)) is not None:
         return {"warnings": record.get("warnings", []), "was_finished": True}
     folder, text = options.output.parent, io.StringIO()
@@ -95,7 +97,6 @@ def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
     from mkrem_adapters.runs.inputs import Inputs, sha256
     from mkrem_adapters.runs.relocation import hashes_in_new_places
     from mkrem_adapters.runs.repeat import completed
-    from mkrem_adapters.runs.stored import NewerFormatError
 
     try:
         record = provenance.FORMAT.read(provenance.beside(asked.output))
@@ -111,14 +112,12 @@ def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
             "findings" in record and options.findings_path,
         ]
         is_finished = (
-            _placeless(options.parse(options.former_values() | record["options"])) == _placeless(options)
+            _placeless(options.parse(record["options"])) == _placeless(options)
             and not record.get("unwritten")
             and all(path.exists() for path in outputs if path)
             and hashes.keys() >= set(map(str, _image_files(options)))
             and all(sha256(Path(path)) == digest for path, digest in hashes.items())
         )
-    except NewerFormatError:
-        raise
     except (InputError, KeyError, TypeError, AttributeError):
         return None
     return record if is_finished else None

@@ -34,7 +34,6 @@ from mkrem_plugin.errors import InputError
 from mkrem_plugin.reconstruction.defaults import aligns
 from mkrem_plugin.reconstruction.fine_alignment import clear_move
 from mkrem_plugin.reconstruction.monitor import Monitor
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, REVISIONS
 from mkrem_plugin.reconstruction.settings import NEW_RUN, Settings
 from mkrem_plugin.reconstruction.static import Reconstruction
 
@@ -63,7 +62,7 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
         mean, monitor, given = replace(pet, data=frames.mean(axis=0)), Monitor(progress), earlier.settings
         if options.register:
             guides = registered(guides, mean, monitor)
-        if len(frames) > 1 and aligns(given.over(NEW_RUN), REVISIONS[given.revision or NEWEST_REVISION]):
+        if len(frames) > 1 and aligns(given.over(NEW_RUN)):
             covered = covered_by_all(guides)  # once for all frames, since the early ones show little
             guides = [
                 each.after(clear_move(mean.data, each.for_plugin(), pet.voxel_size, covered))
@@ -87,7 +86,7 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
         settings = (
             results[0].settings
             if len(results) == 1
-            else Settings(pet_only=options.pet_only).over(earlier.settings)
+            else Settings(pet_only=options.pet_only, iterations=options.iterations).over(earlier.settings)
         )
         record = provenance.make_record(
             "enhance", options.to_dict(), inputs.hashes, settings=settings.to_dict(), warnings=warnings

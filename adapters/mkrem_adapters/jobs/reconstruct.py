@@ -127,7 +127,6 @@ def _solve(
 ) -> Reconstruction:
     common: dict[str, Any] = {
         "guide": [guide.for_plugin() for guide in guides] or None,
-        "iterations": options.iterations,
         "voxel_size": scan.placement.grid.voxel_size,
         "settings": settings,
         "uncertainty": options.uncertainty,

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from mkrem_adapters.options.declaration import WIDTHS, Group, Option, Scope, at_least, one_of
-from mkrem_adapters.options.guided import Iterations, Register, Revision, SettingsFile
+from mkrem_adapters.options.guided import Iterations, Register, SettingsFile
 from mkrem_adapters.options.parsing import Options
 from mkrem_adapters.options.reconstruct import Method, Tune
 from mkrem_adapters.options.regions import LabelNames, Labels, Reference, Suv, Uncertainty
@@ -41,7 +41,6 @@ class CohortOptions(Options):
             rule=at_least(1),
         ),
     ] = None
-    revision: Revision = None
     iterations: Iterations = None
     fwhm: Annotated[
         tuple[float, ...],

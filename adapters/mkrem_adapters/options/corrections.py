@@ -52,7 +52,6 @@ class CorrectionOptions(ScatterOptions):
             "the first ring. Default: found for each image from the counts.",
             rule=one_of("isocentre", "stir"),
             any_case=True,
-            formerly="stir",
         ),
     ] = None
     dead_time: Annotated[
@@ -90,7 +89,6 @@ class CorrectionOptions(ScatterOptions):
             group=Group.TIME,
             rule=one_of("start", "clock"),
             any_case=True,
-            formerly="clock",
         ),
     ] = "start"
     half_life: Annotated[

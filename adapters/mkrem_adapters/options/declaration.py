@@ -6,7 +6,7 @@ row in the manual all follow from that.
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, MISSING, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum, StrEnum, auto
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ class Scope(Enum):
 
     SCAN = auto()  # only if the same scan is run again
     ANY_SCAN = auto()
-    METHOD = auto()  # never: it goes into the plugin's `Settings`, and the record holds those
+    METHOD = auto()  # it goes into the plugin's `Settings`, so only if the record leaves those open
     DESTINATION = auto()  # never; nor does it decide the image, so a checkpoint ignores it
 
 
@@ -59,7 +59,6 @@ class Option:
         may_be_file: It is text that may also be a path.
         excludes: Other options that cannot go with it, each with the reason.
         describes: The option that this one tells more about. It is not repeated if that one is given anew.
-        formerly: Its value in the runs that were stored before it existed, if its default would change those.
     """
 
     metavar: str
@@ -75,7 +74,6 @@ class Option:
     may_be_file: bool = False
     excludes: Mapping[str, str] = field(default_factory=dict)
     describes: str | None = None
-    formerly: Any = field(default_factory=lambda: MISSING)
 
 
 @dataclass(frozen=True)

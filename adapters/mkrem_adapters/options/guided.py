@@ -33,18 +33,6 @@ Iterations = Annotated[
         rule=at_least(1),
     ),
 ]
-Revision = Annotated[
-    int | None,
-    Option(
-        "N",
-        "The revision of the method, which fixes how its defaults are chosen. Default: that of the run which is "
-        "repeated or resumed, or else the newest.",
-        group=Group.METHOD,
-        scope=Scope.METHOD,
-        rule=at_least(1),
-        formerly=1,
-    ),
-]
 SettingsFile = Annotated[
     Path | None,
     Option(
@@ -80,7 +68,6 @@ class GuidedOptions(MotionOptions, QuantificationOptions):
     ] = None
     guide_series: Annotated[tuple[str, ...], series_of("guide", "a guide")] = ()
     register: Register = None
-    revision: Revision = None
     iterations: Iterations = None
     pet_only: Annotated[
         bool | None,
@@ -105,8 +92,6 @@ class GuidedOptions(MotionOptions, QuantificationOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.revision == 1 and not self.register:  # it has no fine alignment, and its records say False
-            object.__setattr__(self, "register", None)
         if len(self.guide_series) not in (0, len(self.guide)):
             raise InputError("Give --guide-series once for each --guide, in the same order.")
         if self.pet_only is False and self.pet_only_output:

@@ -51,19 +51,6 @@ class Options:
         return {name for name, each in cls.declared().items() if each.option.scope in scopes}
 
     @classmethod
-    def former_values(cls) -> dict[str, Any]:
-        """What a run that was stored before an option existed did in its place."""
-        values = {name: each.option.formerly for name, each in cls.declared().items()}
-        return {name: _plain(value) for name, value in values.items() if value is not MISSING}
-
-    @classmethod
-    def pinned_by(cls, stored: Mapping[str, Any]) -> dict[str, Any]:
-        """The values that carry on a run with the `stored` options: its revision, and what it did not know."""
-        known = stored if "revision" in stored else {}
-        former = {name: value for name, value in cls.former_values().items() if name not in known}
-        return {"revision": stored.get("revision"), **former}
-
-    @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
         """From text, numbers and lists of them. `None` leaves an option at its default."""
         declared = cls.declared()
@@ -80,14 +67,9 @@ class Options:
         return cls(**parsed, named=frozenset(parsed))
 
     def to_dict(self) -> dict[str, Any]:
-        """What is set, fit for JSON, with absolute paths.
-
-        An option with a former value is there even if it is not set, since its absence marks an older record.
-        """
-        values, always = {name: getattr(self, name) for name in self.declared()}, self.former_values()
-        return {
-            name: _plain(value) for name, value in values.items() if value not in (None, ()) or name in always
-        }
+        """What is set, fit for JSON, with absolute paths."""
+        values = {name: getattr(self, name) for name in self.declared()}
+        return {name: _plain(value) for name, value in values.items() if value not in (None, ())}
 
     def as_given(self) -> dict[str, Any]:
         return {name: value for name, value in self.to_dict().items() if name in self.named}

@@ -26,7 +26,6 @@ class ScatterOptions(Options):
             "",
             "Simulate the scatter from the counts and the mu-map. On by default for list mode and measured "
             "sinograms that have --mu-map and no scatter or background of their own.",
-            formerly=False,
         ),
     ] = None
     scatter_output: Annotated[

@@ -16,8 +16,7 @@ def chosen_settings(options: ReconstructOptions, earlier: Settings) -> Settings:
             f"{options.settings}: its settings are for the method {earlier.method}, but --method is {options.method}. "
             "Leave out one of them."
         )
-    Settings(iterations=options.iterations)  # passed on its own, to be shared out, but checked here
-    names = (options.names_in(Scope.METHOD) & {each.name for each in fields(Settings)}) - {"iterations"}
+    names = options.names_in(Scope.METHOD) & {each.name for each in fields(Settings)}
     priors = dict(map(_name_and_weight, options.prior)) or None
     settings = Settings(priors=priors, **{name: getattr(options, name) for name in names}).over(earlier)
     if len(settings.priors or ()) < len(options.prior):

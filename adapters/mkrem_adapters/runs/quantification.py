@@ -99,7 +99,7 @@ class Quantification:
                 level = logging.INFO if labels else logging.WARNING
                 log.log(
                     level,
-                    "There is no table of findings: it needs the PET-only component, from revision 2 on.",
+                    "There is no table of findings: it needs the PET-only component.",
                 )
             return Tables(rows, None, labels.volume if labels else None)
         findings = finding_rows(image, pet_only, significance, regions, labels.names if labels else {})

@@ -1,4 +1,4 @@
-"""Completes a run's options from what was stored: the file of `--settings`, and the checkpoint."""
+"""Completes a run's options from what is stored in the file of `--settings`."""
 
 import logging
 import os
@@ -11,19 +11,15 @@ from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.options.declaration import Declared, Scope, flag
 from mkrem_adapters.options.guided import GuidedOptions
 from mkrem_adapters.runs import provenance
-from mkrem_adapters.runs.checkpoint import options_begun_with
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.relocation import hashes_in_new_places, paths_in, relocated
 from mkrem_adapters.runs.settings_file import (
     file_for,
     is_record,
     read_settings_file,
-    warn_of_unnamed_revision,
 )
 from mkrem_adapters.runs.stored import read_json
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.reconstruction.methods import methods_that
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION
 from mkrem_plugin.reconstruction.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -48,7 +44,7 @@ class Earlier:
 
 
 def completed(options: Guided, inputs: Inputs) -> tuple[Guided, Earlier]:
-    """As `repeated`, and with the revision settled: a resumed run keeps its own, and a new one takes the newest."""
+    """As `repeated`, and the log tells what was taken."""
     given = options.as_given()
     options, earlier = repeated(options, inputs)
     for name, value in options.without_defaults().items():
@@ -56,9 +52,7 @@ def completed(options: Guided, inputs: Inputs) -> tuple[Guided, Earlier]:
             log.info(
                 "From %s: %s", file_for(options.settings).name, _as_typed(options.declared()[name], value)
             )
-    begun = options_begun_with(getattr(options, "checkpoint", None))
-    options = options.over({"revision": NEWEST_REVISION} if begun is None else options.pinned_by(begun))
-    fixed = Settings(revision=options.revision, align=False if options.register is False else None)
+    fixed = Settings(align=False if options.register is False else None)
     return options, replace(earlier, settings=fixed.over(earlier.settings))
 
 
@@ -75,14 +69,11 @@ def repeated(options: Guided, inputs: Inputs) -> tuple[Guided, Earlier]:
     stored, earlier = _from_record(path, options) if is_record(read_json(path)) else _from_own(path, options)
     taken = {name: value for name, value in stored.items() if _is_open(name, given, declared)}
     with blaming(path):
-        return options.over({"revision": earlier.settings.revision, **taken}), earlier
+        return options.over(taken), earlier
 
 
 def _from_own(path: Path, options: GuidedOptions) -> tuple[dict[str, Any], Earlier]:
     values, settings = read_settings_file(path, type(options))
-    method = getattr(options, "method", None) or settings.method
-    if options.revision is None and method not in methods_that("uses_guide", False):
-        warn_of_unnamed_revision(path, settings.revision)
     return {name: values[name] for name in values.keys() & options.declared().keys()}, Earlier(settings)
 
 
@@ -94,7 +85,8 @@ def _from_record(path: Path, options: GuidedOptions) -> tuple[dict[str, Any], Ea
                 f"it records `mkrem {record.get('command')!s:.40}`. Give the record of a `mkrem {options.command}`."
             )
         try:
-            recorded = options.former_values() | relocated(record, path, type(options))
+            record = provenance.migrated(record)
+            recorded = relocated(record, path, type(options))
             settings = Settings.from_dict(record["settings"])
             hashes = hashes_in_new_places(record, recorded)
         except (KeyError, TypeError, AttributeError) as error:
@@ -102,18 +94,8 @@ def _from_record(path: Path, options: GuidedOptions) -> tuple[dict[str, Any], Ea
     scan = next(name for name, each in options.declared().items() if each.option.positional)
     is_same_scan = scan not in options.named or _real(options.as_given()[scan]) == _real(recorded.get(scan))
     left_out = options.names_in(Scope.DESTINATION)
-    if options.revision in (None, settings.revision):
-        left_out |= options.names_in(Scope.METHOD) - (
-            {"iterations"} if settings.iterations is None else set()
-        )
-    else:
-        log.info(
-            "%s is of revision %s, so the settings that it chose are chosen anew.",
-            path.name,
-            settings.revision,
-        )
-        left_out |= {"register"} if settings.revision == 1 and not recorded.get("register") else set()
-        settings = Settings(method=settings.method)
+    if settings.iterations is not None:  # the settings are complete, and hold what these flags led to
+        left_out |= options.names_in(Scope.METHOD)
     if not is_same_scan:
         left_out |= options.names_in(Scope.SCAN)
         if any(paths_in(recorded.get("motion"))):  # `auto` suits any scan, but a table only its own

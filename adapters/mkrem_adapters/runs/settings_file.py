@@ -1,7 +1,6 @@
 """A JSON file of options and settings that a user wrote, or that a program stored from `Settings.to_dict`."""
 
 import json
-import logging
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -16,27 +15,12 @@ from mkrem_adapters.options.shared import TerminalOptions
 from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.stored import Format, read_json
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION
+from mkrem_plugin.reconstruction.migration import RETIRED
 from mkrem_plugin.reconstruction.settings import Settings
 
-log = logging.getLogger(__name__)
-
-FORMAT = Format("mkrem-settings", 1)
+FORMAT = Format("mkrem-settings", 2)
 _SECTIONS = ("settings", "options")
 _SETTINGS = {each.name for each in fields(Settings)}
-# A file of these alone, with no version, may have been stored when there was only revision 1.
-_FIRST_SETTINGS = {
-    *("method", "iterations", "subsets", "update", "momentum", "guide_weights", "window", "sigma", "depth"),
-    *(
-        "priors",
-        "pet_sigma",
-        "freeze_after",
-        "refinement_iterations",
-        "refinement_scales",
-        "refinement_weight",
-    ),
-    *("pet_only", "post_filter", "seed"),
-}
 
 
 def file_for(path: Path) -> Path:
@@ -51,30 +35,21 @@ def is_record(content: Mapping[str, Any]) -> bool:
 def read_settings_file(path: Path, options: type[Options]) -> tuple[dict[str, Any], Settings]:
     """The options in it, with paths from its own folder, and the plugin's settings. Letter case plays no part."""
     content = read_json(path)
-    is_first_format = content.keys() <= _FIRST_SETTINGS
     if "format" in content:
         content = {name: value for name, value in FORMAT.read(path).items() if name not in FORMAT.stamp()}
     declared = {**TerminalOptions.declared(), **options.declared()}
     with blaming(path):
         values = _flattened(content, declared)
-        if unknown := sorted(values.keys() - _SETTINGS - (declared.keys() - {"settings"})):
+        if unknown := sorted(values.keys() - _SETTINGS - {*RETIRED} - (declared.keys() - {"settings"})):
             raise InputError(
                 f"unknown settings {', '.join(unknown):.200}. It can hold the command's options, and the settings "
                 f"{', '.join(sorted(_SETTINGS))}."
             )
-        settings = {name: _as_setting(name, values.pop(name), declared) for name in values.keys() & _SETTINGS}
+        names = values.keys() & {*_SETTINGS, *RETIRED}
+        settings = {name: _as_setting(name, values.pop(name), declared) for name in names}
         return (
             {name: _from_folder(value, declared[name], path.parent) for name, value in values.items()},
-            Settings.from_dict({"revision": 1 if is_first_format else None, **settings}),
-        )
-
-
-def warn_of_unnamed_revision(path: Path, revision: int | None) -> None:
-    if revision == 1 != NEWEST_REVISION and read_json(path).keys() <= _FIRST_SETTINGS:
-        log.warning(
-            '%s names no revision of the method, so it means revision 1. For the newest, add "revision": %d.',
-            path,
-            NEWEST_REVISION,
+            Settings.from_dict(settings),
         )
 
 

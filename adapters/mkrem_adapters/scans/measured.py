@@ -72,7 +72,7 @@ class Measured:
     def scanner_fwhm(self) -> tuple[float, ...]:
         """A scanner's resolution is close to its crystals' spacing."""
         options = self.options
-        if options.fwhm or (options.revision or 1) == 1 or not self.is_from_a_scanner:
+        if options.fwhm or not self.is_from_a_scanner:
             return options.fwhm
         if isinstance(self.listmode, Petsird):
             width = self.listmode.crystals.width

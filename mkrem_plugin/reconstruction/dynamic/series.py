@@ -16,13 +16,13 @@ from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.adoption import ProjectorLike
 from mkrem_plugin.reconstruction.bootstrap import Replicates, bootstrap, replicate_count
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.defaults import default_subsets, warn_of_ignored
 from mkrem_plugin.reconstruction.dynamic.frames import Frames, naming
 from mkrem_plugin.reconstruction.dynamic.templates import Composite, Templates
 from mkrem_plugin.reconstruction.methods import METHODS
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress, log
 from mkrem_plugin.reconstruction.problem import voxel_size_of
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, REVISIONS, Constants
 from mkrem_plugin.reconstruction.settings import NEW_RUN, Settings
 from mkrem_plugin.reconstruction.static import Reconstruction, reconstruct
 from mkrem_plugin.threads import blas_on_one_thread, is_thread_safe
@@ -43,7 +43,6 @@ def reconstruct_frames(
     pet_only: bool | None = None,
     priors: Mapping[str, float] | Sequence[Prior] | None = None,
     seed: int | None = None,
-    revision: int | None = None,
     uncertainty: int | None = None,
     voxel_size: float | Sequence[float] | None = None,
     settings: Settings | None = None,
@@ -84,7 +83,7 @@ def reconstruct_frames(
     """
     is_named = priors is None or isinstance(priors, Mapping)
     weights = priors if isinstance(priors, Mapping) else None
-    given = Settings(method=method, pet_only=pet_only, seed=seed, revision=revision, priors=weights)
+    given = Settings(method=method, pet_only=pet_only, seed=seed, priors=weights)
     given = given.over(settings or Settings()).over(NEW_RUN)
     guides = [] if guide is None else read_guides(guide)
     frames = Frames(
@@ -103,7 +102,7 @@ def reconstruct_frames(
     draws = replicate_count(uncertainty, first)
     del first
     options = {"iterations": iterations, "priors": None if is_named else priors}
-    monitor, constants = Monitor(progress, checkpoint), REVISIONS[given.revision or NEWEST_REVISION]
+    monitor, constants = Monitor(progress, checkpoint), Constants()
     ignored: dict[str, Any] = dict.fromkeys(warn_of_ignored(given, monitor))  # once, and not for each frame
     series = _Series(frames, guides, sizes, replace(given, **ignored), constants, options, monitor)
     borrows = METHODS[str(given.method)].is_refined

@@ -18,8 +18,8 @@ from mkrem_plugin.guides.tissue_classes import TissueClasses
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.masks import bounding_box
 from mkrem_plugin.model.likelihood import Likelihood
-from mkrem_plugin.reconstruction.revisions import Constants
-from mkrem_plugin.reconstruction.revisions.modulation import Modulated, NearOne
+from mkrem_plugin.projectors.protocol import Projector
+from mkrem_plugin.reconstruction.constants import Constants
 
 
 @dataclass(frozen=True)
@@ -78,10 +78,10 @@ class Templates:
         history: list[float] = []
         for factor, prior, updates in (
             (self._tissues, _NearTheirMean(constants.class_weight), constants.class_updates),
-            (self._local, NearOne(constants.local_weight, self._inside), constants.local_updates),
+            (self._local, _NearOne(constants.local_weight, self._inside), constants.local_updates),
         ):
             algorithm = MKREM(
-                likelihood, kernel=Modulated(image, factor), priors=[prior], momentum=True, initial=1.0
+                likelihood, kernel=_Modulated(image, factor), priors=[prior], momentum=True, initial=1.0
             )
             algorithm.run(max(math.ceil(updates / len(likelihood.subsets)), 2))
             image = algorithm.activity
@@ -105,6 +105,38 @@ class Templates:
             scale = np.float32(weight / each.image[self.support].mean(dtype=np.float64))
             blend += scale * getattr(each, name)[part]
         return blend
+
+
+class _Modulated:
+    """A fixed image times what a kernel makes."""
+
+    def __init__(self, image: Array, kernel: Projector) -> None:
+        self._image, self._kernel = image, kernel
+        self.in_shape, self.out_shape = kernel.in_shape, kernel.out_shape
+
+    def __call__(self, coefficients: Array) -> Array:
+        return np.asarray(self._image * self._kernel(coefficients))
+
+    def adjoint(self, image: Array) -> Array:
+        return np.asarray(self._kernel.adjoint(self._image * image))
+
+
+@dataclass(frozen=True)
+class _NearOne:
+    """`beta / 2 * |a - 1|^2` over the support."""
+
+    beta: float
+    support: Array
+    acts_on = "coefficients"
+
+    def __call__(self, a: Array, /) -> float:
+        return 0.5 * self.beta * float(np.sum(np.square(a[self.support] - 1), dtype=np.float64))
+
+    def gradient(self, a: Array, /) -> Array:
+        return np.asarray(self.beta * (a - 1) * self.support)
+
+    def curvature(self, a: Array, /) -> float:
+        return self.beta
 
 
 @dataclass(frozen=True)

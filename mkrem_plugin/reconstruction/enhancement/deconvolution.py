@@ -16,12 +16,11 @@ from mkrem_plugin.guides.guide import Guide, GuideLike, read_guides
 from mkrem_plugin.masks import Box, bounding_box
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.blur import checked_fwhm
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.defaults import aligns
 from mkrem_plugin.reconstruction.enhancement.resolution_and_noise import ResolutionAndNoise
 from mkrem_plugin.reconstruction.fine_alignment import aligned_guides
 from mkrem_plugin.reconstruction.monitor import Monitor, Progress, log
-from mkrem_plugin.reconstruction.revisions import NEWEST_REVISION, REVISIONS
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 from mkrem_plugin.reconstruction.settings import NEW_RUN, Settings
 from mkrem_plugin.reconstruction.static import Reconstruction, reconstruct
 
@@ -35,7 +34,6 @@ def enhance(
     covered: ArrayLike | None = None,
     pet_only: bool | None = None,
     iterations: int | None = None,
-    revision: int | None = None,
     settings: Settings | None = None,
     progress: Progress | None = None,
 ) -> Reconstruction:
@@ -66,10 +64,7 @@ def enhance(
         >>> mse(sharp, head.activity) < 0.5 * mse(blurred, head.activity)
         True
     """
-    settings = (
-        Settings(revision=revision).over(settings or Settings()).over(Settings(revision=NEWEST_REVISION))
-    )
-    constants, values = REVISIONS[settings.revision or NEWEST_REVISION], _checked_image(image)
+    settings, constants, values = settings or Settings(), Constants(), _checked_image(image)
     sizes = ImageGrid(values.shape, voxel_size).voxel_size
     widths = None if fwhm is None else checked_fwhm(fwhm, values.ndim)
     guides = read_guides(guide, values.shape)
@@ -97,7 +92,7 @@ def enhance(
 
     box = bounding_box(changed, tuple(math.ceil(constants.enhancement_margin / size) for size in sizes))
     moves: Sequence[RigidMove | None] = [None] * len(guides)
-    if is_aligned := aligns(settings.over(NEW_RUN), constants):
+    if is_aligned := aligns(settings.over(NEW_RUN)):
         guides, moves = aligned_guides(values, guides, sizes, changed)
     guides = _extended(guides, covered, box, sizes)
     # Poisson counts cannot be negative, so the image is lifted by a flat background.
@@ -109,10 +104,9 @@ def enhance(
         widths = checked_fwhm(_estimated_fwhm(quality, monitor), values.ndim)
     scale = quality.counts_per_unit(widths)
     log.info("Noise: a voxel is trusted as if it had %.3g counts for each unit of its value", scale)
-    if isinstance(constants, Revision2):
-        floor = constants.enhancement_noise_floor * quality.level
-        offset, lifted = offset + floor, lifted + np.float32(floor)
-        scale *= 1 + constants.enhancement_noise_floor  # a typical voxel's variance stays as it was measured
+    floor = constants.enhancement_noise_floor * quality.level
+    offset, lifted = offset + floor, lifted + np.float32(floor)
+    scale *= 1 + constants.enhancement_noise_floor  # a typical voxel's variance stays as it was measured
     monitor.report("Measuring blur and noise", 1, 1)
     blur, weights = GaussianBlur(lifted.shape, sizes, widths), quality.plane_weights * measured[box]
     result = reconstruct(

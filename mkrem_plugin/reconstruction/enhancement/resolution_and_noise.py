@@ -18,8 +18,7 @@ from mkrem_plugin.guides.guide import MAD_PER_SIGMA, Guide, body_mask
 from mkrem_plugin.guides.tissue_classes import TissueClasses
 from mkrem_plugin.masks import Box, bounding_box
 from mkrem_plugin.projectors import GaussianBlur
-from mkrem_plugin.reconstruction.revisions import Constants
-from mkrem_plugin.reconstruction.revisions.second import Revision2
+from mkrem_plugin.reconstruction.constants import Constants
 
 _MOST_VOXELS = 2**19
 
@@ -61,12 +60,10 @@ class ResolutionAndNoise:
         typical = max(
             constants.typical_fwhm, constants.typical_fwhm_voxels * float(np.median(self._voxel_size))
         )
-        doubt, most = 0.0, math.inf
-        if isinstance(constants, Revision2):
-            grain, doubt = self._grain, constants.fwhm_doubts[0]
-            if grain > constants.least_grain:
-                typical = max(typical, constants.fwhm_per_grain * min(grain, constants.widest_grain))
-                doubt, most = constants.fwhm_doubts[1], math.hypot(grain, constants.widest_scanner_fwhm)
+        grain, doubt, most = self._grain, constants.fwhm_doubts[0], math.inf
+        if grain > constants.least_grain:
+            typical = max(typical, constants.fwhm_per_grain * min(grain, constants.widest_grain))
+            doubt, most = constants.fwhm_doubts[1], math.hypot(grain, constants.widest_scanner_fwhm)
 
         def misfit(fwhm: float) -> float:
             surprise = doubt * math.log(constants.fwhm_caution * fwhm / typical) ** 2
@@ -86,7 +83,7 @@ class ResolutionAndNoise:
         explained = 1 - np.sum(residual**2) / max(np.sum(target**2), 1e-30)
         variance = max((np.median(np.abs(residual)) / MAD_PER_SIGMA) ** 2, 1e-30)
         trust_range = constants.trust_range
-        if isinstance(constants, Revision2) and self._grain > constants.least_grain:
+        if self._grain > constants.least_grain:
             trust_range = constants.filtered_trust_range
         trust = np.interp(explained, constants.explained_range, trust_range)
         counts = trust * self._variance_of_white_noise() / variance

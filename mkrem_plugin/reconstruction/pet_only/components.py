@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.errors import InputError
 from mkrem_plugin.guides.guide import value_bands
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.pet_only.contours import Contours, ramp
 from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
 from mkrem_plugin.reconstruction.pet_only.fields import EdgeField, Field
@@ -17,8 +17,6 @@ from mkrem_plugin.reconstruction.pet_only.guidance import means_by_value
 from mkrem_plugin.reconstruction.pet_only.mixtures import Mixtures
 from mkrem_plugin.reconstruction.pet_only.separable import Lattice
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.revisions.second import Revision2
-from mkrem_plugin.reconstruction.settings import CompleteSettings, Scale
 from mkrem_plugin.threads import in_parallel
 
 _TISSUE = 0.15  # of the typical activity; spreads are measured where the surroundings have more
@@ -37,7 +35,7 @@ class Components:
         free: Array,
         curvature: Curvature,
         guidance: float,
-        constants: Revision2,
+        constants: Constants,
     ) -> None:
         self._problem, self._curvature, self._guidance, self._constants = (
             problem,
@@ -54,13 +52,12 @@ class Components:
         level = self._surroundings * self._free * np.float32(self._guidance)
         return Mixtures(self._problem, level, self._curvature, self._constants)
 
-    def regional(self, settings: CompleteSettings) -> Iterator[Field]:
+    def regional(self) -> Iterator[Field]:
         """What uptake does in any brain: each tissue's varies slowly."""
-        constants, stiffness = self._constants, max(settings.refinement_weight or 0, 1e-3)
-        for scale in settings.refinement_scales or ():
-            variance = scale.weight * constants.regional_deviation**2 / stiffness
-            field = partial(self._band_field, self._lattice(2 * scale.radius), variance)
-            yield from in_parallel(field, self._bands(scale), steps=self.template.size)
+        constants = self._constants
+        lattice = self._lattice(2 * constants.regional_radius)
+        field = partial(self._band_field, lattice, constants.regional_deviation**2)
+        yield from in_parallel(field, self._bands(), steps=self.template.size)
 
     def pet_only(self, at_template: Array, at_healthy: Array) -> Iterator[Field]:
         """A focus that follows its tissue, a change with an outline of its own, a point, and small lesions.
@@ -163,16 +160,10 @@ class Components:
         fwhm = self._constants.fluctuation_fwhm[self._problem.is_volume]
         return Fluctuation(self._surroundings > _TISSUE, self._lattice(fwhm, interpolating=True))
 
-    def _bands(self, scale: Scale) -> Iterator[Array]:
+    def _bands(self) -> Iterator[Array]:
         """Soft bands of each guide's values, which sum to 1. As a kernel, they join voxels that look alike."""
         constants, guides = self._constants, self._problem.guides
-        if len(scale.sigma) != len(guides):
-            raise InputError(f"a refinement scale has {len(scale.sigma)} widths for {len(guides)} guides")
-        used = [
-            (guide.image, sigma)
-            for guide, sigma in zip(guides, scale.sigma, strict=True)
-            if sigma is not None
-        ]
+        used = [(guide.image, float(np.hypot(constants.regional_sigma, guide.noise))) for guide in guides]
         if not used:
             yield np.ones_like(self.template)
         for image, sigma in used:

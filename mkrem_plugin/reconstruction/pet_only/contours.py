@@ -11,11 +11,11 @@ from scipy import ndimage
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import FWHM_PER_SIGMA
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
 from mkrem_plugin.reconstruction.pet_only.fluctuation import Fluctuation
 from mkrem_plugin.reconstruction.pet_only.separable import frequencies
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 
 
 class Contours:
@@ -27,7 +27,7 @@ class Contours:
         curvature: Curvature,
         ascent: Array,
         fluctuation: Fluctuation,
-        constants: Revision2,
+        constants: Constants,
     ) -> None:
         self._constants, self._transform, self._support = constants, curvature.transform, problem.support
         self._squares = sum(each**2 for each in frequencies(ascent.shape, problem.voxel_size))

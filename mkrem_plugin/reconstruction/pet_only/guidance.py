@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from mkrem_plugin.arrays import Array
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 
 
 def guidance(
-    problem: Problem, template: Array, left: Array, curvature: Curvature, unit: float, constants: Revision2
+    problem: Problem, template: Array, left: Array, curvature: Curvature, unit: float, constants: Constants
 ) -> float:
     """From 0 to 1: the share of the template's detail to keep. `left` is the log-likelihood's gradient at it.
 
@@ -38,7 +38,7 @@ def guidance(
 def means_by_value(image: Array, guide: Array, support: Array, *, smooth: bool = False) -> Array:
     """Each voxel gets the image's mean over all that are as bright in the guide."""
     top = max(float(np.percentile(guide[support], 99)), 1e-6)
-    places = np.clip(guide * (Revision2.guidance_classes / top), 0, Revision2.guidance_classes)
+    places = np.clip(guide * (Constants.guidance_classes / top), 0, Constants.guidance_classes)
     labels = places.astype(int)
     sums, counts = (np.bincount(labels.ravel(), each.ravel()) for each in (image * support, support))
     means = sums / np.maximum(counts, 1)

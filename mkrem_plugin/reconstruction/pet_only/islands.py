@@ -12,9 +12,9 @@ from scipy import ndimage
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.masks import Box
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 
 _RIM = 1.5  # voxels from an island, which it may partly fill
 _SHELL = 3  # those from there to here give the level around it
@@ -22,7 +22,7 @@ _SHELL_PERCENTILES = (15, 50, 85)
 
 
 def false_islands(
-    problem: Problem, template: Array, ascent: Array, curvature: Curvature, constants: Revision2
+    problem: Problem, template: Array, ascent: Array, curvature: Curvature, constants: Constants
 ) -> Array:
     """What to take off the `template`, at which the log-likelihood has the gradient `ascent`.
 
@@ -48,7 +48,7 @@ def false_islands(
     return false
 
 
-def _islands(problem: Problem, template: Array, constants: Revision2) -> Iterator[tuple[Box, Array]]:
+def _islands(problem: Problem, template: Array, constants: Constants) -> Iterator[tuple[Box, Array]]:
     """Each one's box, and what it has there beyond the even level around it."""
     around = problem.blur(constants.island_surroundings_fwhm)(template)
     share, least = constants.island_threshold

@@ -10,10 +10,10 @@ from scipy import ndimage
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.guides.guide import Guide, value_bands
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.pet_only.curvature import Curvature
 from mkrem_plugin.reconstruction.pet_only.separable import Separable, frequencies
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 from mkrem_plugin.threads import in_parallel, in_spans
 
 _DAMPING = 0.6  # the fields then take up part of the same misfit, and the step may yet be lengthened
@@ -25,7 +25,7 @@ class Mixtures:
     A kind is a band of a guide's values, either near the body's surface or deep in it.
     """
 
-    def __init__(self, problem: Problem, level: Array, curvature: Curvature, constants: Revision2) -> None:
+    def __init__(self, problem: Problem, level: Array, curvature: Curvature, constants: Constants) -> None:
         self._weights, self._precision = curvature.weights, constants.mixture_deviation**-2
         zones = list(value_bands(problem.depth, np.array(constants.mixture_depths)))
         self._zones = np.stack([zone * level for zone in zones])
@@ -78,13 +78,13 @@ class Mixtures:
         return np.stack([self._transform(kind * feature).ravel() for feature in features])
 
 
-def _bands(guide: Guide, constants: Revision2) -> Array:
+def _bands(guide: Guide, constants: Constants) -> Array:
     tissue = guide.image[guide.image > 0.25 * guide.image.max()]
     top = np.percentile(tissue, 97) if tissue.size else 0
     return np.stack(list(value_bands(guide.image, np.linspace(0, top, constants.mixture_bands))))
 
 
-def _features(guide: Guide, problem: Problem, constants: Revision2) -> Array:
+def _features(guide: Guide, problem: Problem, constants: Constants) -> Array:
     """A constant; the edge's strength; and how much brighter the near and the far surroundings are."""
     image = guide.image
     own, near, far = (problem.blur(fwhm)(image) for fwhm in constants.mixture_fwhms)

@@ -6,15 +6,14 @@ from typing import Any
 
 from mkrem_plugin.reconstruction.methods import METHODS, unguided_priors
 from mkrem_plugin.reconstruction.problem import Problem
-from mkrem_plugin.reconstruction.revisions.second import Revision2
-from mkrem_plugin.reconstruction.settings import CompleteSettings, Scale
+from mkrem_plugin.reconstruction.settings import CompleteSettings
 
 
 @dataclass(frozen=True)
 class Candidate:
     """`changes` gives the settings to replace, or none where the change has no meaning.
 
-    It must win by `significance` standard errors, if that is not the revision's usual number.
+    It must win by `significance` standard errors, if that is not the usual number.
     """
 
     name: str
@@ -26,10 +25,8 @@ class Candidate:
 def candidates(default: CompleteSettings, problem: Problem) -> Iterator[list[Candidate]]:
     """Lists of alternatives: the first that helps ends its list."""
     guides, method, constants = range(len(problem.guides)), METHODS[default.method], problem.constants
-    without_one = [[_without_guide(index)] for index in guides if len(guides) > 1]
-    if isinstance(constants, Revision2):  # or else one useless guide would have all of them weakened
-        yield from without_one
-        without_one = []
+    # These come first, or else one useless guide would have all of them weakened.
+    yield from ([_without_guide(index)] for index in guides if len(guides) > 1)
     if method.kernel or "bowsher" in default.priors:
         yield [
             Candidate(
@@ -37,18 +34,10 @@ def candidates(default: CompleteSettings, problem: Problem) -> Iterator[list[Can
             )
         ]
         yield [Candidate("no guidance", lambda _: _weakly_guided(default, problem, 0.0))]
-    yield from without_one
     yield [_reweighted("stronger priors", 2.5), _reweighted("weaker priors", 0.4)]
     if "post_filter" in method.tuned:
         first = constants.first_filter_fwhm
         yield [Candidate("a wider filter", lambda s: {"post_filter": max(1.3 * s.post_filter, first)}, 5)]
-    if default.refinement_iterations and default.refinement_scales:
-        yield [
-            _scaled("a freer factor", "refinement_weight", 0.25, 2),
-            _scaled("a stiffer factor", "refinement_weight", 4, 2),
-        ]
-        yield from ([each] for each in _new_scales(default.refinement_scales[0], constants.new_scale_weight))
-        yield [_scaled("a shorter refinement", "refinement_iterations", 0.5, 1)]
     of_kernel = {
         "sigma": [_scaled("a wider sigma", "sigma", 2, 2), _scaled("a narrower sigma", "sigma", 0.5, 1)],
         "window": [_stepped("a larger window", "window", 2), _stepped("a smaller window", "window", -2)],
@@ -65,8 +54,6 @@ def _weakly_guided(default: CompleteSettings, problem: Problem, weight: float) -
         changes["priors"] = unguided_priors(problem)
     if default.window:
         changes.update(window=3, depth=1)
-    if default.refinement_iterations:
-        changes["refinement_iterations"] = 0
     return changes
 
 
@@ -76,34 +63,6 @@ def _without_guide(index: int) -> Candidate:
         return {"guide_weights": weights} if any(weights) and weights != settings.guide_weights else {}
 
     return Candidate(f"without guide {index + 1}", changes)
-
-
-def _new_scales(first: Scale, weight: float) -> Iterator[Candidate]:
-    """Kernels to add to the refinement's sum: finer, unguided, and of each guide alone."""
-    scales = {
-        "a finer kernel": replace(first, radius=0.45 * first.radius),
-        "an unguided kernel": replace(first, radius=0.3 * first.radius, sigma=(None,) * len(first.sigma)),
-    }
-    for index in range(len(first.sigma) if len(first.sigma) > 1 else 0):
-        alone = tuple(width if place == index else None for place, width in enumerate(first.sigma))
-        scales[f"a kernel of guide {index + 1} alone"] = replace(first, sigma=alone)
-    for name, scale in scales.items():
-        yield Candidate(f"more of {name}", _adding(scale, weight), 2)
-
-
-def _adding(scale: Scale, added: float) -> Callable[[CompleteSettings], dict[str, Any]]:
-    def changes(settings: CompleteSettings) -> dict[str, Any]:
-        weights = {
-            (each.radius, each.sigma): each.weight * (1 - added) for each in settings.refinement_scales or ()
-        }
-        key = scale.radius, scale.sigma
-        weights[key] = weights.get(key, 0) + added
-        scales = tuple(
-            Scale(weight=weight, radius=radius, sigma=sigma) for (radius, sigma), weight in weights.items()
-        )
-        return {"refinement_scales": scales} if settings.refinement_iterations else {}
-
-    return changes
 
 
 def _reweighted(name: str, factor: float) -> Candidate:
@@ -120,11 +79,11 @@ def _reweighted(name: str, factor: float) -> Candidate:
 def _scaled(name: str, field: str, factor: float, repeats: int) -> Candidate:
     def changes(settings: CompleteSettings) -> dict[str, Any]:
         value = getattr(settings, field)
-        if not value or (field.startswith("refinement") and not settings.refinement_iterations):
+        if not value:
             return {}
         if isinstance(value, tuple):
             return {field: tuple(factor * width for width in value)} if any(settings.guide_weights) else {}
-        return {field: max(round(factor * value), 1) if isinstance(value, int) else factor * value}
+        return {field: factor * value}
 
     return Candidate(name, changes, repeats)
 

@@ -16,7 +16,7 @@ from mkrem_plugin.reconstruction.named_priors import named_priors
 from mkrem_plugin.reconstruction.pet_only.field_fit import FieldFit
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.settings import CompleteSettings, Settings
-from mkrem_plugin.reconstruction.stages import refinement
+from mkrem_plugin.reconstruction.stages import passes, refinement
 from mkrem_plugin.reconstruction.tuning.candidates import Candidate, candidates
 
 _STOPPING_POINTS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # times the present iterations
@@ -63,9 +63,7 @@ class _Search:
             fixed.given(),
             monitor,
         )
-        self._budget = math.ceil(
-            self._constants.tuning_budget * (default.iterations + (default.refinement_iterations or 0))
-        )
+        self._budget = math.ceil(self._constants.tuning_budget * default.iterations)
         self._spent = 0
         start = None
         if default.priors:  # candidates carry on from the best, and must not win by those iterations alone
@@ -117,8 +115,8 @@ class _Search:
         else:
             settings, template, coefficients = self._main_stage(problem, settings, start)
         image = template
-        if settings.refinement_iterations:
-            image = self._run(refinement(problem, settings, template), settings.refinement_iterations)
+        if second := passes(problem, settings)[1]:
+            image = self._run(refinement(problem, settings, template), second)
         image = self._filtered(image, settings)
         return _Trial(
             settings, self._score(image), image, self._held_out.ascent(image), template, coefficients
@@ -129,21 +127,22 @@ class _Search:
     ) -> tuple[CompleteSettings, Array, Array]:
         scarcer = self._constants.fitted_fraction**-self._constants.count_exponent
         priors = named_priors({name: weight * scarcer for name, weight in settings.priors.items()}, problem)
+        first, second = passes(problem, settings)
         # With priors the minimum does not depend on the start, so start close by.
         if priors and start is not None:
             main = main_stage(problem.likelihood, problem, settings, priors, start)
-            return settings, self._run(main, math.ceil(settings.iterations / 2)), main.state()["coefficients"]
+            return settings, self._run(main, math.ceil(first / 2)), main.state()["coefficients"]
         main = main_stage(problem.likelihood, problem, settings, priors)
         points = (1.0,) if priors or "iterations" in self._fixed else _STOPPING_POINTS
         lowest, stopped = math.inf, (settings, main.activity, main.state()["coefficients"])
-        for iterations in sorted({math.ceil(point * settings.iterations) for point in points}):
+        for iterations in sorted({math.ceil(point * first) for point in points}):
             image = self._run(main, iterations - main.iteration)
             score = self._score(self._filtered(image, settings))
             if score >= lowest:
                 break
             lowest, stopped = (
                 score,
-                (replace(settings, iterations=iterations), image, main.state()["coefficients"]),
+                (replace(settings, iterations=iterations + second), image, main.state()["coefficients"]),
             )
         return stopped
 

@@ -1,4 +1,4 @@
-"""What revision 2 promises: findings in their own shape, guidance that the counts bear out, and fine alignment."""
+"""What the default promises: findings in their own shape, guidance that the counts bear out, and fine alignment."""
 
 from dataclasses import replace
 
@@ -11,10 +11,10 @@ from mkrem_plugin.evaluation import brain_phantom, mse, patient_from, simulate
 from mkrem_plugin.geometry.rigid import RigidMove
 from mkrem_plugin.guides.guide import read_guides
 from mkrem_plugin.reconstruction import fine_alignment
+from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.fine_alignment import Alignment
 from mkrem_plugin.reconstruction.fine_grid import FineGrid
 from mkrem_plugin.reconstruction.pet_only.separable import Lattice
-from mkrem_plugin.reconstruction.revisions.second import Revision2
 
 GRID = ImageGrid((80, 88), 2.5)
 
@@ -63,7 +63,7 @@ def test_the_mixtures_and_the_softening_each_bring_voxels_closer_to_their_means(
     def error(**constants):
         with monkeypatch.context() as patch:
             for name, value in constants.items():
-                patch.setattr(Revision2, name, value)
+                patch.setattr(Constants, name, value)
             projector = SinogramProjector(layout, coarse, fwhm=5)
             image = reconstruct(projector, scan.prompts, halved(head.guide), **scan.terms).image
         return mse(image, halved(head.activity))
@@ -105,7 +105,7 @@ def test_a_tracer_without_edges_gets_less_guidance_and_a_warning(patient, scans)
     result, good = run(scan), run(scans[0])
     assert result.guidance < 0.5
     assert "follows the guide too little" in result.warnings[0]
-    assert mse(result.image, scan.truth) < 0.6 * mse(run(scan, revision=1).image, scan.truth)
+    assert mse(result.image, scan.truth) < 0.6 * mse(run(scan, method="kem").image, scan.truth)
     assert (good.guidance, good.warnings) == (1, [])
 
 
@@ -132,7 +132,7 @@ class TestAlignment:
 
         assert moves(head.guide) == 0
         assert moves(np.roll(head.guide, 2, axis=0)) >= 2
-        monkeypatch.setattr(Revision2, "sure_alignment_counts", 0)
+        monkeypatch.setattr(Constants, "sure_alignment_counts", 0)
         assert moves(head.guide) > 0
 
 
@@ -202,12 +202,6 @@ def test_a_scan_with_little_or_no_background_keeps_its_scale(share):
 def test_many_counts_without_background_do_not_make_the_fields_run_away():
     scan = simulate(brain_phantom(GRID), counts=5e7, background_share=0)
     assert mse(run(scan).image, scan.truth) < 0.015
-
-
-def test_the_other_methods_iterate_as_long_as_in_revision_1(scans):
-    for method in ("map", "osem"):
-        new, old = (run(scans[0], method=method, revision=each).settings.iterations for each in (2, 1))
-        assert new == old
 
 
 def test_coarse_voxels_do_not_turn_noise_into_hot_points():

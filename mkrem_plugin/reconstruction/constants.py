@@ -1,15 +1,90 @@
-"""The fitted constants of revision 2, each with its reason. Stored runs rest on them, so none may ever change.
+"""The fitted constants, each with its reason. `benchmarks/constants.py` shows what each is worth.
 
-It keeps revision 1's main stage, and replaces the refinement and the balls by a sum of smooth fields.
-`benchmarks/constants.py` shows what each constant is worth. A deviation is that of a field's prior, as a share of the
-activity that the field multiplies. Widths are FWHMs in mm. A pair is for a slice and for a volume, unless it says
+Widths in a guide are in units of its contrast, and other widths are FWHMs in mm. A deviation is that of a field's
+prior, as a share of the activity that the field multiplies. A pair is for a slice and for a volume, unless it says
 otherwise.
 """
 
-from mkrem_plugin.reconstruction.revisions.first import Revision1
 
+class Constants:
+    # Subsets and updates
+    counts_per_subset = 20_000  # with fewer, a subset's noise outweighs the speed that it brings
+    most_subsets = 8  # each costs a pass of the kernel and the priors
+    main_updates = 48  # with momentum the penalised image has settled by then
 
-class Revision2(Revision1):
+    # The priors' weights go as the scarcity of counts: (typical / actual counts per voxel) ** exponent.
+    typical_counts_per_voxel = 8.0  # where the weights below hold as they stand
+    count_exponent = 0.6  # the best weight falls a little faster than the relative noise
+    dictionary_weight = (0.004, 0.015)  # weak, as more would print the guide's texture; it ignores the counts
+    bowsher_weight = 0.3  # of `map`, which has no kernel to help it
+    rdp_weight = 0.03  # without a guide, more would blur the cortex
+    rdp_epsilon = 0.01  # of the mean activity; keeps the prior's curvature finite in cold voxels
+
+    # The kernel of MKREM and KREM
+    window = (5, 3)  # voxels; the graph does the far smoothing, so the kernel need only shape edges
+    sigma_per_noise = 0.5  # added in quadrature, to bridge the guide's noise
+
+    # KEM and HKEM, which have no prior and must stop before the noise has grown
+    kem_updates = 45  # at the typical counts
+    kem_update_exponent = 0.7  # of the scarcity: more counts bear more updates
+    kem_update_range = (15, 150)  # least and most
+    kem_window = (11, 7)  # voxels; the kernel alone holds the noise down
+    kem_sigma_factor = 1.4  # times the kernel's own default, for the same reason
+    hkem_pet_sigma = 1.0  # a narrower one lets the PET's noise into the kernel
+
+    # The body's outline, and the guide
+    pilot_updates = 14  # enough for a blurred OSEM image to show the outline
+    pilot_fwhm = 12.0  # mm; at the lowest counts, less leaves holes
+    faintest_body = 0.2  # of the median in the guide's tissue; fainter voxels are taken as air
+    body_margin = 6.0  # mm; holds what the scanner's blur spreads outside
+    guide_texture = 0.07  # the noise that is measured in a clean guide, from its anatomy alone
+    guide_denoising = 1.2  # the filter's width over the guide's noise; the graph would print that noise
+    guide_denoising_reach = 1.2  # voxels; more would round off thin structures
+
+    # Tuning
+    fitted_fraction = 0.8  # of the counts; close to the whole, while the rest can still tell candidates apart
+    tuning_budget = 7.5  # times the iterations of the two stages; a whole run does much else besides
+    tuning_detail_fwhm = 4.0  # mm; finer detail holds most of the error, and the likelihood hardly sees it
+    tuning_significance = 2.0  # standard errors by which a candidate must win
+    kernel_significance = 3.0  # beside priors the kernel shapes only fine detail, and narrow wins did harm
+    little_guidance = 0.1  # of the guide's contrast; only its strongest edges are left
+    first_filter_fwhm = 4.0  # mm; about a scanner's resolution
+
+    # Dynamic scans
+    composites = 3  # early, middle and late uptake
+    whole_scan_fraction = 1 / 3  # of each template comes from the whole scan, which has the least noise
+    trusted_composite_counts = 2000  # a composite of fewer is mostly replaced by the whole scan
+    template_floor = 0.01  # of the mean; a factor can do nothing with zero
+    frame_classes = 20  # few enough for a short frame's counts to fix each one's value
+    class_weight = 10.0  # holds a class without counts to the mean of the others
+    class_updates = 16  # so few values settle quickly
+    composite_in_classes = 0.5  # beside a guide's 1, as composites are noisier
+    local_weight = 1.0  # holds the local factor to 1 against one frame's noise
+    local_updates = 12  # the factor is smooth and starts close by
+    local_guide_sigma = 0.2  # wider than the refinement's, as a frame has fewer counts
+    local_composite_sigma = 0.5  # wider still, so that a composite's noise makes no edges
+    local_radius = (10.0, 5.0)  # mm; the kernel is applied twice
+
+    # Enhancement of a reconstructed image
+    enhancement_margin = 10.0  # mm around the activity, for the blur to spread into
+    faint_fwhm = 10.0  # mm; smooths what is too faint to count as the body
+    deepest_percentile = 0.5  # the few voxels below it are clipped, so that one outlier cannot set the offset
+    enhancement_classes = 12  # enough for the tissues and their mixtures
+    depth_weight = 2.0  # depth keeps scalp apart from the brain tissue that it looks like
+    depth_scale = 20.0  # mm; deeper than this, depth tells nothing more
+    fwhm_range = (2.0, 14.0)  # mm, least and most; spans the scanners and filters in use
+    fwhm_caution = 0.92  # what the classes miss favours a wider blur, which would make hot spots overshoot
+    typical_fwhm = 5.0  # mm; assumed where the guide cannot tell the blur
+    typical_fwhm_voxels = 1.2  # the same for coarse voxels
+    least_explained = 0.1  # of the fine structure's variance; a guide that explains less cannot tell the blur
+    fine_fwhm = 3.0  # mm; the band that tells the blur begins here
+    noise_fwhm = 6.0  # mm; the band of the noise begins at the size of what is to be recovered
+    coarse_fwhm = 20.0  # mm; both bands end here, as regional uptake does not follow the guide
+    # Where the guide explains little, most of the rest is uptake and not noise, so the image is trusted more.
+    explained_range = (0.1, 0.35)  # little and much
+    faintest_measured = 0.2  # of the median in the body; fainter voxels would swamp the scaled noise
+    equivalent_counts_range = (0.05, 1e4)  # in a typical voxel, least and most; for a clean or a ruined image
+
     # The body's outline
     outline_counts = 2e6  # show it well enough, so of a longer scan only some views are read
     outline_views = 48  # the least that leave no streaks after the pilot's blur
@@ -37,6 +112,7 @@ class Revision2(Revision1):
 
     # Regional uptake: a field for each band of a guide's values
     regional_radius = 10.0  # mm, half the width; uptake and a coil's shading vary over about this length
+    regional_sigma = 0.13  # wide enough to pool one tissue, and not two
     regional_deviation = 0.17  # about what one tissue's uptake varies by
     band_spacing = 2.4  # times the kernel's sigma; six bands then span a T1
     most_bands = 7  # each costs time, and more gain nothing
