@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import ndimage
 
-from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_floats, require_finite
+from mkrem_plugin.arrays import Array, ArrayLike, as_floats, require_finite
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry.rigid import RigidMove
 from mkrem_plugin.masks import Box
@@ -45,30 +45,38 @@ GuideLike: TypeAlias = ArrayLike | Guide | Sequence[ArrayLike | Guide]
 """One guide image, or a list of them."""
 
 
-def read_guides(guide: GuideLike | None, shape: Shape | None = None) -> list[Guide]:
+def read_guides(guide: GuideLike | None) -> list[Guide]:
     """Check and scale one guide image, or a list of them."""
+    pairs = zip(_listed(guide), guide_images(guide), strict=True)
+    return [each if isinstance(each, Guide) else _scale(image) for each, image in pairs]
+
+
+def guide_images(guide: GuideLike | None) -> list[Array]:
+    """Check one guide image, or a list of them, and leave their values as they are."""
+    images = [
+        each.image if isinstance(each, Guide) else as_floats(each, "the guide") for each in _listed(guide)
+    ]
+    for image in images:
+        if image.ndim not in (2, 3) or image.size == 0:
+            raise InputError(f"a guide must be a 2-D or 3-D image, not an array of shape {image.shape}")
+        if image.shape != images[0].shape:
+            raise InputError(
+                f"one guide has shape {images[0].shape}, and another {image.shape}. Resample them to one grid."
+            )
+        require_finite(image, "the guide")
+    return images
+
+
+def _listed(guide: GuideLike | None) -> list[ArrayLike | Guide]:
     if guide is None:
         raise InputError("a guide image is needed")
     given = list(guide) if isinstance(guide, list | tuple) else [guide]
     if not given:
         raise InputError("the list of guides is empty")
-    guides: list[Guide] = []
-    for each in given:
-        if not isinstance(each, Guide):
-            each = _scale(as_floats(each, "the guide"))
-        shape = each.image.shape if shape is None else tuple(shape)
-        if each.image.shape != shape:
-            raise InputError(
-                f"the guide has shape {each.image.shape}, but {shape} is needed. Resample it first."
-            )
-        guides.append(each)
-    return guides
+    return given
 
 
 def _scale(image: Array) -> Guide:
-    if image.ndim not in (2, 3) or image.size == 0:
-        raise InputError(f"a guide must be a 2-D or 3-D image, not an array of shape {image.shape}")
-    require_finite(image, "the guide")
     lifted = image.astype(np.float64) - image.min()
     if not lifted.any():
         return Guide(np.zeros(image.shape, np.float32), 0.0)

@@ -8,7 +8,7 @@ from scipy import ndimage
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry.rigid import RigidMove
 from mkrem_plugin.guides.guide import Guide, read_guides
-from mkrem_plugin.masks import bounding_box
+from mkrem_plugin.masks import Box, bounding_box
 
 _REACH_MM = 16.0  # around the guide's content, which is all that is resampled
 _FINE_MM = 1.5  # voxels this small lose nothing that PET could show to a cubic spline
@@ -26,15 +26,28 @@ def moved(guide: Guide, move: RigidMove | None, voxel_size: Sequence[float]) -> 
     if move is None:
         return guide
     if guide.resampled:
-        return read_guides(guide.resampled(move), guide.image.shape)[0]
-    box = bounding_box(guide.image > 0, tuple(round(_REACH_MM / size) for size in voxel_size))
-    axes, to_mm = [*range(guide.image.ndim), 3], np.diag([*voxel_size, 1.0])
-    to_mm[:-1, -1] = np.multiply([part.start for part in box], voxel_size)
-    matrix = np.linalg.solve(to_mm, move.inverse().matrix[np.ix_(axes, axes)] @ to_mm)
+        return read_guides(guide.resampled(move))[0]
+    box, matrix = _box_and_matrix(guide.image > 0, move, voxel_size)
     is_fine, image = max(voxel_size) < _FINE_MM, np.zeros_like(guide.image)
     values = ndimage.affine_transform(guide.image[box], matrix, order=3 if is_fine else 5, mode="nearest")
     image[box] = np.maximum(values if is_fine else _sharpened(values, matrix), 0)
     return Guide(image, guide.noise)
+
+
+def moved_labels(labels: Array, move: RigidMove, voxel_size: Sequence[float]) -> Array:
+    """By nearest neighbour."""
+    box, matrix = _box_and_matrix(labels > 0, move, voxel_size)
+    result = np.zeros_like(labels)
+    result[box] = ndimage.affine_transform(labels[box], matrix, order=0, mode="nearest")
+    return result
+
+
+def _box_and_matrix(content: Array, move: RigidMove, voxel_size: Sequence[float]) -> tuple[Box, Array]:
+    """The part that is resampled, and the matrix from its new indices to its old."""
+    box = bounding_box(content, tuple(round(_REACH_MM / size) for size in voxel_size))
+    axes, to_mm = [*range(content.ndim), 3], np.diag([*voxel_size, 1.0])
+    to_mm[:-1, -1] = np.multiply([part.start for part in box], voxel_size)
+    return box, np.linalg.solve(to_mm, move.inverse().matrix[np.ix_(axes, axes)] @ to_mm)
 
 
 def _sharpened(image: Array, matrix: Array) -> Array:

@@ -1,41 +1,39 @@
-"""The graph Laplacian prior."""
+"""The graph Laplacian prior. Its graph joins small groups of voxels, so that it needs no search for neighbours."""
 
 from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
-from scipy.spatial import KDTree
 
-from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, like
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, is_volume, like
 from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.guides.guide import GuideLike, read_guides
-from mkrem_plugin.kernels.sparse import multiply
 from mkrem_plugin.masks import read_support
 from mkrem_plugin.priors.graph_features import context_features, patch_components
 from mkrem_plugin.priors.protocol import Domain, WeightedPrior
-from mkrem_plugin.threads import thread_count
+from mkrem_plugin.projectors.compiled.vectors import outer_loop, uint64
+from mkrem_plugin.threads import in_parallel, in_spans
 
-_BANDWIDTH_NEIGHBOUR = 5
-_EXACT_SEARCH_VOXELS = 50_000
-_SEARCH_SLACK = 1.5  # beyond that many voxels, a neighbour may be 1 + this times as far as the true one
-_SINKHORN_STEPS, _SINKHORN_TOLERANCE = 100, 1e-5
+_NEIGHBOURS = (12, 32)  # in a slice, which has fewer voxels of each kind, and in a volume
+_PARTITIONS = 6  # more gain nothing
+_KEY_BITS = 64
 _POWER_TOLERANCE, _HIGHEST_CHOSEN_POWER = 1e-4, 20
 
 
 class GraphLaplacianPrior(WeightedPrior):
     """`V(x) = beta / 2 * x . Q x` with `Q = I - Z ** power`: voxels that look alike in the guide should be alike.
 
-    Each voxel is joined to its `neighbors` nearest in feature space, from the whole image, by the weight
-    `exp(-(distance / b) ** 2)`, where `b` is the distance to its fifth. `Z` is `W + W^T`, scaled to be symmetric
-    with rows that sum to 1, so that `Q x` is the exact gradient.
+    The space of the voxels' features is halved again and again, until no cell holds more than `neighbors` voxels.
+    That is done six times, each turned and shifted at random. `Z` gives each voxel the mean of its six cells' means.
+    It is symmetric, its rows sum to 1 and its eigenvalues lie from 0 to 1, so `Q x` is the exact gradient.
 
     `beta` is in counts over the square of the image's unit.
 
     Args:
         guide: One 2-D or 3-D image, or a list.
         power: The paper's `t`. `None` takes the first at which the features stop changing, as the paper does.
+        neighbors: By default 12 in a slice and 32 in a volume.
         features: `"context"` is a voxel's value, edge strength, surroundings, depth and position.
             `"patch"` is the paper's patch of side `patch`.
         voxel_size: In mm, for the context.
@@ -54,8 +52,8 @@ class GraphLaplacianPrior(WeightedPrior):
         guide: GuideLike,
         *,
         beta: float = 1.0,
-        power: int | None = 2,
-        neighbors: int = 10,
+        power: int | None = 1,
+        neighbors: int | None = None,
         features: Literal["context", "patch"] = "context",
         patch: int = 3,
         voxel_size: float | Sequence[float] = 2.0,
@@ -63,76 +61,124 @@ class GraphLaplacianPrior(WeightedPrior):
         acts_on: Domain = "image",
     ) -> None:
         super().__init__(beta, acts_on)
-        neighbors = whole_number(neighbors, "neighbors")
         power = None if power is None else whole_number(power, "power")
         guides = read_guides(guide)
         self.shape: Shape = guides[0].image.shape
-        self._support = read_support(support, self.shape)
+        neighbors = (
+            _NEIGHBOURS[is_volume(self.shape)] if neighbors is None else whole_number(neighbors, "neighbors")
+        )
+        mask = read_support(support, self.shape)
         if features == "context":
-            points = context_features(guides, ImageGrid(self.shape, voxel_size).voxel_size, self._support)
+            points = context_features(guides, ImageGrid(self.shape, voxel_size).voxel_size, mask)
         elif features == "patch":
-            points = patch_components(guides, patch, self._support)
+            points = patch_components(guides, patch, mask)
         else:
             raise InputError(f'features must be "context" or "patch", not {features!r}')
-        self._transitions = _doubly_stochastic(_affinities(points, neighbors))
-        self.power = power or _settled_power(self._transitions, points)
+        self._voxels, self._cells = np.flatnonzero(mask), _Cells(points, neighbors)
+        self.power = power or _settled_power(self._cells, points)
 
     def __call__(self, x: ArrayLike, /) -> float:
         values = self._values(x)
-        return 0.5 * self.beta * float(np.sum(values * self._laplacian(values).astype(np.float64)))
+        return 0.5 * self.beta * float(np.sum(values * self._laplacian(values), dtype=np.float64))
 
     def gradient(self, x: ArrayLike, /) -> HostArray:
         return like(self.beta * self._laplacian(self._values(x)), x)
 
     def curvature(self, x: ArrayLike, /) -> float:
-        """The eigenvalues of `Z` lie between -1 and 1, so those of an even power are not negative."""
-        return self.beta * (1 + self.power % 2)
+        return self.beta
 
     def _laplacian(self, image: Array) -> Array:
-        diffused = values = image[self._support]
+        diffused = values = image.reshape(-1)[self._voxels]
         for _ in range(self.power):
-            diffused = multiply(self._transitions, diffused)
-        result = np.zeros_like(image)
-        result[self._support] = values - diffused
+            diffused = self._cells.means(diffused)
+        result = np.zeros(image.size, image.dtype)
+        result[self._voxels] = values - diffused
+        return result.reshape(self.shape)
+
+
+class _Cells:
+    """Several random partitions of `[point, feature]`, into cells of at most `most` points."""
+
+    def __init__(self, points: Array, most: int) -> None:
+        points, random = points.astype(np.float32), np.random.default_rng(0)
+        features = points.shape[1]
+        draws = [
+            (random.standard_normal((features,) * 2), random.random((features, 1)))
+            for _ in range(_PARTITIONS)
+        ]
+        self._cells = np.stack(in_parallel(lambda draw: _partition(points, most, *draw), draws))
+        count = int(self._cells.max(initial=0)) + 1
+        sizes = np.stack([np.bincount(each, minlength=count) for each in self._cells])
+        self._shares = (1 / (_PARTITIONS * np.maximum(sizes, 1))).astype(np.float32)
+
+    def means(self, values: Array) -> Array:
+        """`Z values`."""
+        sums, result = np.zeros(self._shares.shape, values.dtype), np.zeros_like(values)
+        in_spans(_add_to_cells, _PARTITIONS, values, self._cells, sums, steps=len(values))
+        sums *= self._shares
+        in_spans(_add_from_cells, len(values), result, self._cells, sums, steps=_PARTITIONS)
         return result
 
 
-def _affinities(points: Array, neighbors: int) -> sparse.csr_array:
-    """`W + W^T`. Each voxel is also its own neighbour."""
-    count = len(points)
-    neighbors = min(neighbors, count - 1)
-    if neighbors < 1:
-        return sparse.eye_array(count, format="csr", dtype=np.float32)
-    # Identical points would make the tree one long leaf; this parts them in the order of the voxels.
-    points = np.column_stack([points, np.arange(count) * (1e-6 / count)])
-    tree = KDTree(points, leafsize=24, balanced_tree=False)
-    slack = 0 if count <= _EXACT_SEARCH_VOXELS else _SEARCH_SLACK
-    # In the tree's order, successive searches find their leaves in the cache.
-    rows = tree.indices.astype(np.int32)
-    distances, columns = tree.query(points[rows], neighbors + 1, eps=slack, workers=thread_count())
-    widths = np.maximum(distances[:, [min(_BANDWIDTH_NEIGHBOUR, neighbors)]], 1e-6)
-    weights = np.exp(-np.minimum((distances / widths).astype(np.float32) ** 2, 30))
-    pairs = np.repeat(rows, neighbors + 1), columns.astype(np.int32).ravel()
-    matrix = sparse.csr_array((weights.ravel(), pairs), shape=(count, count))
-    return matrix + matrix.T
-
-
-def _doubly_stochastic(weights: sparse.csr_array) -> sparse.csr_array:
-    """Sinkhorn's scaling, in its symmetric form. What it leaves of each row's sum goes to the diagonal."""
-    scale = np.ones(weights.shape[0])
-    for _ in range(_SINKHORN_STEPS):
-        sums = scale * multiply(weights, scale)
-        if np.abs(sums - 1).max(initial=0) < _SINKHORN_TOLERANCE:
-            break
-        scale /= np.sqrt(sums)
-    weights.data *= np.repeat(scale, np.diff(weights.indptr)) * scale[weights.indices]
-    weights.setdiag(weights.diagonal() + 1 - multiply(weights, np.ones_like(scale)))
-    return weights
-
-
-def _settled_power(transitions: sparse.csr_array, features: Array) -> int:
+def _settled_power(cells: _Cells, points: Array) -> int:
+    features = np.ascontiguousarray(points.T)
     for power in range(1, _HIGHEST_CHOSEN_POWER):
-        before, features = features, transitions @ features
+        before, features = features, np.stack([cells.means(each) for each in features])
         if np.sum((features - before) ** 2) <= _POWER_TOLERANCE * np.sum(before**2):
             return power
     return _HIGHEST_CHOSEN_POWER
+
+
+def _partition(points: Array, cell: int, turn: Array, shift: Array) -> Array:
+    """The number of each point's cell. `turn` is any square matrix, and `shift` a column from 0 to 1."""
+    axes = np.linalg.qr(turn)[0]
+    turned = axes.astype(np.float32) @ points.T
+    turned -= turned.min(axis=1, keepdims=True, initial=np.inf)
+    side = max(float(turned.max(initial=0)), 1e-30)
+    bits = min(_KEY_BITS // len(axes), 16)
+    turned += (side * shift).astype(np.float32)
+    keys = _interleaved(turned * np.float32(0.4999 * 2**bits / side), bits)
+    order = np.argsort(keys)
+    cells = np.empty(len(keys), np.uint32)
+    cells[order] = np.cumsum(_cuts(keys[order], cell), dtype=np.uint32)
+    return cells
+
+
+def _interleaved(places: Array, bits: int) -> Array:
+    """Morton's keys: the points of any cell then follow one another, when they are sorted."""
+    axes, count = places.shape
+    every = np.arange(2**bits, dtype=np.uint64)
+    spread = sum((every >> bit & 1) << bit * axes for bit in range(bits))
+    keys = np.zeros(count, np.uint64)
+    for axis, along in enumerate(places):
+        keys |= np.take(spread << axis, along.astype(np.intp))
+    return keys
+
+
+def _cuts(keys: Array, most: int) -> Array:
+    """Marks the first of each cell's sorted keys. Equal keys are parted in their order."""
+    cuts, first, end = np.zeros(len(keys), np.uint8), np.array([0]), np.array([len(keys)])
+    while (is_large := end - first > most).any():
+        first, end = first[is_large], end[is_large]
+        below = (keys[first] ^ keys[end - 1]) >> 1
+        for reach in (1, 2, 4, 8, 16, 32):
+            below |= below >> reach  # every bit below the highest that differs
+        upper_half = np.searchsorted(keys, keys[end - 1] & ~below)
+        middle = np.where(keys[first] == keys[end - 1], (first + end) // 2, upper_half)
+        cuts[middle] = 1
+        first, end = np.append(first, middle), np.append(middle, end)
+    return cuts
+
+
+@outer_loop
+def _add_to_cells(first: int, last: int, values: Array, cells: Array, sums: Array) -> None:
+    for partition in range(uint64(first), uint64(last)):
+        for i in range(len(values)):
+            sums[partition, cells[partition, i]] += values[i]
+
+
+@outer_loop
+def _add_from_cells(first: int, last: int, values: Array, cells: Array, means: Array) -> None:
+    for partition in range(len(cells)):
+        for i in range(uint64(first), uint64(last)):
+            values[i] += means[partition, cells[partition, i]]

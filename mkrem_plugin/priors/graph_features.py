@@ -13,12 +13,10 @@ _SURROUNDINGS = ((5.0, 0.15), (16.0, 0.3))  # the width of a Gaussian in mm, and
 _EDGE_WEIGHT = 0.8
 _DEPTH_WEIGHT, _DEPTH_MM = 0.5, 20.0
 _POSITION_PER_MM = 0.0003
-_PATCH_COMPONENTS = 9  # a k-d tree is near linear in few dimensions only
+_PATCH_COMPONENTS = 9  # each feature takes a share of a cell's 64-bit key
 
 
-def context_features(
-    guides: Sequence[Guide], voxel_size: Sequence[float], support: Array, depth: Array | None = None
-) -> Array:
+def context_features(guides: Sequence[Guide], voxel_size: Sequence[float], support: Array) -> Array:
     """`[voxel, feature]`: each guide's value, edge strength and surroundings; depth in the body; and position.
 
     Surroundings and depth keep apart tissues that look alike, such as scalp and grey matter.
@@ -30,7 +28,7 @@ def context_features(
             features.append(
                 weight * ndimage.gaussian_filter(guide.image, np.divide(width, voxel_size), truncate=3)
             )
-    depth = body_depth(guides, voxel_size) if depth is None else depth
+    depth = body_depth(guides, voxel_size)
     if np.isfinite(depth).all():
         features.append(_DEPTH_WEIGHT * np.tanh(depth / _DEPTH_MM))
     position = _POSITION_PER_MM * np.argwhere(support) * voxel_size

@@ -95,8 +95,6 @@ class Constants:
     template_updates = 32  # the mixtures and the fields then take up what settles more slowly
     graph_weight = 0.5  # more would spread a finding over all voxels that look like it
     kernel_sigma = (0.04, 0.08)  # the mixtures restore what a wider kernel blurs at a border
-    graph_cell = (12, 32)  # voxels at most; a slice has fewer of each kind
-    graph_partitions = 6  # more gain nothing
 
     # The passes
     field_iterations = 4  # each projects once, and takes six steps without

@@ -3,9 +3,11 @@
 from dataclasses import replace
 from typing import cast
 
+from mkrem_plugin.arrays import ArrayLike
+from mkrem_plugin.errors import InputError
 from mkrem_plugin.model.scan import Scan
 from mkrem_plugin.reconstruction.constants import Constants
-from mkrem_plugin.reconstruction.methods import METHODS, Method
+from mkrem_plugin.reconstruction.methods import METHODS, Method, methods_that
 from mkrem_plugin.reconstruction.monitor import Monitor
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.settings import CompleteSettings, Settings
@@ -44,6 +46,14 @@ def default_settings(problem: Problem, given: Settings) -> CompleteSettings:
         subsets=len(problem.likelihood.subsets),  # a projector may make fewer than asked
         pet_only="pet_only" in method.stages and settings.pet_only,
     )
+
+
+def require_use_of(labels: ArrayLike | None, given: Settings) -> None:
+    if labels is not None and not METHODS[str(given.method)].uses_labels:
+        raise InputError(
+            f"the method {given.method} cannot use labels. "
+            f"Leave them out, or use the method {' or '.join(methods_that('uses_labels'))}."
+        )
 
 
 def warn_of_ignored(given: Settings, monitor: Monitor) -> list[str]:

@@ -14,6 +14,7 @@ from scipy import interpolate
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.guides.anatomy import Anatomy
 from mkrem_plugin.guides.guide import Guide, read_guides
 from mkrem_plugin.guides.moving import moved
 from mkrem_plugin.masks import Box, bounding_box
@@ -45,19 +46,19 @@ class Grids:
 
 
 def on_working_grid(
-    projector: ProjectorLike, guides: list[Guide], voxel_size: float | Sequence[float] | None
+    projector: ProjectorLike, anatomy: Anatomy, voxel_size: float | Sequence[float] | None
 ) -> tuple[Grids, ProjectorLike, list[Guide]]:
-    """Only the built-in sinogram projector can be made again for another grid."""
+    """The guides are those of the working grid, if there is one. Only the built-in sinogram projector can have one."""
     if type(projector) is not SinogramProjector or not (working := _working_grid(projector)):
-        return Grids(), projector, guides
+        return Grids(), projector, []
     if (
         voxel_size is not None
         and ImageGrid(projector.in_shape, voxel_size).voxel_size != projector.voxel_size
     ):
-        return Grids(), projector, guides
+        return Grids(), projector, []
     sizes = " x ".join(f"{size:.3g}" for size in working.voxel_size)
     log.info("The counts are fitted on voxels of %s mm, and the guide gives the detail within those.", sizes)
-    grids = FineGrid(projector.grid, working, read_guides(guides, projector.in_shape))
+    grids = FineGrid(projector.grid, working, anatomy.guides(projector.in_shape))
     return grids, SinogramProjector(projector.layout, working, fwhm=projector.fwhm), grids.working_guides()
 
 

@@ -9,7 +9,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import TYPE_CHECKING, Any, Literal
 
 import mkrem_plugin
@@ -38,6 +38,7 @@ class Method:
         defaults: Gives the further settings that differ from the common defaults.
         tuned: What tuning may change, beside the guides' and priors' weights.
         uses_guide: If not, the image fills the field of view, and is not cut down to the body.
+        uses_labels: Whether it takes `labels`.
         least_subsets, most_subsets: Bounds on the default number.
     """
 
@@ -49,6 +50,7 @@ class Method:
     defaults: Callable[[Problem], Mapping[str, Any]] = lambda _: {}
     tuned: tuple[Literal["sigma", "window", "depth", "post_filter"], ...] = ()
     uses_guide: bool = True
+    uses_labels: bool = False
     least_subsets: int = 1
     most_subsets: int = 1000
 
@@ -106,17 +108,26 @@ def _hybrid_kernel(problem: Problem, settings: Settings) -> KernelLike:
     return mkrem_plugin.HybridKernel(problem.guides, support=problem.support, **options)
 
 
-def _krem_defaults(problem: Problem, depth: int = 1) -> dict[str, Any]:
+def _krem_defaults(problem: Problem) -> dict[str, Any]:
     constants, noises = problem.constants, [guide.noise for guide in problem.guides]
     sigma = constants.kernel_sigma[problem.is_volume]
     return {
-        "iterations": problem.iterations_for(constants.template_updates) + constants.field_iterations,
         "momentum": True,
         "window": constants.window[problem.is_volume],
         "sigma": [math.hypot(sigma, constants.sigma_per_noise * noise) for noise in noises],
-        "depth": depth,
-        "pet_only": True,
+        "depth": 1,
     }
+
+
+def _paper_defaults(problem: Problem) -> dict[str, Any]:
+    return _krem_defaults(problem) | {"depth": 2}
+
+
+def _mkrem_defaults(problem: Problem) -> dict[str, Any]:
+    iterations = (
+        problem.iterations_for(problem.constants.template_updates) + problem.constants.field_iterations
+    )
+    return _paper_defaults(problem) | {"iterations": iterations, "pet_only": True}
 
 
 def _kem_defaults(problem: Problem) -> dict[str, Any]:
@@ -146,18 +157,25 @@ _HKEM = replace(
 )
 _KREM = replace(
     _KEM,
-    summary="one kernel, with priors against noise",
+    summary="one kernel, with the dictionary and graph priors",
     priors=_dictionary_and_graph,
-    stages=("refinement", "pet_only"),
     defaults=_krem_defaults,
+)
+_PAPER = replace(
+    _KREM,
+    summary="the paper's product of kernels, with the dictionary and graph priors",
+    defaults=_paper_defaults,
+    tuned=("sigma", "window", "depth"),
 )
 METHODS = {
     "mkrem": replace(
-        _KREM,
+        _PAPER,
         summary="a product of kernels, with priors against noise",
-        defaults=partial(_krem_defaults, depth=2),
-        tuned=("sigma", "window", "depth"),
+        stages=("refinement", "pet_only"),
+        defaults=_mkrem_defaults,
+        uses_labels=True,
     ),
+    "paper": _PAPER,
     "krem": _KREM,
     "kem": _KEM,
     "hkem": _HKEM,

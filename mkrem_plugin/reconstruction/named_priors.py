@@ -8,8 +8,6 @@ import numpy as np
 from mkrem_plugin import priors
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.priors.cell_graph import CellGraphPrior
-from mkrem_plugin.priors.graph_features import context_features
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.reconstruction.problem import Problem
 
@@ -49,11 +47,7 @@ def _dictionary(problem: Problem, options: Mapping[str, Any]) -> Prior:
 
 
 def _graph(problem: Problem, options: Mapping[str, Any]) -> Prior:
-    constants = problem.constants
-    points = context_features(problem.guides, problem.voxel_size, problem.support, problem.depth)
-    return CellGraphPrior(
-        points, cell=constants.graph_cell[problem.is_volume], partitions=constants.graph_partitions, **options
-    )
+    return priors.GraphLaplacianPrior(problem.guides, voxel_size=problem.voxel_size, **options)
 
 
 class _HeldCodes:

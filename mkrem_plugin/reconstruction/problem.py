@@ -14,6 +14,7 @@ from mkrem_plugin.arrays import Array, is_volume
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
 from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.guides.anatomy import Anatomy
 from mkrem_plugin.guides.guide import Guide, body_depth, body_mask, filled, tissue_mask
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.masks import bounding_box
@@ -32,6 +33,7 @@ class Problem:
     """`body` is the part of the likelihood's support that holds the subject.
 
     `unguided` is a short OSEM on the whole grid. `moves` holds what fine alignment did to each guide, if anything.
+    `anatomy` holds the guides and labels as they were given: on the whole grid, at their own resolution, and not moved.
     `built` keeps the priors that are costly to build.
     """
 
@@ -42,6 +44,7 @@ class Problem:
     constants: Constants
     unguided: Array | None = None
     moves: tuple[RigidMove | None, ...] = ()
+    anatomy: Anatomy | None = None
     built: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -110,6 +113,7 @@ def prepare_problem(
     trim: bool,
     crop: bool,
     align: bool = False,
+    anatomy: Anatomy | None = None,
 ) -> Problem:
     """Without `find_body`, the body is the field of view. With `trim`, the image is zero away from it."""
     thinning = _thinning(scan, constants) if trim else 1
@@ -130,7 +134,7 @@ def prepare_problem(
     box = likelihood.box
     denoised = [_denoised(guide.cropped(box), constants) for guide in guides]
     return Problem(
-        likelihood, denoised, voxel_size, body[box] & likelihood.support, constants, unguided, moves
+        likelihood, denoised, voxel_size, body[box] & likelihood.support, constants, unguided, moves, anatomy
     )
 
 

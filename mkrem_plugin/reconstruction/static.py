@@ -9,14 +9,21 @@ import numpy as np
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry.rigid import RigidMove
-from mkrem_plugin.guides.guide import GuideLike, read_guides
+from mkrem_plugin.guides.anatomy import read_anatomy
+from mkrem_plugin.guides.guide import Guide, GuideLike
 from mkrem_plugin.model.scan import Scan
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.adoption import ProjectorLike
 from mkrem_plugin.reconstruction.bootstrap import Replicates, bootstrap, replicate_count
 from mkrem_plugin.reconstruction.constants import Constants
-from mkrem_plugin.reconstruction.defaults import aligns, default_settings, default_subsets, warn_of_ignored
+from mkrem_plugin.reconstruction.defaults import (
+    aligns,
+    default_settings,
+    default_subsets,
+    require_use_of,
+    warn_of_ignored,
+)
 from mkrem_plugin.reconstruction.fine_grid import Grids, on_working_grid
 from mkrem_plugin.reconstruction.methods import METHODS, methods_that
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress, log
@@ -76,6 +83,7 @@ def reconstruct(
     prompts: ArrayLike | None,
     guide: GuideLike | None = None,
     *,
+    labels: ArrayLike | None = None,
     background: ArrayLike | None = None,
     additive: ArrayLike | None = None,
     multiplicative: ArrayLike | None = None,
@@ -101,10 +109,13 @@ def reconstruct(
     and the scan's length, it is in Bq/ml.
 
     Args:
-        guide: An image on the projector's grid, or a list of them. `"osem"`, `"mlem"` and `"map"` need none.
-        method: `"mkrem"` (the default), `"krem"`, `"kem"`, `"hkem"`, `"map"`, `"osem"` or `"mlem"`.
+        guide: An image on the projector's grid, or on that grid divided by a whole factor on each axis; or a list of
+            images of one shape. A matrix has no grid, and takes the guide's. `"osem"`, `"mlem"` and `"map"` need none.
+        labels: A segmentation on the guide's grid: whole numbers, with 0 for unlabelled. Only `"mkrem"` takes it.
+        method: `"mkrem"` (the default), `"paper"` (the paper's Algorithm 1), `"krem"`, `"kem"`, `"hkem"`, `"map"`,
+            `"osem"` or `"mlem"`.
         iterations: Passes through the data.
-        pet_only: Keep lesions that the guide does not show. On by default, for `"mkrem"` and `"krem"`.
+        pet_only: Keep lesions that the guide does not show. On by default, for `"mkrem"`.
         tune: Choose the settings by how well they predict counts that were held out. Needs whole counts.
         priors: In place of the method's own: dimensionless weights by name, or a list of prior objects.
         seed: For all that is drawn at random. By default 0.
@@ -131,10 +142,10 @@ def reconstruct(
     if guide is None and recipe.needs_guide:
         unguided = ", ".join(methods_that("needs_guide", False))
         raise InputError(f"method {given.method} needs a guide; {unguided} need none")
-    guides = [] if guide is None else read_guides(guide)
-    grids = Grids()
-    if recipe.is_refined and not own_priors and sensitivity is None:
-        grids, projector, guides = on_working_grid(projector, guides, voxel_size)
+    require_use_of(labels, given)
+    anatomy, grids, guides = read_anatomy(guide, labels), Grids(), list[Guide]()
+    if anatomy and recipe.is_refined and not own_priors and sensitivity is None:
+        grids, projector, guides = on_working_grid(projector, anatomy, voxel_size)
     scan = Scan(
         projector,
         prompts,
@@ -142,10 +153,12 @@ def reconstruct(
         additive=additive,
         multiplicative=multiplicative,
         sensitivity=sensitivity,
-        image_shape=guides[0].image.shape if guides else None,
+        image_shape=anatomy.shape if anatomy else None,
     )
     scan.require_on_grid(guide, "the guide")
-    guides = read_guides(guides, scan.image_shape) if guides else []
+    scan.require_on_grid(labels, "the labels")
+    if anatomy and not guides:
+        guides = anatomy.guides(scan.image_shape)
     if tune and not scan.is_integer:
         raise InputError(
             "tuning splits the counts at random, so it needs raw whole counts, and these prompts have fractions. "
@@ -171,6 +184,7 @@ def reconstruct(
             trim=recipe.uses_guide,
             crop=not own_priors,
             align=aligns(given) and not own_priors,  # those were built on the guide as it lies
+            anatomy=anatomy,
         )
         monitor.report("Preparing", 1, 1)
         chosen = default_settings(problem, given)

@@ -70,7 +70,7 @@ def test_the_convergent_update_is_the_root_of_its_quadratic(kernel, dictionary, 
     a, laplacian = START.ravel(), matrix_of(graph.gradient, SHAPE)
     s, e = K.T @ H.sum(axis=0), a * (K.T @ H.T @ SCAN.ratios(K @ a))
     g = dictionary.gradient(START).ravel() + K.T @ laplacian @ K @ a
-    c = dictionary.beta + 2 * graph.beta * K.sum(axis=0)
+    c = dictionary.beta + graph.beta * K.sum(axis=0)
     expected = [np.roots(each).max() for each in zip(c, s + g - c * a, -e, strict=True)]
     assert_allclose(
         stepped(kernel=kernel, priors=[dictionary, graph]).coefficients.ravel(), expected, rtol=1e-4

@@ -1,65 +1,69 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.neighbors import NearestNeighbors
 
 from kernels.formulas import matrix_of, patches, random_guide, two_tissues
 from mkrem_plugin import GraphLaplacianPrior, InputError
-
-
-def transitions(features, neighbors):
-    """`Z`: adaptive Gaussian affinities to the nearest, made symmetric, then scaled by rows and columns in turn."""
-    distances, nearest = (
-        NearestNeighbors(n_neighbors=neighbors, algorithm="ball_tree").fit(features).kneighbors()
-    )
-    weights = np.eye(len(features))
-    np.put_along_axis(weights, nearest, np.exp(-((distances / distances[:, [4]]) ** 2)), axis=1)
-    weights = weights + weights.T
-    for _ in range(1000):
-        weights /= weights.sum(axis=1, keepdims=True)
-        weights /= weights.sum(axis=0, keepdims=True)
-    return weights
 
 
 def hessian(prior):
     return matrix_of(prior.gradient, prior.shape)
 
 
-@pytest.mark.parametrize("power", [1, 2, 5])
-@pytest.mark.parametrize(("shape", "patch"), [((7, 8), 3), ((4, 5, 3), 1)])
-def test_laplacian_is_its_formula(shape, patch, power):
-    guide = random_guide(shape)
-    diffusion = np.linalg.matrix_power(transitions(patches(guide.image, patch), 12), power)
-    prior = GraphLaplacianPrior(guide, beta=0.7, power=power, neighbors=12, features="patch", patch=patch)
-    assert_allclose(hessian(prior), 0.7 * (np.eye(len(diffusion)) - diffusion), atol=1e-4)
+def transitions(guide, **options):
+    """`Z`."""
+    laplacian = hessian(GraphLaplacianPrior(guide, **options))
+    return np.eye(len(laplacian)) - laplacian
 
 
-def test_voxels_outside_the_support_are_not_in_the_graph():
-    guide, support = random_guide((7, 8)), np.random.default_rng(1).random((7, 8)) < 0.7
-    inside, expected = support.ravel(), np.zeros((56, 56))
-    expected[np.ix_(inside, inside)] = np.eye(inside.sum()) - transitions(patches(guide.image, 3)[inside], 8)
-    prior = GraphLaplacianPrior(guide, power=1, neighbors=8, features="patch", support=support)
-    assert_allclose(hessian(prior), expected, atol=1e-4)
+def test_it_is_the_laplacian_of_a_graph_on_the_support():
+    support = np.random.default_rng(0).random((9, 8, 3)) < 0.8
+    matrix = hessian(GraphLaplacianPrior(random_guide(support.shape), neighbors=7, support=support))
+    assert_allclose(matrix, matrix.T, atol=1e-6)
+    assert_allclose(matrix.sum(axis=1), 0, atol=1e-5)
+    assert not matrix[~support.ravel()].any()
+    assert (matrix - np.diag(np.diag(matrix))).max() <= 0
+    assert np.linalg.eigvalsh(matrix)[-1] > 0.9
 
 
-def test_value_on_two_voxels():
-    # Each is the other's farthest neighbour, so W is 1 on the diagonal and 1/e off it.
-    joined = 1 / (1 + np.e)
-    prior = GraphLaplacianPrior(np.array([[1.0, 2.0]]), beta=3, power=1)
-    assert prior(np.array([[5.0, 1.0]])) == pytest.approx(3 / 2 * joined * (5 - 1) ** 2, rel=1e-4)
+def test_one_cell_gives_the_variance():
+    x = np.random.default_rng(0).random((3, 4))
+    prior = GraphLaplacianPrior(random_guide((3, 4)), beta=3, neighbors=12)
+    assert prior(x) == pytest.approx(3 / 2 * 12 * x.var(), rel=1e-5)
+
+
+def test_voxels_that_look_unlike_are_not_joined():
+    random = np.random.default_rng(1)
+    groups = random.permutation(np.repeat([0.0, 1.0, 2.0], 40))
+    guide = (groups + random.normal(0, 1e-3, 120)).reshape(12, 10)
+    joined = transitions(guide, features="patch", patch=1)
+    assert not joined[groups[:, None] != groups].any()
+    assert np.diag(joined).mean() < 0.5
+
+
+def test_equal_voxels_share_cells_of_the_size_asked_for():
+    assert_allclose(np.diag(transitions(np.ones((4, 4)), neighbors=4, features="patch")), 1 / 4, atol=1e-6)
+
+
+@pytest.mark.parametrize("power", [2, 5])
+def test_a_power_is_so_many_steps(power):
+    guide = random_guide((7, 8))
+    assert_allclose(
+        transitions(guide, power=power), np.linalg.matrix_power(transitions(guide), power), atol=1e-5
+    )
 
 
 def test_the_chosen_power_is_the_first_at_which_the_features_settle():
     guide = random_guide((7, 8))
     features = patches(guide.image, 3)
-    step = transitions(features, 12)
+    step = transitions(guide, features="patch")
     diffused = [np.linalg.matrix_power(step, power) @ features for power in range(21)]
     settled = next(
         t
         for t in range(1, 21)
         if np.sum((diffused[t] - diffused[t - 1]) ** 2) <= 1e-4 * np.sum(diffused[t - 1] ** 2)
     )
-    assert GraphLaplacianPrior(guide, power=None, neighbors=12, features="patch").power == settled
+    assert GraphLaplacianPrior(guide, power=None, features="patch").power == settled
 
 
 @pytest.mark.parametrize("features", ["context", "patch"])

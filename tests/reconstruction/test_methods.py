@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from mkrem_plugin import MKREM, PolynomialKernel, Settings, reconstruct, reconstruct_frames
+from mkrem_plugin.evaluation import mse
 from mkrem_plugin.reconstruction.methods import METHODS, Method
 
 
@@ -33,6 +34,7 @@ def test_an_entry_in_the_table_is_a_whole_method(scan, monkeypatch):
         ("kem", "pet_sigma", 2),
         ("kem", "pet_only", True),
         ("krem", "freeze_after", 1),
+        ("paper", "pet_only", True),
     ],
 )
 def test_a_setting_that_the_method_ignores_gives_a_warning(scan, method, name, value):
@@ -45,6 +47,16 @@ def test_a_setting_that_the_method_ignores_gives_a_warning(scan, method, name, v
 @pytest.mark.parametrize("method", METHODS)
 def test_a_method_ignores_none_of_its_own_settings(scan, method):
     assert METHODS[method].ignored(run(scan, method=method, iterations=0, pet_only=False).settings) == []
+
+
+@pytest.mark.parametrize(("method", "depth"), [("paper", 2), ("krem", 1)])
+def test_the_papers_methods_are_one_loop_whose_priors_lower_the_error(scan, method, depth):
+    result = run(scan, method=method)
+    assert (list(result.history), result.settings.depth, result.pet_only) == ([method.upper()], depth, None)
+    for name in ("dictionary", "graph"):
+        without = run(scan, method=method, priors={**result.settings.priors, name: 0})
+        assert not np.allclose(without.image, result.image, rtol=1e-3)
+    assert mse(result.image, scan.truth) < mse(run(scan, method=method, priors={}).image, scan.truth)
 
 
 def test_a_dynamic_scan_warns_once(scan):

@@ -19,6 +19,8 @@ from mkrem_plugin.projectors.protocol import Projector
 class Frames:
     """`terms` are those of `Scan`. Each has an entry for every frame, or is shared by them all.
 
+    `image_shape` is for matrices, which do not know it.
+
     Attributes:
         trues: The true counts of each frame that has been read.
     """
@@ -27,6 +29,7 @@ class Frames:
         self.durations = _checked_durations(durations)
         self.trues = np.zeros(len(self))
         self._image_shape = image_shape
+        self._first_shape: Shape | None = None
         if isinstance(projector, list | tuple) and len(projector) == len(self):
             projector = projector[0] if all(each is projector[0] for each in projector) else projector
         self._is_one_projector = (
@@ -40,7 +43,8 @@ class Frames:
                     f"there are {len(self)} durations, but {name} for {count} frames. Frames come first in an array."
                 )
         sinogram_shape = getattr(terms["prompts"], "shape", ())[1:] or getattr(projector, "out_shape", None)
-        shapes = {"sensitivity": image_shape or getattr(projector, "in_shape", None), "prompts": None}
+        in_shape = getattr(projector, "in_shape", ())
+        shapes = {"sensitivity": in_shape if len(in_shape) > 1 else image_shape, "prompts": None}
         self._terms = {
             name: self._by_frame(name, term, shapes.get(name, sinogram_shape)) for name, term in terms.items()
         }
@@ -58,11 +62,11 @@ class Frames:
         arguments = self.arguments(frame)
         with naming(frame):
             scan = Scan(**arguments, image_shape=self._image_shape)
-            self._image_shape = self._image_shape or scan.image_shape
-            if scan.image_shape != self._image_shape:
+            self._first_shape = self._first_shape or scan.image_shape
+            if scan.image_shape != self._first_shape:
                 raise InputError(
-                    f"the projector takes images of shape {scan.image_shape}, but the guide or the frames before "
-                    f"have {self._image_shape}. Resample the guide, and give all frames one grid."
+                    f"the projector takes images of shape {scan.image_shape}, but the frames before have "
+                    f"{self._first_shape}. Give all frames one grid."
                 )
         self.trues[frame] = max(scan.counts - scan.background_counts, 0)
         return scan

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from mkrem_plugin.arrays import Array, ArrayLike, like, to_numpy
-from mkrem_plugin.guides.guide import Guide, GuideLike, read_guides
-from mkrem_plugin.guides.moving import all_moved
+from mkrem_plugin.geometry import ImageGrid
+from mkrem_plugin.guides.anatomy import Anatomy, read_anatomy
+from mkrem_plugin.guides.guide import GuideLike
 from mkrem_plugin.kernels.temporal import TemporalKernel
 from mkrem_plugin.model.likelihood import Likelihood
 from mkrem_plugin.priors.protocol import Prior
@@ -17,7 +18,7 @@ from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.adoption import ProjectorLike
 from mkrem_plugin.reconstruction.bootstrap import Replicates, bootstrap, replicate_count
 from mkrem_plugin.reconstruction.constants import Constants
-from mkrem_plugin.reconstruction.defaults import default_subsets, warn_of_ignored
+from mkrem_plugin.reconstruction.defaults import default_subsets, require_use_of, warn_of_ignored
 from mkrem_plugin.reconstruction.dynamic.frames import Frames, naming
 from mkrem_plugin.reconstruction.dynamic.templates import Composite, Templates
 from mkrem_plugin.reconstruction.methods import METHODS
@@ -34,6 +35,7 @@ def reconstruct_frames(
     guide: GuideLike | None = None,
     *,
     durations: Sequence[float] | Array,
+    labels: ArrayLike | None = None,
     background: ArrayLike | None = None,
     additive: ArrayLike | None = None,
     multiplicative: ArrayLike | None = None,
@@ -62,8 +64,7 @@ def reconstruct_frames(
         guide: As for `reconstruct`. Without one, the composites alone guide the frames.
         durations: In seconds. They only describe the time axis: a frame's length belongs in `multiplicative`,
             and in list mode in `sensitivity` too.
-        method: `"mkrem"` (the default) and `"krem"` share strength between frames. The others of `reconstruct`
-            take each frame alone.
+        method: `"mkrem"` (the default) shares strength between frames. The others take each frame alone.
         uncertainty: How many replicates to make of each frame. They keep the composites as they are.
 
     The other arguments are those of `reconstruct`, and apply to the composites.
@@ -85,11 +86,12 @@ def reconstruct_frames(
     weights = priors if isinstance(priors, Mapping) else None
     given = Settings(method=method, pet_only=pet_only, seed=seed, priors=weights)
     given = given.over(settings or Settings()).over(NEW_RUN)
-    guides = [] if guide is None else read_guides(guide)
+    require_use_of(labels, given)
+    anatomy = read_anatomy(guide, labels)
     frames = Frames(
         projector,
         durations,
-        guides[0].image.shape if guides else None,
+        anatomy.shape if anatomy else None,
         prompts=prompts,
         background=background,
         additive=additive,
@@ -98,13 +100,16 @@ def reconstruct_frames(
     )
     first = frames.scan(0)
     first.require_on_grid(guide, "the guide")
+    first.require_on_grid(labels, "the labels")
+    if anatomy:
+        anatomy.factors(first.image_shape)  # a wrong shape is refused before any frame is summed
     sizes, array_kind = voxel_size_of(first, voxel_size), first.array_kind
     draws = replicate_count(uncertainty, first)
     del first
     options = {"iterations": iterations, "priors": None if is_named else priors}
     monitor, constants = Monitor(progress, checkpoint), Constants()
     ignored: dict[str, Any] = dict.fromkeys(warn_of_ignored(given, monitor))  # once, and not for each frame
-    series = _Series(frames, guides, sizes, replace(given, **ignored), constants, options, monitor)
+    series = _Series(frames, anatomy, sizes, replace(given, **ignored), constants, options, monitor)
     borrows = METHODS[str(given.method)].is_refined
     with blas_on_one_thread(is_thread_safe(projector)):
         fit = series.together(draws) if borrows else series.alone(draws)
@@ -117,7 +122,7 @@ def reconstruct_frames(
         tuning=[],
         warnings=monitor.warnings,
         significance=fit.whole.significance if fit.whole else None,
-        guide_moves=fit.whole.guide_moves if fit.whole else [None] * len(guides),
+        guide_moves=fit.whole.guide_moves if fit.whole else [None] * len(anatomy.images if anatomy else ()),
         guidance=fit.whole.guidance if fit.whole else None,
         unguided=fit.whole.unguided if fit.whole else None,
         uncertainty=like(fit.replicates.deviation(), array_kind) if fit.replicates else None,
@@ -137,7 +142,7 @@ class _Fit:
 @dataclass(frozen=True)
 class _Series:
     frames: Frames
-    guides: Sequence[Guide]
+    anatomy: Anatomy | None
     voxel_size: tuple[float, ...]
     settings: Settings
     constants: Constants
@@ -173,8 +178,11 @@ class _Series:
         groups = (
             np.array_split(filled, min(self.constants.composites, len(filled))) if len(filled) > 1 else []
         )
-        guides = all_moved(self.guides, result.guide_moves, self.voxel_size)
-        aligned = replace(self, guides=guides, settings=replace(self.settings, align=False))
+        anatomy = self.anatomy and self.anatomy.moved(
+            result.guide_moves, ImageGrid(whole.image.shape, self.voxel_size)
+        )
+        guides = anatomy.guides(whole.image.shape) if anatomy else []
+        aligned = replace(self, anatomy=anatomy, settings=replace(self.settings, align=False))
         parts = [part for group in groups if (part := aligned._composite(group)[0]).image.any()]
         templates = Templates(
             whole, parts or [whole], guides, self.voxel_size, self.settings.seed or 0, self.constants
@@ -203,7 +211,7 @@ class _Series:
         arguments = self.frames.composite(frames.tolist())
         log.info("%s, summed into one scan that guides the single frames", name)
         settings = replace(
-            self.settings, method=self.settings.method if self.guides else "map", post_filter=0.0
+            self.settings, method=self.settings.method if self.anatomy else "map", post_filter=0.0
         )
         result = self._reconstruct(name, arguments, settings, self.monitor.progress)
         image, trues = to_numpy(result.image), self.frames.trues[frames]
@@ -256,7 +264,8 @@ class _Series:
         result = reconstruct(
             **arguments,
             **self.options,
-            guide=self.guides or None,
+            guide=self.anatomy.images if self.anatomy else None,
+            labels=self.anatomy.labels if self.anatomy else None,
             voxel_size=self.voxel_size,
             settings=settings,
             progress=progress and (lambda stage, done, total: progress(f"{name}: {stage}", done, total)),

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -12,14 +11,16 @@ from mkrem_plugin.arrays import Array, ArrayLike, HostArray, as_float32, like, r
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.geometry.rigid import RigidMove
-from mkrem_plugin.guides.guide import Guide, GuideLike, read_guides
-from mkrem_plugin.masks import Box, bounding_box
+from mkrem_plugin.guides.anatomy import Anatomy, read_anatomy
+from mkrem_plugin.guides.guide import GuideLike
+from mkrem_plugin.images import boxes
+from mkrem_plugin.masks import bounding_box
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.blur import checked_fwhm
 from mkrem_plugin.reconstruction.constants import Constants
-from mkrem_plugin.reconstruction.defaults import aligns
+from mkrem_plugin.reconstruction.defaults import aligns, require_use_of
 from mkrem_plugin.reconstruction.enhancement.resolution_and_noise import ResolutionAndNoise
-from mkrem_plugin.reconstruction.fine_alignment import aligned_guides
+from mkrem_plugin.reconstruction.fine_alignment import clear_move
 from mkrem_plugin.reconstruction.monitor import Monitor, Progress, log
 from mkrem_plugin.reconstruction.settings import NEW_RUN, Settings
 from mkrem_plugin.reconstruction.static import Reconstruction, reconstruct
@@ -30,6 +31,7 @@ def enhance(
     guide: GuideLike,
     *,
     voxel_size: float | Sequence[float],
+    labels: ArrayLike | None = None,
     fwhm: float | Sequence[float] | None = None,
     covered: ArrayLike | None = None,
     pet_only: bool | None = None,
@@ -47,11 +49,12 @@ def enhance(
 
     Args:
         image: 2-D or 3-D, with the scanner's axis last. It may hold negative values.
-        guide: An image on the same grid, or a list of them.
-        voxel_size: In mm.
+        guide: An image on the same grid, or on that grid divided by a whole factor on each axis; or a list of
+            images of one shape.
+        voxel_size: The image's, in mm.
         fwhm: The image's resolution in mm, any filter included: one number, or one for each axis.
             By default it is estimated.
-        covered: A boolean image of where the guide has data. Elsewhere the image is left as it is.
+        covered: Where the guide has data: booleans on the image's grid. Elsewhere the image is left as it is.
 
     The other arguments are those of `reconstruct`.
 
@@ -67,7 +70,10 @@ def enhance(
     settings, constants, values = settings or Settings(), Constants(), _checked_image(image)
     sizes = ImageGrid(values.shape, voxel_size).voxel_size
     widths = None if fwhm is None else checked_fwhm(fwhm, values.ndim)
-    guides = read_guides(guide, values.shape)
+    require_use_of(labels, settings.over(NEW_RUN))
+    if not (anatomy := read_anatomy(guide, labels)):
+        raise InputError("a guide image is needed")
+    guides = anatomy.guides(values.shape)
     covered = np.ones(values.shape, bool) if covered is None else _checked_cover(covered, values.shape)
     measured = ~_masked(values)
     changed = covered & measured
@@ -93,13 +99,14 @@ def enhance(
     box = bounding_box(changed, tuple(math.ceil(constants.enhancement_margin / size) for size in sizes))
     moves: Sequence[RigidMove | None] = [None] * len(guides)
     if is_aligned := aligns(settings.over(NEW_RUN)):
-        guides, moves = aligned_guides(values, guides, sizes, changed)
-    guides = _extended(guides, covered, box, sizes)
+        moves = [clear_move(values, each, sizes, changed) for each in guides]
+    anatomy = anatomy.moved(moves, ImageGrid(values.shape, sizes)).cropped(box, values.shape)
+    anatomy = _extended(anatomy, covered[box], sizes)
     # Poisson counts cannot be negative, so the image is lifted by a flat background.
     offset = max(-float(np.percentile(values[changed], constants.deepest_percentile)), 0.0)
     lifted = np.maximum(values[box] + np.float32(offset), 0)
     monitor.report("Measuring blur and noise", 0, 1)
-    quality = ResolutionAndNoise(lifted, guides, sizes, changed[box], constants)
+    quality = ResolutionAndNoise(lifted, anatomy.guides(lifted.shape), sizes, changed[box], constants)
     if widths is None:
         widths = checked_fwhm(_estimated_fwhm(quality, monitor), values.ndim)
     scale = quality.counts_per_unit(widths)
@@ -112,7 +119,8 @@ def enhance(
     result = reconstruct(
         blur,
         weights * (lifted * np.float32(scale)),
-        guides,
+        anatomy.images,
+        labels=anatomy.labels,
         multiplicative=weights,
         additive=scale * offset or None,
         pet_only=pet_only,
@@ -170,12 +178,16 @@ def _masked(image: Array) -> Array:
     return np.asarray(ndimage.maximum_filter(ndimage.minimum_filter(image == 0, square), square))
 
 
-def _extended(guides: Sequence[Guide], covered: Array, box: Box, voxel_size: Sequence[float]) -> list[Guide]:
-    """The guides in a box, carried on past their data so that their border is no edge."""
-    nearest: Any = ...
-    if not covered[box].all():
-        nearest = tuple(ndimage.distance_transform_edt(~covered[box], voxel_size, False, True))
-    return [Guide(np.ascontiguousarray(guide.image[box][nearest]), guide.noise) for guide in guides]
+def _extended(anatomy: Anatomy, covered: Array, voxel_size: Sequence[float]) -> Anatomy:
+    """With the guides carried on past their data, so that their border is no edge."""
+    if covered.all():
+        return anatomy
+    nearest = ndimage.distance_transform_edt(~covered, voxel_size, False, True)[:, ~covered]
+    images = [image.copy() for image in anatomy.images]
+    for image in images:
+        view = boxes(image, covered.shape)
+        view[~covered] = view[*nearest]
+    return replace(anatomy, images=images)
 
 
 def _estimated_fwhm(quality: ResolutionAndNoise, monitor: Monitor) -> float:
