@@ -1,13 +1,13 @@
-from pathlib import Path
-
 import nibabel
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from mkrem_adapters import Volume
-from mkrem_adapters.runs.guides import Guide
+from mkrem_adapters.alignment.fine import DividedGrid
+from mkrem_plugin import ImageGrid
 from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.guides.anatomy import Anatomy
 from mkrem_plugin.guides.guide import Guide as Scaled
 from mkrem_plugin.guides.moving import moved
 
@@ -25,10 +25,10 @@ def stripes(size, shift=0.0):
 def test_fine_alignment_keeps_the_detail_of_a_file_with_any_voxels(size):
     """Linear interpolation by half a voxel of 2 mm would leave 0.71 of these waves."""
     grid = stripes(2)
-    guide = Guide(Path("t1"), stripes(size)).on_grid(grid.shape, grid.affine).for_plugin()
-    before, after = (
-        each.image[8:24, 2, 2] for each in (guide, moved(guide, RigidMove(translation=(1, 0, 0)), (2, 2, 2)))
-    )
+    fine = DividedGrid.for_guides([stripes(size)], grid.shape, grid.affine)
+    anatomy = Anatomy([fine.image(stripes(size))])
+    shifted = anatomy.moved([RigidMove(translation=(1, 0, 0))], ImageGrid(grid.shape, 2))
+    before, after = (each.guides(grid.shape)[0].image[8:24, 2, 2] for each in (anatomy, shifted))
     assert np.corrcoef(after, stripes(2, shift=1).data[8:24, 2, 2])[0, 1] > 0.999
     assert after.std() / after.mean() > 0.95 * before.std() / before.mean()
 

@@ -13,7 +13,7 @@ from mkrem_adapters.cli import app
 from mkrem_adapters.runs import resources
 
 GUIDED = """--output -o --guide --guide-series --fwhm --iterations --pet-only --no-pet-only --pet-only-output --register
-    --no-register --report --settings --threads --quiet -q"""
+    --no-register --no-label-prior --report --settings --threads --quiet -q"""
 FLAGS = {
     "demo": "--output -o --counts --seed --threads --quiet -q",
     "reconstruct": f"""{GUIDED} --multiplicative --normalisation --background --additive --mu-map --mu-units --mu-series
@@ -26,7 +26,7 @@ FLAGS = {
     "convert": "--like --like-series --resample --series --quiet -q",
     "info": "--json --series",
     "batch": """--output -o --workers --scheduler --threads --method --iterations --settings --tune --register
-        --no-register --quiet -q""",
+        --no-register --no-label-prior --quiet -q""",
     "study": "--output -o --quick --realisations --grey --white --csf --guide --slice --seed --threads --quiet -q",
 }
 COMMANDS = typer.main.get_command(app).commands

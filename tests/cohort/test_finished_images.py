@@ -8,7 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from cli.studio import invoke, mkrem, refused
+from cli.studio import invoke, mkrem, record, refused
 from mkrem_adapters.formats.bids.layout import find_scans
 from mkrem_plugin import GaussianBlur, ImageGrid
 from mkrem_plugin.evaluation import brain_phantom
@@ -94,6 +94,9 @@ def test_a_data_set_gives_derivatives_and_one_table(dataset):
     made = image.stat().st_mtime_ns
     mkrem("bids raw out participant --participant-label 01 --reference White --workers 1")
     assert image.stat().st_mtime_ns == made
+    assert record(image)["anatomy"]["label_prior"]
+    mkrem("bids raw out participant --participant-label 01 --reference White --workers 1 --no-label-prior")
+    assert not record(image)["anatomy"]["label_prior"]
 
 
 @pytest.mark.slow
@@ -101,10 +104,12 @@ def test_a_workbook_with_a_pet_column_is_enhanced_and_its_tables_are_joined(data
     openpyxl = pytest.importorskip("openpyxl")
     files = [str(next(Path("raw").rglob(f"sub-01*_{kind}.nii.gz"))) for kind in ("pet", "T1w", "dseg")]
     book = openpyxl.Workbook()
-    for row in (["id", "PET", "guide", "labels", "fwhm"], [7, *files, 7], ["b", *files, "NA"]):
+    book.active.append(["id", "PET", "guide", "labels", "fwhm", "label prior"])
+    for row in ([7, *files, 7, "yes"], ["b", *files, "NA", "NA"]):
         book.active.append(row)
     book.save("cohort.xlsx")
-    mkrem("batch cohort.xlsx --output out --workers 1")
+    mkrem("batch cohort.xlsx --output out --workers 1 --no-label-prior")
+    assert [record(f"out/{name}/image.nii.gz")["anatomy"]["label_prior"] for name in "7b"] == [True, False]
     assert [(row["id"], row["label"]) for row in table("out/regions.tsv")] == [
         (n, r) for n in "7b" for r in "12"
     ]

@@ -78,6 +78,15 @@ def test_another_grid_is_refused_with_both_described(other):
         HEAD_FIRST.require_same(other, "the guide")
 
 
+def test_a_finer_guide_must_fill_the_same_space():
+    def finer(first):
+        return Geometry((20, 6, 16), geometry((1, 3, -1), first).index_to_lps)
+
+    HEAD_FIRST.require_same(finer((-8.5, -9, 1.5)), "the guide")
+    with pytest.raises(InputError, match="the guide has shape"):
+        HEAD_FIRST.require_same(finer((-8, -9, 0)), "the guide")
+
+
 @pytest.mark.parametrize(("stated", "position"), [("FFS", "FFS"), ("HFDR", "HFDR"), ("unknown", None)])
 def test_the_patient_position_is_read_and_never_guessed(stated, position):
     assert stated_position(f"Modality: PT\nPatient position: {stated}\nScan start time: 0\n") == position

@@ -13,6 +13,7 @@ from mkrem_adapters.cohort.versions import refuse_other_versions, require_one_ve
 from mkrem_adapters.formats.bids.derivative import Derivative
 from mkrem_adapters.formats.bids.layout import PetScan, find_scans
 from mkrem_adapters.options.batch import BidsOptions
+from mkrem_adapters.options.declaration import flag
 from mkrem_adapters.options.enhance import EnhanceOptions
 from mkrem_adapters.report import Subject, write_index
 from mkrem_adapters.runs import provenance
@@ -23,7 +24,7 @@ log = logging.getLogger(__name__)
 
 _IDS = {"sub": "participant_id", "ses": "session_id"}
 _COLUMNS = {"trc": "tracer", "rec": "reconstruction", "acq": "acquisition"}
-_ALIKE_IN_A_GROUP = ("iterations", "reference", "register")
+_ALIKE_IN_A_GROUP = ("iterations", "label_prior", "reference", "register")
 _MOST_NAMED = 8
 
 
@@ -164,13 +165,13 @@ def _warn_of_unlike_options(subjects: Sequence[Subject]) -> None:
         examples = {
             str(record["options"].get(name)): scan
             for scan, record in records.items()
-            if name != "reference" or record["options"].get("labels")
+            if name not in ("label_prior", "reference") or record["options"].get("labels")
         }
         if len(examples) > 1:
             log.warning(
-                "%s and %s were run with a different --%s, so their numbers do not compare. Run all again.",
+                "%s and %s were run with a different %s, so their numbers do not compare. Run all again.",
                 *list(examples.values())[:2],
-                name,
+                flag(name),
             )
 
 

@@ -12,11 +12,10 @@ from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.volume import Volume, without_nan
 from mkrem_adapters.options.enhance import EnhanceOptions
 from mkrem_adapters.runs import provenance
+from mkrem_adapters.runs.anatomy import GivenAnatomy, given_anatomy
 from mkrem_adapters.runs.frame_motion import FrameAlignment
 from mkrem_adapters.runs.guides import (
-    Guide,
     after_moves,
-    covered_by_all,
     open_guides,
     registered,
     warn_of_misalignment,
@@ -32,7 +31,6 @@ from mkrem_adapters.scans.projectors import widths
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.reconstruction.defaults import aligns
-from mkrem_plugin.reconstruction.fine_alignment import clear_move
 from mkrem_plugin.reconstruction.monitor import Monitor
 from mkrem_plugin.reconstruction.settings import NEW_RUN, Settings
 from mkrem_plugin.reconstruction.static import Reconstruction
@@ -62,16 +60,17 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
         mean, monitor, given = replace(pet, data=frames.mean(axis=0)), Monitor(progress), earlier.settings
         if options.register:
             guides = registered(guides, mean, monitor)
-        if len(frames) > 1 and aligns(given.over(NEW_RUN)):
-            covered = covered_by_all(guides)  # once for all frames, since the early ones show little
-            guides = [
-                each.after(clear_move(mean.data, each.for_plugin(), pet.voxel_size, covered))
-                for each in guides
-            ]
-            given = replace(given, align=False)
+        anatomy = given_anatomy(guides, quantification.guiding_labels(guides), given)
         with blaming(options.pet):
-            frames = _without_noise_frames(frames, covered_by_all(guides), monitor)
-            results = [_enhanced(frame, pet, guides, given, options, progress) for frame in frames]
+            if len(frames) > 1 and aligns(
+                given.over(NEW_RUN)
+            ):  # once for all frames, as early ones show little
+                moves = _enhanced(mean.data, pet, anatomy, given, options, progress).guide_moves
+                guides, given = after_moves(guides, moves), replace(given, align=False)
+                if any(moves):
+                    anatomy = given_anatomy(guides, quantification.guiding_labels(guides), given)
+            frames = _without_noise_frames(frames, anatomy.covered, monitor)
+            results = [_enhanced(frame, pet, anatomy, given, options, progress) for frame in frames]
         guides = after_moves(guides, results[0].guide_moves)
         if not options.register:
             warn_of_misalignment(guides, mean, monitor)
@@ -89,7 +88,12 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
             else Settings(pet_only=options.pet_only, iterations=options.iterations).over(earlier.settings)
         )
         record = provenance.make_record(
-            "enhance", options.to_dict(), inputs.hashes, settings=settings.to_dict(), warnings=warnings
+            "enhance",
+            options.to_dict(),
+            inputs.hashes,
+            settings=settings.to_dict(),
+            warnings=warnings,
+            **anatomy.record(),
         )
         with outputs.writing(record):
             record |= write_results(image, pet_only, guides, options, like=pet) | tables.write(options)
@@ -141,17 +145,18 @@ def _significance(results: Sequence[Reconstruction], pet: Volume) -> Array | Non
 def _enhanced(
     frame: Array,
     pet: Volume,
-    guides: Sequence[Guide],
+    anatomy: GivenAnatomy,
     settings: Settings,
     options: EnhanceOptions,
     progress: Progress,
 ) -> Reconstruction:
     return mkrem_plugin.enhance(
         frame,
-        [guide.for_plugin() for guide in guides],
+        anatomy.images,
+        labels=anatomy.labels,
         voxel_size=pet.voxel_size,
         fwhm=widths(options.fwhm),
-        covered=covered_by_all(guides),
+        covered=anatomy.covered,
         pet_only=options.pet_only,
         iterations=options.iterations,
         settings=settings,

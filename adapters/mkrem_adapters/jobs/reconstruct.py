@@ -14,6 +14,7 @@ from mkrem_adapters.jobs.scatter_output import write_scatter
 from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_adapters.options.settings import check_against_frames, chosen_settings
 from mkrem_adapters.runs import provenance
+from mkrem_adapters.runs.anatomy import GivenAnatomy, given_anatomy
 from mkrem_adapters.runs.checkpoint import checkpoint_of
 from mkrem_adapters.runs.guides import Guide, after_moves, open_guides, registered, warn_of_misalignment
 from mkrem_adapters.runs.inputs import Inputs
@@ -76,7 +77,8 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
         quick = QuickImages(scan, monitor, sharp=bool(options.register))
         if options.register:
             guides = registered(guides, quick.mean(), monitor)
-        result = _solve(scan, guides, settings, options, monitor)
+        anatomy = given_anatomy(guides, quantification.guiding_labels(guides), settings)
+        result = _solve(scan, anatomy, settings, options, monitor)
         guides = after_moves(guides, result.guide_moves)
         quick.adopt(result.unguided)
         if guides and method.uses_guide and not options.register:
@@ -96,6 +98,7 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
             corrections=scan.corrections.record(),
             tuning=result.tuning,
             warnings=warnings,
+            **anatomy.record(),
         )
         with outputs.writing(record):
             record |= write_results(
@@ -120,13 +123,14 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
 
 def _solve(
     scan: CorrectedScan,
-    guides: Sequence[Guide],
+    anatomy: GivenAnatomy,
     settings: Settings,
     options: ReconstructOptions,
     monitor: Monitor,
 ) -> Reconstruction:
     common: dict[str, Any] = {
-        "guide": [guide.for_plugin() for guide in guides] or None,
+        "guide": anatomy.images or None,
+        "labels": anatomy.labels,
         "voxel_size": scan.placement.grid.voxel_size,
         "settings": settings,
         "uncertainty": options.uncertainty,

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from mkrem_adapters.options.declaration import WIDTHS, Group, Option, Scope, at_least, one_of
-from mkrem_adapters.options.guided import Iterations, Register, SettingsFile
+from mkrem_adapters.options.guided import Iterations, LabelPrior, Register, SettingsFile
 from mkrem_adapters.options.parsing import Options
 from mkrem_adapters.options.reconstruct import Method, Tune
 from mkrem_adapters.options.regions import LabelNames, Labels, Reference, Suv, Uncertainty
@@ -61,6 +61,7 @@ class CohortOptions(Options):
             any_case=True,
         ),
     ] = None
+    label_prior: LabelPrior = True
     label_names: LabelNames = None
     reference: Reference = ()
     suv: Suv = False
@@ -101,8 +102,8 @@ class BidsOptions(CohortOptions):
     """Enhance and measure every PET image of a BIDS data set.
 
     Each PET image is paired with its subject's T1, which is registered to it. If the data set's derivatives
-    hold a segmentation, its regions are measured. OUTPUT becomes a BIDS derivative, with regions.tsv for the
-    whole group and index.html to check it by:
+    hold a segmentation, it guides too, and its regions are measured. OUTPUT becomes a BIDS derivative, with
+    regions.tsv for the whole group and index.html to check it by:
 
     \b
         mkrem bids study study/derivatives/mkrem --reference 8,47

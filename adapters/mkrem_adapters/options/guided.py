@@ -33,6 +33,16 @@ Iterations = Annotated[
         rule=at_least(1),
     ),
 ]
+LabelPrior = Annotated[
+    bool,
+    Option(
+        "",
+        "Let the labels guide the image, with the default method. On by default: with --no-label-prior they are "
+        "only measured.",
+        group=Group.METHOD,
+        scope=Scope.ANY_SCAN,
+    ),
+]
 SettingsFile = Annotated[
     Path | None,
     Option(
@@ -68,6 +78,7 @@ class GuidedOptions(MotionOptions, QuantificationOptions):
     ] = None
     guide_series: Annotated[tuple[str, ...], series_of("guide", "a guide")] = ()
     register: Register = None
+    label_prior: LabelPrior = True
     iterations: Iterations = None
     pet_only: Annotated[
         bool | None,

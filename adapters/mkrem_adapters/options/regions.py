@@ -17,8 +17,8 @@ Labels = Annotated[
     Path | None,
     option(
         "IMAGE",
-        "A segmentation, on any grid, whose regions are measured. It has the coordinates of the (first) guide, and "
-        "follows its registration.",
+        "A segmentation, on any grid. It guides the image, and its regions are measured. It has the coordinates of the "
+        "(first) guide, and follows its registration.",
     ),
 ]
 LabelNames = Annotated[

@@ -1,7 +1,7 @@
 """The guides of a job: read, checked against the PET, registered if asked, and put on the image grid."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -19,10 +19,7 @@ from mkrem_adapters.runs.provenance import beside
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry.rigid import RigidMove
-from mkrem_plugin.guides import guide as plugin
 from mkrem_plugin.reconstruction.monitor import Monitor
-
-_FINER = 0.7  # a file's voxel over the grid's, by volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,34 +35,24 @@ class Guide:
     image: Array | None = None
     covered: Array | None = None
     affine: Array | None = None
-    _after: dict[RigidMove, Self] = field(default_factory=dict, init=False)
+
+    @property
+    def placed(self) -> Volume:
+        """The file's voxels, in the PET's coordinates."""
+        return self.volume if self.transform is None else registration.moved(self.volume, self.transform)
 
     def on_grid(self, shape: Shape, affine: Array) -> Self:
-        volume = self.volume if self.transform is None else registration.moved(self.volume, self.transform)
-        image = resample(volume, shape, affine, name=str(self.path))
-        return replace(self, image=image, covered=coverage(volume, shape, affine), affine=affine)
+        image = resample(self.placed, shape, affine, name=str(self.path))
+        return replace(self, image=image, covered=coverage(self.placed, shape, affine), affine=affine)
 
     def after(self, move: RigidMove | None) -> Self:
         """After a fine alignment, whose move is in mm along the grid's axes."""
         if move is None or self.image is None or self.affine is None:
             return self
-        if move not in self._after:
-            to_patient = self.affine / [*np.linalg.norm(self.affine[:3, :3], axis=0), 1]
-            fine = to_patient @ move.matrix @ np.linalg.inv(to_patient)
-            transform = fine if self.transform is None else fine @ self.transform
-            self._after[move] = replace(self, transform=transform).on_grid(self.image.shape, self.affine)
-        return self._after[move]
-
-    def for_plugin(self) -> plugin.Guide:
-        """Fine alignment then resamples the file's own voxels, and not those of the grid a second time.
-
-        That would blur a file whose voxels are as large as the grid's, so the plugin's splines move such a one.
-        """
-        assert self.affine is not None
-        guide = plugin.read_guides(self.image)[0]
-        if abs(np.linalg.det(self.volume.affine) / np.linalg.det(self.affine)) > _FINER:
-            return guide
-        return replace(guide, resampled=lambda move: np.asarray(self.after(move).image))
+        to_patient = self.affine / [*np.linalg.norm(self.affine[:3, :3], axis=0), 1]
+        fine = to_patient @ move.matrix @ np.linalg.inv(to_patient)
+        transform = fine if self.transform is None else fine @ self.transform
+        return replace(self, transform=transform).on_grid(self.image.shape, self.affine)
 
 
 def open_guides(

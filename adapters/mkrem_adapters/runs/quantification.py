@@ -13,7 +13,7 @@ from mkrem_adapters.options.guided import GuidedOptions
 from mkrem_adapters.options.regions import RegionOptions
 from mkrem_adapters.runs.guides import Guide
 from mkrem_adapters.runs.inputs import Inputs
-from mkrem_adapters.runs.labels import open_labels
+from mkrem_adapters.runs.labels import Labels, open_labels
 from mkrem_adapters.runs.measurements import FINDING_COLUMNS, REGION_COLUMNS, finding_rows, region_rows
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
@@ -79,6 +79,14 @@ class Quantification:
         elif labels:
             labels.require_on(image, "the image")
 
+    def guiding_labels(self, guides: Sequence[Guide]) -> Volume | None:
+        """In the PET's coordinates, unless they are only to be measured."""
+        labels = self._moved_with(guides)
+        return labels.volume if labels and self._options.label_prior else None
+
+    def _moved_with(self, guides: Sequence[Guide]) -> Labels | None:
+        return self._labels and self._labels.moved(guides[0].transform if guides else None)
+
     def tables(
         self,
         image: Volume,
@@ -87,7 +95,7 @@ class Quantification:
         significance: Array | None,
         replicates: Iterable[Array] | None = None,
     ) -> Tables:
-        labels = self._labels and self._labels.moved(guides[0].transform if guides else None)
+        labels = self._moved_with(guides)
         regions = labels.regions(image) if labels else None
         rows = (
             region_rows(image, regions, labels.names, labels.reference, replicates)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mkrem_adapters.alignment.fine import DividedGrid
 from mkrem_adapters.alignment.resample import resample
 from mkrem_adapters.formats.volume import RAS_TO_LPS, Volume
 from mkrem_plugin.arrays import Array, Shape
@@ -40,8 +41,11 @@ class Geometry:
         return np.ascontiguousarray(resample(volume, self.shape[::-1], self.affine, name="the image").T)
 
     def require_same(self, other: "Geometry", name: str) -> None:
-        """Equal shapes are not enough: head first and feet first are mirror images."""
-        if other.shape != self.shape or np.abs(other._corners() - self._corners()).max() > _SAME_MM:
+        """`other` may be finer by whole factors. Shapes are not enough: head first and feet first are mirror images."""
+        factors = np.maximum(np.floor_divide(other.shape, self.shape), 1)
+        grid = DividedGrid(self.shape[::-1], self.index_to_lps, tuple(factors[::-1].tolist()))
+        own = Geometry(grid.fine_shape[::-1], grid.fine_affine)
+        if other.shape != own.shape or np.abs(other._corners() - own._corners()).max() > _SAME_MM:
             raise InputError(
                 f"{name} has {other}, but the template image has {self}. Resample it with "
                 "`as_image_data(as_volume(image), template)`. If only its header is wrong, use "

@@ -70,7 +70,7 @@ class MKREMReconstructor:
         self._prompts = input_data
 
     def set_anatomical_prior(self, ap: Any) -> None:
-        """An `ImageData` on the estimate's grid, or a list of them."""
+        """An `ImageData` on the estimate's grid, or on that grid divided by whole factors; or a list of them."""
         self._guide = ap
 
     def set_num_subsets(self, n: int) -> None:
