@@ -4,11 +4,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from mkrem_plugin.arrays import Array, ArrayLike, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.quantification.peak import SphereMeans
 from mkrem_plugin.quantification.regions import Regions, voxel_volume
+
+_STORED_LEVELS = 2**15  # of a file in 16 bits, whose scale factor and offset may leave 0 a step off
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +84,37 @@ def measure(
     return RegionalValues(
         labels=regions.labels, **{name: each if has_frames else each[0] for name, each in values.items()}
     )
+
+
+def without_data(image: Array) -> Array:
+    """Where a 3-D image, or each of its frames, holds no measurement: NaN, and the zeros that pad it.
+
+    Padding lies around a field of view or a mask, and so reaches an edge of the image's box. Other zeros are values:
+    scattered ones are noise, enclosed ones are a cold region, and those of a nearly empty frame precede the tracer.
+    """
+    frames = image.reshape(-1, *image.shape[-3:])
+    missing = np.array([_padding(frame) for frame in frames])
+    never = missing.all(axis=0)
+    is_empty = (~missing).sum(axis=(1, 2, 3)) < np.count_nonzero(~never) / 2
+    missing[is_empty] = never
+    return np.asarray(missing.reshape(image.shape) | ~np.isfinite(image))
+
+
+def _padding(frame: Array) -> Array:
+    sizes = np.abs(np.nan_to_num(frame, posinf=0, neginf=0))
+    least = sizes.min(where=np.isfinite(frame), initial=np.inf)
+    blank = sizes <= (least if least < sizes.max() / _STORED_LEVELS else 0)
+    if not blank.any():
+        return np.asarray(blank)
+    squares = np.minimum(np.where(np.eye(3), 1, 3), frame.shape)
+    solid = np.logical_or.reduce(
+        [ndimage.grey_opening(blank, size) for size in squares if size.prod() == squares.prod(1).max()]
+    )
+    parts = ndimage.label(solid)[0]
+    edges = np.concatenate(
+        [np.moveaxis(parts, axis, 0)[:, [0, 0, -1, -1], [0, -1, 0, -1]] for axis in range(3)]
+    )
+    return np.asarray(blank & ndimage.maximum_filter(np.isin(parts, edges[edges > 0]), 3))
 
 
 def _frames(image: ArrayLike, regions: Regions) -> Array:

@@ -12,7 +12,8 @@ from mkrem_plugin.quantification.overlap import filled_fractions
 MAX_REGIONS = 10_000
 MM3_PER_ML = 1000.0
 _MAX_LABEL = 2**24  # float32 holds every whole number up to here
-_LABEL_ROUNDING = 0.01  # a file's scale factor leaves labels slightly off
+_LABEL_ROUNDING = 0.01
+_STORED_LEVELS = 255  # of a file in 8 bits with a scale factor
 
 
 class Regions:
@@ -86,7 +87,7 @@ def whole_labels(labels: ArrayLike) -> Array:
     if values.dtype.kind == "f":
         given = np.nan_to_num(values)
         values = np.rint(given)
-        if (is_off := np.abs(given - values) > _LABEL_ROUNDING).any():
+        if (is_off := np.abs(given - values) > _LABEL_ROUNDING).any() and not _are_quantised(given):
             raise InputError(
                 f"the labels must be whole numbers, but one is {given[is_off][0]:.4g}. Give a segmentation, "
                 "not a map of probabilities, and resample it only by nearest neighbour."
@@ -94,6 +95,13 @@ def whole_labels(labels: ArrayLike) -> Array:
     if values.size and max(int(values.max()), -int(values.min())) > _MAX_LABEL:
         raise InputError(f"a label is above {_MAX_LABEL:,}. Number the regions from 1.")
     return np.ascontiguousarray(values, np.int32)
+
+
+def _are_quantised(labels: Array) -> bool:
+    """Whether a file's scale factor has left whole numbers off: each by half a step at most, and always alike."""
+    levels = np.unique(labels)
+    whole, half_step = np.rint(levels), np.ptp(np.append(levels, 0)) / _STORED_LEVELS / 2
+    return bool(np.diff(whole).all() and np.abs(levels - whole).max() < min(half_step + _LABEL_ROUNDING, 0.5))
 
 
 def region_numbers(labels: Array) -> Array:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -87,6 +88,16 @@ def refused(folder, words, *more):
     assert result.stderr.count("Error") == 1
     assert contents(folder) == before
     return result.stderr
+
+
+def stopped(words, *more):
+    """The last line of a command that must stop at a doubt, when its work may have begun, and leave no file."""
+    before = contents(Path())
+    result = invoke(words, *more)
+    assert result.exit_code == 2, result.stderr
+    assert contents(Path()) == before
+    assert "--force" in result.stderr
+    return result.stderr.splitlines()[-1]
 
 
 def surprises(result):

@@ -15,6 +15,7 @@ from cli.studio import (
     phantom,
     projection,
     reconstructed,
+    refused,
     save_sinogram,
 )
 from mkrem_adapters import read_sinogram
@@ -69,10 +70,10 @@ def test_frames_of_any_length_give_the_decay_corrected_uptake(here):
     assert uptake(decayed)[2] == pytest.approx(0.5 ** (180 / 400), rel=0.04)
 
 
-def test_factors_for_each_frame_that_lack_its_length_give_a_warning(here):
+def test_factors_for_each_frame_that_lack_its_length_are_refused(here):
     save_frames()
     command = f"reconstruct {SERIES} --method osem --iterations 1 -o out.nii"
-    assert "do not grow" in mkrem(command + " --multiplicative rates.hs" * 3).stderr
+    assert "do not grow" in refused(here, command + " --multiplicative rates.hs" * 3)
     assert "do not grow" not in mkrem(f"{command} {each('multiplicative', 'm')}").stderr
 
 

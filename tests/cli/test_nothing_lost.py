@@ -29,7 +29,7 @@ def test_a_report_that_fails_keeps_the_image(here, monkeypatch):
     assert "Error: report.html" in result.stderr
     assert "out.nii is finished, and was kept" in result.stderr
     assert np.array_equal(values("out.nii"), wanted)
-    assert record("out.nii")["unwritten"] == ["report.html"]
+    assert record("out.nii")["unwritten"] == ["./report.html"]
 
 
 @pytest.mark.parametrize("output", ["out.nii", "out.hv", "series"])

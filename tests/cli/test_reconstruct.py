@@ -22,6 +22,7 @@ from cli.studio import (
     refused,
     save_image,
     save_sinogram,
+    stopped,
     surprises,
     values,
 )
@@ -93,10 +94,11 @@ def test_resampling_takes_the_patient_position_of_the_grid(here):
     assert read_image("out.hv").patient_position == "FFP"
 
 
-def test_a_mu_map_that_is_too_short_gives_a_warning(here):
+def test_a_mu_map_that_is_too_short_is_refused(here):
     nibabel.save(nibabel.load("mu.nii").slicer[:, :, :6], "short.nii")
     command = f"reconstruct prompts.hs {OSEM} --quiet --output out.nii --mu-map"
-    assert "covers only 42 of the image's 77 mm" in mkrem(command, "short.nii").stderr
+    assert "short.nii and the body do not overlap" in stopped(command, "short.nii")
+    assert "covers only 42 of the image's 77 mm" in mkrem(command, "short.nii", "--force").stderr
     assert not surprises(mkrem(command, "mu.nii"))
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pydicom
 import pytest
 
-from cli.studio import MODEL, PLACEMENT, centroid, mkrem, phantom, save_image, surprises
+from cli.studio import MODEL, PLACEMENT, centroid, mkrem, phantom, save_image, stopped
 from images.made import dcm2niix
 from mkrem_adapters.formats.tables import read_table
 
@@ -60,10 +60,10 @@ def test_a_nifti_output_stays_in_the_scanners_coordinates():
     assert centroid(nibabel.load("out.nii")) == pytest.approx(centroid(nibabel.load("truth.nii")), abs=1)
 
 
-def test_a_source_that_nothing_ties_to_the_grid_gives_a_warning():
+def test_a_source_that_nothing_ties_to_the_grid_is_refused():
     command = "reconstruct prompts.hs --method osem --iterations 1 --like pet --output series --source"
-    assert "fuse it wrongly" in mkrem(command, "mr").stderr
-    assert not surprises(mkrem(command, "pet"))
+    assert "fuse it wrongly" in stopped(command, "mr")
+    assert "fuse" not in mkrem(command, "pet").stderr
 
 
 @pytest.mark.parametrize("output", ["out.nii", "out"])
@@ -74,7 +74,7 @@ def test_labels_follow_the_guide_wherever_the_image_is_written(here, output):
     mkrem(f"enhance pet.nii --guide mr --register --fwhm 5 --labels grey.nii -o {output}")
     mkrem(f"measure {output} --labels grey.nii -o after.tsv")
     mkrem("measure pet.nii --labels grey.nii --labels-mr mr -o input.tsv")
-    mkrem("measure pet.nii --labels grey.nii -o unmoved.tsv")
+    mkrem("measure pet.nii --labels grey.nii --force -o unmoved.tsv")
     during, after, registered, unmoved = (
         float(read_table(here / f"{name}.tsv")[0]["mean"]) / phantom().activity[grey].mean()
         for name in ("out_regions", "after", "input", "unmoved")

@@ -36,7 +36,7 @@ def test_the_record_holds_a_hash_of_every_file_that_was_read(here):
     written = record("out.nii")
     hashes = {file["path"]: file["sha256"] for files in written["inputs"].values() for file in files}
     for name in ("prompts.hs", "prompts.s", "factors.s", "background.s", "t1.nii", "truth.nii"):
-        assert hashes[str(here / name)] == hashlib.sha256((here / name).read_bytes()).hexdigest()
+        assert hashes[f"./{name}"] == hashlib.sha256((here / name).read_bytes()).hexdigest()
     assert (written["format"], written["version"], written["settings"]["method"]) == (
         "mkrem-provenance",
         2,

@@ -1,5 +1,6 @@
 """A stored run finds its files after a move."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 from cli.studio import GUIDED, mkrem, reconstructed, record, values
 from mkrem_adapters.cohort.rows import read_rows
 from mkrem_adapters.cohort.subject import finish
+from mkrem_adapters.runs import provenance
 
 KEM = f"{GUIDED} --method kem --iterations 1 --no-register"
 SHEET = "id,prompts,multiplicative,like,method,iterations\ns0,prompts.hs,factors.hs,truth.nii,osem,1\n"
@@ -42,13 +44,20 @@ def test_a_moved_or_copied_study_repeats_from_its_own_files(study, carry):
     assert np.array_equal(values("out.nii"), study)
 
 
-def test_a_record_that_was_moved_alone_finds_the_files_where_they_were(study):
+def with_absolute_paths(path):
+    """As mkrem 0.1 wrote a record."""
+    Path(path).write_text(json.dumps(provenance.read(Path(path))))
+
+
+def test_an_old_record_that_was_moved_alone_finds_the_files_where_they_were(study):
+    with_absolute_paths("study/results/first.nii.mkrem.json")
     Path("far/away").mkdir(parents=True)
     shutil.copy("study/results/first.nii.mkrem.json", "far/away/run.json")
     assert repeat("far/away/run.json")[0] == {"study"}
 
 
-def test_the_hash_decides_between_two_files_of_one_name(study):
+def test_in_an_old_record_the_hash_decides_between_two_files_of_one_name(study):
+    with_absolute_paths("study/results/first.nii.mkrem.json")
     shutil.copytree("study", "copy")
     np.ones_like(np.fromfile("copy/background.s", "f4")).tofile("copy/background.s")
     assert repeat("copy/results/first.nii")[0] == {"copy", "study"}

@@ -6,7 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from cli.studio import mkrem, refused, surprises
+from cli.studio import mkrem, refused, stopped, surprises
 from raw import mmr
 from raw.mmr import CENTRE, PLAIN, QUICK, found_ball
 from raw.vendor_files import LIST_MODE, save_hardware, save_umap, wrap
@@ -75,14 +75,13 @@ def test_hardware_maps_add_up_and_are_missed(export):
 
 
 @pytest.mark.parametrize("shift", [(25, 0, 0), (0, 0, -30)])
-def test_a_mu_map_beside_the_body_is_a_warning(export, shift):
+def test_a_mu_map_beside_the_body_is_refused(export, shift):
     mmr.images(shift)[0].to_filename("mu.nii")
-    assert any("mu.nii and the body do not overlap" in each for each in run(PLAIN))
+    assert "mu.nii and the body do not overlap" in stopped(f"reconstruct {PLAIN} {mmr.QUICK} -o out.nii")
 
 
-def test_a_table_that_the_mu_map_holds_already_is_a_warning(export):
+def test_a_table_that_the_mu_map_holds_already_is_refused(export):
     mu, table = mmr.images()
     nibabel.Nifti1Image(np.float32(mu.get_fdata() + table.get_fdata()), mu.affine).to_filename("mu.nii")
-    (warning,) = run(PLAIN)
-    assert "mu.nii and table.nii hold the same matter" in warning
+    assert "mu.nii and table.nii hold the same matter" in refused(export, f"reconstruct {PLAIN} -o out.nii")
     assert "given twice" in refused(export, f"reconstruct {PLAIN} --hardware-mu-map table.nii -q -o out.nii")

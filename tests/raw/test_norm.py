@@ -68,10 +68,12 @@ def test_a_sinogram_brings_its_own_singles_and_delayeds(export):
     assert "23.2%" in record("out.nii")["corrections"]["dead time"]
 
 
-def test_a_file_without_singles_is_too_low_and_says_so(export):
+def test_a_file_without_singles_is_refused_as_it_would_be_too_low(export):
     words = mmr.list_words()
     words[words >> 29 != 0b101].tofile("scan.l")
-    (warning,) = surprises(mkrem(f"reconstruct {PLAIN} {QUICK} --frames 30 -o out.nii"))
+    command = f"reconstruct {PLAIN} {QUICK} --frames 30 -o out.nii"
+    assert "--no-dead-time" in refused(export, command)
+    (warning,) = surprises(mkrem(command, "--force"))
     assert "no singles" in warning
     assert found_ball("out.nii")[0] == pytest.approx(1 - 0.232, abs=0.02)
     assert record("out.nii")["corrections"]["dead time"] == "not applied"
@@ -128,7 +130,9 @@ def test_other_files_in_a_normalisations_place_are_refused_by_name(export):
     assert "mu.nii" in refused(export, f"reconstruct scan.l.hdr --norm mu.nii {command}")
     assert "--norm" in refused(export, f"reconstruct scan.l.hdr --normalisation norm.n.hdr {command}")
     save(export, SINOGRAM, "scan.s", VALUES)
-    assert "4 of 8" in refused(export, f"reconstruct header.hdr --norm norm.n.hdr --frames 60 {command}")
+    assert "4 of 8" in refused(
+        export, f"reconstruct header.hdr --norm norm.n.hdr --frames 60 --force {command}"
+    )
     (export / "norm.n").write_bytes(mmr.norm_files()[1][:200_000])
     assert "200,000 bytes" in refused(export, f"reconstruct scan.l.hdr --norm norm.n.hdr {command}")
 

@@ -10,6 +10,7 @@ import typer
 
 from mkrem_adapters.cli.flags import add_command
 from mkrem_adapters.cli.printing import facts_as_text, print_failures, print_outcome
+from mkrem_adapters.formats.doubts import stopping_at_doubts
 from mkrem_adapters.jobs.outcome import Outcome
 from mkrem_adapters.options.batch import BatchOptions, BidsOptions
 from mkrem_adapters.options.enhance import EnhanceOptions
@@ -78,7 +79,8 @@ def convert(options: ConvertOptions, progress: Progress) -> None:
 def info(options: InfoOptions, progress: Progress) -> str:
     from mkrem_adapters.jobs.info import describe
 
-    return facts_as_text(describe(options.path, series=options.series), as_json=options.json)
+    with stopping_at_doubts(False):  # it is how a user looks into a doubt
+        return facts_as_text(describe(options.path, series=options.series), as_json=options.json)
 
 
 def batch(options: BatchOptions, progress: Progress) -> list["Subject"]:

@@ -11,6 +11,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
+from mkrem_adapters.formats.doubts import stopping_at_doubts
 from mkrem_adapters.options.shared import TerminalOptions
 from mkrem_adapters.runs import log as journal
 from mkrem_adapters.runs.resources import find_room_for_compiled_code, use_threads
@@ -29,7 +30,8 @@ def session(terminal: TerminalOptions) -> Iterator[journal.Progress]:
             display.bars.start()
             find_room_for_compiled_code()
             use_threads(terminal.threads)
-            yield display.advance
+            with stopping_at_doubts(not terminal.force):
+                yield display.advance
             display.show_log()
         finally:
             if not display.bars.disable:  # some versions of Rich would print an empty line

@@ -33,8 +33,8 @@ def run_batch(options: BatchOptions, progress: Progress = silent) -> list[Subjec
     """The outcome of each row, in the sheet's order. One that fails does not stop the others."""
     workers.require_dask()
     folder, defaults = options.output.resolve(), for_every_row(options)
-    check_overview(folder, [options.sheet])
     rows = read_rows(options.sheet, folder, defaults)
+    check_overview(folder, rows, [options.sheet])
     check_defaults(defaults, {row.job for row in rows})
     refuse_other_versions(row.options.output for row in rows if row.options)
     if options.reference and not any(row.options.labels for row in rows if row.options):

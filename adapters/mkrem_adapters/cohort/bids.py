@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from mkrem_adapters.cohort import overview, workers
@@ -12,19 +13,24 @@ from mkrem_adapters.cohort.subject import remove_leftovers
 from mkrem_adapters.cohort.versions import refuse_other_versions, require_one_version
 from mkrem_adapters.formats.bids.derivative import Derivative
 from mkrem_adapters.formats.bids.layout import PetScan, find_scans
+from mkrem_adapters.formats.bids.segmentations import kind_of
+from mkrem_adapters.formats.paths import without_absolute_paths
 from mkrem_adapters.options.batch import BidsOptions
 from mkrem_adapters.options.declaration import flag
 from mkrem_adapters.options.enhance import EnhanceOptions
 from mkrem_adapters.report import Subject, write_index
 from mkrem_adapters.runs import provenance
+from mkrem_adapters.runs.inputs import sha256
 from mkrem_adapters.runs.log import Progress, silent
+from mkrem_adapters.runs.relocation import hashes_in_new_places
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _IDS = {"sub": "participant_id", "ses": "session_id"}
 _COLUMNS = {"trc": "tracer", "rec": "reconstruction", "acq": "acquisition"}
-_ALIKE_IN_A_GROUP = ("iterations", "label_prior", "reference", "register")
+_ALIKE_IN_A_GROUP = ("iterations", "fwhm", "register", "motion", "suv")
+_FAILED = ".failed.log"
 _MOST_NAMED = 8
 
 
@@ -33,20 +39,21 @@ def run_bids(options: BidsOptions, progress: Progress = silent) -> list[Subject]
     derivative = Derivative(options.output.resolve(), options.dataset.resolve())
     scans = find_scans(derivative.source, options.derivatives, options.segmentation)
     derivative.check()
-    overview.check_overview(derivative.folder, [])
     chosen, defaults = _chosen(scans, options), {"register": options.register, **for_every_row(options)}
     check_defaults(defaults, [EnhanceOptions])
     rows = {scan: _row(scan, derivative, defaults) for scan in scans}
+    overview.check_overview(derivative.folder, list(rows.values()))
     if options.level == "group":
         rows, outcomes = {scan: rows[scan] for scan in chosen}, {}
     else:
         outcomes = _run_participants(chosen, rows, derivative, options, progress)
-    subjects = [outcomes.get(scan) or _as_left(row) for scan, row in rows.items()]
+    left = {scan: (row, outcomes[scan]) if scan in outcomes else _as_left(row) for scan, row in rows.items()}
+    rows, subjects = {scan: row for scan, (row, _) in left.items()}, [subject for _, subject in left.values()]
+    require_one_version(subject.image for subject in subjects if subject.image)
     if options.level == "group":
         _check_group(subjects, derivative)
+    subjects = _alike(subjects, list(outcomes.values()))
     done = {scan: subject.image for scan, subject in zip(rows, subjects, strict=True) if subject.image}
-    require_one_version(done.values())
-    _warn_of_unlike_options([subject for subject in subjects if subject.image])
     for scan in chosen:
         if scan in done:
             derivative.complete_sidecar(scan, done[scan])
@@ -72,7 +79,19 @@ def _run_participants(
     subjects = run_rows(asked, options, progress, lambda so_far: write_index(derivative.folder, so_far))
     for folder in {row.options.output.parent for row in asked if row.options}:
         remove_leftovers(folder)
+    for row, subject in zip(asked, subjects, strict=True):
+        if row.options:
+            _note_outcome(subject, row.options.output)
     return dict(zip(chosen, subjects, strict=True))
+
+
+def _note_outcome(subject: Subject, image: Path) -> None:
+    """A run that fails leaves the image of an earlier one, which the group must not take for its result."""
+    note = provenance.beside(image, _FAILED)
+    if subject.has_failed and image.exists():
+        note.write_text(without_absolute_paths(subject.error, note.parent), "utf-8", "backslashreplace")
+    else:
+        note.unlink(missing_ok=True)
 
 
 def _chosen(scans: Sequence[PetScan], options: BidsOptions) -> list[PetScan]:
@@ -95,10 +114,8 @@ def _row(scan: PetScan, derivative: Derivative, defaults: Mapping[str, Any]) -> 
         for key, label in scan.entities.items()
     }
     row = Row(scan.name, facts, job=EnhanceOptions)
-    if scan.guide is None:
-        return replace(
-            row, error=f"sub-{scan.entities['sub']} has no T1w image to guide its PET. Add one under anat/."
-        )
+    if scan.error:
+        return replace(row, error=scan.error)
     values = {
         **defaults,
         "pet": scan.pet,
@@ -136,14 +153,24 @@ def _check_segmentations(scans: Sequence[PetScan], options: BidsOptions) -> None
         log.warning("No segmentations were found, so there are no regional values. %s", remedy)
 
 
-def _as_left(row: Row) -> Subject:
-    """As an earlier run left it."""
+def _as_left(row: Row) -> tuple[Row, Subject]:
+    """As an earlier run left it, with the options of that run."""
     if row.options is None:
-        return Subject(row.id, "failed", error=row.error, facts=row.facts)
-    if not (row.options.output.exists() and provenance.beside(row.options.output).exists()):
-        return Subject(row.id, "waiting", facts=row.facts)
-    warnings = provenance.FORMAT.read(provenance.beside(row.options.output)).get("warnings", [])
-    return Subject(row.id, "done", row.options.output, row.options.report, warnings, facts=row.facts)
+        return row, Subject(row.id, "failed", error=row.error, facts=row.facts)
+    image, report = row.options.output, row.options.report
+    waiting = Subject(row.id, "waiting", facts=row.facts)
+    if (note := provenance.beside(image, _FAILED)).exists():
+        return row, replace(waiting, status="failed", error=note.read_text("utf-8"))
+    if not (image.exists() and provenance.beside(image).exists()):
+        return row, waiting
+    record = provenance.read(provenance.beside(image))
+    # The data set may have been moved since, and the results with it or without it.
+    hashes = hashes_in_new_places(record, record["options"] | row.options.to_dict())
+    if any(Path(path).is_file() and sha256(Path(path)) != digest for path, digest in hashes.items()):
+        return row, replace(waiting, warnings=["Its files have changed since it was run."])
+    if table := record["options"].get("regions_output"):  # this run need not know where the labels are
+        row = replace(row, options=replace(row.options, regions_output=image.with_name(Path(table).name)))
+    return row, Subject(row.id, "done", image, report, record.get("warnings", []), facts=row.facts)
 
 
 def _check_group(subjects: Sequence[Subject], derivative: Derivative) -> None:
@@ -156,23 +183,40 @@ def _check_group(subjects: Sequence[Subject], derivative: Derivative) -> None:
         log.warning("These scans are not finished, and are left out of the tables: %s.", _listed(lacking))
 
 
-def _warn_of_unlike_options(subjects: Sequence[Subject]) -> None:
-    """Participants may have been run one by one, with other flags."""
-    records = {
-        each.id: provenance.FORMAT.read(provenance.beside(each.image)) for each in subjects if each.image
-    }
-    for name in _ALIKE_IN_A_GROUP:
-        examples = {
-            str(record["options"].get(name)): scan
-            for scan, record in records.items()
-            if name not in ("label_prior", "reference") or record["options"].get("labels")
-        }
-        if len(examples) > 1:
-            log.warning(
-                "%s and %s were run with a different %s, so their numbers do not compare. Run all again.",
-                *list(examples.values())[:2],
-                flag(name),
-            )
+def _alike(subjects: Sequence[Subject], just_run: Sequence[Subject]) -> list[Subject]:
+    """Participants may have been run one by one, with other flags. Those unlike the latest must wait."""
+    choices = {each.id: _choices(each.image) for each in subjects if each.image}
+    firsts: dict[str, tuple[str, Any]] = {}
+    unlike = {}
+    for scan in dict.fromkeys([*(each.id for each in just_run if each.image), *choices]):
+        for name, value in choices[scan].items():
+            other, usual = firsts.setdefault(name, (scan, value))
+            if value != usual:
+                unlike[scan] = (
+                    f"{scan} and {other} were run with a different {flag(name)}, and do not compare."
+                )
+    for cause in unlike.values():
+        if not just_run:
+            raise InputError(f"{cause} Run all with the same flags, or join some with --participant-label.")
+        log.warning("%s The first is left out of the tables until it is run again.", cause)
+    return [
+        Subject(each.id, "waiting", warnings=[unlike[each.id]], facts=each.facts)
+        if each.id in unlike
+        else each
+        for each in subjects
+    ]
+
+
+def _choices(image: Path) -> dict[str, Any]:
+    """What a scan was run with, of all that a flag sets for the whole data set."""
+    record = provenance.read(provenance.beside(image))
+    options = record["options"]
+    choices = {name: options.get(name) for name in _ALIKE_IN_A_GROUP}
+    choices["settings"] = [file["sha256"] for file in record["inputs"].get("settings", [])]
+    if labels := options.get("labels"):
+        choices["segmentation"] = kind_of(Path(labels))
+        choices |= {name: options.get(name) for name in ("reference", "label_prior")}
+    return choices
 
 
 def _listed(names: Sequence[str]) -> str:

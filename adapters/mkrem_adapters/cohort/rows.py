@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from mkrem_adapters.cohort.sheet import read_sheet
+from mkrem_adapters.formats.text import Numbers
 from mkrem_adapters.formats.workbook import UNCALCULATED
 from mkrem_adapters.options.enhance import EnhanceOptions
 from mkrem_adapters.options.guided import GuidedOptions
@@ -21,11 +22,12 @@ from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_adapters.options.regions import QuantificationOptions
 from mkrem_adapters.options.shared import TerminalOptions
 from mkrem_adapters.runs.frame_order import natural_key
+from mkrem_adapters.runs.results import COHORT_IMAGE
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
-IMAGE, REPORT, CHECKPOINT = "image.nii.gz", "report.html", ".mkrem-checkpoint"
+IMAGE, REPORT, CHECKPOINT = COHORT_IMAGE, "report.html", ".mkrem-checkpoint"
 _ASKED_WITH_YES = {
     "pet_only_output": "pet_only.nii.gz",
     "findings_output": "image_findings.tsv",
@@ -63,6 +65,9 @@ def read_rows(path: Path, output: Path, defaults: Mapping[str, Any]) -> list[Row
     """A fault in the header is raised; one in a row stays with that row."""
     sheet, base = read_sheet(path), path.absolute().parent.resolve()
     roles = [_role(name, path) for name in sheet.header]
+    numeric = {name for name, each in _OPTIONS.items() if each.kind is float}
+    by_role = (each for cells in sheet.rows.values() for each in zip(roles, cells, strict=False))
+    numbers = Numbers((cell for role, cell in by_role if role in numeric), sheet.separator)
     rows, lines = [], dict[str, int]()
     for line, cells in sheet.rows.items():
         named = list(zip_longest(roles, sheet.header, cells, fillvalue=""))
@@ -78,7 +83,9 @@ def read_rows(path: Path, output: Path, defaults: Mapping[str, Any]) -> list[Row
                 raise InputError(
                     f"the cell {stray[0][:60]!r} has no column. Put quotes around a cell with commas."
                 )
-            values = _values([each for each in filled if each[0] not in describing], base, output / name)
+            values = _values(
+                [each for each in filled if each[0] not in describing], base, output / name, numbers
+            )
             rows.append(Row(name, facts, _options(job, values, defaults, output / name), job=job))
         except InputError as error:
             rows.append(Row(name or f"(line {line})", facts, error=f"{path}, line {line}: {error}", job=job))
@@ -153,7 +160,7 @@ def _check_id(name: str, first_line: int, line: int) -> None:
         raise InputError(f"the id {name!r} is taken by line {first_line}. Give each row its own.")
 
 
-def _values(cells: list[tuple[str, str]], base: Path, folder: Path) -> dict[str, Any]:
+def _values(cells: list[tuple[str, str]], base: Path, folder: Path, numbers: Numbers) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for role, cell in cells:
         name = _NEGATIONS.get(role, role)
@@ -176,9 +183,7 @@ def _values(cells: list[tuple[str, str]], base: Path, folder: Path) -> dict[str,
         elif kind is Path or (_OPTIONS[name].option.may_be_file and os.path.isfile(base / cell)):  # noqa: PTH113
             values[name] = str(_path(cell, base))
         else:
-            values[name] = (
-                re.sub(r"^(\d+),(\d+)$", r"\1.\2", cell) if kind is float else cell
-            )  # a decimal comma
+            values[name] = numbers.plain(cell) if kind in (int, float) else cell
     return values
 
 

@@ -1,14 +1,12 @@
 """A table of text, however a spreadsheet saved it."""
 
-import csv
-import io
 import logging
 from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
 
-from mkrem_adapters.formats.interfile.header import decode
 from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.text import decode, rows_from_header
 from mkrem_adapters.formats.workbook import Cells, read_workbook
 from mkrem_adapters.options.parsing import plain_name
 from mkrem_plugin.errors import InputError
@@ -16,7 +14,6 @@ from mkrem_plugin.errors import InputError
 log = logging.getLogger(__name__)
 
 MAX_SHEET_BYTES, MAX_SUBJECTS = 2**24, 10_000
-_SEPARATORS = ",;\t"
 _WORKBOOK, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _SCANS = ("prompts", "pet")
 
@@ -27,6 +24,7 @@ class Sheet:
 
     header: list[str]
     rows: Cells
+    separator: str
 
 
 def read_sheet(path: Path) -> Sheet:
@@ -39,12 +37,13 @@ def read_sheet(path: Path) -> Sheet:
             raise InputError(
                 "this is an .xls workbook, or one with a password. Save its sheet as CSV or .xlsx."
             )
-        rows = _from_workbook(content, path) if content.startswith(_WORKBOOK) else _from_text(content, path)
+        is_workbook = content.startswith(_WORKBOOK)
+        rows, separator = (_from_workbook(content, path), ",") if is_workbook else _from_text(content, path)
         if not rows:
             raise InputError(
                 "no row names the columns `id`, and `prompts` or `pet`. Add a header such as: id,prompts,guide"
             )
-        return _sheet(rows)
+        return _sheet(rows, separator)
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -52,17 +51,12 @@ def _is_header(cells: list[str]) -> bool:
     return "id" in names and not names.isdisjoint(_SCANS)
 
 
-def _from_text(content: bytes, path: Path) -> Cells:
+def _from_text(content: bytes, path: Path) -> tuple[Cells, str]:
     if b"\0" not in content and "\ufffd" in content.decode(errors="replace"):
         log.warning(
-            "%s is not UTF-8, so it is read as Latin-1. If a name looks wrong, save it as UTF-8.", path
+            "%s is not UTF-8, so it is read as Windows-1252. If a name looks wrong, save it as UTF-8.", path
         )
-    lines = io.StringIO(decode(content).replace("\ufeff", ""), newline=None).readlines()
-    for number, line in enumerate(lines):
-        for separator in _SEPARATORS if any(word in line.lower() for word in _SCANS) else "":
-            if _is_header(_rows([line], separator, 0).get(1, [])):
-                return _rows(lines[number:], separator, number)
-    return {}
+    return rows_from_header(decode(content), _is_header)
 
 
 def _from_workbook(content: bytes, path: Path) -> Cells:
@@ -78,22 +72,9 @@ def _from_workbook(content: bytes, path: Path) -> Cells:
     return next(iter(tables.values()), {})
 
 
-def _sheet(rows: Cells) -> Sheet:
+def _sheet(rows: Cells, separator: str) -> Sheet:
     header = rows.pop(min(rows))
     rows = {line: cells for line, cells in rows.items() if cells != header}  # tables joined end to end
     if not 0 < len(rows) <= MAX_SUBJECTS:
         raise InputError(f"it lists {len(rows):,} subjects, but must list from 1 to {MAX_SUBJECTS:,}.")
-    return Sheet(header, rows)
-
-
-def _rows(lines: list[str], separator: str, skipped: int) -> Cells:
-    reader, rows = csv.reader(lines, delimiter=separator, skipinitialspace=True), {}
-    line = skipped + 1
-    try:
-        for cells in reader:
-            if any(cell.strip() for cell in cells):
-                rows[line] = [cell.strip() for cell in cells]
-            line = skipped + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"line {line} is not CSV ({error}). Check its quotes.") from error
-    return rows
+    return Sheet(header, rows, separator)

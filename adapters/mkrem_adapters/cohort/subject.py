@@ -15,11 +15,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from mkrem_adapters.formats.doubts import stopping_at_doubts
 from mkrem_adapters.options.declaration import Scope
 from mkrem_adapters.options.enhance import EnhanceOptions
 from mkrem_adapters.options.guided import GuidedOptions
 from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.runs.log import listening
+from mkrem_adapters.runs.log import FileFormatter, listening
 from mkrem_adapters.runs.resources import find_room_for_compiled_code, use_threads
 from mkrem_plugin.errors import InputError
 
@@ -33,7 +34,8 @@ def main() -> None:
     find_room_for_compiled_code()
     use_threads(request["threads"])
     try:
-        outcome = finish(_JOBS[request["command"]].parse(request["options"]))
+        with stopping_at_doubts(request["is_strict"]):
+            outcome = finish(_JOBS[request["command"]].parse(request["options"]))
     except (InputError, OSError) as error:
         outcome = {"error": str(error)}
     except MemoryError:
@@ -59,6 +61,7 @@ def finish(options: GuidedOptions) -> dict[str, Any]:
     folder, text = options.output.parent, io.StringIO()
     handler = logging.StreamHandler(text)
     handler.setLevel(logging.INFO)
+    handler.setFormatter(FileFormatter(folder))
     with listening(handler):
         record = _run(options)
     has_own_folder = options.output.name == IMAGE  # in BIDS, a session's scans share one
@@ -99,7 +102,7 @@ def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
     from mkrem_adapters.runs.repeat import completed
 
     try:
-        record = provenance.FORMAT.read(provenance.beside(asked.output))
+        record = provenance.read(provenance.beside(asked.output))
         options = completed(asked, Inputs())[0]
         hashes = hashes_in_new_places(record, options.to_dict())
         outputs = [
@@ -115,7 +118,7 @@ def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
             _placeless(options.parse(record["options"])) == _placeless(options)
             and not record.get("unwritten")
             and all(path.exists() for path in outputs if path)
-            and hashes.keys() >= set(map(str, _image_files(options)))
+            and set(map(os.path.realpath, hashes)) >= set(map(os.path.realpath, _files(options)))
             and all(sha256(Path(path)) == digest for path, digest in hashes.items())
         )
     except (InputError, KeyError, TypeError, AttributeError):
@@ -130,12 +133,22 @@ def _placeless(options: GuidedOptions) -> dict[str, Any]:
     return {name: len(list(paths_in(value))) or value for name, value in options.to_dict().items()}
 
 
-def _image_files(options: GuidedOptions) -> Iterator[Path]:
-    """A DICOM folder can change by gaining a file, and an image by gaining a sidecar or a table of names."""
+def _files(options: GuidedOptions) -> Iterator[Path]:
+    """An export or a DICOM folder can change by gaining a file, and an image by gaining a sidecar or names."""
     from mkrem_adapters.formats.images import input_files
     from mkrem_adapters.formats.label_names import find_label_names
+    from mkrem_adapters.scans.folder import with_found_pieces
 
-    pairs = [("pet", "series"), ("like", "like_series"), ("mu_map", "mu_series")]
+    if isinstance(options, ReconstructOptions):
+        options = with_found_pieces(options)
+        yield from filter(None, [*options.prompts, options.norm, *options.hardware_mu_map])
+    pairs = [
+        ("pet", "series"),
+        ("like", "like_series"),
+        ("mu_map", "mu_series"),
+        ("labels", ""),
+        ("labels_mr", ""),
+    ]
     images = [(getattr(options, image, None), getattr(options, series, None)) for image, series in pairs]
     for path, series in [*images, *options.guides_with_series()]:
         yield from input_files(path, series=series) if path else ()

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from mkrem_adapters.formats.doubts import is_strict
 from mkrem_adapters.options.guided import GuidedOptions
 from mkrem_adapters.runs.resources import usable_cores
 from mkrem_plugin.errors import InputError
@@ -90,7 +91,7 @@ def running_cluster(scheduler: str) -> Iterator[Any]:
 
 def request_for(options: GuidedOptions) -> dict[str, Any]:
     """A subject's job, in plain values."""
-    return {"command": options.command, "options": options.as_given()}
+    return {"command": options.command, "options": options.as_given(), "is_strict": is_strict()}
 
 
 def run_subject(job: Mapping[str, Any], threads: int | None, subjects: int) -> dict[str, Any]:

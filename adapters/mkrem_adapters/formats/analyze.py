@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
 from mkrem_adapters.formats.nifti import data_of, header_file, partner
 from mkrem_adapters.formats.units import DICOM_UNITS, becquerels_per_ml, unit_name
@@ -68,9 +69,9 @@ def _affine(header: Any, shape: tuple[int, ...], path: Path) -> Array:
         return matrix
     code = header["orient"].item() or b"\0"
     axes = _ORIENTATIONS[code[0] if code[0] < len(_ORIENTATIONS) else 0]
-    log.warning(
+    doubt(
         "%s is Analyze, which has no sure orientation: taking its axes to point %s. Left and right may be "
-        "swapped, so check them.",
+        "swapped. Convert it to NIfTI with the program that wrote it.",
         *(path, axes),
     )
     sizes = np.abs(header["pixdim"][1:4]).astype(float) * _MM_PER_UNIT.get(header["vox_units"].item()[:2], 1)

@@ -2,13 +2,15 @@
 
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mkrem_adapters.formats.exam import Timing
 
 HOUR, DAY = 3600, 86_400
+_ZONE_STEP = HOUR / 2
 FIRST_REAL_DATE = datetime.date(1971, 1, 1)  # earlier ones stand for "unknown", as 1900 and 1970 do
 _MOST_HALF_LIVES, _LONGEST_UPTAKE = 10, 30 * DAY
+_WORKING_DAY, _SHORT_LIVED = 4 * HOUR, 3 * HOUR  # the least time since midnight; a half-life
 _TIME = re.compile(r"(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?))?", re.ASCII)
 _DATE = re.compile(r"(\d{4})[-:/.]?(\d\d?)[-:/.]?(\d\d?)(?!\d)", re.ASCII)
 
@@ -53,6 +55,32 @@ class Moment:
         """As 09:30:05, with a fraction only if there is one."""
         time = datetime.datetime.min + datetime.timedelta(seconds=self.clock)
         return f"{time:%H{separator}%M{separator}%S.%f}".removesuffix(".000000")
+
+
+def is_unentered(
+    may_be_midnight: bool, injection: float, dose: float | None, half_life: float | None
+) -> bool:
+    """Whether an injection, in seconds from the scan's start, is the midnight that a console writes by default."""
+    is_short_lived = (half_life or 0) < _SHORT_LIVED
+    return may_be_midnight and (not dose or (is_short_lived and injection < -_WORKING_DAY))
+
+
+def zone_between(local: Moment, other: Moment, slack: float) -> float | None:
+    """By how much the clock `local` is ahead, if both show one moment, give or take `slack` seconds, in two zones."""
+    apart = (local.clock - other.clock + DAY / 2) % DAY - DAY / 2
+    if local.date and other.date:  # a zone may be 14 hours ahead, but an anonymiser may have moved a date
+        dated = local.clock - other.clock + (local.date - other.date).days * DAY
+        apart = dated if abs(dated) < 15 * HOUR else apart
+    zone = round(apart / _ZONE_STEP) * _ZONE_STEP
+    return zone if abs(apart - zone) <= slack else None
+
+
+def in_zone(timing: Timing, ahead: float | None) -> Timing:
+    """The same moments on a clock that is `ahead` by so many seconds."""
+    if not (ahead and (zero := time_zero(timing))):
+        return timing
+    moved = zero.after(ahead)
+    return replace(timing, clock=moved.clock, date=moved.date)
 
 
 def time_zero(timing: Timing) -> Moment | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mkrem_adapters.formats.clock import Moment
 from mkrem_adapters.formats.decay import decay_factor
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.exam import Frame, Gate, Patient, Timing, Tracer, corrected_to
 from mkrem_adapters.formats.limits import MAX_FRAMES, check_image_size
 from mkrem_adapters.formats.nuclides import checked_half_life, nuclide_name
@@ -36,6 +37,7 @@ _CORRECTIONS = {
     "RAN": 2048,
 }  # bits of the processing code
 _DECAY = 512
+_MOST_ACTIVITY = 1e9  # Bq/ml; no scanner counts as fast
 _TRANSMISSION = (2, 6)  # acquisition types
 
 
@@ -52,17 +54,15 @@ def read_ecat(path: Path) -> Volume:
     geometry = [f"{axis}_{what}" for axis in "xyz" for what in ("dimension", "pixel_size")]
     if any(header[key] != first[key] for _, header in matrices for key in geometry):
         raise InputError(f"{path}: its frames have different grids. Save each in a file of its own.")
-    calibration = float(main["ecat_calibration_factor"])
-    frames = [
-        _read_matrix(path, start, header, shape, calibration if calibration > 0 else 1)
-        for start, header in matrices
-    ]
+    frames = np.stack([_read_matrix(path, start, header, shape) for start, header in matrices])
+    calibration = _calibration(main, frames)
+    frames *= np.float32(calibration)
     position = _POSITIONS.get(int(main["patient_orientation"]))
     volume = Volume(
-        np.stack(frames) if len(frames) > 1 else frames[0],
+        frames if len(frames) > 1 else frames[0],
         _affine(first, shape, position, path),
         modality="PT",
-        units=_units(main),
+        units=_units(main, calibration),
         patient_position=position,
     )
     return _with_exam(volume, main, [header for _, header in matrices], path)
@@ -108,8 +108,8 @@ def _read_headers(path: Path) -> tuple[Any, list[tuple[int, Any]]]:
         ]
 
 
-def _read_matrix(path: Path, start: int, header: Any, shape: list[int], calibration: float) -> Array:
-    kind, scale = _TYPES.get(int(header["data_type"])), float(header["scale_factor"]) * calibration
+def _read_matrix(path: Path, start: int, header: Any, shape: list[int]) -> Array:
+    kind, scale = _TYPES.get(int(header["data_type"])), float(header["scale_factor"])
     if kind is None or not math.isfinite(scale):
         raise InputError(f"{path}: its data type or scale factor is not supported. Convert it to NIfTI.")
     order = "" if kind.startswith("<") else header.dtype["data_type"].str[0]
@@ -127,7 +127,11 @@ def _affine(header: Any, shape: list[int], position: str | None, path: Path) -> 
             "%s is %s, which programs store in different ways. Check its orientation.", path, position
         )
     if angle := float(header["z_rotation_angle"]):
-        log.warning("%s was turned by %g degrees about the bore, and is not turned back.", path, angle)
+        doubt(
+            "%s was turned by %g degrees about the bore, and is not turned back. Export it unturned.",
+            path,
+            angle,
+        )
     position = position or "HFS"
     sizes, offsets = (
         10 * np.array([header[f"{axis}_{key}"] for axis in "xyz"], float) for key in ("pixel_size", "offset")
@@ -145,15 +149,23 @@ def _text(header: Any, key: str) -> str:
     return str(header[key].partition(b"\0")[0].decode("latin-1").strip())
 
 
-def _units(main: Any) -> str | None:
+def _calibration(main: Any, values: Array) -> float:
+    """Some programs apply the factor, of some ten million, and leave it in a header that then says "calibrated"."""
+    factor = float(main["ecat_calibration_factor"])
+    is_applied = main["calibration_unitS"] == 1 and float(np.nanmax(values)) * factor > _MOST_ACTIVITY
+    return factor if 0 < factor < math.inf and not is_applied else 1.0
+
+
+def _units(main: Any, calibration: float) -> str | None:
     """The stated unit is that of the values before the calibration factor, or after it: writers differ."""
     stated = unit_name(_text(main, "data_units"))
     if main["acquisition_type"] in _TRANSMISSION:
         return stated if stated == "1/cm" else None
     if not main["ecat_calibration_factor"] > 0:
         return None if stated == "Bq/ml" else stated
-    is_calibrated = main["calibration_unitS"] == 1
-    return "Bq/ml" if is_calibrated and (stated is None or "count" in stated.lower()) else stated
+    is_calibrated = main["calibration_unitS"] == 1 or calibration != 1
+    is_counted = stated is None or "count" in stated.lower() or "cps" in stated.lower()
+    return "Bq/ml" if is_calibrated and is_counted else stated
 
 
 def _with_exam(volume: Volume, main: Any, headers: list[Any], path: Path) -> Volume:
@@ -219,6 +231,6 @@ def _with_decay(volume: Volume, code: int, factors: list[float], path: Path) -> 
         if time is not None and np.allclose(references, time, 0, slack)
     )
     if (reference := next(fitting, None)) is None:
-        log.warning("%s: its frames are corrected for decay to different times.", path)
+        doubt("%s: its frames are corrected for decay to different times. Export it again.", path)
     decay_correction, timing = corrected_to(reference, volume.timing)
     return replace(volume, decay_correction=decay_correction, timing=timing)

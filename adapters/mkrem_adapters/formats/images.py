@@ -12,6 +12,7 @@ from mkrem_adapters.formats import analyze, ecat, interfile, mgh, nifti, nrrd
 from mkrem_adapters.formats.exam import exam_fields
 from mkrem_adapters.formats.exam_warnings import warn_of_own_fields, warn_of_unlikely_facts
 from mkrem_adapters.formats.output import check_writable
+from mkrem_adapters.formats.scan import blaming, refuse_unsupported
 from mkrem_adapters.formats.suv import missing_for_suv
 from mkrem_adapters.formats.volume import Volume, check_volume, is_sheared
 from mkrem_plugin.errors import InputError
@@ -30,7 +31,7 @@ class _Reader:
 # In the order in which they are asked. DICOM comes last: it has series, and its library is slow to import.
 _READERS = {
     NIFTI: _Reader(nifti.is_nifti, nifti.read_nifti, nifti.nifti_files),
-    INTERFILE: _Reader(interfile.is_interfile, interfile.read_interfile_image, interfile.interfile_files),
+    INTERFILE: _Reader(interfile.is_interfile, interfile.read_interfile_image, interfile.image_files),
     "ECAT 7": _Reader(ecat.is_ecat, ecat.read_ecat),
     "NRRD": _Reader(nrrd.is_nrrd, nrrd.read_nrrd, nrrd.nrrd_files),
     "Analyze": _Reader(analyze.is_analyze, analyze.read_analyze, analyze.analyze_files),
@@ -207,6 +208,8 @@ def _input_format(path: Path) -> str:
 
     if is_dicom(path) or is_zip(path):
         return DICOM
+    with blaming(path):
+        refuse_unsupported(path)
     raise InputError(
         f"{path}: this is not a NIfTI, Interfile or DICOM image, nor ECAT 7, Analyze, MGZ or NRRD, or its header "
         "is damaged. Of a header and its data, give the header."

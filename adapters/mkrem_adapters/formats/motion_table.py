@@ -1,7 +1,10 @@
-"""A head's poses as a table, with the columns that fMRIPrep and PETPrep give their confounds.
+"""A head's poses as a table.
 
 A row takes the point `p` of the reference pose to `Rz Ry Rx p + trans`. Axes are RAS, lengths are in mm, and angles
 are right-handed, in radians. A pose holds from its `onset`, in seconds, until the next.
+
+The confounds of fMRIPrep and PETPrep have the same columns, but take a frame back to the reference, along FSL's axes
+and about a centre that they do not state.
 """
 
 import csv
@@ -16,7 +19,7 @@ import numpy as np
 
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.tables import write_table
-from mkrem_adapters.formats.text import read_text
+from mkrem_adapters.formats.text import Numbers, is_comment, read_text
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -27,6 +30,7 @@ PARAMETERS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 HEAD_RADIUS = 50.0  # mm, at which framewise displacement takes the rotations
 _ONSETS = ("onset", "start", "time", "frame_start", "start_time", "frametimesstart")
 _UNITS = re.compile(r"[\s_]*[(\[](s|mm|rad|radians)[)\]]$")
+_CONFOUNDS = {"global_signal", "white_matter", "csf", "dvars", "std_dvars", "rmsd", "max_tot", "median_tot"}
 _MISSING = ("", "n/a", "na", "nan")
 _FARTHEST, _WIDEST_TURN = 200.0, math.radians(45)
 
@@ -58,12 +62,19 @@ def read_motion_table(path: Path) -> MotionTable:
         lines = re.split(r"\r\n?|\n", read_text(path, limit=MAX_MOTION_BYTES).replace("\ufeff", ""))
         names, rows = _rows(lines)
         onset = next((name for name in _ONSETS if name in names), None)
+        if not onset and ("desc-confounds" in path.name or _CONFOUNDS.intersection(names)):
+            raise InputError(
+                "this table holds the confounds of PETPrep or fMRIPrep, whose axes, signs and centre are not "
+                "mkrem's. Use --motion auto, or give the image that they aligned with --motion off."
+            )
         wanted = [*PARAMETERS, *filter(None, [onset])]
         if twice := next((name for name in wanted if names.count(name) > 1), None):
             raise InputError(f"it has two columns named {twice}. Keep one of them.")
         places = [names.index(name) for name in wanted]
+        style = Numbers(cells[place] for _, cells in rows for place in places)
         numbered = [
-            (line, [_number(cells, place, names[place], line) for place in places]) for line, cells in rows
+            (line, [_number(cells[place], names[place], line, style) for place in places])
+            for line, cells in rows
         ]
         numbers = np.array([line for line, _ in numbered], int)
         values = np.array([row for _, row in numbered]).reshape(-1, len(wanted))
@@ -79,14 +90,14 @@ def read_motion_table(path: Path) -> MotionTable:
     return MotionTable(values[:, 6] if onset else None, values[:, :6])
 
 
-def _rows(lines: list[str]) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+def _rows(lines: list[str]) -> tuple[list[str], list[tuple[int, list[str]]]]:
     """The header's names, and the rows by their line. Whatever is above the header is a title."""
     for at, line in enumerate(lines):
         for separator in "\t,; " if "trans" in line.lower() else "":
             header = _cells(line, separator, at + 1)
             names = [re.sub(r"[\s_.-]+", "_", _UNITS.sub("", cell.lower())).strip("_#") for cell in header]
             if set(PARAMETERS) <= set(names):
-                return names, _body(lines, at + 1, separator, header)
+                return names, list(_body(lines, at + 1, separator, header))
     raise InputError(
         f"no row names the columns {', '.join(PARAMETERS)}. Add such a header, and `onset` in seconds."
     )
@@ -97,7 +108,7 @@ def _body(
 ) -> Iterator[tuple[int, list[str]]]:
     for number, line in enumerate(lines[skipped:], skipped + 1):
         cells = _cells(line, separator, number)
-        if not any(cells) or cells == header or cells[0].startswith("#"):
+        if not any(cells) or cells == header or is_comment(line.lstrip('" ')):
             continue
         if any(cells[len(header) :]):
             raise InputError(f"line {number} has more cells than the header. Check its separators.")
@@ -113,14 +124,13 @@ def _cells(line: str, separator: str, number: int) -> list[str]:
         raise InputError(f"line {number} is no row of a table ({error}). Check its quotes.") from error
 
 
-def _number(cells: list[str], place: int, name: str, line: int) -> float:
-    cell = cells[place]
+def _number(cell: str, name: str, line: int, style: Numbers) -> float:
     try:
         value = (
-            math.nan
-            if cell.lower() in _MISSING
-            else float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+            math.nan if cell.lower() in _MISSING else float(style.plain(cell.replace("\N{MINUS SIGN}", "-")))
         )
+    except InputError as error:
+        raise InputError(f"line {line}: {error}") from error
     except ValueError:
         value = math.inf
     if math.isinf(value):

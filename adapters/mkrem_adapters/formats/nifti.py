@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 MM_PER_UNIT = {1: 1000.0, 2: 1.0, 3: 0.001}  # by NIfTI's codes for m, mm and micron
 _LONGEST_HEADER = 540
+_FIRST_TEMPLATE = 3
 DESCRIPTION = "mkrem modality="
 
 
@@ -35,6 +36,13 @@ def nifti_files(path: Path) -> list[Path]:
     header = header_file(path)
     files = [header, _data_file(header, _read_header(header)), *sidecars_of(path)]
     return [file for file in dict.fromkeys(files) if file.is_file()]
+
+
+def states_a_template(path: Path) -> bool:
+    """By the codes for Talairach's, MNI's or another; or as SPM describes what it has normalised."""
+    header = _read_header(header_file(path))
+    is_warped = re.match(rb"Warped|spm - 3D normalized", header["descrip"].item())
+    return bool(is_warped or (header["sform_code"] or header["qform_code"]) >= _FIRST_TEMPLATE)
 
 
 def written_files(path: Path) -> list[Path]:

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES, check_image_size
 from mkrem_adapters.formats.units import unit_name
 from mkrem_adapters.formats.volume import Volume
@@ -53,7 +54,10 @@ def read_nrrd(path: Path) -> Volume:
     frames = np.moveaxis(stored, axes, range(-len(axes), 0)).astype(np.float32)
     frames = frames.reshape(-1, *(sizes[axis] for axis in axes), *[1] * (3 - len(axes)))
     if header.keys() & {"old min", "oldmin", "old max", "oldmax"}:
-        log.warning("%s was quantised from 'old min' to 'old max', but its values are taken as stored.", path)
+        doubt(
+            "%s was quantised from 'old min' to 'old max', but its values are taken as stored. Save it as floats.",
+            path,
+        )
     units = unit_name(header.get("sample units", header.get("sampleunits", "")).strip('"'))
     return Volume(frames if len(frames) > 1 else frames[0], affine, units=units, has_position=has_position)
 

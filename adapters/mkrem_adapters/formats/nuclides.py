@@ -5,6 +5,8 @@ import math
 import re
 from dataclasses import dataclass
 
+from mkrem_adapters.formats.doubts import doubt
+
 log = logging.getLogger(__name__)
 
 
@@ -84,8 +86,8 @@ def checked_half_life(stated: float | None, name: str | None, source: object) ->
                 "%s gives the half-life of %s in %s: taking %g s.", source, name, unit, stated * seconds
             )
             return stated * seconds
-    log.warning(
-        "%s gives a half-life of %g s, but names %s, which has %g s. The first is taken.",
+    doubt(
+        "%s gives a half-life of %g s, but names %s, which has %g s. Correct the one that is wrong.",
         *(source, stated, name, nuclide.half_life),
     )
     return stated

@@ -1,5 +1,6 @@
 """A scan's raw data as every format reads it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,6 +13,14 @@ from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
+
+_GE = "GE's own raw data", "Convert it to PETSIRD, or to an Interfile sinogram with STIR"
+_GE_NAMES = re.compile(r".*\.(blf|rdf)|(list|sino)\d{4}|rdf\w*(\.\d+)*", re.IGNORECASE)
+_UNSUPPORTED = {
+    b"\x89HDF": (f"HDF5, such as {_GE[0]}", _GE[1]),
+    b"root\0": ("ROOT, as GATE writes it", _GE[1]),
+    b"MATRIX7": ("ECAT 7 raw data", "Convert it to Interfile with STIR"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +81,15 @@ class Sinogram(Acquisition):
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
+
+
+def refuse_unsupported(path: Path) -> None:
+    """For a file that no reader knows: name its format, if it is one that users hold. Errors do not name the file."""
+    with path.open("rb") as file:
+        start = file.read(8)
+    known = (each for mark, each in _UNSUPPORTED.items() if start.startswith(mark))
+    if found := _GE if _GE_NAMES.fullmatch(path.name) else next(known, None):
+        raise InputError(f"its format is not supported: it is {found[0]}. {found[1]}.")
 
 
 @contextmanager

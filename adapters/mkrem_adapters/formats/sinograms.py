@@ -1,6 +1,5 @@
 """Sinograms in any format: reading, checking, comparing and writing."""
 
-import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.formats import interfile, numpy_sinogram
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.interfile import exam
 from mkrem_adapters.formats.interfile.sinogram import read_arrangement
 from mkrem_adapters.formats.interfile.storage import kind_of
@@ -36,8 +36,6 @@ __all__ = [
     "require_same_scan",
     "write_sinogram",
 ]
-
-log = logging.getLogger(__name__)
 
 
 def is_sinogram(path: str | Path) -> bool:
@@ -125,11 +123,11 @@ def require_same_scan(sinogram: Sinogram, reference: Sinogram, *, timing_optiona
     differences = layout_differences(sinogram.layout, wanted)
     positions = (sinogram.patient_position, reference.patient_position)
     if all(positions) and positions[0] != positions[1]:
-        log.warning("%s has the patient position %s, but %s has %s.", sinogram.files[0], positions[0],
+        doubt("%s has the patient position %s, but %s has %s. Give files of one scan.", sinogram.files[0], positions[0],
                     reference.files[0], positions[1])  # fmt: skip
     beds = (sinogram.bed_position, reference.bed_position)
     if beds[0] and beds[1] and math.dist(beds[0], beds[1]) > 0.5:
-        log.warning("%s has the bed at %s mm, but %s has it at %s mm.", sinogram.files[0], beds[0],
+        doubt("%s has the bed at %s mm, but %s has it at %s mm. Give files of one scan.", sinogram.files[0], beds[0],
                     reference.files[0], beds[1])  # fmt: skip
     if differences:
         raise InputError(

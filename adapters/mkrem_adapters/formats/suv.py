@@ -1,17 +1,25 @@
 """Standardised uptake values, by body weight."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from mkrem_adapters.formats.decay import MOST_HALF_LIVES, decay_factors, scaled
-from mkrem_adapters.formats.exam import Scaling
+from mkrem_adapters.formats.clock import HOUR
+from mkrem_adapters.formats.decay import decay_factors, scaled
+from mkrem_adapters.formats.exam import Scaling, corrected_to
+from mkrem_adapters.formats.nuclides import nuclide_in_other_unit
 from mkrem_adapters.formats.units import becquerels_per_ml, unit_name
 from mkrem_adapters.formats.volume import Volume
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
 SUV_UNITS = "g/ml"
+_MOST_DOSE = 2e10  # Bq
+_CLOCKS_APART = 60.0  # s
+_MOST_HALF_LIVES = 8  # between the injection and the scan
+# A tracer with a shorter half-life than the first is scanned within a working day.
+_SHORT_LIVED, _SAME_DAY = 3 * HOUR, 8 * HOUR
 _SUV_TYPES = {"g/ml": "BW", "cm2/ml": "BSA"}  # unless the image states another
 # For a man and for a woman, in kg, from the weight in kg and the height in cm (DICOM PS3.3 C.8.9.1).
 _MASSES = {
@@ -30,7 +38,7 @@ def suv_factors(volume: Volume) -> Array:
     For 70 kg and 350 MBq, an image in Bq/ml that is corrected to the injection has the factor 0.0002.
     """
     if missing := missing_for_suv(volume):
-        raise InputError(f"SUV needs {', and '.join(missing)}, which the image does not state.")
+        raise InputError(f"SUV needs {', and '.join(missing)}. Check the image's header.")
     ones = np.ones((volume.frame_count, 1, 1, 1))
     if kind := _suv_type(volume):
         return ones * _to_body_weight(volume, kind)
@@ -78,8 +86,85 @@ def missing_for_suv(volume: Volume) -> list[str]:
         if decay != "ADMIN":
             needs["the time of the injection"] = volume.timing.injection is not None
             needs["the half-life"] = volume.half_life or _half_lives(volume) == 0
-            needs["a time of injection that fits the half-life"] = abs(_half_lives(volume)) < MOST_HALF_LIVES
+        needs |= dict.fromkeys(implausible_facts(volume))
     return [what for what, known in needs.items() if not known]
+
+
+def implausible_facts(volume: Volume) -> list[str]:
+    """What is stated but cannot be true, in words that follow "SUV needs"."""
+    timing, half_life, dose = volume.timing, volume.half_life, volume.tracer.dose
+    needs = [f"a dose that can be injected, not {dose / 1e6:.4g} MBq"] if dose and dose > _MOST_DOSE else []
+    if half_life and (meant := nuclide_in_other_unit(half_life)):
+        return [*needs, f"a half-life in seconds, but {half_life:g} is {meant[0].name}'s in {meant[1]}"]
+    if timing.injection is None:
+        return needs
+    end = max((frame.start + frame.duration for frame in volume.frames), default=timing.scan_start)
+    reference = timing.corrected_to if volume.decay_correction is None else None
+    if fault := injection_fault(volume):
+        needs.append(f"a time of injection that fits the scan, but {fault}")
+    elif reference is not None and not timing.injection - HOUR <= reference <= end + HOUR:
+        needs.append(f"decay corrected to a time near the injection or the scan, not to {reference:g} s")
+    return needs
+
+
+def injection_fault(volume: Volume) -> str | None:
+    """Why the time of the injection cannot be right, as when it is in another unit or zone."""
+    injection, half_life, frames = volume.timing.injection, volume.half_life, volume.frames
+    if injection is None:
+        return None
+    uptake = (frames[0].start if frames else volume.timing.scan_start) - injection
+    if half_life and uptake > _longest_uptake(half_life):
+        return f"the injection is {uptake / HOUR:.3g} hours, or {uptake / half_life:.3g} half-lives, before the scan"
+    if frames and injection > max(frame.start + frame.duration for frame in frames) + _CLOCKS_APART:
+        return "the injection comes after the last frame"
+    return None
+
+
+def with_facts(volume: Volume, weight: float | None, dose: float | None, injection: float | None) -> Volume:
+    """`volume` with another weight in kg, dose in Bq or time of injection; `None` leaves one as it is.
+
+    Values that rest on the old facts, such as those in SUV, are brought to the new ones.
+    """
+    old, timing = volume, volume.timing
+    volume = replace(
+        old,
+        patient=replace(old.patient, weight=weight or old.patient.weight),
+        tracer=replace(old.tracer, dose=dose or old.tracer.dose),
+        timing=timing if injection is None else replace(timing, injection=injection),
+    )
+    if old.decay_correction == "ADMIN" and timing.injection is not None and not is_suv(old):
+        decay_correction, timing = corrected_to(timing.injection, volume.timing)
+        volume = replace(
+            volume, decay_correction="ADMIN" if injection is None else decay_correction, timing=timing
+        )
+    if not (is_suv(old) or old.scaling.to_suv):
+        return volume
+    ratio, is_by_weight = 1.0, _suv_type(old) in ("BW", None)
+    if weight and (old.patient.weight or is_by_weight):
+        ratio *= weight / _behind_suv(old.patient.weight, "weight")
+    if dose:
+        ratio *= _behind_suv(old.tracer.dose, "dose") / dose
+    if injection is not None and (earlier := _behind_suv(old.timing.injection, "uptake time") - injection):
+        ratio *= 2 ** min(earlier / _behind_suv(old.half_life, "half-life"), _MOST_HALF_LIVES)
+    if not is_suv(old):
+        return replace(volume, scaling=replace(old.scaling, to_suv=_known(old.scaling.to_suv) * ratio))
+    if not (is_by_weight or missing_for_suv(old)):
+        ratio *= float(suv_factors(old).flat[0] / suv_factors(volume).flat[0])
+    return volume if ratio == 1 else replace(volume, data=scaled(old.data, np.array(ratio)))
+
+
+def _behind_suv(fact: float | None, name: str) -> float:
+    if fact is None:
+        raise InputError(
+            f"The image is in SUV already and does not state the {name} behind that, so another cannot be applied. "
+            "Leave out --body-weight, --injected-dose and --uptake-time, or give the image in Bq/ml."
+        )
+    return fact
+
+
+def _longest_uptake(half_life: float | None) -> float:
+    longest = _MOST_HALF_LIVES * (half_life or math.inf)
+    return min(longest, _SAME_DAY) if half_life and half_life < _SHORT_LIVED else longest
 
 
 def _known(value: float | None) -> float:

@@ -20,6 +20,11 @@ _SEPARATORS = {".tsv": "\t", ".csv": ","}
 _MISSING = {".tsv": "n/a", ".csv": ""}  # BIDS's word for it, and a spreadsheet's
 # Where a spreadsheet may begin a cell, whichever separator it assumes, before a sign that starts a formula.
 _FORMULA_START = re.compile(r'(^|[,;\t\r\n])(?=[\s"]{0,256}[=+\-@\uff1d\uff0b\uff0d\uff20])')
+_OUR_COLUMNS = (
+    {"label", "volume_ml", "mean", "peak"},
+    {"finding", "volume_ml", "significance"},
+    {"id", "status", "image", "report", "warnings", "error"},
+)
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[-+]\d+)?")
 
 
@@ -64,6 +69,13 @@ def read_table(path: Path) -> list[dict[str, str | None]]:
         return [
             {name: None if cell == _MISSING[suffix] else cell for name, cell in row.items()} for row in rows
         ]
+
+
+def is_our_table(path: Path) -> bool:
+    """Whether it is a table of regions or findings, or a cohort's index, as mkrem writes them."""
+    with blaming(path), path.open(encoding="utf-8-sig", errors="replace") as file:
+        header = set(re.split(r"[\t,]", file.readline(2**16).strip()))
+    return any(header >= columns for columns in _OUR_COLUMNS)
 
 
 def _cell(value: Any) -> str:

@@ -48,6 +48,7 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
         outputs = guided_outputs(options)
         pet = with_given_facts(inputs.image("pet", options.pet, options.series), options)
         _check(pet, options)
+        missing = np.isnan(pet.data)
         pet = without_nan(pet, options.pet)  # zeros count as masked, and so stay
         alignment = FrameAlignment(pet, options.pet, options, inputs)
         guides = open_guides(options, inputs, pet.shape, pet.affine, pet)
@@ -80,7 +81,7 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
             np.zeros(pet.shape, np.float32) if each.pet_only is None else each.pet_only for each in results
         ]
         pet_only = None if options.pet_only is False else np.reshape(components, pet.data.shape)
-        tables = quantification.tables(image, guides, pet_only, _significance(results, pet))
+        tables = quantification.tables(image, guides, pet_only, _significance(results, pet), missing=missing)
         # Each frame has settings of its own. Only what was given repeats them all.
         settings = (
             results[0].settings

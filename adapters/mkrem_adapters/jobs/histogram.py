@@ -20,7 +20,7 @@ from mkrem_adapters.runs.outputs import Outputs, numbered
 from mkrem_adapters.runs.provenance import make_record
 from mkrem_adapters.runs.resources import require_memory
 from mkrem_adapters.scans.counts import Counts, histogrammed_counts
-from mkrem_adapters.scans.doubts import warn_of_header
+from mkrem_adapters.scans.doubts import check_header
 from mkrem_adapters.scans.exported import ExportedTerms
 from mkrem_adapters.scans.folder import with_found_pieces
 from mkrem_adapters.scans.opening import binned_scan
@@ -40,7 +40,7 @@ def run_histogram(options: HistogramOptions, progress: Progress = silent) -> Non
         inputs, scan = Inputs(), with_found_pieces(_as_reconstruction(options))
         wants_terms = any(getattr(options, name) for name in _TERMS)
         listmode = inputs.listmode("listmode", scan.prompts[0])
-        warn_of_header(scan.prompts[0])
+        check_header(scan.prompts[0])
         listmode, frames = timed(listmode, options.frames, options.time_zero, inputs)
         frames = recorded_frames(listmode, frames) if wants_terms else frames
         counts = histogrammed_counts(listmode, _layout(listmode, options, inputs), frames)

@@ -1,16 +1,19 @@
 """`mkrem measure`: a table of the regions of a PET image."""
 
 import logging
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.tables import columns_of, write_table
 from mkrem_adapters.formats.transforms import read_transform
 from mkrem_adapters.formats.volume import Volume
 from mkrem_adapters.options.regions import MeasureOptions
 from mkrem_adapters.runs import provenance
-from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.inputs import Inputs, sha256
+from mkrem_adapters.runs.label_checks import check_fit, check_space
 from mkrem_adapters.runs.labels import Labels, open_labels
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
 from mkrem_adapters.runs.measurements import REGION_COLUMNS, region_rows
@@ -30,6 +33,7 @@ def run_measure(options: MeasureOptions, progress: Progress = silent) -> dict[st
         image = with_given_facts(inputs.image("image", options.image, options.series), options)
         labels = _placed_labels(options, image, inputs)
         labels.require_on(image, options.image)
+        check_fit(labels, image)
         outputs.spare(inputs)
         with step(progress, "Measuring"):
             rows = region_rows(image, labels.regions(image), labels.names, labels.reference)
@@ -57,9 +61,10 @@ def run_measure(options: MeasureOptions, progress: Progress = silent) -> dict[st
 def _placed_labels(options: MeasureOptions, image: Volume, inputs: Inputs) -> Labels:
     labels = open_labels(options, inputs, image)
     assert labels
+    check_space(labels, image, options.image)
     if options.labels_mr:
         return labels
-    if options.register and (found := _guide_transform(options.image)):
+    if options.register and (found := _guide_transform(options.image, inputs)):
         path, transform = found
         inputs.add("transform", [path])
         log.info(
@@ -73,13 +78,28 @@ def _placed_labels(options: MeasureOptions, image: Volume, inputs: Inputs) -> La
     return labels
 
 
-def _guide_transform(image: Path) -> tuple[Path, Array] | None:
+def _guide_transform(image: Path, inputs: Inputs) -> tuple[Path, Array] | None:
     """The first guide's, and its file; unless the image was written in the coordinates of its guide."""
+    record: dict[str, Any] = {}
     with suppress(InputError):
         record = provenance.FORMAT.read(provenance.beside(image))
-        if record.get("in_guide_coordinates"):
-            return None
-        if matrix := record.get("guide_transforms", [None])[0]:
-            return provenance.beside(image), RigidMove.from_matrix(matrix).matrix
+    if record.get("in_guide_coordinates"):
+        return None
+    if matrix := record.get("guide_transforms", [None])[0]:
+        _check_unchanged(image, record, inputs)
+        return provenance.beside(image), RigidMove.from_matrix(matrix).matrix
     path = next(filter(Path.is_file, (provenance.beside(image, f".guide{n}.tfm") for n in ("", 1))), None)
     return (path, read_transform(path)) if path else None
+
+
+def _check_unchanged(image: Path, record: Mapping[str, Any], inputs: Inputs) -> None:
+    """Another program may have registered or resliced it in place. A sidecar holds no position, and may change."""
+    written = {file["sha256"] for file in record.get("outputs", [])}
+    if written and not written >= {
+        sha256(file) for file in inputs.files_of("image") if file.suffix != ".json"
+    }:
+        doubt(
+            "%s: it has changed since mkrem wrote it, so the registration in its record may no longer hold. Give "
+            "--labels-mr to register the labels anew, or --no-register if they lie on it as they are.",
+            image,
+        )

@@ -16,7 +16,7 @@ from mkrem_adapters.runs.outputs import Outputs
 from mkrem_adapters.runs.provenance import make_record
 from mkrem_adapters.runs.resources import require_memory
 from mkrem_adapters.scans.attenuation import in_per_mm
-from mkrem_adapters.scans.doubts import warn_of_axes
+from mkrem_adapters.scans.doubts import check_axes
 from mkrem_adapters.scans.projectors import make_projector
 from mkrem_plugin.corrections import attenuation_factors
 
@@ -36,7 +36,7 @@ def run_project(options: ProjectOptions, progress: Progress = silent) -> None:
         if options.attenuation:
             volume, layout = in_per_mm(volume, options.image, options.mu_units), replace(layout, tof=None)
         outputs.spare(inputs)
-        warn_of_axes(layout.scanner, options.like)
+        check_axes(layout.scanner, options.like)
         with blaming(options.image):
             placement = grid_of(volume, layout, position)
             image = placement.data_of(volume)

@@ -26,6 +26,7 @@ from mkrem_adapters.runs.repeat import completed
 from mkrem_adapters.runs.results import guided_outputs, write_results, write_run_report
 from mkrem_adapters.scans import CorrectedScan, Terms, open_scan
 from mkrem_adapters.scans.diagnostics import QuickImages, fit_profiles
+from mkrem_adapters.scans.fit import check_background, check_fit
 from mkrem_adapters.scans.motion import Following
 from mkrem_adapters.scans.result import log_scan, study_source, volume_of
 from mkrem_plugin.arrays import Array
@@ -73,6 +74,7 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
         log_scan(scan)
 
         scan, motion = following.prepared(monitor)
+        check_background(scan)
         method = METHODS[settings.method or DEFAULT_METHOD]
         quick = QuickImages(scan, monitor, sharp=bool(options.register))
         if options.register:
@@ -81,6 +83,8 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
         result = _solve(scan, anatomy, settings, options, monitor)
         guides = after_moves(guides, result.guide_moves)
         quick.adopt(result.unguided)
+        with step(progress, "Checking the fit to the counts"):
+            check_fit(scan, np.reshape(result.image, shape), quick)
         if guides and method.uses_guide and not options.register:
             warn_of_misalignment(guides, quick.mean(), monitor)
         if len(result.tuning) == 1:

@@ -111,6 +111,14 @@ class CorrectionOptions(ScatterOptions):
 class GivenCorrectionOptions(CorrectionOptions):
     """Also the sinograms that another program made."""
 
+    attenuation: Annotated[
+        bool,
+        correction(
+            "",
+            "--no-attenuation reconstructs an export without its mu-map. The image is then not in Bq/ml.",
+            scope=Scope.ANY_SCAN,
+        ),
+    ] = True
     multiplicative: Annotated[
         tuple[Path, ...],
         sinograms(
@@ -151,5 +159,7 @@ class GivenCorrectionOptions(CorrectionOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.mu_map and not self.attenuation:
+            raise InputError("--no-attenuation leaves no use for --mu-map. Leave out one of them.")
         if self.delayeds and not self.randoms:
             raise InputError("--no-randoms leaves no use for --delayeds. Leave out one of them.")

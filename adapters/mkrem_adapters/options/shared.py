@@ -90,6 +90,12 @@ class TerminalOptions(Options):
             rule=ending_in(".log", ".txt"),
         ),
     ] = None
+    force: Annotated[
+        bool,
+        Option(
+            "", "Only warn of signs that the result is wrong, which otherwise stop the run.", group=Group.RUN
+        ),
+    ] = False
     quiet: Annotated[
         bool, Option("", "Show only warnings and errors.", group=Group.RUN, flags=("--quiet", "-q"))
     ] = False

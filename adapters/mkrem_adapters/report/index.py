@@ -5,12 +5,13 @@ import numbers
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from mkrem_adapters.formats.output import staged
+from mkrem_adapters.formats.paths import without_absolute_paths
 from mkrem_adapters.formats.tables import as_text
 from mkrem_adapters.report.markup import shown, write_page
 
@@ -52,6 +53,7 @@ def write_index(folder: Path | str, subjects: Sequence[Subject], *, tables: Sequ
         >>> write_index("results", [Subject("sub-01"), Subject("sub-02", "failed", error="no guide")])
     """
     folder = Path(folder)
+    subjects = [_as_told(subject, folder) for subject in subjects]
     columns = list(dict.fromkeys(name for subject in subjects for name in subject.facts))
     _write_table(folder, subjects, columns)
     write_page(
@@ -63,6 +65,21 @@ def write_index(folder: Path | str, subjects: Sequence[Subject], *, tables: Sequ
         subjects=sorted(subjects, key=lambda subject: (not subject.has_failed, not subject.warnings)),
         link=lambda path: "./" + quote(os.fsencode(_relative(path, folder))),
         overview=_overview,
+    )
+
+
+def is_index(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"mkrem-format-version" in file.read(4096)
+
+
+def _as_told(subject: Subject, folder: Path) -> Subject:
+    """A fact that is named as one of the index's own columns gets the prefix `subject_`."""
+    return replace(
+        subject,
+        warnings=[without_absolute_paths(each, folder) for each in subject.warnings],
+        error=without_absolute_paths(subject.error, folder),
+        facts={f"subject_{name}" if name in COLUMNS else name: fact for name, fact in subject.facts.items()},
     )
 
 

@@ -1,17 +1,19 @@
 """The report of one run: one HTML file that needs no other."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mkrem_adapters.alignment.motion.summary import HeadMotion
+from mkrem_adapters.formats.paths import without_absolute_paths
 from mkrem_adapters.formats.tables import Row
 from mkrem_adapters.formats.volume import Volume, check_volume
 from mkrem_adapters.report import charts, pictures, tables
 from mkrem_adapters.report.display_images import DisplayImages, Layer, on_display_grid
-from mkrem_adapters.report.markup import write_page
+from mkrem_adapters.report.markup import shown, write_page
 from mkrem_adapters.report.motion import motion_charts
 from mkrem_plugin.arrays import Array
 
@@ -63,12 +65,13 @@ def write_report(
     images = _display_images(image, [(method, "result", image.data), *others], path)
     is_dynamic = len(images.result.data) > 1
     stages = {name: np.asarray(values, float) for name, values in (convergence or {}).items() if len(values)}
+    told = partial(without_absolute_paths, folder=Path(path).parent)
     write_page(
         Path(path),
         "report.html",
         scripts=["viewer.js", "tables.js"],
         title=title,
-        warnings=[*dict.fromkeys(warnings), *images.notes],
+        warnings=[*map(told, dict.fromkeys(warnings)), *images.notes],
         viewer=pictures.viewer_data(images, image),
         planes=pictures.planes(images),
         overview=pictures.overview(images),
@@ -83,7 +86,7 @@ def write_report(
         tuning_columns=list(dict.fromkeys(key for row in tuning for key in row if key != "chosen")),
         tuning_charts=[charts.tuning_chart(tuning)] if any("score" in row for row in tuning) else [],
         facts=list(_facts(image)),
-        settings=list(_flattened(settings or {})),
+        settings=[(name, told(shown(value))) for name, value in _flattened(settings or {})],
         versions=list((versions or {}).items()),
     )
 

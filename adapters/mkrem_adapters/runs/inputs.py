@@ -42,6 +42,9 @@ class Inputs:
         self._files[role] += files
         self.protected += files
 
+    def files_of(self, role: str) -> list[Path]:
+        return self._files[role]
+
     def preview(self, role: str, path: Path, series: str | None = None) -> Volume:
         """An image that is needed before its turn. It is kept until `image` opens it, and so read only once."""
         try:

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from mkrem_adapters.alignment import registration
-from mkrem_adapters.formats.label_names import find_label_names, read_label_names
+from mkrem_adapters.formats.label_names import find_label_names, read_label_names, standard_names
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.volume import Volume
 from mkrem_adapters.options.regions import RegionOptions
@@ -73,7 +73,8 @@ def open_labels(options: RegionOptions, inputs: Inputs, target: Volume | None) -
     with blaming(options.labels):
         volume = replace(volume, data=whole_labels(volume.data))
         numbers = region_numbers(volume.data).tolist()
-    names = _names(options.label_names or find_label_names(options.labels), numbers, inputs)
+    table = options.label_names or find_label_names(options.labels)
+    names = (not table and standard_names(options.labels, numbers)) or _names(table, numbers, inputs)
     with blaming(options.labels):
         reference = [number for word in options.reference for number in _numbers_of(word, numbers, names)]
     labels = Labels(options.labels, volume, names, reference)

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
+from mkrem_adapters.formats.paths import without_absolute_paths
+
 PACKAGES = ("mkrem_plugin", "mkrem_adapters")
 
 Progress: TypeAlias = Callable[[str, int, int], None]
@@ -47,7 +49,7 @@ def kept_in(path: Path) -> Iterator[None]:
     with path.open("a", encoding="utf-8", errors="backslashreplace") as file:
         handler = logging.StreamHandler(file)
         handler.setLevel(logging.INFO)
-        handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        handler.setFormatter(FileFormatter(path.parent, "%(asctime)s %(levelname)s %(message)s"))
         try:
             with listening(handler):
                 yield
@@ -62,6 +64,17 @@ def collected_warnings() -> Iterator[list[str]]:
     collector = _Collector()
     with listening(collector):
         yield collector.messages
+
+
+class FileFormatter(logging.Formatter):
+    """For a log that is kept in `folder`."""
+
+    def __init__(self, folder: Path, layout: str | None = None) -> None:
+        super().__init__(layout)
+        self._folder = folder
+
+    def format(self, record: logging.LogRecord) -> str:
+        return without_absolute_paths(super().format(record), self._folder)
 
 
 class _Collector(logging.Handler):

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mkrem_adapters.formats.tables import Row
 from mkrem_adapters.formats.volume import Volume
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.quantification import RegionalValues, Regions, locate_findings, measure
+from mkrem_plugin.quantification.regional_values import without_data
 
 log = logging.getLogger(__name__)
 
@@ -51,8 +53,13 @@ def region_rows(
     names: Mapping[int, str],
     reference: Sequence[int] = (),
     replicates: Iterable[Array] | None = None,
+    missing: Array | bool = False,
 ) -> list[Row]:
-    """A row for each region and frame. Values are in Bq/ml if the image's unit tells how, and else in its own."""
+    """A row for each region and frame. Values are in Bq/ml if the image's unit tells how, and else in its own.
+
+    What holds no measurement, such as NaN, padding and the voxels that are `missing`, is left out.
+    """
+    image = replace(image, data=np.where(missing | without_data(image.data), np.float32(np.nan), image.data))
     values = measure(image.data, regions, reference=reference, replicates=replicates)
     _warn_of_cut_regions(values, regions, names)
     to_activity = activity_factor(image)

@@ -29,11 +29,18 @@ def motion_outputs(options: MotionOptions) -> list[Path]:
 
 
 def open_motion(
-    path: Path, frames: Sequence[Frame], centre: Array, inputs: Inputs, *, by_frame: bool
+    path: Path,
+    frames: Sequence[Frame],
+    centre: Array,
+    inputs: Inputs,
+    *,
+    by_frame: bool,
+    scan_start: float = 0.0,
 ) -> Motion:
     """In RAS about `centre`, over the time of `frames`; `by_frame`, with the mean pose of each.
 
-    A table without times has a row for each frame.
+    A table without times has a row for each frame. Where the frames count from before `scan_start`, as from the
+    injection, its times may count from either: from the one that is nearer to its first row.
     """
     onsets, parameters = read_motion_table(path)
     inputs.add("motion", [path])
@@ -45,6 +52,8 @@ def open_motion(
         )
     if onsets is None:
         onsets = np.array([frame.start for frame in frames])
+    elif scan_start > 0 and onsets[0] < scan_start / 2:
+        onsets = onsets + scan_start
     if onsets[0] >= end:
         raise InputError(
             f"{path}: it starts at {onsets[0]:g} s, but the scan ends at {end:g} s. "

@@ -13,8 +13,7 @@ from typing import Any
 from mkrem_adapters.formats import images, sinograms
 from mkrem_adapters.formats.output import check_writable, refuse_overwriting, remove, together
 from mkrem_adapters.runs import provenance
-from mkrem_adapters.runs.inputs import Inputs
-from mkrem_adapters.runs.stored import write_json
+from mkrem_adapters.runs.inputs import Inputs, sha256
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -46,7 +45,9 @@ class Outputs:
     ) -> None:
         other = [*other, report]
         self._report = report
+        self._is_one_result = any(image) or bool(table)  # a sinogram beside another serves by itself
         self._inputs: set[str] = set()
+        self._written: list[dict[str, str]] = []
         self._recorded = [path for path in (*image, *sinogram, *table) if path]
         self._named = [*self._recorded, *filter(None, other)]
         self._files: list[Path] = []
@@ -80,14 +81,16 @@ class Outputs:
     @contextmanager
     def writing(self, record: Mapping[str, Any]) -> Iterator[None]:
         """Write the outputs and their records, in place of an earlier run's. A failure leaves those as they were."""
-        stale = [
-            path for path in self._left_by_earlier_run(record) if os.path.realpath(path) not in self._inputs
-        ]
-        with together():
+        left = dict.fromkeys(map(Path.absolute, self._left_by_earlier_run(record)))
+        stale = [path for path in left if os.path.realpath(path) not in self._inputs]
+        with together() as changes:
             for path in stale:
                 remove(path)
             yield
-            self._write_records({**record, "unwritten": [self._report]} if self._report else record)
+            for made, target in changes.moves:
+                self._note(made, target)
+            unwritten = {"unwritten": [str(self._report.absolute())]} if self._report else {}
+            self._write_records({**record, **unwritten})
         if removed := [path.name for path in stale if not path.exists()]:
             log.info("Removed what an earlier run with this output left: %s.", ", ".join(removed))
         for path in self._named:
@@ -100,6 +103,7 @@ class Outputs:
         assert self._report
         try:
             yield
+            self._note(self._report, self._report)
             with together():
                 self._write_records(record)
         except (InputError, OSError, MemoryError) as error:
@@ -110,12 +114,20 @@ class Outputs:
             ) from error
         log.info("Wrote %s", self._report)
 
+    def _note(self, made: Path | None, target: Path) -> None:
+        for file in filter(Path.is_file, [made, *sorted(made.rglob("*"))]) if made else ():
+            place = target.absolute() / file.relative_to(str(made))
+            self._written.append({"path": str(place), "sha256": sha256(file)})
+
     def _write_records(self, record: Mapping[str, Any]) -> None:
         for path in self._recorded:
-            write_json(provenance.beside(path), record)
+            provenance.write(provenance.beside(path), {**record, "outputs": self._written})
 
     def _left_by_earlier_run(self, record: Mapping[str, Any]) -> Iterator[Path]:
-        """Further time frames of the same outputs, and the transforms of guides."""
+        """What went with the output that is replaced, its further time frames, and the transforms of guides."""
+        with suppress(InputError, KeyError, TypeError):
+            if self._is_one_result:
+                yield from _companions(Path(record["options"]["output"]), record["options"])
         for path in self._recorded:
             if provenance.beside(path).exists():
                 yield from path.parent.glob(glob.escape(path.name) + ".guide*.tfm")
@@ -123,6 +135,27 @@ class Outputs:
             for frame in _frames_named_after(Path(value)) if isinstance(value, str) else ():
                 if frame not in map(Path.absolute, self._recorded) and _was_written_for(frame, name, record):
                     yield from filter(Path.exists, (*sinograms.output_files(frame), provenance.beside(frame)))
+
+
+def _companions(output: Path, options: Mapping[str, Any]) -> Iterator[Path]:
+    """The files that were written beside `output`, and are still as they were, with their records.
+
+    One whose option now names another file is meant to stay, as when two reports are to be compared.
+    """
+    earlier = provenance.read(provenance.beside(output))
+    was = Path(earlier["options"]["output"])
+    if was.name != output.name:  # the record is a copy of another output's
+        return
+    meant = {
+        Path(value).name.partition(".")[0]
+        for name, value in earlier["options"].items()
+        if isinstance(value, str) and name in options and Path(str(options[name])).name != Path(value).name
+    }
+    for each in earlier["outputs"]:
+        file = output.parent / Path(each["path"]).name
+        is_beside = Path(each["path"]).parent == was.parent and file.name.partition(".")[0] not in meant
+        if is_beside and file != output and file.is_file() and sha256(file) == each["sha256"]:
+            yield from filter(Path.exists, (file, provenance.beside(file)))
 
 
 def _frames_named_after(output: Path) -> list[Path]:

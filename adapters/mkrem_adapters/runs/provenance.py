@@ -2,14 +2,15 @@
 
 import logging
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.runs.stored import Format
+from mkrem_adapters.formats.paths import located, relative, without_absolute_paths
+from mkrem_adapters.runs.stored import Format, write_json
 from mkrem_plugin import __version__
 from mkrem_plugin.reconstruction import migration
 
@@ -17,6 +18,7 @@ log = logging.getLogger(__name__)
 
 FORMAT = Format("mkrem-provenance", 2)
 SUFFIX = ".mkrem.json"
+_WITH_PATHS = ("options", "inputs", "outputs", "unwritten")
 _LIBRARIES = (
     "numpy",
     "scipy",
@@ -47,6 +49,31 @@ def make_record(
         "versions": _versions(),
         "inputs": inputs,
     }
+
+
+def write(path: Path, record: Mapping[str, Any]) -> None:
+    """In memory a record has absolute paths. In its file they start from that file's folder."""
+    folder = path.parent
+    stored = _with_paths(
+        record, lambda text: relative(Path(text), folder) if Path(text).is_absolute() else text
+    )
+    warnings = [without_absolute_paths(each, folder) for each in record.get("warnings", ())]
+    write_json(path, stored | {"warnings": warnings})
+
+
+def read(path: Path) -> dict[str, Any]:
+    return _with_paths(FORMAT.read(path), lambda text: located(text, path.parent))
+
+
+def _with_paths(record: Mapping[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
+    def changed(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {name: changed(each) for name, each in value.items()}
+        if isinstance(value, list):
+            return list(map(changed, value))
+        return change(value) if isinstance(value, str) else value
+
+    return {name: changed(value) if name in _WITH_PATHS else value for name, value in record.items()}
 
 
 def migrated(record: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.formats.suv import missing_for_suv
+from mkrem_adapters.formats.suv import injection_fault, missing_for_suv, with_facts
 from mkrem_adapters.formats.tables import Row, columns_of, write_table
 from mkrem_adapters.formats.volume import Volume
 from mkrem_adapters.options.guided import GuidedOptions
 from mkrem_adapters.options.regions import RegionOptions
 from mkrem_adapters.runs.guides import Guide
 from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.label_checks import check_space
 from mkrem_adapters.runs.labels import Labels, open_labels
 from mkrem_adapters.runs.measurements import FINDING_COLUMNS, REGION_COLUMNS, finding_rows, region_rows
 from mkrem_plugin.arrays import Array
@@ -23,13 +24,11 @@ log = logging.getLogger(__name__)
 
 def with_given_facts(image: Volume, options: RegionOptions) -> Volume:
     """The weight, dose and uptake time that the user gave, in place of the header's."""
-    if options.body_weight:
-        image = replace(image, patient=replace(image.patient, weight=options.body_weight))
-    if options.injected_dose:
-        image = replace(image, tracer=replace(image.tracer, dose=1e6 * options.injected_dose))
-    if options.uptake_time is not None:
-        injection = image.timing.scan_start - 60 * options.uptake_time
-        image = replace(image, timing=replace(image.timing, injection=injection))
+    minutes, dose = options.uptake_time, options.injected_dose and 1e6 * options.injected_dose
+    injection = None if minutes is None else image.timing.scan_start - 60 * minutes
+    image = with_facts(image, options.body_weight, dose, injection)
+    if minutes is not None and (fault := injection_fault(image)):
+        raise InputError(f"With an --uptake-time of {minutes:g}, {fault}. Give it in minutes.")
     return image
 
 
@@ -72,6 +71,10 @@ class Quantification:
             )
         self._options = options
         self._labels = labels = open_labels(options, inputs, guides[0].volume if guides else None)
+        if labels and guides:
+            check_space(labels, guides[0].volume, guides[0].path)
+        elif labels:
+            check_space(labels, image, getattr(options, "like", None) or options.output)
         if labels and placed and not (options.register or options.labels_mr):
             self._labels = labels = replace(labels, volume=placed(labels.volume, labels.path))
         if labels and options.register:
@@ -94,11 +97,13 @@ class Quantification:
         pet_only: Array | None,
         significance: Array | None,
         replicates: Iterable[Array] | None = None,
+        missing: Array | bool = False,
     ) -> Tables:
+        """`missing` marks voxels that the input had no value for."""
         labels = self._moved_with(guides)
         regions = labels.regions(image) if labels else None
         rows = (
-            region_rows(image, regions, labels.names, labels.reference, replicates)
+            region_rows(image, regions, labels.names, labels.reference, replicates, missing)
             if labels and regions
             else []
         )

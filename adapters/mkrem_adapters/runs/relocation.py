@@ -14,7 +14,8 @@ from mkrem_adapters.runs.inputs import sha256
 def relocated(record: Mapping[str, Any], path: Path, options: type[Options]) -> dict[str, Any]:
     """The options of the record at `path`, with each input where it is now.
 
-    That is the same place relative to the record, or else the recorded place. If both exist, the hashes decide.
+    That is the same place relative to the record. A record of mkrem 0.1 also knows the absolute place. If both exist,
+    the hashes decide.
     """
     recorded, declared = {**record["options"]}, options.declared()
     hashes = provenance.hashes_by_path(record["inputs"])

@@ -78,7 +78,7 @@ def _from_own(path: Path, options: GuidedOptions) -> tuple[dict[str, Any], Earli
 
 
 def _from_record(path: Path, options: GuidedOptions) -> tuple[dict[str, Any], Earlier]:
-    record = provenance.FORMAT.read(path)
+    record = provenance.read(path)
     with blaming(path):
         if record.get("command") != options.command:
             raise InputError(
@@ -100,6 +100,8 @@ def _from_record(path: Path, options: GuidedOptions) -> tuple[dict[str, Any], Ea
         left_out |= options.names_in(Scope.SCAN)
         if any(paths_in(recorded.get("motion"))):  # `auto` suits any scan, but a table only its own
             left_out.add("motion")
+        if not options.labels:
+            left_out.add("reference")
     taken = {name: value for name, value in recorded.items() if name not in left_out}
     return taken, Earlier(settings, hashes if is_same_scan else {})
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.alignment.registration import save_transform
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.images import write_image
 from mkrem_adapters.formats.suv import in_suv
 from mkrem_adapters.formats.volume import Volume
@@ -19,6 +20,8 @@ from mkrem_adapters.runs.outputs import Outputs, is_dicom_output
 from mkrem_plugin.arrays import Array
 
 log = logging.getLogger(__name__)
+
+COHORT_IMAGE = "image.nii.gz"
 
 
 def guided_outputs(options: GuidedOptions, sinograms: Sequence[Path] = ()) -> Outputs:
@@ -57,7 +60,7 @@ def write_results(
     anchor = moved[0] if moved and options.register and not _same_frame(like, source) else None
     is_foreign = like and like.frame_of_reference and not anchor and not _same_frame(like, source)
     if is_foreign and is_dicom_output(options.output):
-        log.warning(
+        doubt(
             "%s has the coordinates of --like, but the frame of reference of --source, which is another. "
             "A viewer may fuse it wrongly: give the PET series as both.",
             options.output,
@@ -90,13 +93,20 @@ def write_run_report(
     write_report(
         str(options.report),
         image,
-        title="/".join(options.output.absolute().parts[-2:]),  # in a cohort, the folder is the subject's id
+        title=_title(options.output),
         guides=[guide.image for guide in guides if guide.image is not None],
         settings=settings | {"options": options.without_defaults()},
         warnings=record["warnings"],
         versions=record["versions"],
         **sections,
     )
+
+
+def _title(output: Path) -> str:
+    """The folder's name may be the patient's. In a cohort it is the subject's id, and all images have one name."""
+    output = output.absolute()
+    is_of_a_cohort = output.name == COHORT_IMAGE
+    return f"{output.parent.name}/{output.name}" if is_of_a_cohort else output.name
 
 
 def _same_frame(one: Volume | None, other: Volume | None) -> bool:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.listmode import ListMode
 from mkrem_adapters.formats.placement import Placement, default_placement, grid_around, grid_of
 from mkrem_adapters.formats.positions import DEFAULT_POSITION, RAS_SIGNS
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 STIR, ISOCENTRE = "stir", "isocentre"
 _WORDS = {STIR: "STIR's coordinates, with z = 0 at the first ring", ISOCENTRE: "isocentre coordinates"}
 _SAMPLED_CHUNKS, _SAMPLED_VOXELS = 4, 64
+_LARGEST_GANTRY_OFFSET = 20.0  # mm
 _CLEAR_COUNTS, _CLEAR_LENGTH = 0.1, 0.25  # differences between the shares that two placings cover
 
 
@@ -38,6 +40,11 @@ class Coordinates:
         self._length = (scanner.rings - 1) * scanner.ring_spacing
         self._is_pet_mr = find_model(scanner.name) is MMR
         bed = scan.bed_position[0] if scan.bed_position and self._is_pet_mr else 0.0
+        if (offset := math.hypot(*scan.gantry_offset or ())) > _LARGEST_GANTRY_OFFSET:
+            doubt(
+                "%s states a gantry offset of %.0f mm, but a scanner's is a few mm at most. Export it again.",
+                *(scan.files[0], offset),
+            )
         self._centres = {
             STIR: np.array([0, 0, self._length / 2]),
             ISOCENTRE: np.add(scan.gantry_offset or 0.0, (0, 0, -bed)),

@@ -41,17 +41,23 @@ class QuickImages:
         image = np.average(self.frames(), axis=0, weights=durations) if self._whole is None else self._whole
         return Volume(image, self._scan.placement.affine)
 
+    def frame(self, number: int) -> Array:
+        return self._osem(number)["image"] if self._frames is None else self._frames[number]
+
     def frames(self) -> Array:
         """A short OSEM of each: `[frame, x, y, z]`."""
         if self._frames is None:
             stage, count, images = "Quick OSEM image", len(self._scan.timeline), []
             for frame in range(count):
                 self._monitor.report(stage, frame, count)
-                osem = partial(_osem, self._scan, frame, self._updates)
+                osem = partial(self._osem, frame)
                 images.append(self._monitor.remember(f"{stage} {frame + 1}", osem)["image"])
             self._monitor.report(stage, count, count)
             self._frames = np.stack(images)
         return self._frames
+
+    def _osem(self, frame: int) -> dict[str, Array]:
+        return {"image": quick_osem(self._scan.terms(frame), self._updates)}
 
 
 def fit_profiles(scan: CorrectedScan, images: Array, monitor: Monitor) -> dict[str, Any]:
@@ -61,7 +67,7 @@ def fit_profiles(scan: CorrectedScan, images: Array, monitor: Monitor) -> dict[s
     for frame, image in enumerate(images):
         monitor.report(stage, frame, len(images))
         terms = scan.terms(frame)
-        own = _sinogram_profiles(terms, image) if terms.sensitivity is None else _event_profiles(terms, image)
+        own = sinogram_profiles(terms, image) if terms.sensitivity is None else _event_profiles(terms, image)
         for name, pair in own.items():
             profiles[name] += pair
         totals.append(pair.sum(axis=1))
@@ -71,18 +77,19 @@ def fit_profiles(scan: CorrectedScan, images: Array, monitor: Monitor) -> dict[s
     return {name: tuple(pair) for name, pair in profiles.items()}
 
 
-def _osem(scan: CorrectedScan, frame: int, updates: int) -> dict[str, Array]:
-    terms = scan.terms(frame)
+def quick_osem(terms: Terms, updates: int = _QUICK_UPDATES) -> Array:
     is_plenty = terms.sensitivity is None or math.prod(terms.projector.out_shape) >= _LEAST_EVENTS
     subsets = _QUICK_SUBSETS if is_plenty and isinstance(terms.projector, Divisible) else 1
     algorithm = MKREM(**vars(terms), subsets=subsets)
     algorithm.run(updates // subsets)
-    return {"image": algorithm.activity}
+    return algorithm.activity
 
 
-def _sinogram_profiles(terms: Terms, image: Array) -> dict[str, Array]:
-    projection = total(np.asarray(terms.projector(image)), terms.additive)
-    fitted = total(product(projection, terms.multiplicative), terms.background)
+def sinogram_profiles(terms: Terms, image: Array | None) -> dict[str, Array]:
+    """Without an image, the background alone is fitted."""
+    projection = total(None if image is None else np.asarray(terms.projector(image)), terms.additive)
+    trues = None if projection is None else product(projection, terms.multiplicative)
+    fitted = total(trues, terms.background)
     planes, views, bins = fitted.shape[-3:]
     by_plane, by_line = np.zeros((2, planes)), np.zeros((2, views, bins))
     for key in _pieces(fitted.shape):

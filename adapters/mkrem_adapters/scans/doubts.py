@@ -1,19 +1,17 @@
 """What a header states that changes the meaning of its counts, and that the model does not follow."""
 
-import logging
 import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.interfile import siemens
 from mkrem_adapters.formats.interfile.header import Header, is_interfile
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.scanners import find_model
 from mkrem_adapters.formats.siemens.containers import find_container, open_header
 from mkrem_plugin.geometry import Scanner
-
-log = logging.getLogger(__name__)
 
 _NEUTRAL = {
     "gantry tilt angle (degrees)": (0, "the image is not tilted to match"),
@@ -33,17 +31,17 @@ _METHODS = (
 _NOTHING = ("", "none", "no", "n", "false", "arccorrection", "radialarc-correction", "radialarccorrection")
 
 
-def warn_of_header(path: Path) -> None:
+def check_header(path: Path) -> None:
     """`path` is a file of prompts, in any format."""
     if is_interfile(path) or find_container(path):
         with blaming(path):
-            for doubt in _doubts(open_header(path)):
-                log.warning("%s: %s.", path, doubt)
+            for each in _doubts(open_header(path)):
+                doubt("%s: %s. Correct the header if it is wrong.", path, each)
 
 
-def warn_of_axes(scanner: Scanner, path: Path) -> None:
+def check_axes(scanner: Scanner, path: Path) -> None:
     if (model := find_model(scanner.name)) and model.names[0].startswith("GE "):
-        log.warning(
+        doubt(
             "%s is of a %s. STIR reads GE's raw data mirrored in x and z against the scanner's own images, so "
             "left and right, and head and feet, may be swapped. Compare the image with the scanner's, and if it "
             "is flipped, mirror the mu-map and the guide to match.",

@@ -57,17 +57,16 @@ def with_found_pieces(options: ReconstructOptions) -> ReconstructOptions:
     if not (options.norm or has_factors) and (norm := the_one(of(Kind.NORM), "Choose one with --norm")):
         found["norm"] = norm.path
         taken.append(norm)
+    needs_maps = options.attenuation and not has_factors
     choice = "Choose one with --mu-map, and a DICOM series with --mu-series"
-    if not (options.mu_map or has_factors) and (mu := the_one(of(Kind.MU_MAP), choice)):
+    if needs_maps and not options.mu_map and (mu := the_one(of(Kind.MU_MAP), choice)):
         found |= {"mu_map": mu.path, "mu_series": mu.series}
         taken.append(mu)
-    if not (options.hardware_mu_map or has_factors) and (hardware := of(Kind.HARDWARE)):
-        if not all(
-            piece.path.name.lower().endswith(".hdr") for piece in hardware
-        ):  # one may be the sum of others
-            the_one(hardware, "Give each that belongs to the scan with --hardware-mu-map")
-        found["hardware_mu_map"] = tuple(piece.path for piece in hardware)
-        taken += hardware
+    # One map may be the sum of others, and the scanner's own set holds every coil, used or not.
+    choice = "Give each that belongs to the scan with --hardware-mu-map"
+    if needs_maps and not options.hardware_mu_map and (hardware := the_one(of(Kind.HARDWARE), choice)):
+        found["hardware_mu_map"] = (hardware.path,)
+        taken.append(hardware)
     for piece in taken:
         log.info("Found the %s: %s", piece.kind, piece)
     return replace(options, **found)

@@ -1,10 +1,10 @@
 """The sinograms that the user gives beside the prompts: read, and checked against them."""
 
-import logging
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.scan import Sinogram, blaming
 from mkrem_adapters.formats.sinograms import check_values, require_same_scan
 from mkrem_adapters.options.parsing import flag
@@ -14,8 +14,6 @@ from mkrem_adapters.scans.measured import Measured
 from mkrem_adapters.scans.terms import reciprocal
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.model.measurement import read_measurement, require_plausible_background
-
-log = logging.getLogger(__name__)
 
 FACTORS = ("multiplicative", "normalisation")
 COUNTS = ("background", "additive", "scatter", "delayeds")
@@ -89,7 +87,7 @@ def _require_whole_counts(prompts: Sinogram) -> None:
 
 def _check_durations(totals: Sequence[float], durations: Sequence[float]) -> None:
     if np.std(np.log(totals)) < np.std(np.log(np.divide(totals, durations))) / 2:
-        log.warning(
+        doubt(
             "The multiplicative sinograms do not grow with the frames' durations. One for each frame must "
             "hold that frame's duration, or the image is not a rate. One for all frames need not."
         )

@@ -4,6 +4,7 @@ import logging
 import math
 from pathlib import Path
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.nuclides import NUCLIDES, Nuclide
 
 log = logging.getLogger(__name__)
@@ -20,15 +21,15 @@ def nuclide_of(half_life: float | None) -> Nuclide | None:
 
 
 def checked_half_life(given: float | None, stated: float | None, scan: Path) -> float | None:
-    """`given` by the user, or else `stated` by the header. It warns of one that seems not to be in seconds."""
+    """`given` by the user, or else `stated` by the header. One that seems not to be in seconds is a doubt."""
     half_life, source = (given, "--half-life") if given else (stated, f"The half-life in {scan}")
     if not half_life:
         return None
     for unit, seconds in _OTHER_UNITS.items():
         if not nuclide_of(half_life) and (meant := nuclide_of(half_life * seconds)):
-            log.warning(
+            doubt(
                 "%s is taken as %g seconds, but that is the half-life of %s in %s. If that was meant, the values "
-                "are wrong: give --half-life %g.",
+                "are wrong: give it in seconds, as --half-life %g.",
                 source, half_life, meant.name, unit, meant.half_life,
             )  # fmt: skip
             return half_life

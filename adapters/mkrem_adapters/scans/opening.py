@@ -8,6 +8,7 @@ from typing import Any
 
 from mkrem_adapters.formats.listmode import ListMode, histogram_layout, is_listmode
 from mkrem_adapters.formats.listmode.events import event_placement
+from mkrem_adapters.formats.listmode.petsird import Petsird
 from mkrem_adapters.formats.placement import Placement
 from mkrem_adapters.formats.scan import Sinogram, blaming
 from mkrem_adapters.formats.siemens.norm import Norm, read_norm
@@ -19,11 +20,12 @@ from mkrem_adapters.runs.resources import require_memory
 from mkrem_adapters.scans.attenuation import Bore
 from mkrem_adapters.scans.binned import BinnedScan
 from mkrem_adapters.scans.coordinates import Coordinates
+from mkrem_adapters.scans.corrections.effects import ATTENUATION
 from mkrem_adapters.scans.counts import Counts, histogrammed_counts, stored_counts
-from mkrem_adapters.scans.doubts import warn_of_axes, warn_of_header
+from mkrem_adapters.scans.doubts import check_axes, check_header
 from mkrem_adapters.scans.events import EventScan
 from mkrem_adapters.scans.folder import with_found_pieces
-from mkrem_adapters.scans.given import check_all_values, check_layouts, read_given
+from mkrem_adapters.scans.given import FACTORS, check_all_values, check_layouts, read_given
 from mkrem_adapters.scans.holes import without_holes
 from mkrem_adapters.scans.measured import Measured
 from mkrem_adapters.scans.placing import Placing
@@ -50,7 +52,13 @@ def open_scan(options: ReconstructOptions, like: Volume | None, inputs: Inputs) 
         )
     scan = _open_listmode(options, like, inputs) if lists else _open_sinograms(options, like, inputs)
     for path in options.prompts:
-        warn_of_header(path)
+        check_header(path)
+    is_calibrated = options.norm or (scan.timeline.calibration and not options.calibration)
+    if is_calibrated and options.attenuation and not scan.corrections[ATTENUATION.name]:
+        raise InputError(
+            f"{options.prompts[0]}: it comes with no mu-map, without which deep tissue is several times too dark. "
+            "Give one with --mu-map, or give --no-attenuation for an image that is not in Bq/ml."
+        )
     return scan
 
 
@@ -66,15 +74,16 @@ def binned_scan(
 ) -> BinnedScan:
     """The corrections that `options` ask for, for counts in sinograms."""
     given, scanner, norm = given or {}, counts.layout.scanner, _norm(options, inputs)
+    per_ml = listmode.per_ml if isinstance(listmode, Petsird) and given.keys().isdisjoint(FACTORS) else None
     timeline = make_timeline(
-        frames, counts.first, options, factors=given.get("multiplicative", ()), norm=norm
+        frames, counts.first, options, factors=given.get("multiplicative", ()), norm=norm, per_ml=per_ml
     )
     if listmode and not listmode.has_sinogram_addresses:
         placing, placement = Placing(options, inputs, None), _event_placement(listmode, like, options)
     else:
         placing = Placing(options, inputs, Coordinates(counts, listmode, options.coordinates))
         placement = placing.image_grid(like)
-        warn_of_axes(scanner, options.prompts[0])
+        check_axes(scanner, options.prompts[0])
     _require_memory(0, placement, timeline, options)  # before a mu-map is put on a grid that is too fine
     bore = Bore(scanner.radius, scanner.rings * scanner.ring_spacing / 2)
     measured = Measured(
@@ -132,7 +141,8 @@ def _open_listmode(options: ReconstructOptions, like: Volume | None, inputs: Inp
 def _events(
     listmode: Any, frames: tuple[Frame, ...], like: Volume | None, options: ReconstructOptions, inputs: Inputs
 ) -> CorrectedScan:
-    placement, timeline = _event_placement(listmode, like, options), make_timeline(frames, listmode, options)
+    placement = _event_placement(listmode, like, options)
+    timeline = make_timeline(frames, listmode, options, per_ml=listmode.per_ml)
     _require_memory(0, placement, timeline, options)
     placing, bore = (
         Placing(options, inputs, None),

@@ -57,7 +57,7 @@ def volume_of(data: Array, scan: CorrectedScan, method: str) -> Volume:
         data,
         scan.placement.affine,
         modality="PT",
-        units="Bq/ml" if timeline.calibration else None,
+        units="Bq/ml" if timeline.is_activity else None,
         frames=timeline.frames,
         decay_correction="START" if timeline.is_decay_corrected else "NONE",
         patient_position=scan.placement.patient_position,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.scan import Acquisition, Sinogram
 from mkrem_adapters.formats.siemens.norm import Norm
 from mkrem_adapters.formats.volume import Frame
@@ -34,22 +35,24 @@ class Timeline:
     calibration: float | None
     calibrated_by: str = ""
     is_rate: bool = False  # the image is per second
+    is_activity: bool = False  # it is in Bq/ml
 
     def __len__(self) -> int:
         return len(self.scales)
 
     @property
     def units(self) -> str:
-        if self.calibration:
+        if self.is_activity:
             return "Bq/ml"
-        return f"arbitrary{', per second' if self.is_rate else ''} (--norm or --calibration gives Bq/ml)"
+        remedy = "--mu-map" if self.calibration else "--norm or --calibration"
+        return f"arbitrary{', per second' if self.is_rate else ''} ({remedy} gives Bq/ml)"
 
     @property
     def corrections(self) -> dict[str, str | None]:
         decay = f"to the start of the scan, with a half-life of {self.half_life or 0:g} s"
         return {
             "decay": decay if self.is_decay_corrected else None,
-            "calibration": f"to Bq/ml, {self.calibrated_by}" if self.calibration else None,
+            "calibration": f"to Bq/ml, {self.calibrated_by}" if self.is_activity else None,
         }
 
 
@@ -60,11 +63,12 @@ def make_timeline(
     *,
     factors: Sequence[Sinogram] = (),
     norm: Norm | None = None,
+    per_ml: float | None = None,
 ) -> Timeline:
     """One uncalibrated frame is left in the units of its model. Otherwise the image is a rate.
 
     `factors` are the multiplicative sinograms: one for each of several frames holds that frame's duration, and
-    those that mkrem wrote say what they hold.
+    those that mkrem wrote say what they hold. `per_ml` is that of a PETSIRD file's own efficiencies.
     """
     name, is_dynamic = options.prompts[0], len(frames) > 1
     held = _held(factors, frames, options)
@@ -75,7 +79,7 @@ def make_timeline(
             "Give it in seconds, such as --frames 600."
         )
     calibration, calibrated_by = (
-        (1.0, "by --multiplicative") if "calibration" in held else _calibration(scan, options, norm)
+        (1.0, "by --multiplicative") if "calibration" in held else _calibration(scan, options, norm, per_ml)
     )
     wants_decay = options.decay_correction and bool(is_dynamic or calibration or options.half_life)
     if wants_decay and not half_life:
@@ -100,6 +104,7 @@ def make_timeline(
         calibration=calibration,
         calibrated_by=calibrated_by,
         is_rate=is_rate,
+        is_activity=bool(calibration) and options.attenuation,
     )
 
 
@@ -119,11 +124,11 @@ def _held(factors: Sequence[Sinogram], frames: Sequence[Frame], options: Reconst
 
 
 def _calibration(
-    scan: Acquisition, options: ReconstructOptions, norm: Norm | None
+    scan: Acquisition, options: ReconstructOptions, norm: Norm | None, per_ml: float | None
 ) -> tuple[float | None, str]:
     if options.calibration:
         return options.calibration, f"with a factor of {options.calibration:g}"
-    if norm is None:
+    if norm is None and per_ml is None:
         if scan.calibration_factor:
             log.info(
                 "The header's calibration factor, %g, belongs to the projector of the program that wrote it, "
@@ -134,16 +139,18 @@ def _calibration(
     nuclide = nuclide_of(options.half_life or scan.half_life)
     is_headers = scan.branching_fraction and nuclide in (None, nuclide_of(scan.half_life))
     branching = scan.branching_fraction if is_headers else nuclide and nuclide.positron_fraction
-    if not (factor := norm.calibration(branching or 1.0)):
+    factor = norm.calibration(branching or 1.0) if norm else per_ml and per_ml / (branching or 1.0)
+    if norm and not factor:
         log.warning("%s states no quantification factor, so the image is not in Bq/ml.", norm.files[0])
         return None, ""
     if not branching:
-        log.warning(
+        doubt(
             "%s names no radionuclide, so each decay is taken to give a positron. Give --half-life, which tells it.",
             options.prompts[0],
         )
-    how = f"with a factor of {factor:g} from --norm, for a branching fraction of {branching or 1:g}"
-    if norm.cross_calibration not in (None, 1):
+    source = "--norm" if norm else "the file's absolute efficiencies"
+    how = f"with a factor of {factor:g} from {source}, for a branching fraction of {branching or 1:g}"
+    if norm and norm.cross_calibration not in (None, 1):
         how += f", and without its cross-calibration factor of {norm.cross_calibration:g}"
     return factor, how
 

@@ -11,14 +11,16 @@ from mkrem_adapters.alignment.motion.coarse import SIZE
 from mkrem_adapters.alignment.motion.course import Motion, frame_edges
 from mkrem_adapters.alignment.motion.poses import Piece, aligned_sum, find_poses
 from mkrem_adapters.alignment.motion.registration import Head, grid_affine
-from mkrem_adapters.alignment.motion.search import Found
+from mkrem_adapters.alignment.motion.search import Found, checked
 from mkrem_adapters.alignment.resample import coverage, resample
 from mkrem_adapters.formats.exam import Frame
 from mkrem_adapters.formats.volume import Volume
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import ImageGrid
+from mkrem_plugin.quantification.regional_values import without_data
 
 _NOISY_EDGE = 12.0  # mm
+_MOST_PADDING = 0.1  # of a moved voxel
 
 
 def centred_affine(pet: Volume) -> Array:
@@ -42,20 +44,23 @@ def find_frame_motion(pet: Volume) -> Found:
     return Found(motion, aligned_sum([piece.head for piece in pieces], moves))
 
 
-def summed_head(pet: Volume, motion: Motion) -> Head:
+def check_frame_motion(pet: Volume, motion: Motion) -> Found:
     """Here and below, `motion` has a stretch of time for each frame."""
-    return aligned_sum(_heads(pet), [motion.moves[pose] for pose in motion.poses])
+    heads = _heads(pet)
+    order = np.argsort([-head.image.sum() for head in heads], kind="stable")
+    return checked(motion, [heads[n] for n in order], [motion.moves[motion.poses[n]] for n in order])
 
 
 def aligned_frames(pet: Volume, motion: Motion) -> Volume:
     """Each frame in the reference pose. Cubic splines blur least; a frame that did not move is left as it is."""
     affine, data = centred_affine(pet), pet.data.astype(np.float32)
-    for frame, pose in zip(data, motion.poses, strict=True):
+    for frame, missing, pose in zip(data, without_data(data), motion.poses, strict=True):
         if (move := motion.moves[pose]).angle + move.shift > 1e-6:
-            moved = ndimage.affine_transform(
-                frame, np.linalg.solve(affine, move.matrix @ affine), mode="nearest"
-            )
-            frame[...] = np.maximum(moved, frame.min())
+            indices = np.linalg.solve(affine, move.matrix @ affine)
+            moved = np.maximum(ndimage.affine_transform(frame, indices, mode="nearest"), frame.min())
+            # Padding stays exactly 0, and takes in the voxels that it would have darkened.
+            padding = ndimage.affine_transform(np.float32(missing), indices, order=1, mode="nearest")
+            frame[...] = moved * (padding < _MOST_PADDING)
     corrections = pet.corrections and tuple(dict.fromkeys([*pet.corrections, "PMOT"]))
     return replace(pet, data=data, corrections=corrections)
 

@@ -1,5 +1,6 @@
 """Head motion from the counts."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from mkrem_adapters.alignment.motion.poses import LEAST_EVIDENCE, Piece, aligned
 from mkrem_adapters.alignment.motion.registration import Head, pulled_back, register
 from mkrem_adapters.formats.exam import Frame
 from mkrem_plugin.arrays import Array
+from mkrem_plugin.geometry.rigid import RigidMove
 
 _POSES_CHECKED = 5
 
@@ -47,6 +49,11 @@ def check_motion(scan: CoarseScan, motion: Motion) -> Found:
         if counts.trues >= FEWEST_TRUES:
             heads.append(_head(scan, counts))
             moves.append(motion.moves[pose])
+    return checked(motion, heads, moves)
+
+
+def checked(motion: Motion, heads: Sequence[Head], moves: Sequence[RigidMove]) -> Found:
+    """`heads` are images of some poses of `motion`, the clearest first, and `moves` are said to lead to them."""
     if not heads:
         return Found(motion)
     first, *others = (

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mkrem_adapters.alignment.motion.course import Motion
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry.rigid import RigidMove
 
@@ -61,8 +62,8 @@ class HeadMotion:
         if self.reference:
             log.info("The reference pose is %s.", self.reference)
         if self.miss > NOTABLE:
-            log.warning(
-                "The table of --motion does not fit the counts: after its moves, the head's poses still lie %.1f mm "
+            doubt(
+                "The table of --motion does not fit the scan: after its moves, the head's poses still lie %.1f mm "
                 "apart. Check its axes, signs, units, centre and clock against the manual, or use --motion auto.",
                 self.miss,
             )

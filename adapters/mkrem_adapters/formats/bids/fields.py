@@ -15,7 +15,12 @@ from mkrem_plugin.errors import InputError
 log = logging.getLogger(__name__)
 
 UNKNOWN = "n/a"
-_SECONDS = {"": 1, "s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "min": 60, "minutes": 60, "h": 3600}
+_SECONDS = {
+    **dict.fromkeys(("", "s", "sec", "second", "seconds"), 1.0),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
+    "ms": 1e-3,
+    "h": 3600.0,
+}
 
 
 class Fields:
@@ -23,7 +28,9 @@ class Fields:
 
     def __init__(self, values: Mapping[str, Any], path: Path) -> None:
         self.path = path
-        self._values = {key.strip().lower(): value for key, value in values.items()}
+        named = {key.strip().lower(): value for key, value in values.items()}
+        # Drafts of PET-BIDS had `Unit` and `InjectedRadioactivityUnit`, and published data sets still do.
+        self._values = {f"{key}s": value for key, value in named.items() if key.endswith("unit")} | named
 
     @classmethod
     def load(cls, *paths: Path) -> "Fields":

@@ -11,7 +11,7 @@ from typing import Any
 
 from mkrem_adapters.formats.bids.inheritance import DESCRIPTION, name_parts
 from mkrem_adapters.formats.bids.participants import Participants
-from mkrem_adapters.formats.bids.segmentations import Segmentation, find_segmentation
+from mkrem_adapters.formats.bids.segmentations import Segmentation, find_segmentations, segmentation_for
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -21,12 +21,13 @@ _IMAGES = [".nii", ".nii.gz"]
 
 @dataclass(frozen=True)
 class PetScan:
-    """`guide` is None if the subject has no T1. `weight` is in kg."""
+    """A scan that cannot be run has an `error`. `weight` is in kg."""
 
     pet: Path
-    guide: Path | None
-    segmentation: Segmentation | None
-    weight: float | None
+    guide: Path | None = None
+    segmentation: Segmentation | None = None
+    weight: float | None = None
+    error: str = ""
 
     @property
     def entities(self) -> dict[str, str]:
@@ -46,17 +47,18 @@ def find_scans(root: Path, derivatives: Sequence[Path] = (), pick: str | None = 
         raise InputError(
             f"{root}: it holds no PET image, such as sub-01/pet/sub-01_pet.nii.gz. Check the path."
         )
-    scans = []
+    segmentations, scans = find_segmentations(derivatives or [root / "derivatives"], pets, pick), []
     for subject, images in pets.items():
         t1s = [path for path in anatomies.get(subject, []) if name_parts(path)[0].get("part", "mag") == "mag"]
         for pet in images:
-            guide = _nearest(t1s, pet, participants)
-            found = (
-                find_segmentation(derivatives or [root / "derivatives"], guide, t1s, pick) if guide else None
-            )
-            scans.append(
-                PetScan(pet, guide, found, participants.weight(subject, name_parts(pet)[0].get("ses")))
-            )
+            try:
+                guide = _nearest(t1s, pet, participants)
+                found = (
+                    segmentation_for(guide, t1s, segmentations[subject]) if subject in segmentations else None
+                )
+                scans.append(PetScan(pet, guide, found, participants.weight(pet)))
+            except InputError as error:
+                scans.append(PetScan(pet, error=str(error)))
     return scans
 
 
@@ -94,15 +96,40 @@ def _by_subject(layout: Any, datatype: str, suffix: str) -> dict[str, list[Path]
     return found
 
 
-def _nearest(t1s: Sequence[Path], pet: Path, participants: Participants) -> Path | None:
+def _nearest(t1s: Sequence[Path], pet: Path, participants: Participants) -> Path:
     """Of the PET's session, or else the nearest in time; without contrast agent; of the same run; the first."""
     wanted = name_parts(pet)[0]
+    if not t1s:
+        raise InputError(f"sub-{wanted['sub']} has no T1w image to guide its PET. Add one under anat/.")
+    t1s = list(filter(os.path.exists, t1s)) or t1s
+    t1s = [t1 for t1 in t1s if _session(t1) == _session(pet)] or t1s
+    if len(set(map(_session, t1s))) > 1:
+        t1s = _nearest_in_time(t1s, pet, participants)
 
-    def distance(t1: Path) -> tuple[Any, ...]:
+    def unlikeness(t1: Path) -> tuple[bool, bool]:
         own = name_parts(t1)[0]
-        sessions = wanted.get("ses"), own.get("ses")
-        is_other_run = own.get("run", "").lstrip("0") != wanted.get("run", "").lstrip("0")
-        days = participants.days_between(wanted["sub"], *sessions)
-        return not os.path.exists(t1), sessions[0] != sessions[1], days, "ce" in own, is_other_run  # noqa: PTH110
+        return "ce" in own, own.get("run", "").lstrip("0") != wanted.get("run", "").lstrip("0")
 
-    return min(t1s, key=distance, default=None)
+    return min(t1s, key=unlikeness)
+
+
+def _nearest_in_time(t1s: Sequence[Path], pet: Path, participants: Participants) -> list[Path]:
+    """By their dates, or else by the numbers in labels that are otherwise alike, such as M00 and M48."""
+    times = {path: date.toordinal() for path in (pet, *t1s) if (date := participants.date(path))}
+    labels = {path: re.fullmatch(r"(\D*)(\d+)(\D*)", _session(path)) for path in (pet, *t1s)}
+    is_dated = {_session(path) for path in times} >= set(map(_session, t1s)) and pet in times
+    if not is_dated:
+        is_numbered = len({each and each.group(1, 3) for each in labels.values()}) == 1
+        times = {path: int(each[2]) for path, each in labels.items() if each and is_numbered}
+    gaps = {t1: abs(times[t1] - times[pet]) for t1 in t1s if t1 in times}
+    nearest = [t1 for t1, gap in gaps.items() if gap == min(gaps.values())]
+    if not (is_dated or len(set(map(_session, nearest))) == 1):
+        raise InputError(
+            f"{pet.name}: its session has no T1, and nothing tells which T1 is the nearest in time. "
+            "Add `acq_time` to the subject's sessions.tsv, or to each scans.tsv."
+        )
+    return nearest
+
+
+def _session(image: Path) -> str:
+    return name_parts(image)[0].get("ses", "")

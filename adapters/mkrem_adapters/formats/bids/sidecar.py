@@ -6,10 +6,13 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
+
 from mkrem_adapters.formats.bids.extras import with_extra_fields
 from mkrem_adapters.formats.bids.fields import Fields
 from mkrem_adapters.formats.bids.inheritance import inherited_files
-from mkrem_adapters.formats.clock import Moment, parse_clock, parse_date
+from mkrem_adapters.formats.clock import Moment, is_unentered, parse_clock, parse_date
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.exam import Frame, Patient, Timing, Tracer, corrected_to, dose_in_becquerels
 from mkrem_adapters.formats.nuclides import checked_half_life, nuclide_name
 from mkrem_adapters.formats.units import becquerels, unit_name
@@ -60,7 +63,7 @@ def with_sidecar(volume: Volume, *paths: Path) -> Volume:
     modality, tracer = fields.text("Modality").upper(), _tracer(fields)
     stated = fields.time("RadionuclideHalfLife")
     half_life = checked_half_life(stated, tracer.radionuclide, fields.path)
-    decay_correction, timing = _decay_correction(fields, _timing(fields))
+    decay_correction, timing = _decay_correction(fields, _timing(fields, half_life))
     volume = replace(
         volume,
         modality={"PET": "PT"}.get(modality, modality)
@@ -77,7 +80,7 @@ def with_sidecar(volume: Volume, *paths: Path) -> Volume:
     )
     volume = with_extra_fields(volume, fields)
     if not volume.gates and _overlap(volume.frames):
-        log.warning("%s: its frames overlap. Check that FrameDuration holds lengths, not ends.", fields.path)
+        doubt("%s: its frames overlap. Check that FrameDuration holds lengths, not ends.", fields.path)
     if fields.value("ScaleFactor") not in (None, 1, [1] * volume.frame_count):
         log.warning(
             "%s: its ScaleFactor is not 1, and is taken to be in the image's values already. Check their size.",
@@ -120,7 +123,7 @@ def _clock(fields: Fields, key: str) -> float | None:
     return clock
 
 
-def _timing(fields: Fields) -> Timing:
+def _timing(fields: Fields, half_life: float | None) -> Timing:
     """dcm2niix gives DICOM's times of day in place of BIDS's."""
     scan_start, injection = fields.time("ScanStart") or 0.0, fields.time("InjectionStart")
     clock = _clock(fields, "TimeZero")
@@ -130,7 +133,9 @@ def _timing(fields: Fields) -> Timing:
         return Timing(scan_start=scan_start, injection=injection)
     zero = Moment(clock + (fields.amount("TimeZeroFraction") or 0) % 1, parse_date(fields.text("ScanDate")))
     if injection is None and (injected := _clock(fields, "RadiopharmaceuticalStartTime")) is not None:
-        injection = scan_start + zero.after(scan_start).seconds_to(Moment(injected))
+        since = zero.after(scan_start).seconds_to(Moment(injected))
+        dose = fields.amount("InjectedRadioactivity", "RadionuclideTotalDose")
+        injection = None if is_unentered(injected == 0, since, dose, half_life) else scan_start + since
     return replace(zero.as_time_zero(injection=injection), scan_start=scan_start)
 
 
@@ -149,6 +154,9 @@ def _frames(fields: Fields, count: int, scan_start: float) -> tuple[Frame, ...]:
             "%s: the first frame starts at %g s, before ScanStart at %g s. Check that both count from TimeZero.",
             *(fields.path, starts[0], scan_start),
         )
+    if count > 2 and np.allclose(durations[:-1], starts[1:]) and durations[-1] > starts[-1]:
+        log.warning("%s: its FrameDuration holds the frames' ends, and is taken as those.", fields.path)
+        durations = np.subtract(durations, starts).tolist()
     return tuple(map(Frame, starts, durations))
 
 
@@ -168,7 +176,8 @@ def _decay_correction(fields: Fields, timing: Timing) -> tuple[str | None, Timin
         if reference is None or meant is None or abs(reference - meant) < 1e-3:
             return word, timing
         log.warning(
-            "%s: ImageDecayCorrectionTime is %g s, but DecayCorrection %s means %g s. The first is taken.",
+            "%s: ImageDecayCorrectionTime is %g s, but DecayCorrection %s means %g s. For an SUV, remove one.",
             *(fields.path, reference, word, meant),
         )
+        return corrected_to(None, timing)
     return corrected_to(reference, timing)

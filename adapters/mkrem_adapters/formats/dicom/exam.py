@@ -11,7 +11,7 @@ import numpy as np
 from pydicom import Dataset
 
 from mkrem_adapters.formats.bids.sidecar_writing import sidecar_fields
-from mkrem_adapters.formats.clock import HOUR, time_zero
+from mkrem_adapters.formats.clock import HOUR, in_zone, time_zero, zone_between
 from mkrem_adapters.formats.dicom import marks
 from mkrem_adapters.formats.dicom.timing import decay_correction, read_timing
 from mkrem_adapters.formats.dicom.values import (
@@ -23,6 +23,7 @@ from mkrem_adapters.formats.dicom.values import (
     text,
     tracer_of,
 )
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.exam import (
     CORRECTIONS,
     Patient,
@@ -38,6 +39,7 @@ from mkrem_adapters.formats.volume import Volume
 log = logging.getLogger(__name__)
 
 PHILIPS_TO_SUV, PHILIPS_TO_ACTIVITY = 0x70531000, 0x70531009
+_SAME_MOMENT = 60.0  # s
 _ENHANCED_CORRECTIONS = {
     "ATTN": "AttenuationCorrected",
     "SCAT": "ScatterCorrected",
@@ -136,7 +138,7 @@ def with_source(volume: Volume, source: Volume) -> Volume:
     volume = replace(volume, patient=filled(volume.patient, source.patient))
     if source.modality != "PT" or volume.modality not in (None, "PT"):
         return volume
-    own, other = volume.timing, source.timing
+    own, other = _in_zone_of(volume.timing, source.timing), source.timing
     shift, zero, known = own.scan_start - other.scan_start, time_zero(other), time_zero(own)
     if zero and known:
         shift = own.scan_start + known.after(own.scan_start).seconds_to(zero, latest=12 * HOUR)
@@ -149,14 +151,33 @@ def with_source(volume: Volume, source: Volume) -> Volume:
     return replace(volume, timing=own, tracer=filled(volume.tracer, source.tracer), half_life=half_life)
 
 
+def _in_zone_of(own: Timing, other: Timing) -> Timing:
+    """Raw data count in GMT, and a series of the same scan in local time. The injection or the start shows the zone."""
+    zero, local = time_zero(own), time_zero(other)
+    if not (zero and local):
+        return own
+    if own.injection is not None and other.injection is not None:
+        return in_zone(
+            own, zone_between(local.after(other.injection), zero.after(own.injection), _SAME_MOMENT)
+        )
+    return in_zone(own, zone_between(local.after(other.scan_start), zero.after(own.scan_start), _SAME_MOMENT))
+
+
 def _warn_of_doubts(header: Dataset, tracer: Tracer, name: object) -> None:
     stated = number(tracer_of(header), "RadionuclideTotalDose")
     if tracer.dose not in (None, stated) and "SharedFunctionalGroupsSequence" not in header:
         log.warning("%s gives a dose of %g, too little to be in Bq: taking MBq.", name, stated)
     if (count := len(parts(header, "RadiopharmaceuticalInformationSequence"))) > 1:
-        log.warning("%s lists %d injections. Only the first is used.", name, count)
+        doubt(
+            "%s lists %d injections. Only the first is used, so an SUV would be wrong. Remove the others.",
+            name,
+            count,
+        )
     if decay_correction(header) == "NONE" and "DECY" in parts(header, "CorrectedImage"):
-        log.warning("%s says both that decay is corrected and that it is not: taking that it is not.", name)
+        doubt(
+            "%s says both that decay is corrected and that it is not: taking that it is not. Correct the header.",
+            name,
+        )
 
 
 def _corrections(header: Dataset) -> tuple[str, ...] | None:

@@ -15,6 +15,7 @@ from mkrem_adapters.formats.dicom import marks
 from mkrem_adapters.formats.dicom.exam import METHOD_NAMES, PHILIPS_TO_ACTIVITY, PHILIPS_TO_SUV, read_tracer
 from mkrem_adapters.formats.dicom.timing import injection_time
 from mkrem_adapters.formats.dicom.values import code, decimal, text, tracer_of
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.nuclides import find_nuclide
 from mkrem_adapters.formats.positions import ENTRY_CODES, SIDE_CODES
 from mkrem_adapters.formats.suv import is_suv
@@ -38,8 +39,9 @@ def in_dicom_terms(volume: Volume, path: Path) -> Volume:
         return volume
     if reference is None:
         if volume.is_decay_corrected or (factor and volume.tracer.dose):
-            log.warning(
-                "%s: DICOM cannot say that the decay correction is unknown, and says %s. An SUV from it may be wrong.",
+            doubt(
+                "%s: DICOM cannot say that the decay correction is unknown, and says %s, so an SUV from it may be "
+                "wrong. State ImageDecayCorrectionTime in the sidecar, or write NIfTI.",
                 *(path, "START" if volume.is_decay_corrected else "NONE"),
             )
         return volume

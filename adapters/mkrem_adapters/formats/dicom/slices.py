@@ -1,6 +1,5 @@
 """The slices that one file holds: a classic image, or the frames of an enhanced one."""
 
-import logging
 import re
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,12 +9,11 @@ from pydicom import Dataset
 
 from mkrem_adapters.formats.dicom.archive import File
 from mkrem_adapters.formats.dicom.values import first_item, moment, number, numbers, parts, text
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.exam import Gate
 from mkrem_adapters.formats.units import DICOM_UNITS, unit_name
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
-
-log = logging.getLogger(__name__)
 
 FUNCTIONAL_GROUPS = (
     "UnassignedSharedConvertedAttributesSequence",
@@ -177,7 +175,10 @@ def _scaling(header: Dataset, path: File) -> tuple[float, float, str | None]:
     real_slope = number(mapping, "RealWorldValueSlope")
     # It applies to the stored values (PS3.3 C.7.6.16.2.11), but a slope of 1 may be meant to follow the rescale.
     if real_slope == 1 != slope:
-        log.warning("%s: its two scales disagree, so RescaleSlope is applied and the unit is in doubt.", path)
+        doubt(
+            "%s: its two scales disagree, so RescaleSlope is applied and the unit is in doubt. Export it again.",
+            path,
+        )
     elif real_slope:
         unit = first_item(mapping, "MeasurementUnitsCodeSequence")
         coded = re.sub(r"\{.*\}", "", text(unit, "CodeValue") or text(unit, "LongCodeValue"))

@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 import numpy as np
 from pydicom import Dataset
 
-from mkrem_adapters.formats.clock import DAY, HOUR, Moment
+from mkrem_adapters.formats.clock import DAY, HOUR, Moment, is_unentered
 from mkrem_adapters.formats.decay import time_of_mean_activity
 from mkrem_adapters.formats.dicom import marks
 from mkrem_adapters.formats.dicom.slices import Slice
@@ -58,7 +58,10 @@ def read_timing(header: Dataset, half_life: float | None) -> Timing:
     offset, started = marks.scan_start(header), Moment.of(start)
     injection = None
     if injected:
-        injection = offset + started.seconds_to(injected, half_life=half_life, latest=_latest(header))
+        since = started.seconds_to(injected, half_life=half_life, latest=_latest(header))
+        is_midnight = injected.clock == 0 and not marks.is_marked(header)
+        dose = number(tracer_of(header), "RadionuclideTotalDose")
+        injection = None if is_unentered(is_midnight, since, dose, half_life) else offset + since
     timing = Timing() if marks.is_unknown(header, marks.CLOCK) else started.after(-offset).as_time_zero()
     return replace(timing, scan_start=offset, injection=injection, is_corrected=is_corrected)
 

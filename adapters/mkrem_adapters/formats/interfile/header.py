@@ -8,6 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+from mkrem_adapters.formats.scan import refuse_unsupported
 from mkrem_adapters.formats.text import decode
 from mkrem_plugin.errors import InputError
 
@@ -47,6 +48,7 @@ class Header:
         start = _start(path, MAX_HEADER_BYTES + 1) if text is None else text
         entries = _entries(start)
         if not entries or plain(entries[0][0]) != "interfile":
+            refuse_unsupported(path)
             cause = "it does not start with '!INTERFILE :='" if start else "it is empty"
             raise InputError(f"this is not an Interfile header: {cause}. Name the header, not its data file.")
         for written, value in entries:

@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from mkrem_adapters.formats.bids.extras import extra_fields, with_extra_fields
 from mkrem_adapters.formats.bids.fields import Fields
 from mkrem_adapters.formats.interfile import exam, storage, times
 from mkrem_adapters.formats.interfile.header import Header, write_header
-from mkrem_adapters.formats.limits import MAX_LENGTH, check_image_size
+from mkrem_adapters.formats.limits import MAX_LENGTH, MAX_SIDECAR_BYTES, check_image_size
 from mkrem_adapters.formats.output import staged
 from mkrem_adapters.formats.positions import (
     DEFAULT_POSITION,
@@ -21,8 +22,9 @@ from mkrem_adapters.formats.positions import (
     scanner_affine,
 )
 from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.text import read_text
 from mkrem_adapters.formats.units import DICOM_UNITS, becquerels_per_ml, unit_name
-from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.formats.volume import RAS_TO_LPS, Volume
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -55,6 +57,8 @@ def read_interfile_image(path: str | Path) -> Volume:
         stated = exam.read_position(header)
         voxel_size, first_voxel = _geometry(header, shape)
         data = _read_frames(header, shape, count)
+        if _is_converted_mu_map(header):
+            return Volume(data[0], _affine_beside(path), units=_stated_units(header), patient_position=stated)
         frames = [exam.read_frame(header, number) for number in range(1, count + 1)]
         if header.is_siemens:
             log.warning(
@@ -78,6 +82,36 @@ def read_interfile_image(path: str | Path) -> Volume:
             corrections=_corrections(header),
         )
         return with_extra_fields(volume, Fields.parse(header.text(_FACTS) or "{}", path))
+
+
+def image_files(path: Path) -> list[Path]:
+    """The header, the data, and any file that places them."""
+    placing = [path.with_suffix(".mhd")] if _is_converted_mu_map(Header(path)) else []
+    return [*storage.interfile_files(path), *placing]
+
+
+def _is_converted_mu_map(header: Header) -> bool:
+    return any(key == "comment" and re.search(r"nm_\w+2mu", line) for key, line in header.lines)
+
+
+def _affine_beside(path: Path) -> Array:
+    """pet-rd-tools orders the voxels by its `--orient`, and states that only in a MetaImage header of the same data."""
+    meta = path.with_suffix(".mhd")
+    lines = read_text(meta, limit=MAX_SIDECAR_BYTES).splitlines() if meta.is_file() else []
+    fields = {key.strip(): value.split() for key, _, value in (line.partition("=") for line in lines)}
+    affine = np.eye(4)
+    try:
+        axes, sizes, origin = (
+            np.array(fields[key], float) for key in ("TransformMatrix", "ElementSpacing", "Offset")
+        )
+        affine[:3, :3], affine[:3, 3] = axes.reshape(3, 3).T * sizes, origin
+    except (KeyError, ValueError) as error:
+        raise InputError(
+            f"nm_mrac2mu wrote it, and states its orientation only in {meta.name}, which is missing or damaged. Put "
+            "that beside it, or give the scanner's DICOM series. If you know that its axes are STIR's (--orient "
+            "RAS), delete the header's comment line."
+        ) from error
+    return RAS_TO_LPS @ affine
 
 
 def _stated_units(header: Header) -> str | None:

@@ -9,12 +9,14 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.interfile.header import Header, Payload
 from mkrem_adapters.formats.scan import blaming
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_MOST_PADDING = 4096  # bytes
 _KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac-roman", "cp932", "gbk")
 
@@ -142,7 +144,10 @@ def locate_data_sets(header: Header, sizes: list[int]) -> tuple[Path, list[int]]
             "Copy the file again, or correct the header."
         )
     if length > end:
-        log.warning("%s has %d bytes more than %s describes: ignoring them.", path, length - end, header.path)
+        (doubt if length - end > max(_MOST_PADDING, end / 100) else log.warning)(
+            "%s has %d bytes more than %s describes: ignoring them. Check the header's sizes and number format.",
+            *(path, length - end, header.path),
+        )
     return path, [start + offset for offset in offsets]
 
 

@@ -5,7 +5,7 @@ import logging
 import re
 from dataclasses import replace
 
-from mkrem_adapters.formats.clock import HOUR, Moment, parse_clock, parse_date, time_zero
+from mkrem_adapters.formats.clock import HOUR, Moment, is_unentered, parse_clock, parse_date, time_zero
 from mkrem_adapters.formats.exam import Patient, Timing, Tracer, corrected_to
 from mkrem_adapters.formats.interfile.header import Header, plain
 from mkrem_adapters.formats.nuclides import nuclide_name
@@ -35,6 +35,13 @@ def read_timing(header: Header, half_life: float | None) -> Timing:
         injection = None
     if zero and injected:
         injection = zero.seconds_to(injected, half_life=half_life)
+        # Siemens' times are in GMT, where any whole or half hour is some place's midnight.
+        may_be_midnight = header.is_siemens and injected.clock % (HOUR / 2) == 0
+        dose = read_tracer(header).dose
+        if (header.is_siemens and _number(header, _DOSE.format("Bq")) == 0) or is_unentered(
+            may_be_midnight, injection, dose, half_life
+        ):
+            injection = None
     timing = zero.after(_zone(header, "study")).as_time_zero() if zero else Timing()  # in local time
     return replace(timing, injection=injection, scan_start=_number(header, _SCAN_START) or 0.0)
 

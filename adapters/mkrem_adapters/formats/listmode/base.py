@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.listmode.singles import Singles
 from mkrem_adapters.formats.scan import Acquisition, blaming
 from mkrem_adapters.formats.volume import Frame
@@ -18,6 +19,7 @@ log = logging.getLogger(__name__)
 
 MAX_LISTMODE_BYTES = 2**38
 EVENTS_AT_ONCE = 2**20
+_MOST_LOST = 0.005
 PAUSE = 1000  # ms; a shorter stretch without a record may only lack events
 
 
@@ -29,6 +31,14 @@ class Chunk(NamedTuple):
     earliest: int
     latest: int
     time_before: int = 0
+
+
+class Loss(NamedTuple):
+    """From `start` to `stop`, in ms by the file's clock, it lacks this `share` of the events."""
+
+    start: int
+    stop: int
+    share: float = 1.0
 
 
 class Batch(NamedTuple):
@@ -56,6 +66,7 @@ class ListMode(Acquisition, ABC):
     chunks: tuple[Chunk, ...]
     singles: Singles | None = None
     zero: int = 0
+    losses: tuple[Loss, ...] = ()
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -109,6 +120,7 @@ class ListMode(Acquisition, ABC):
 
     def recorded(self, frame: Frame | None) -> Frame:
         """The part of `frame` that the file records, so that its duration goes with its counts."""
+        self._check_losses(frame or self.frame)
         if frame is None:
             return self.frame
         (start, stop), (first, last) = milliseconds(frame), milliseconds(self.frame)
@@ -126,6 +138,25 @@ class ListMode(Acquisition, ABC):
         )
         return frame_of(start, stop) if start < stop else frame
 
+    def _check_losses(self, frame: Frame) -> None:
+        start, stop = self._by_clock(frame)
+        lost = {
+            each: each.share * max(min(stop, each.stop) - max(start, each.start), 0) for each in self.losses
+        }
+        if sum(lost.values()) > _MOST_LOST * (stop - start):
+            worst = max(lost, key=lost.__getitem__)
+            cause = (
+                "records nothing"
+                if worst.share == 1
+                else f"lost {worst.share:.1%} of the events, by its tags,"
+            )
+            doubt(
+                "%s %s from %g to %g s, so the frame from %g s would be %.1f%% too low. Choose --frames that leave "
+                "that out.",
+                self.files[0], cause, (worst.start - self.zero) / 1000, (worst.stop - self.zero) / 1000, frame.start,
+                100 * sum(lost.values()) / (stop - start),
+            )  # fmt: skip
+
 
 def milliseconds(frame: Frame) -> tuple[int, int]:
     """A frame's first ms, and the first after it. Rounding keeps 0.1 + 0.2 s from passing 300 ms."""
@@ -133,15 +164,10 @@ def milliseconds(frame: Frame) -> tuple[int, int]:
     return start, stop
 
 
-def warn_of_pauses(path: Path, starts: Array, stops: Array) -> None:
+def pauses(starts: Array, stops: Array) -> list[Loss]:
     """`starts` and `stops` bound the stretches, in ms, for which the file has no record."""
-    if (long := stops - starts > PAUSE).any():
-        first = int(long.argmax())
-        log.warning(
-            "%s records nothing for %g s in all, first from %g to %g s by its clock. That counts as scan time, so "
-            "the values of a frame that holds it are too low. Choose --frames that leave it out.",
-            path, (stops - starts)[long].sum() / 1000, starts[first] / 1000, stops[first] / 1000,
-        )  # fmt: skip
+    long = stops - starts > PAUSE
+    return list(map(Loss, starts[long].tolist(), stops[long].tolist()))
 
 
 def frame_of(start: int, stop: int) -> Frame:

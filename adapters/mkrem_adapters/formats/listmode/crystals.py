@@ -65,6 +65,17 @@ class Crystals:
     def half_length(self) -> float:
         return float(np.abs(self.positions[:, 2]).max() + self.width / 2)
 
+    def per_ml(self, first: Array, second: Array) -> float | None:
+        """What turns an image into annihilations per ml, if the efficiencies of these pairs are absolute.
+
+        PETSIRD does not say whether they are per ml or per cubic mm, and some writers leave them relative. But two
+        faces of area `A` at a distance `L` see `A^2 / (2 pi L^2)` per cubic mm, and crystals detect from a hundredth
+        to all of that.
+        """
+        squares = np.square(self.positions[first] - self.positions[second]).sum(axis=1)
+        detected = np.median(self.efficiency(first, second) * 2 * math.pi * squares) / self.width**4
+        return next((size for size in (1.0, 1000.0) if 0.01 < detected * 1000 / size < 1), None)
+
     def efficiency(self, first: Array, second: Array) -> Array:
         """Of pairs of bins, with `first >= second`."""
         product = self.efficiencies[first] * self.efficiencies[second] * np.float32(self.calibration)

@@ -8,7 +8,7 @@ from mkrem_adapters.formats.interfile.storage import kind_of
 from mkrem_adapters.formats.listmode.base import ListMode
 from mkrem_adapters.formats.listmode.petlink import open_petlink
 from mkrem_adapters.formats.listmode.petsird import is_petsird, open_petsird
-from mkrem_adapters.formats.scan import blaming
+from mkrem_adapters.formats.scan import blaming, refuse_unsupported
 from mkrem_adapters.formats.siemens.containers import find_container, open_header
 from mkrem_plugin.errors import InputError
 
@@ -67,6 +67,7 @@ def _header_beside(path: Path) -> Path:
     if len(headers) > 1:
         raise InputError(f"both {headers[0].name} and {headers[1].name} describe it. Name the header to use.")
     if not headers:
+        refuse_unsupported(path)
         raise InputError(
             "this is neither PETSIRD nor a PETLINK header, and no header beside it names it. Give the .l.hdr "
             "file, or put the .dcm file that was exported with it beside it."

@@ -1,13 +1,13 @@
 """Tables of frame times, and how they are told from STIR's lines of a count and a duration."""
 
-import logging
+import csv
 import re
 from fractions import Fraction
 from itertools import pairwise
 
+from mkrem_adapters.formats.doubts import doubt
+from mkrem_adapters.formats.text import Numbers, is_comment, without_comment
 from mkrem_plugin.errors import InputError
-
-log = logging.getLogger(__name__)
 
 Interval = tuple[Fraction, Fraction]
 
@@ -39,16 +39,23 @@ def read_table(text: str, suffix: str) -> list[Interval] | None:
     A table without headings is read only if just one meaning of its two columns makes sense.
     """
     lines = [line for line in map(str.strip, text.splitlines()) if line.strip(',;\t "')]
+    numbers = Numbers(
+        (cell for line in lines for cell in _cells(line)), ";" if ";" in "".join(lines[-1:]) else ","
+    )
     for place, line in enumerate(lines[:20]):
         if suffix != ".fdef" and (columns := _headings(line)):
-            return _by_headings(columns, lines[place + 1 :])
-    rows = [_numbers(line.partition("#")[0]) for line in lines if line[0] not in "#;"]
+            return _by_headings(columns, lines[place + 1 :], numbers)
+    rows = [
+        _numbers(without_comment(line), numbers) for line in lines if line[0] != ";" and not is_comment(line)
+    ]
     pairs = [(row[0], row[1]) for row in rows if len(row) == 2 and row[0] is not None and row[1] is not None]
     are_pairs = bool(pairs) and len(pairs) == len(rows)
     readings = _readings(pairs) if are_pairs else []
     if suffix == ".fdef":
         if len(pairs) > 2 and any(map(_is_gapless, readings)):
-            log.warning("The .fdef file is read as counts and durations, but looks like a table of times.")
+            doubt(
+                "The .fdef file is read as counts and durations, but looks like a table of times. If so, name it .tsv."
+            )
         return None
     if suffix not in _TABLES and not (are_pairs and _may_be_times(pairs, readings)):
         return None
@@ -60,13 +67,16 @@ def read_table(text: str, suffix: str) -> list[Interval] | None:
 
 
 def _cells(line: str) -> list[str]:
-    """With tabs or semicolons between cells, a comma is a decimal one."""
     separator = next((mark for mark in "\t;," if mark in line), None)
-    return [cell.strip(" \"'\xa0").replace(",", ".") for cell in line.split(separator)]
+    cells = (
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
+    )
+    return [cell.strip(" \"'\xa0") for cell in cells]
 
 
-def _numbers(line: str) -> list[Fraction | None]:
-    return [Fraction(cell) if _NUMBER.fullmatch(cell) else None for cell in _cells(line.strip().strip(",;"))]
+def _numbers(line: str, numbers: Numbers) -> list[Fraction | None]:
+    cells = map(numbers.plain, _cells(line.strip().strip(",;")))
+    return [Fraction(cell) if _NUMBER.fullmatch(cell) else None for cell in cells]
 
 
 def _headings(line: str) -> dict[str, tuple[int, Fraction | int]]:
@@ -83,14 +93,16 @@ def _headings(line: str) -> dict[str, tuple[int, Fraction | int]]:
     return columns if len(columns) > 1 and not is_prose else {}
 
 
-def _by_headings(columns: dict[str, tuple[int, Fraction | int]], lines: list[str]) -> list[Interval]:
+def _by_headings(
+    columns: dict[str, tuple[int, Fraction | int]], lines: list[str], numbers: Numbers
+) -> list[Interval]:
     intervals = []
-    for line in (line for line in lines if not line.startswith("#")):
+    for line in (line for line in lines if not is_comment(line)):
         cells, times = _cells(line), {}
         for meaning, (place, seconds) in columns.items():
-            if place >= len(cells) or not _NUMBER.fullmatch(cells[place]):
+            if place >= len(cells) or not _NUMBER.fullmatch(cell := numbers.plain(cells[place])):
                 raise InputError(f"the row {line[:60]!r} has no number for its {meaning}. Correct it.")
-            times[meaning] = Fraction(cells[place]) * seconds
+            times[meaning] = Fraction(cell) * seconds
         start, stop = _interval(times)
         intervals.append((round(start, 3), round(stop, 3)))
     return intervals

@@ -10,7 +10,7 @@ from mkrem_adapters.formats.bids.fields import Fields
 from mkrem_adapters.formats.limits import MAX_FRAMES, MAX_SIDECAR_BYTES
 from mkrem_adapters.formats.listmode.frame_tables import Interval, read_table
 from mkrem_adapters.formats.scan import blaming
-from mkrem_adapters.formats.text import read_text
+from mkrem_adapters.formats.text import read_text, without_comment
 from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.errors import InputError
 
@@ -77,7 +77,7 @@ def _from_definitions(text: str) -> list[Interval]:
     intervals: list[Interval] = []
     start = Fraction(0)
     for number, line in enumerate(text.splitlines(), 1):
-        if not (entry := re.split("[#;]", line)[0].strip()):
+        if not (entry := without_comment(line).partition(";")[0].strip()):
             continue
         match = re.fullmatch(rf"(\d{{1,9}})\s+({_NUMBER})", entry, re.ASCII)
         if not match:

@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.interfile import siemens, storage
 from mkrem_adapters.formats.interfile.arrangement import Arrangement
 from mkrem_adapters.formats.interfile.header import Payload
 from mkrem_adapters.formats.limits import require_at_most
 from mkrem_adapters.formats.listmode import base
-from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, frame_of
+from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, Loss, frame_of
 from mkrem_adapters.formats.listmode.rebinning import rebinning
 from mkrem_adapters.formats.listmode.singles import Singles
 from mkrem_adapters.formats.scan import blaming
@@ -41,10 +42,7 @@ _BUCKETS, _SINGLES_SCALE = 224, 8  # the mMR's, for a header that states none
 _FIRST_OTHER = 768  # higher numbers in a bucket's place mark the tallies of lost events
 _MOST_SINGLES = 2**23  # readings: those of 20 hours
 _BED_AT_REST = 1.0  # mm
-_TALLIED, _MOST_LOST = (
-    2**20 - 1,
-    0.005,
-)  # the events that a tally is of, and the share that may be lost unsaid
+_TALLIED = 2**20 - 1  # the events that a tally is of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -122,6 +120,7 @@ def open_petlink(path: Path) -> Petlink:
         prompts=survey.prompts,
         delayeds=survey.delayeds,
         chunks=chunks,
+        losses=survey.losses(),
         arrangement=arrangement,
         word_type=f"{order}u4",
     )
@@ -137,7 +136,7 @@ class _Survey:
         self.bed: list[float] = []  # its least and greatest positions in each chunk, in mm
         self._readings = self._ticks = 0
         self._jumps: list[tuple[int, int]] = []  # of the clock, over more than a pause
-        self._worst_loss = (0, 0)  # a tally, and its time
+        self._tallies: list[tuple[int, int, int]] = []  # each with the unit that counted, and its time
         self.words = self.prompts = self.delayeds = self.strays = self.reversals = 0
         self._chunks: list[Chunk] = []
         self._start: int | None = None
@@ -185,10 +184,9 @@ class _Survey:
         if polled.any() and self._readings < _MOST_SINGLES:
             self._readings += int(np.count_nonzero(polled))
             self.singles.append(np.stack([times, buckets, rates])[:, polled].astype(int))
-        if (tallies := (tags >> 27 == 0b1011_1) * (tags & _TALLIED)).any():
-            self._worst_loss = max(
-                self._worst_loss, (int(tallies.max()), max(int(times[tallies.argmax()]), 0))
-            )
+        tallied = tags >> 27 == 0b1011_1
+        units, lost = tags[tallied] >> 26 & 1, tags[tallied] & _TALLIED
+        self._tallies += zip(lost.tolist(), units.tolist(), times[tallied].tolist(), strict=True)
         if (beds := tags[tags >> 24 == 0b1100_0100]).size:
             positions = ((beds << 12).astype(np.int32) >> 12) / 100  # 20 bits with a sign, in 0.01 mm
             self.bed += [float(positions.min()), float(positions.max())]
@@ -198,22 +196,29 @@ class _Survey:
         if self.strays:
             log.warning("%s: skipping %d events that lie outside the header's sinogram.", path, self.strays)
         if self.reversals:
-            log.warning(
-                "%s: its clock runs backwards %d times, so time frames may be wrong, and with them the values.",
+            doubt(
+                "%s: its clock runs backwards %d times, so time frames may be wrong, and with them the values. "
+                "Copy the file again.",
                 path, self.reversals,
             )  # fmt: skip
-        if self._ticks > len(self._jumps):  # a file with few tags says nothing of the time between them
-            base.warn_of_pauses(path, *np.reshape(self._jumps, (-1, 2)).T)
         if self.bed and (travel := max(self.bed) - min(self.bed)) > _BED_AT_REST:
-            log.warning(
+            doubt(
                 "%s: by its tags the bed moves by %g mm, but is taken to rest. Choose --frames in which it does.",
                 path, travel,
             )  # fmt: skip
-        if (lost := self._worst_loss[0] / _TALLIED) > _MOST_LOST:
-            log.warning(
-                "%s: by its tags the electronics lost up to %.1f%% of the events, at %g s by its clock. That is not "
-                "made up for, so values around then are too low.", path, 100 * lost, self._worst_loss[1] / 1000,
-            )  # fmt: skip
+
+    def losses(self) -> tuple[Loss, ...]:
+        """A tally is of the time since its unit's last."""
+        has_ticks = self._ticks > len(
+            self._jumps
+        )  # a file with few tags says nothing of the time between them
+        losses = base.pauses(*np.reshape(self._jumps, (-1, 2)).T) if has_ticks else []
+        since = [self._start or 0] * 2
+        for lost, unit, time in self._tallies:
+            stop = max(time + self.tick, since[unit])
+            losses += [Loss(since[unit], stop, lost / (_TALLIED + 1))] if lost else []
+            since[unit] = stop
+        return tuple(losses)
 
     def timed_chunks(self) -> tuple[Chunk, ...]:
         """Events ahead of the first tag belong to the tick before it."""

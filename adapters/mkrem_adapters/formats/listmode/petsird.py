@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.limits import require_at_most
 from mkrem_adapters.formats.listmode import base, cylinder
 from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, frame_of, milliseconds
@@ -66,6 +67,11 @@ class Petsird(ListMode):
         is_timed = all(each.tof for each in self.timings)
         return cylinder.fit_cylinder(self.crystals, self.scanner_name, tof if is_timed else None)
 
+    @cached_property
+    def per_ml(self) -> float | None:
+        events = self.spool.read(self.chunks[0])
+        return self.crystals.per_ml(events["first"], events["second"])
+
     def describe_scanner(self) -> dict[str, Any]:
         return {
             "scanner": self.scanner_name or None,
@@ -82,8 +88,9 @@ class Petsird(ListMode):
 
     def recorded(self, frame: Frame | None) -> Frame:
         if frame and any(self.spool.cuts_a_block(time) for time in milliseconds(frame)):
-            log.warning(
-                "%s: the frame from %g s starts or ends inside a time block. A block counts where it starts.",
+            doubt(
+                "%s: the frame from %g s starts or ends inside a time block, which counts where it starts, "
+                "so its value would be wrong. Choose --frames at the blocks' borders.",
                 self.files[0], frame.start,
             )  # fmt: skip
         return super().recorded(frame)
@@ -141,7 +148,6 @@ def open_petsird(path: Path) -> Petsird:
             )
     if spool.strays:
         log.warning("%s: skipping %d events listed under no pair of its module types.", path, spool.strays)
-    base.warn_of_pauses(path, *spool.between_blocks())
     return Petsird(
         **read_energies(header.scanner, crystals.main_type),
         **read_exam(header.exam, path),
@@ -155,6 +161,7 @@ def open_petsird(path: Path) -> Petsird:
         crystals=crystals,
         timings=timings,
         spool=spool,
+        losses=tuple(base.pauses(*spool.between_blocks())),
     )
 
 
@@ -219,9 +226,15 @@ def _event_blocks(reader: Any, path: Path) -> Iterator[Any]:
     except _DAMAGE:
         log.warning("%s is cut short or damaged: reading it as far as it goes.", path)
     if not np.allclose(_bed_position(moves, first_event), np.eye(3, 4), atol=1e-3):
-        log.warning("%s gives a bed position, which is not applied: coordinates are the gantry's.", path)
+        doubt(
+            "%s gives a bed position, which is not applied: coordinates are the gantry's. Give images in those.",
+            path,
+        )
     if has_dead_time:
-        log.warning("%s records dead time, which is not corrected for.", path)
+        doubt(
+            "%s records dead time, which is not corrected for, so values are too low. Give it in --multiplicative.",
+            path,
+        )
 
 
 def _bed_position(moves: list[Any], first_event: float) -> Array:

@@ -1,6 +1,5 @@
 """What a PETSIRD header says of the patient, the tracer, the time and the energies."""
 
-import logging
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -8,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.formats.clock import Moment
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.exam import Patient, Timing, Tracer, dose_in_becquerels
 from mkrem_adapters.formats.nuclides import find_nuclide, nuclide_name
 from mkrem_adapters.formats.positions import ENTRY_CODES, SIDE_CODES, from_code
 from mkrem_plugin.errors import InputError
-
-log = logging.getLogger(__name__)
 
 
 def read_exam(exam: Any, path: Path) -> dict[str, Any]:
@@ -29,7 +27,9 @@ def read_exam(exam: Any, path: Path) -> dict[str, Any]:
     if not exam.radiopharmaceuticals:
         return facts
     if len(exam.radiopharmaceuticals) > 1:
-        log.warning("%s lists several tracers. The first one's half-life and dose are taken.", path)
+        doubt(
+            "%s lists several tracers. The first one's half-life and dose are taken. Remove the others.", path
+        )
     given = exam.radiopharmaceuticals[0]
     coded, injected = given.radionuclide_code_sequence, _moment(given.radiopharmaceutical_start_date_time)
     if nuclide := find_nuclide(coded.code_meaning, code=coded.code_value):

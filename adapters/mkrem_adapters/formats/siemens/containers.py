@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mkrem_adapters.formats.clock import HOUR, Moment, in_zone, time_zero, zone_between
 from mkrem_adapters.formats.exam import Patient, filled
 from mkrem_adapters.formats.interfile import exam
 from mkrem_adapters.formats.interfile.header import MAX_HEADER_BYTES, Header, Payload
@@ -106,13 +107,21 @@ def added_facts(header: Header, acquisition: Acquisition) -> dict[str, Any]:
     """The fields of `acquisition` that the DICOM around a header knows better."""
     if not isinstance(header, Container):
         return {}
-    from mkrem_adapters.formats.dicom.values import lenient, number, text
+    from mkrem_adapters.formats.dicom.values import lenient, moment, number, text
 
     dataset = header.dataset
     with lenient():
         sizes = number(dataset, "PatientWeight"), number(dataset, "PatientSize")
         patient = filled(acquisition.patient, Patient.stated(*sizes, text(dataset, "PatientSex")))
-        return {"patient": patient, "gantry_offset": gantry_offset(dataset)}
+        # The header counts in GMT, and the DICOM around it, like the study's images, in local time.
+        local = moment(dataset, "Acquisition") or moment(dataset, "Series")
+        zero = time_zero(acquisition.timing)
+        ahead = zone_between(Moment.of(local), zero, HOUR) if local and zero else None
+        return {
+            "patient": patient,
+            "timing": in_zone(acquisition.timing, ahead),
+            "gantry_offset": gantry_offset(dataset),
+        }
 
 
 def study_of(path: Path) -> Any:

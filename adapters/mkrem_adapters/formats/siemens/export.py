@@ -10,6 +10,8 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
+from mkrem_adapters.formats.bids.fields import Fields
+from mkrem_adapters.formats.bids.sidecar import sidecar_path
 from mkrem_adapters.formats.interfile import exam, storage
 from mkrem_adapters.formats.interfile.header import is_interfile
 from mkrem_adapters.formats.limits import MAX_FOLDER_FILES
@@ -25,9 +27,13 @@ from mkrem_adapters.formats.siemens.norm import is_norm
 from mkrem_plugin.errors import InputError
 
 _IMAGES = (".nii", ".nii.gz", ".mgz", ".nrrd")
-# An image in these formats does not say what it shows, so the words of its name do.
+# An image in these formats does not say what it shows. Its sidecar may, and else the words of its name do.
 _HARDWARE_WORDS = {"table", "bed", "couch", "coil", "coils", "hardware", "hdw", "hmu", "hmumap"}
-_MU_WORDS = {"mu", "mumap", "umap", "attenuation", "mrac"}
+_MU_WORDS = {"mu", "mumap", "umap"}
+# These also name the MR images behind a map, and the PET made with it. The second set tells those.
+_SEQUENCE_WORDS = {"attenuation", "mrac"}
+_CONTRAST_WORDS = {"dixon", "in", "opp", "out", "w", "f", "water", "fat", "ute", "zte", "e", "echo"}
+_CONTRAST_WORDS |= {"pet", "corrected"}
 
 
 class Kind(StrEnum):
@@ -163,9 +169,16 @@ def _piece(file: Path) -> Piece | None:
 
 def _image(file: Path) -> Piece:
     words = set(re.findall("[a-z]+", file.name.lower()))
-    return Piece(
-        Kind.HARDWARE if words & _HARDWARE_WORDS else Kind.MU_MAP if words & _MU_WORDS else Kind.IMAGE, file
-    )
+    sidecar = Fields.load(path) if (path := sidecar_path(file)).is_file() else Fields({}, path)
+    said = {key: sidecar.value(key) for key in ("ImageType", "ImageComments")}
+    if is_umap(said):
+        return Piece(Kind.MU_MAP, file)
+    is_scanned = said["ImageType"] is not None
+    if words & _HARDWARE_WORDS and not is_scanned:
+        return Piece(Kind.HARDWARE, file)
+    is_dixon = re.search("PHASE|WATER|FAT", str(said["ImageType"]).upper())
+    may_be_map = words & _SEQUENCE_WORDS and not (is_scanned or words & _CONTRAST_WORDS)
+    return Piece(Kind.MU_MAP if (words & _MU_WORDS and not is_dixon) or may_be_map else Kind.IMAGE, file)
 
 
 def _slice_header(file: Path) -> dict[str, str] | None:

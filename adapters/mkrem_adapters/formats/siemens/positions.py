@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import Any
 
 _BLOCKS = (0x0029_1120, 0x0029_1020)
-_LARGEST_GANTRY_OFFSET = 20.0  # mm
 
 Point = tuple[float, float, float]
 
@@ -26,7 +25,7 @@ def csa_point(dataset: Any, name: str) -> Point | None:
 def gantry_offset(dataset: Any) -> Point | None:
     """Where the PET's centre lies from the MR's, along the scanner's axes. The signs are NiftyPET's."""
     offset = csa_point(dataset, "GantryOffset")
-    if offset is None or not 0 < math.hypot(*offset) < _LARGEST_GANTRY_OFFSET:
+    if offset is None or not any(offset):
         return None
     sign = -1 if "B18P" in str(dataset.get("SoftwareVersions")) else 1
     return -sign * offset[0], sign * offset[1], sign * offset[2]

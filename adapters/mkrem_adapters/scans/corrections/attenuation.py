@@ -1,19 +1,17 @@
 """Attenuation in the patient."""
 
-import logging
 from collections.abc import Mapping
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.options.parsing import flag
 from mkrem_adapters.runs.log import step
-from mkrem_adapters.scans.corrections.effects import ATTENUATION, Effect
+from mkrem_adapters.scans.corrections.effects import ATTENUATION, SCATTER, Effect
 from mkrem_adapters.scans.corrections.step import Correction, Model, Stage
 from mkrem_adapters.scans.given import FACTORS
 from mkrem_adapters.scans.measured import Measured
 from mkrem_adapters.scans.plausibility import hold_attenuation, share_outside
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.reconstruction.monitor import Monitor
-
-log = logging.getLogger(__name__)
 
 _MOST_OUTSIDE = 0.02  # of the counts
 
@@ -30,7 +28,8 @@ class Attenuation(Correction):
         return scan.mu is not None
 
     def describe(self) -> Mapping[Effect, str | None]:
-        return {ATTENUATION: "from --mu-map"}
+        remedy = "Values are too high, by some 15% in a brain. Give --scatter, or --estimate-scatter."
+        return {ATTENUATION: "from --mu-map", SCATTER._replace(if_missing=remedy): None}
 
     def prepare(self, earlier: Model, monitor: Monitor) -> None:
         if self.scan.counts and self.scan.mu:
@@ -45,7 +44,7 @@ class Attenuation(Correction):
     def _check_overlap(self, survival: Array) -> None:
         prompts = self.scan.sinograms.frame(self.scan.longest_frame)
         if (share := share_outside(prompts.layout, prompts.data, survival)) > _MOST_OUTSIDE:
-            log.warning(
+            doubt(
                 "%s and the body do not overlap fully: at least %.0f%% of the counts come from where the mu-map has "
                 "air. Check that it is of this scan, that it covers the body, and that it is aligned with it.",
                 self.scan.options.mu_map, 100 * share,
@@ -54,7 +53,7 @@ class Attenuation(Correction):
     def _check_given(self, survival: Array, earlier: Model) -> None:
         for option in filter(self.scan.has, FACTORS):
             if hold_attenuation(earlier.of(Stage.DETECTORS).factors(0), survival):
-                log.warning(
+                doubt(
                     "%s already holds the attenuation of --mu-map, so it is corrected twice and the image is "
                     "too high. Leave out --mu-map, or give %s the efficiencies alone.",
                     self.scan.given[option][0].files[0], flag(option),

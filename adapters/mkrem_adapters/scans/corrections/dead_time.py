@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.siemens.norm import BUCKETS
 from mkrem_adapters.scans.corrections.effects import DEAD_TIME, Effect
 from mkrem_adapters.scans.corrections.step import Correction, Stage
@@ -12,6 +13,8 @@ from mkrem_adapters.scans.measured import Measured
 from mkrem_plugin.arrays import Array
 
 log = logging.getLogger(__name__)
+
+_SHORTEST_POLLED = 4.0  # s; the buckets are read every 2 s, so a shorter excerpt need not hold them all
 
 
 class DeadTime(Correction):
@@ -27,9 +30,11 @@ class DeadTime(Correction):
         )
         if lacking:
             self._singles = []
-            log.warning(
+            is_unpolled = scan.listmode and scan.listmode.frame.duration < _SHORTEST_POLLED
+            (log.warning if is_unpolled else doubt)(
                 "%s holds no singles rates of the %d buckets, so there is no correction for dead time. Values are "
-                "too low by that loss, some 2 to 7%% in a brain scan.",
+                "too low by that loss, some 2 to 7%% in a brain scan. Give the file as it was exported, or "
+                "--no-dead-time.",
                 (scan.listmode or scan.sinograms.frame(lacking[0])).files[0], BUCKETS,
             )  # fmt: skip
 

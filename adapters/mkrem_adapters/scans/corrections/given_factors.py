@@ -1,9 +1,9 @@
 """Factors that the user made elsewhere: `--multiplicative`, or their inverse, `--normalisation`."""
 
-import logging
 from collections.abc import Mapping
 from typing import Any
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.options.parsing import flag
 from mkrem_adapters.scans.corrections.effects import (
     ATTENUATION,
@@ -18,8 +18,6 @@ from mkrem_adapters.scans.given import FACTORS
 from mkrem_adapters.scans.measured import Measured
 from mkrem_adapters.scans.plausibility import are_flat, are_inverted
 from mkrem_adapters.scans.terms import reciprocal
-
-log = logging.getLogger(__name__)
 
 
 class GivenFactors(Correction):
@@ -36,7 +34,7 @@ class GivenFactors(Correction):
         else:  # mkrem wrote them, as factors
             is_inverse = self._option == "normalisation"
         if is_inverse:
-            log.warning(
+            doubt(
                 "%s: read as %s, it expects the most counts where there are the fewest, so it looks like the "
                 "inverse of what is needed. If so, give it as %s.",
                 scan.given[self._option][0].files[0], flag(self._option), flag(self._other),

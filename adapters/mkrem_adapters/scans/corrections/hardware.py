@@ -1,9 +1,9 @@
 """Attenuation in the table and the coils, which stay where they are when the head moves."""
 
-import logging
 from collections.abc import Mapping
 from itertools import combinations
 
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.runs.log import step
 from mkrem_adapters.scans.attenuation import share_within, summed
 from mkrem_adapters.scans.corrections.effects import HARDWARE, Effect
@@ -12,8 +12,6 @@ from mkrem_adapters.scans.given import FACTORS
 from mkrem_adapters.scans.measured import Measured
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.reconstruction.monitor import Monitor
-
-log = logging.getLogger(__name__)
 
 _MOST_SHARED = 0.5  # a coil may touch the head, and a coarse map then blends the two
 
@@ -37,13 +35,13 @@ class HardwareAttenuation(Correction):
                 and second
                 and max(share_within(first, second), share_within(second, first)) > _MOST_SHARED
             ):
-                log.warning(
+                doubt(
                     "%s and %s hold the same matter, so its attenuation is corrected twice and the image is too "
                     "high. Give each part once.", one, other,
                 )  # fmt: skip
         factors = [scan.given[option][0] for option in filter(scan.has, FACTORS)]
         if scan.hardware and factors and HARDWARE.name in (factors[0].holds or ()):
-            log.warning(
+            doubt(
                 "%s already holds the %s, so it is corrected twice. Leave out --hardware-mu-map.",
                 factors[0].files[0], HARDWARE.name,
             )  # fmt: skip
