@@ -30,8 +30,6 @@ def test_the_example_of_a_public_name_runs(module, name, tmp_path, monkeypatch):
         (tmp_path / "header.hdr").rename("scan.l.hdr")
     if "scan.petsird" in text:
         save_petsird_ball(tmp_path)
-    if "import register" in text:
-        pytest.importorskip("SimpleITK")
     example = doctest.DocTestParser().get_doctest(text, {"np": np}, name, None, None)
     results = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
     assert results.attempted, "the docstring has no example"

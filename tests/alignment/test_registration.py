@@ -1,4 +1,3 @@
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +7,14 @@ from scipy.spatial.transform import Rotation
 
 from images.made import affine
 from mkrem_adapters.alignment.check import misalignment
-from mkrem_adapters.alignment.registration import moved, register, save_transform
+from mkrem_adapters.alignment.registration import moved, needs_registration, register, save_transform
 from mkrem_adapters.alignment.resample import coverage, resample
+from mkrem_adapters.formats.doubts import stopping_at_doubts
 from mkrem_adapters.formats.images import read_image, write_image
 from mkrem_adapters.formats.volume import Volume
+from mkrem_plugin import ImageGrid
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.evaluation import brain_phantom
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +57,6 @@ def check(guide, pet):
     ],
 )
 def test_a_moved_guide_comes_back_within_half_a_millimetre(pet, t1, brain, shift, axis, degrees):
-    pytest.importorskip("SimpleITK")
     error = move(brain, shift, axis, degrees)
     found = register(moved(t1, error), pet)
     assert np.linalg.norm(apply_affine(found @ error, brain) - brain, axis=1).max() < 0.5
@@ -63,7 +64,6 @@ def test_a_moved_guide_comes_back_within_half_a_millimetre(pet, t1, brain, shift
 
 @pytest.mark.slow
 def test_an_aligned_guide_of_another_contrast_stays_near_and_the_result_repeats(data):
-    pytest.importorskip("SimpleITK")
     pet, t1 = (read_image(data("dicom-sts002-pet-t1-ct") / name) for name in ("pet", "t1"))
     found = register(t1, pet)
     assert np.degrees(Rotation.from_matrix(found[:3, :3]).magnitude()) < 5
@@ -81,15 +81,41 @@ def test_itk_resamples_the_guide_with_the_saved_transform(tmp_path):
     assert result[3, 5, 5] == pytest.approx(1)
 
 
-def test_without_simpleitk_the_message_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "SimpleITK", None)
-    image = Volume(np.ones((5, 5, 5)), affine())
-    with pytest.raises(InputError, match=r"pip install '\.\[registration\]'"):
-        register(image, image)
+@pytest.mark.parametrize("axis", [(1, 0, 0), (0, 1, 0), (0, 0, 1)])
+def test_a_header_that_is_turned_by_half_is_found(pet, t1, brain, axis):
+    turned = move(brain, (3, 0, -5), axis, 180)
+    assert needs_registration(moved(t1, turned), pet)
+    assert np.allclose((register(moved(t1, turned), pet) @ turned)[:3, :3], np.eye(3), atol=0.02)
+
+
+def test_a_head_is_found_above_a_chest():
+    head = brain_phantom(ImageGrid((32, 38, 30), 6.0))
+    body = np.pad(head.activity, ((19, 19), (3, 3), (60, 0)))
+    x, y, z = np.indices(body.shape) - np.reshape([35, 22, 0], (3, 1, 1, 1))
+    body += (
+        0.2 * body.max() * (np.hypot(x / np.where(z < 50, 30, 9), y / np.where(z < 50, 17, 9)) < 1) * (z < 62)
+    )
+    pet = Volume(body, affine((6, 6, 6), (-114, -18, -360)))
+    transform = register(Volume(head.guide, affine((6, 6, 6), (20, -30, -200))), pet)
+    assert transform @ [116, 84, -110, 1] == pytest.approx([96, 114, 90, 1], abs=2)
+
+
+def test_a_guide_that_lies_right_is_left_there_in_the_body_too(pet, t1, data):
+    assert not needs_registration(t1, pet)
+    pet, t1 = (read_image(data("dicom-sts002-pet-t1-ct") / name) for name in ("pet", "t1"))
+    assert not needs_registration(t1, pet)
+
+
+def test_a_mirrored_guide_and_one_that_fits_nowhere_are_refused(pet, t1):
+    noise = replace(t1, data=np.random.default_rng(0).random(t1.shape))
+    with stopping_at_doubts(True):
+        with pytest.raises(InputError, match="mirrored"):
+            needs_registration(moved(t1, np.diag([-1.0, 1, 1, 1])), pet)
+        with pytest.raises(InputError, match="nowhere"):
+            register(noise, pet)
 
 
 def test_a_constant_image_cannot_be_registered():
-    pytest.importorskip("SimpleITK")
     image = Volume(np.ones((5, 5, 5)), affine())
     with pytest.raises(InputError, match="constant"):
         register(image, image)
@@ -108,12 +134,9 @@ def test_a_real_mismatch_of_contrast_is_not_taken_for_misalignment(data):
 @pytest.mark.parametrize(
     ("shift", "degrees", "distance"), [((0, 0, 4), 0, 4), ((0, 0, 0), 5, 6), ((8, 0, 0), 5, 9)]
 )
-def test_a_moved_guide_gives_a_warning_without_simpleitk(
-    pet, t1, brain, caplog, monkeypatch, shift, degrees, distance
-):
-    monkeypatch.setitem(sys.modules, "SimpleITK", None)
+def test_a_moved_guide_gives_a_warning(pet, t1, brain, caplog, shift, degrees, distance):
     assert check(moved(t1, move(brain, shift, (0, 0, 1), degrees)), pet) == pytest.approx(distance, abs=1.5)
-    assert "--register" in caplog.text
+    assert "--no-register" in caplog.text
 
 
 @pytest.mark.parametrize("kind", ["empty", "noise"])

@@ -86,4 +86,4 @@ def test_an_unusable_guide_is_refused_by_name(guide, cause):
 def test_another_frame_of_reference_names_registration(caplog, other, agree):
     pet, guide = (Volume(np.ones((2, 2, 2)), affine(), frame_of_reference=uid) for uid in ("1.2", other))
     assert check_frames_of_reference(pet, guide) == agree
-    assert ("--register" in caplog.text) != agree
+    assert ("--no-register" in caplog.text) != agree

@@ -93,7 +93,6 @@ def test_registration_moves_the_labels_with_the_guide(files, calls, command, mon
     away = from_matvec(np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1.0]]), [30, -20, 9])
     for name, data in zip(("fine.nii", "labels.nii"), files, strict=True):
         save_image(name, data, away @ FINE)
-    monkeypatch.setattr(registration, "require_simpleitk", lambda: None)
     monkeypatch.setattr(registration, "register", lambda *_: np.linalg.inv(away))
     mkrem(f"{command} --register -o out.nii")
     [([guide], labels)] = calls

@@ -1,4 +1,4 @@
-"""`--register` with a DICOM guide: each output lies in the frame of reference that it names."""
+"""Registration with a DICOM guide: each output lies in the frame of reference that it names."""
 
 import nibabel
 import numpy as np
@@ -9,7 +9,6 @@ from cli.studio import MODEL, PLACEMENT, centroid, mkrem, phantom, save_image, s
 from images.made import dcm2niix
 from mkrem_adapters.formats.tables import read_table
 
-pytest.importorskip("SimpleITK")
 pytestmark = pytest.mark.slow
 
 SHIFT = np.array([14.0, -10.0, 0.0])
@@ -48,15 +47,15 @@ def assert_lies_in(folder, series, shift):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_dicom_output_fuses_with_the_series_whose_frame_it_takes(here, command, frame, shift):
-    assert "Warning" not in mkrem(f"{command} --register --output series").stderr
+    assert "Warning" not in mkrem(f"{command} --output series").stderr
     assert_lies_in(here / "series", frame, shift)
     assert (here / "series.guide.tfm").exists()
 
 
 def test_a_nifti_output_stays_in_the_scanners_coordinates():
     command = f"reconstruct {MODEL} {KEM} --output out.nii"
-    assert "looks misaligned" in mkrem(command).stderr
-    mkrem(f"{command} --register")
+    assert "looks misaligned" in mkrem(f"{command} --no-register").stderr
+    mkrem(command)
     assert centroid(nibabel.load("out.nii")) == pytest.approx(centroid(nibabel.load("truth.nii")), abs=1)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cli.studio import difference, mkrem, reconstructed, record, refused, values
+from cli.studio import difference, mkrem, reconstructed, record, refused, stopped, values
 from mkrem_plugin.corrections.moved_lines import MovedLines
 from motion.heads import move, save_scan
 from motion.runs import POSES, QUICK, SCAN, TIMES, misses, of_motion, read_table, save_table
@@ -62,8 +62,8 @@ def test_a_table_is_followed_and_one_with_wrong_signs_is_doubted(here):
     save_table("first.tsv", TIMES, [pose @ np.linalg.inv(POSES[0]) for pose in POSES])
     assert difference(reconstructed(f"{QUICK} --motion first.tsv"), right) < 0.01
     save_table("wrong.tsv", TIMES, map(np.linalg.inv, POSES))
-    assert error(reconstructed(f"{QUICK} --motion wrong.tsv")) > 1.5 * error(right)
-    assert "does not fit the counts" in of_motion(record("out.nii")["warnings"])[0]
+    assert error(reconstructed(f"{QUICK} --motion wrong.tsv --force")) > 1.5 * error(right)
+    assert "does not fit the scan" in stopped(f"reconstruct {QUICK} --motion wrong.tsv -o out.nii")
 
 
 def test_frames_follow_the_head_within_and_between_them(here):

@@ -42,7 +42,7 @@ def misalignment(
         return None
     log.warning(
         "The guide looks misaligned: it fits the PET better when moved by about %.0f mm. "
-        "A misaligned guide puts false edges into the image. Use --register.",
+        "A misaligned guide puts false edges into the image. Leave out --no-register.",
         distance,
     )
     return distance

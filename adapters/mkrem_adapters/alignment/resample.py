@@ -22,6 +22,10 @@ SMALLEST_SHARE = 1e-4  # of the grid; a head in a total-body scanner covers a hu
 MOST_SAMPLES = 16  # along each axis of an oblique box
 
 
+class MisplacedError(InputError):
+    """By its header an image does not lie on the grid, which registration may mend."""
+
+
 def resample(
     volume: Volume, shape: Sequence[int], affine: Array, *, name: str = "guide", min_overlap: float = 0.2
 ) -> Array:
@@ -44,9 +48,9 @@ def resample(
     if volume.shape == tuple(shape) and np.allclose(volume.affine, affine, rtol=0, atol=1e-4):
         return data.copy()
     if not volume.has_position:
-        raise InputError(
+        raise MisplacedError(
             f"{name}: the file gives no position in the patient, so it cannot be put on the image grid. "
-            "Export it with its position, or use --register."
+            "Export it with its position."
         )
     covered = coverage(volume, shape, affine)
     _check_overlap(volume, covered, affine, name, min_overlap)
@@ -76,7 +80,7 @@ def check_frames_of_reference(pet: Volume, guide: Volume) -> bool:
         return True
     log.warning(
         "The PET and the guide are in different frames of reference, so their coordinates may not agree. "
-        "Unless they are aligned already, they need registration: use --register."
+        "Unless they are aligned already, they need registration: leave out --no-register."
     )
     return False
 
@@ -90,10 +94,9 @@ def _check_overlap(volume: Volume, covered: Array, affine: Array, name: str, min
         raise InputError(f"{name}: it spans only {extent} mm. Check the voxel size and its unit.")
     if count == 0 or overlap < min_overlap:
         cause = f"barely overlaps the field of view ({overlap:.0%})" if count else "misses the field of view"
-        raise InputError(
+        raise MisplacedError(
             f"{name}: it {cause}. Its centre is at RAS {_centre(volume.shape, volume.affine)} mm and the "
-            f"image's at {_centre(covered.shape, affine)}. Check the file and the patient position, "
-            "or align it first (--register)."
+            f"image's at {_centre(covered.shape, affine)}. Check the file and the patient position."
         )
     if overlap < 2 * min_overlap:
         log.warning("%s: it overlaps the field of view by only %.0f%%.", name, 100 * overlap)

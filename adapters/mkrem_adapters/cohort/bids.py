@@ -39,7 +39,7 @@ def run_bids(options: BidsOptions, progress: Progress = silent) -> list[Subject]
     derivative = Derivative(options.output.resolve(), options.dataset.resolve())
     scans = find_scans(derivative.source, options.derivatives, options.segmentation)
     derivative.check()
-    chosen, defaults = _chosen(scans, options), {"register": options.register, **for_every_row(options)}
+    chosen, defaults = _chosen(scans, options), for_every_row(options)
     check_defaults(defaults, [EnhanceOptions])
     rows = {scan: _row(scan, derivative, defaults) for scan in scans}
     overview.check_overview(derivative.folder, list(rows.values()))

@@ -59,7 +59,7 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
         pet, motion = alignment.aligned(guides, progress)
         frames = pet.data.reshape(-1, *pet.shape)
         mean, monitor, given = replace(pet, data=frames.mean(axis=0)), Monitor(progress), earlier.settings
-        if options.register:
+        if options.register is not False:
             guides = registered(guides, mean, monitor)
         anatomy = given_anatomy(guides, quantification.guiding_labels(guides), given)
         with blaming(options.pet):
@@ -73,7 +73,7 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
             frames = _without_noise_frames(frames, anatomy.covered, monitor)
             results = [_enhanced(frame, pet, anatomy, given, options, progress) for frame in frames]
         guides = after_moves(guides, results[0].guide_moves)
-        if not options.register:
+        if options.register is False:
             warn_of_misalignment(guides, mean, monitor)
 
         image = replace(pet, data=np.reshape([each.image for each in results], pet.data.shape), modality="PT")

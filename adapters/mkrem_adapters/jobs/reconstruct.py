@@ -63,10 +63,10 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
         check_against_frames(settings, options, len(scan.timeline))
         pet = like if like and like.frame_of_reference else source
         grid = scan.placement.grid.shape, scan.placement.affine
-        guides = open_guides(options, inputs, *grid, pet, scan.measured.in_output_coordinates)
+        guides = open_guides(options, inputs, *grid, pet, scan.measured.to_output)
         shape = (len(scan.timeline), *grid[0])
         blank = with_given_facts(volume_of(np.broadcast_to(np.float32(0), shape), scan, ""), options)
-        quantification = Quantification(options, inputs, blank, guides, scan.measured.in_output_coordinates)
+        quantification = Quantification(options, inputs, blank, guides, scan.measured.to_output)
         following = Following(scan, guides)
         outputs.spare(inputs)
         earlier.warn_of_changes(inputs)
@@ -76,16 +76,20 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
         scan, motion = following.prepared(monitor)
         check_background(scan)
         method = METHODS[settings.method or DEFAULT_METHOD]
-        quick = QuickImages(scan, monitor, sharp=bool(options.register))
-        if options.register:
-            guides = registered(guides, quick.mean(), monitor)
+        quick, is_needed = QuickImages(scan, monitor), method.uses_guide or options.labels or options.register
+        if (
+            guides
+            and options.register is not False
+            and (is_needed or any(each.image is None for each in guides))
+        ):
+            guides = registered(guides, quick.mean(), monitor, quick.sharp)
         anatomy = given_anatomy(guides, quantification.guiding_labels(guides), settings)
         result = _solve(scan, anatomy, settings, options, monitor)
         guides = after_moves(guides, result.guide_moves)
         quick.adopt(result.unguided)
         with step(progress, "Checking the fit to the counts"):
             check_fit(scan, np.reshape(result.image, shape), quick)
-        if guides and method.uses_guide and not options.register:
+        if guides and method.uses_guide and options.register is False:
             warn_of_misalignment(guides, quick.mean(), monitor)
         if len(result.tuning) == 1:
             log.warning(

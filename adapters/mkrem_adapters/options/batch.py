@@ -61,6 +61,7 @@ class CohortOptions(Options):
             any_case=True,
         ),
     ] = None
+    register: Register = None
     label_prior: LabelPrior = True
     label_names: LabelNames = None
     reference: Reference = ()
@@ -92,7 +93,6 @@ class BatchOptions(CohortOptions):
     output: Annotated[Path, output_option("DIR", "The folder for all results.")]
     method: Method = None
     tune: Tune = False
-    register: Register = None
     labels: Labels = None
     uncertainty: Uncertainty = None
 
@@ -101,7 +101,7 @@ class BatchOptions(CohortOptions):
 class BidsOptions(CohortOptions):
     """Enhance and measure every PET image of a BIDS data set.
 
-    Each PET image is paired with its subject's T1, which is registered to it. If the data set's derivatives
+    Each PET image is paired with its subject's T1, which is registered if it must be. If the data set's derivatives
     hold a segmentation, it guides too, and its regions are measured. OUTPUT becomes a BIDS derivative, with
     regions.tsv for the whole group and index.html to check it by:
 
@@ -162,11 +162,3 @@ class BidsOptions(CohortOptions):
             group=Group.NUMBERS,
         ),
     ] = None
-    register: Annotated[
-        bool,
-        Option(
-            "",
-            "Align each T1 to its PET. On by default: turn it off only if they are aligned already.",
-            group=Group.METHOD,
-        ),
-    ] = True

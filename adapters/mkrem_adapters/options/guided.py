@@ -15,9 +15,8 @@ Register = Annotated[
     bool | None,
     Option(
         "",
-        "By default a guide is moved by up to a few mm, if it then fits the PET clearly better. --no-register leaves "
-        "it where it is. --register is for larger moves: it first aligns each guide by mutual information, and saves "
-        "the transform beside the output. That needs, in mkrem's checkout: pip install '.[registration]'.",
+        "By default a guide is registered if it fits the PET clearly better elsewhere, and the transform is saved "
+        "beside the output. --register always does so, and --no-register leaves it exactly where it is.",
         group=Group.METHOD,
         scope=Scope.ANY_SCAN,
         flags=("--register/--no-register",),

@@ -74,8 +74,7 @@ class RegionOptions(Options):
         Path | None,
         option(
             "MR",
-            "The MR image that the labels were drawn on, if it is not the guide. It is registered, and they follow. "
-            "Needs, in mkrem's checkout: pip install '.[registration]'.",
+            "The MR image that the labels were drawn on, if it is not the guide. It is registered, and they follow.",
             describes="labels",
         ),
     ] = None

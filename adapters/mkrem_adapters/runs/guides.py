@@ -1,4 +1,4 @@
-"""The guides of a job: read, checked against the PET, registered if asked, and put on the image grid."""
+"""The guides of a job: read, registered if they need it, and put on the image grid."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 
 from mkrem_adapters.alignment import registration
 from mkrem_adapters.alignment.check import misalignment
-from mkrem_adapters.alignment.resample import check_frames_of_reference, coverage, resample
+from mkrem_adapters.alignment.resample import MisplacedError, check_frames_of_reference, coverage, resample
 from mkrem_adapters.formats.scan import blaming
 from mkrem_adapters.formats.volume import Volume
 from mkrem_adapters.options.guided import GuidedOptions
@@ -35,6 +35,7 @@ class Guide:
     image: Array | None = None
     covered: Array | None = None
     affine: Array | None = None
+    is_registered: bool = False
 
     @property
     def placed(self) -> Volume:
@@ -61,11 +62,11 @@ def open_guides(
     shape: Shape,
     affine: Array,
     pet: Volume | None,
-    placed: Callable[[Volume, Path], Volume] | None = None,
+    shift: Callable[[Volume, Path], Array | None] | None = None,
 ) -> list[Guide]:
-    """Without `--register` they are put on the grid at once, so that one that misses it is refused early.
+    """Each is put on the grid by its header, unless it is to be registered anyway, or its header cannot be right.
 
-    `placed` takes a guide that is not registered into the coordinates of `affine`.
+    `shift` gives the transform from an image's coordinates to those of `affine`, if they differ.
     """
     guides = [
         Guide(path, inputs.still_image("guide", path, pick)) for path, pick in options.guides_with_series()
@@ -73,22 +74,31 @@ def open_guides(
     if options.register:
         if not guides:
             raise InputError("--register moves the guide, but there is none. Give one with --guide.")
-        registration.require_simpleitk()
         return guides
-    for guide in guides:
-        check_frames_of_reference(pet or guide.volume, guide.volume)
-    if placed:
-        guides = [replace(guide, volume=placed(guide.volume, guide.path)) for guide in guides]
-    return [guide.on_grid(shape, affine) for guide in guides]
+    for number, guide in enumerate(guides):
+        if options.register is False:
+            check_frames_of_reference(pet or guide.volume, guide.volume)
+        try:
+            transform = shift(guide.volume, guide.path) if shift else None
+            guides[number] = replace(guide, transform=transform).on_grid(shape, affine)
+        except MisplacedError:
+            if options.register is False:
+                raise
+    return guides
 
 
-def registered(guides: Sequence[Guide], pet: Volume, monitor: Monitor) -> list[Guide]:
-    """`pet` is a 3-D image on the job's grid."""
-    stage, done = "Registering the guide", []
+def registered(
+    guides: Sequence[Guide], pet: Volume, monitor: Monitor, sharp: Callable[[], Volume] | None = None
+) -> list[Guide]:
+    """`pet` is a 3-D image on the job's grid, and `sharp` makes a better one, if a guide must be moved."""
+    stage, done = "Placing the guide", []
     for number, guide in enumerate(guides):
         monitor.report(stage, number, len(guides))
         with blaming(guide.path):
-            done.append(_registered(guide, pet, monitor, f"Transform {number + 1}"))
+            if guide.image is None or registration.needs_registration(guide.placed, pet):
+                guide = _registered(guide, sharp or (lambda: pet), monitor, f"Registration {number + 1}")
+                guide = guide.on_grid(pet.shape, pet.affine)
+            done.append(guide)
         monitor.report(stage, number + 1, len(guides))
     return done
 
@@ -111,9 +121,15 @@ def covered_by_all(guides: Sequence[Guide]) -> Array:
 
 def transform_paths(options: GuidedOptions) -> list[Path]:
     numbers = [""] if len(options.guide) == 1 else range(1, len(options.guide) + 1)
-    return [beside(options.output, f".guide{number}.tfm") for number in numbers if options.register]
+    return [
+        beside(options.output, f".guide{number}.tfm") for number in numbers if options.register is not False
+    ]
 
 
-def _registered(guide: Guide, pet: Volume, monitor: Monitor, name: str) -> Guide:
-    found = monitor.remember(name, lambda: {"transform": registration.register(guide.volume, pet)})
-    return replace(guide, transform=found["transform"]).on_grid(pet.shape, pet.affine)
+def _registered(guide: Guide, pet: Callable[[], Volume], monitor: Monitor, name: str) -> Guide:
+    found = monitor.remember(name, lambda: {"transform": registration.register(guide.placed, pet())})[
+        "transform"
+    ]
+    return replace(
+        guide, transform=found if guide.transform is None else found @ guide.transform, is_registered=True
+    )

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,7 @@ class Tables:
 class Quantification:
     """Made before the long work, so that what cannot be measured is refused early.
 
-    `image` need hold no values yet. `placed` is as for `open_guides`.
+    `image` need hold no values yet. `shift` is as for `open_guides`.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class Quantification:
         inputs: Inputs,
         image: Volume,
         guides: Sequence[Guide],
-        placed: Callable[[Volume, Path], Volume] | None = None,
+        shift: Callable[[Volume, Path], Array | None] | None = None,
     ) -> None:
         if options.suv and (missing := missing_for_suv(image)):
             raise InputError(
@@ -73,13 +73,10 @@ class Quantification:
         self._labels = labels = open_labels(options, inputs, guides[0].volume if guides else None)
         if labels and guides:
             check_space(labels, guides[0].volume, guides[0].path)
-        elif labels:
-            check_space(labels, image, getattr(options, "like", None) or options.output)
-        if labels and placed and not (options.register or options.labels_mr):
-            self._labels = labels = replace(labels, volume=placed(labels.volume, labels.path))
-        if labels and options.register:
             labels.require_on(guides[0].volume, guides[0].path)
         elif labels:
+            check_space(labels, image, getattr(options, "like", None) or options.output)
+            self._labels = labels = labels.moved(shift(labels.volume, labels.path) if shift else None)
             labels.require_on(image, "the image")
 
     def guiding_labels(self, guides: Sequence[Guide]) -> Volume | None:

@@ -56,8 +56,8 @@ def write_results(
     candidates = (source, like, *(guide.volume for guide in guides), scanned)
     source = next((each for each in candidates if each and each.dicom_header is not None), None)
     # A series takes its source's frame of reference. If only a registration ties it to that, it must be moved.
-    moved = [guide for guide in guides if guide.transform is not None and _same_frame(guide.volume, source)]
-    anchor = moved[0] if moved and options.register and not _same_frame(like, source) else None
+    moved = [guide for guide in guides if guide.is_registered and _same_frame(guide.volume, source)]
+    anchor = moved[0] if moved and not _same_frame(like, source) else None
     is_foreign = like and like.frame_of_reference and not anchor and not _same_frame(like, source)
     if is_foreign and is_dicom_output(options.output):
         doubt(
@@ -71,7 +71,7 @@ def write_results(
             volume = replace(image, data=np.zeros_like(image.data) if data is None else data)
             _write(in_suv(volume) if options.suv else volume, path, source, anchor)
     for guide, path in zip(guides, transform_paths(options), strict=False):
-        if guide.transform is not None:
+        if guide.is_registered and guide.transform is not None:
             save_transform(guide.transform, path)
     said: dict[str, Any] = (
         {"in_guide_coordinates": True} if anchor and is_dicom_output(options.output) else {}

@@ -83,11 +83,13 @@ class Coordinates:
         centre = self._centres[ISOCENTRE] - (self._counts.first.gantry_offset or 0.0)
         return replace(placement, patient_position=DEFAULT_POSITION).centred_at(centre)
 
-    def moved(self, volume: Volume, placement: Placement, path: Path) -> Volume:
-        """`volume` in the output's coordinates."""
-        affine = volume.affine.copy()
-        affine[:, 3] += (placement.affine - self.for_image(self.judged(volume), placement, path).affine)[:, 3]
-        return replace(volume, affine=affine)
+    def shift(self, volume: Volume, placement: Placement, path: Path) -> Array | None:
+        """The transform from the coordinates of `volume` to the output's, if they differ."""
+        transform = np.eye(4)
+        transform[:, 3] += (placement.affine - self.for_image(self.judged(volume), placement, path).affine)[
+            :, 3
+        ]
+        return transform if transform[:3, 3].any() else None
 
     def judged(self, volume: Volume, *, holds_activity: bool = True) -> str | None:
         """`None` for an image that neither coordinates put in the scanner, or of which it cannot be told."""

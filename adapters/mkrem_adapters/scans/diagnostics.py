@@ -25,8 +25,8 @@ _PLANES_AT_ONCE = 32
 class QuickImages:
     """Unguided images of a scan. They are made when first asked for, unless the reconstruction has left one."""
 
-    def __init__(self, scan: CorrectedScan, monitor: Monitor, *, sharp: bool) -> None:
-        self._scan, self._monitor, self._updates = scan, monitor, _SHARP_UPDATES if sharp else _QUICK_UPDATES
+    def __init__(self, scan: CorrectedScan, monitor: Monitor, updates: int = _QUICK_UPDATES) -> None:
+        self._scan, self._monitor, self._updates = scan, monitor, updates
         self._frames: Array | None = None
         self._whole: Array | None = None
 
@@ -41,6 +41,9 @@ class QuickImages:
         image = np.average(self.frames(), axis=0, weights=durations) if self._whole is None else self._whole
         return Volume(image, self._scan.placement.affine)
 
+    def sharp(self) -> Volume:
+        return QuickImages(self._scan, self._monitor, _SHARP_UPDATES).mean()
+
     def frame(self, number: int) -> Array:
         return self._osem(number)["image"] if self._frames is None else self._frames[number]
 
@@ -51,7 +54,9 @@ class QuickImages:
             for frame in range(count):
                 self._monitor.report(stage, frame, count)
                 osem = partial(self._osem, frame)
-                images.append(self._monitor.remember(f"{stage} {frame + 1}", osem)["image"])
+                images.append(
+                    self._monitor.remember(f"{stage} {frame + 1} of {self._updates} updates", osem)["image"]
+                )
             self._monitor.report(stage, count, count)
             self._frames = np.stack(images)
         return self._frames

@@ -21,6 +21,7 @@ from mkrem_adapters.scans.attenuation import MuMap
 from mkrem_adapters.scans.coordinates import Coordinates
 from mkrem_adapters.scans.counts import Counts
 from mkrem_adapters.scans.timeline import Timeline
+from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
 _LEFT_TO_BLUR = 0.8  # of that spacing; the projector's voxels and interpolation give the rest, in quadrature
@@ -90,9 +91,9 @@ class Measured:
             return self.listmode.singles_in(self.timeline.frames[frame])
         return self.sinograms.frame(frame).bucket_singles
 
-    def in_output_coordinates(self, volume: Volume, path: Path) -> Volume:
-        """An image of the patient, moved if it is in STIR's coordinates and the output in the vendor's, or so."""
-        return self.coordinates.moved(volume, self.placement, path) if self.coordinates else volume
+    def to_output(self, volume: Volume, path: Path) -> Array | None:
+        """The transform that an image needs if it is in STIR's coordinates and the output in the vendor's, or so."""
+        return self.coordinates.shift(volume, self.placement, path) if self.coordinates else None
 
     def has(self, *options: str) -> bool:
         """Whether the user gave a sinogram under any of these options."""

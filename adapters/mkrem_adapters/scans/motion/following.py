@@ -168,7 +168,12 @@ class Following:
                 each.could_look = False
 
     def _anatomy(self) -> list[Anatomy]:
-        """A guide that is yet to be registered says nothing of the pose."""
+        """A guide that may yet be registered follows any pose, so it counts only without a mu-map."""
         mu, affine = self._scan.measured.mu, grid_affine(self._scan.placement.grid)
         guides = [Anatomy("the guide", each.image, affine) for each in self._guides if each.image is not None]
-        return [Anatomy("the mu-map", mu.values, grid_affine(mu.grid)), *guides] if mu else guides
+        if mu is None:
+            return guides
+        return [
+            Anatomy("the mu-map", mu.values, grid_affine(mu.grid)),
+            *guides * (self._options.register is False),
+        ]
