@@ -88,7 +88,8 @@ def test_a_changed_input_is_pointed_out(here):
     reconstructed(KEM, output="first.nii")
     np.ones_like(np.fromfile("background.s", "f4")).tofile("background.s")
     assert (
-        "background.s has changed" in mkrem("reconstruct --settings first.nii.mkrem.json -o out.nii").stderr
+        "background.s has changed"
+        in mkrem("reconstruct --settings first.nii.mkrem.json --force -o out.nii").stderr
     )
 
 

@@ -6,6 +6,8 @@ import pytest
 from scipy import ndimage
 
 from cli.studio import difference, mkrem, values
+from mkrem_adapters import Volume
+from mkrem_adapters.alignment.motion.frames import find_frame_motion
 from mkrem_adapters.formats.motion_table import read_motion_table, write_motion_table
 from mkrem_plugin import GaussianBlur, ImageGrid, InputError
 from mkrem_plugin.evaluation import brain_phantom
@@ -35,6 +37,16 @@ def test_a_faulty_table_is_refused(tmp_path, change, cause):
         read_motion_table(tmp_path / "moves.tsv")
 
 
+def test_the_frames_of_a_trunk_are_not_taken_for_a_heads():
+    x, y, z = np.indices((90, 70, 30)) - np.reshape([45, 35, 15], (3, 1, 1, 1))
+    texture = 1 + 10 * ndimage.gaussian_filter(np.random.default_rng(0).random(x.shape) - 0.5, 1.5)
+    for half_axes, is_head in [((19, 24), True), ((42, 30), False)]:
+        body = np.float32(texture * (np.hypot(x / half_axes[0], y / half_axes[1]) < 1) * (z < 12) + 0.01)
+        found = find_frame_motion(Volume(np.stack([body, np.roll(body, 1, 0)]), np.diag([4.0, 4, 4, 1])))
+        assert not found.motion.is_still
+        assert found.is_worth_correcting == is_head
+
+
 def test_framewise_displacement_takes_turns_at_50_mm(tmp_path):
     write_motion_table(
         tmp_path / "moves.tsv", np.array([0, 30, 45]), np.array([[0] * 6, [1.5, 0, -2, 0.01, 0, 0]])
@@ -57,7 +69,7 @@ def test_enhance_aligns_the_frames_first(tmp_path, monkeypatch):
     frames = [still, 0.8 * still, ndimage.shift(0.6 * still, (1, -1, 0), order=0)]
     nibabel.Nifti1Image(np.stack(frames, axis=-1), affine).to_filename("pet.nii")
     nibabel.Nifti1Image(head.guide, affine).to_filename("t1.nii")
-    mkrem("enhance pet.nii --guide t1.nii --fwhm 7 --motion auto --motion-output moves.tsv -o out.nii")
+    mkrem("enhance pet.nii --guide t1.nii --fwhm 7 --motion-output moves.tsv -o out.nii")
     np.testing.assert_allclose(
         read_motion_table(tmp_path / "moves.tsv").parameters[-1, :3], [4, -4, 0], atol=0.4
     )

@@ -8,7 +8,7 @@ import pytest
 
 from cli.studio import difference, mkrem, reconstructed, record, refused, stopped, values
 from mkrem_plugin.corrections.moved_lines import MovedLines
-from motion.heads import move, save_scan
+from motion.heads import WATER, move, save_scan
 from motion.runs import POSES, QUICK, SCAN, TIMES, misses, of_motion, read_table, save_table
 
 pytestmark = pytest.mark.slow
@@ -41,11 +41,22 @@ def test_the_moves_are_found_and_the_image_lands_on_the_mu_map(here, phantom):
     assert not of_motion(record("out.nii")["warnings"])
 
 
-def test_without_the_flag_a_warning_names_it_and_the_report_draws_it(here):
-    reconstructed(f"{QUICK} --report report.html")
-    (warning,) = of_motion(record("out.nii")["warnings"])
-    assert "--motion auto" in warning
+def test_without_a_flag_the_head_is_followed_and_the_report_draws_it(here):
+    corrected = reconstructed(f"{QUICK} --report report.html")
+    assert not of_motion(record("out.nii")["warnings"])
+    assert record("out.nii")["corrections"]["head motion"].startswith("applied")
     assert "The centre and the spread of the counts" in Path("report.html").read_text()
+    assert error(corrected) < 0.85 * error(reconstructed(f"{QUICK} --motion off"))
+
+
+@pytest.mark.parametrize("shift", [(8, 0, 0), (0, -14, 0)])
+def test_a_mu_map_beside_the_head_is_moved_onto_it(here, phantom, shift):
+    save_scan(here / "still", phantom, [(60, move(), phantom.activity)], 1.5e6)
+    phantom.save("off.nii", 10 * WATER * phantom.head, move(shift=shift))
+    right, words = reconstructed(f"still/{QUICK}"), f"still/{QUICK.replace('mu.nii', 'off.nii')}"
+    assert difference(reconstructed(words), right) < 0.03
+    assert "not aligned" in stopped(f"reconstruct {words} --no-register -o out.nii")
+    assert difference(reconstructed(f"{words} --no-register --force"), right) > 0.06
 
 
 def test_tracer_that_flows_in_is_no_motion(here, phantom):
@@ -76,7 +87,7 @@ def test_frames_follow_the_head_within_and_between_them(here):
 def test_sinograms_of_time_frames_are_aligned(here, phantom):
     mkrem("histogram scan.l --frames 22,16,22 --span 11 -o p.hs")
     others = QUICK.removeprefix("scan.l --span 11")
-    frames = reconstructed(f"p_f01.hs p_f02.hs p_f03.hs {others} --motion auto --motion-output moves.tsv")
+    frames = reconstructed(f"p_f01.hs p_f02.hs p_f03.hs {others} --motion-output moves.tsv")
     assert max(misses(read_table("moves.tsv")[1], POSES, phantom)) < 0.6
     assert error(frames[..., 0]) < 1.1 * error(frames[..., 1])
     assert "no times within it" in refused(here, f"reconstruct p_f01.hs {others} --motion auto -o no.nii")

@@ -1,12 +1,13 @@
 """Mu-maps in the vendor's coordinates and in STIR's, with the bed and the gantry moved."""
 
+import re
 from pathlib import Path
 
 import nibabel
 import numpy as np
 import pytest
 
-from cli.studio import mkrem, refused, stopped, surprises
+from cli.studio import mkrem, refused, surprises
 from raw import mmr
 from raw.mmr import CENTRE, PLAIN, QUICK, found_ball
 from raw.vendor_files import LIST_MODE, save_hardware, save_umap, wrap
@@ -75,9 +76,12 @@ def test_hardware_maps_add_up_and_are_missed(export):
 
 
 @pytest.mark.parametrize("shift", [(25, 0, 0), (0, 0, -30)])
-def test_a_mu_map_beside_the_body_is_refused(export, shift):
+def test_a_mu_map_beside_the_body_is_moved_back(export, shift):
     mmr.images(shift)[0].to_filename("mu.nii")
-    assert "mu.nii and the body do not overlap" in stopped(f"reconstruct {PLAIN} {mmr.QUICK} -o out.nii")
+    log = mkrem(f"reconstruct {PLAIN} {mmr.QUICK} -o out.nii").stderr
+    assert float(re.search(r"mu.nii is moved by (\S+) mm", log)[1]) == pytest.approx(
+        np.linalg.norm(shift), abs=1
+    )
 
 
 def test_a_table_that_the_mu_map_holds_already_is_refused(export):

@@ -60,7 +60,7 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
         frames = pet.data.reshape(-1, *pet.shape)
         mean, monitor, given = replace(pet, data=frames.mean(axis=0)), Monitor(progress), earlier.settings
         if options.register is not False:
-            guides = registered(guides, mean, monitor)
+            guides = registered(guides, lambda: mean, monitor)
         anatomy = given_anatomy(guides, quantification.guiding_labels(guides), given)
         with blaming(options.pet):
             if len(frames) > 1 and aligns(

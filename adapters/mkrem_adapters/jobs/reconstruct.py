@@ -82,7 +82,7 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
             and options.register is not False
             and (is_needed or any(each.image is None for each in guides))
         ):
-            guides = registered(guides, quick.mean(), monitor, quick.sharp)
+            guides = registered(guides, quick.sharp, monitor, quick.glance)
         anatomy = given_anatomy(guides, quantification.guiding_labels(guides), settings)
         result = _solve(scan, anatomy, settings, options, monitor)
         guides = after_moves(guides, result.guide_moves)

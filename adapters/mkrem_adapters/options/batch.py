@@ -56,7 +56,7 @@ class CohortOptions(Options):
         str | None,
         Option(
             "auto|off",
-            "Correct for head motion, and write each subject's motion.tsv; or do not even check for it.",
+            "Correct even slight head motion, and write each subject's motion.tsv; or do not look for any.",
             rule=one_of("auto", "off"),
             any_case=True,
         ),

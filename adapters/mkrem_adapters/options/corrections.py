@@ -32,7 +32,10 @@ class CorrectionOptions(ScatterOptions):
     ] = None
     mu_map: Annotated[
         Path | None,
-        Option("IMAGE", "Correct attenuation with this mu-map or CT, which must be aligned with the PET."),
+        Option(
+            "IMAGE",
+            "Correct attenuation with this mu-map or CT. A head's is shifted onto the counts if need be.",
+        ),
     ] = None
     hardware_mu_map: Annotated[
         tuple[Path, ...],

@@ -16,7 +16,8 @@ Register = Annotated[
     Option(
         "",
         "By default a guide is registered if it fits the PET clearly better elsewhere, and the transform is saved "
-        "beside the output. --register always does so, and --no-register leaves it exactly where it is.",
+        "beside the output. --register always does so, and --no-register leaves it exactly where it is, and the "
+        "mu-map too.",
         group=Group.METHOD,
         scope=Scope.ANY_SCAN,
         flags=("--register/--no-register",),

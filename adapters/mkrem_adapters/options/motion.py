@@ -16,8 +16,8 @@ class MotionOptions(Options):
         Option(
             "auto|FILE",
             "Correct for head motion in list mode, or between time frames. With auto it is found in the data; a .tsv "
-            "gives a tracker's or another program's. By default list mode is only checked for motion, and off leaves "
-            "out that too.",
+            "gives a tracker's or another program's. By default a head that moved by over 1 mm is corrected, and off "
+            "leaves out even the search.",
             group=Group.TIME,
             scope=Scope.ANY_SCAN,
             may_be_file=True,
@@ -45,11 +45,12 @@ class MotionOptions(Options):
 
     @property
     def corrects_motion(self) -> bool:
+        """Whether that is asked for, whatever the scan shows."""
         return bool(self.motion) and not self.ignores_motion
 
     @property
     def follows_motion(self) -> bool:
-        """Whether the poses are wanted, and not only a warning."""
+        """Whether the poses are wanted, even if they are not corrected."""
         return self.corrects_motion or bool(self.motion_output)
 
     @property

@@ -32,7 +32,7 @@ class FrameAlignment:
 
     def aligned(self, guides: Sequence[Guide], progress: Progress) -> tuple[Volume, HeadMotion | None]:
         pet, given, options = self._pet, self._given, self._options
-        if not options.follows_motion:
+        if options.ignores_motion:
             return pet, None
         if not self._has_frames:
             still = Motion.still(*frame_edges(frames.frame_times(pet))[[0, -1]])
@@ -43,14 +43,17 @@ class FrameAlignment:
         ]
         with step(progress, "Head motion"):
             found = frames.check_frame_motion(pet, given) if given else frames.find_frame_motion(pet)
+            corrects = options.corrects_motion or found.is_worth_correcting
+            if not (corrects or options.motion_output):
+                return pet, None
             motion, reference = in_reference_pose(found.motion, found.head, anatomy, has_zero=bool(given))
             summary = HeadMotion(
                 motion=motion,
                 centre=self._centre,
-                is_corrected=options.corrects_motion,
+                is_corrected=corrects,
                 extent=found.motion.extent(found.head),
                 reference=reference,
                 miss=found.miss,
             )
             summary.log()
-            return frames.aligned_frames(pet, motion) if options.corrects_motion else pet, summary
+            return frames.aligned_frames(pet, motion) if corrects else pet, summary

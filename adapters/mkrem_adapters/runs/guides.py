@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Self
 
@@ -88,17 +89,22 @@ def open_guides(
 
 
 def registered(
-    guides: Sequence[Guide], pet: Volume, monitor: Monitor, sharp: Callable[[], Volume] | None = None
+    guides: Sequence[Guide],
+    pet: Callable[[], Volume],
+    monitor: Monitor,
+    glance: Callable[[], Volume] | None = None,
 ) -> list[Guide]:
-    """`pet` is a 3-D image on the job's grid, and `sharp` makes a better one, if a guide must be moved."""
-    stage, done = "Placing the guide", []
+    """`pet` makes a 3-D image on the job's grid. `glance` makes a cheaper one, which may show that none must move."""
+    stage, done, images = "Placing the guide", [], [cache(each) for each in (glance, pet) if each]
     for number, guide in enumerate(guides):
         monitor.report(stage, number, len(guides))
         with blaming(guide.path):
-            if guide.image is None or registration.needs_registration(guide.placed, pet):
-                guide = _registered(guide, sharp or (lambda: pet), monitor, f"Registration {number + 1}")
-                guide = guide.on_grid(pet.shape, pet.affine)
-            done.append(guide)
+            is_off = guide.image is None or all(
+                registration.needs_registration(guide.placed, each()) for each in images
+            )
+            done.append(
+                _registered(guide, images[-1](), monitor, f"Registration {number + 1}") if is_off else guide
+            )
         monitor.report(stage, number + 1, len(guides))
     return done
 
@@ -126,10 +132,9 @@ def transform_paths(options: GuidedOptions) -> list[Path]:
     ]
 
 
-def _registered(guide: Guide, pet: Callable[[], Volume], monitor: Monitor, name: str) -> Guide:
-    found = monitor.remember(name, lambda: {"transform": registration.register(guide.placed, pet())})[
+def _registered(guide: Guide, pet: Volume, monitor: Monitor, name: str) -> Guide:
+    found = monitor.remember(name, lambda: {"transform": registration.register(guide.placed, pet)})[
         "transform"
     ]
-    return replace(
-        guide, transform=found if guide.transform is None else found @ guide.transform, is_registered=True
-    )
+    transform = found if guide.transform is None else found @ guide.transform
+    return replace(guide, transform=transform, is_registered=True).on_grid(pet.shape, pet.affine)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from mkrem_adapters.alignment.resample import resample
 from mkrem_adapters.formats.placement import Placement
@@ -39,6 +40,14 @@ class MuMap:
 
     def factors(self, layout: SinogramLayout) -> Array:
         return attenuation_factors(SinogramProjector(replace(layout, tof=None), self.grid), self.values)
+
+    def shifted(self, shift: Array) -> "MuMap":
+        """By mm, on the same lattice. A neck that the map cuts off goes on beyond its end."""
+        steps = shift / self.grid.voxel_size
+        whole = np.append(np.rint(steps[:2]), 0)
+        values = ndimage.shift(self.values, steps - whole, order=1, mode="nearest")
+        origin = self.grid.origin + whole * self.grid.voxel_size
+        return MuMap(values, ImageGrid(values.shape, self.grid.voxel_size, origin.tolist()))
 
 
 def summed(maps: Sequence[MuMap | None]) -> MuMap | None:

@@ -8,8 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from mkrem_adapters.alignment.motion.registration import grid_affine
 from mkrem_adapters.formats.volume import Volume
 from mkrem_adapters.scans import CorrectedScan, Terms
+from mkrem_adapters.scans.binned import BinnedScan
+from mkrem_adapters.scans.corrections import Stage
+from mkrem_adapters.scans.motion.counted import coarse_image
 from mkrem_adapters.scans.terms import product, total
 from mkrem_plugin.algorithms import MKREM
 from mkrem_plugin.arrays import Array
@@ -18,6 +22,7 @@ from mkrem_plugin.reconstruction.monitor import Monitor
 
 _QUICK_SUBSETS, _QUICK_UPDATES = 8, 16
 _SHARP_UPDATES = 48  # edges that have not converged pull a registration off by a few tenths of a mm
+_MOST_QUICK_BINS = 10**7
 _LEAST_EVENTS = 200_000  # for subsets; a sinogram's views share out even few counts evenly
 _PLANES_AT_ONCE = 32
 
@@ -44,8 +49,21 @@ class QuickImages:
     def sharp(self) -> Volume:
         return QuickImages(self._scan, self._monitor, _SHARP_UPDATES).mean()
 
+    def glance(self) -> Volume:
+        """As `mean`, but coarse if that would take long. It then lacks the correction for scatter."""
+        scan = self._scan
+        if (
+            not isinstance(scan, BinnedScan)
+            or math.prod(scan.layout.shape) * len(scan.timeline) < _MOST_QUICK_BINS
+        ):
+            return self.mean()
+        if not (head := coarse_image(scan, Stage.DETECTORS, Stage.HARDWARE, Stage.HEAD)):
+            return self.mean()
+        to_grid = np.linalg.solve(grid_affine(scan.placement.grid), grid_affine(head.grid))
+        return Volume(head.image * (head.reliability > 0.02), scan.placement.affine @ to_grid)
+
     def frame(self, number: int) -> Array:
-        return self._osem(number)["image"] if self._frames is None else self._frames[number]
+        return self._of_frame(number)["image"] if self._frames is None else self._frames[number]
 
     def frames(self) -> Array:
         """A short OSEM of each: `[frame, x, y, z]`."""
@@ -53,16 +71,16 @@ class QuickImages:
             stage, count, images = "Quick OSEM image", len(self._scan.timeline), []
             for frame in range(count):
                 self._monitor.report(stage, frame, count)
-                osem = partial(self._osem, frame)
+                osem = partial(self._of_frame, frame)
                 images.append(
-                    self._monitor.remember(f"{stage} {frame + 1} of {self._updates} updates", osem)["image"]
+                    self._monitor.remember(f"{stage} {frame + 1}, {self._updates} updates", osem)["image"]
                 )
             self._monitor.report(stage, count, count)
             self._frames = np.stack(images)
         return self._frames
 
-    def _osem(self, frame: int) -> dict[str, Array]:
-        return {"image": quick_osem(self._scan.terms(frame), self._updates)}
+    def _of_frame(self, frame: int) -> dict[str, Array]:
+        return {"image": _osem(self._scan.terms(frame), self._updates)}
 
 
 def fit_profiles(scan: CorrectedScan, images: Array, monitor: Monitor) -> dict[str, Any]:
@@ -82,9 +100,11 @@ def fit_profiles(scan: CorrectedScan, images: Array, monitor: Monitor) -> dict[s
     return {name: tuple(pair) for name, pair in profiles.items()}
 
 
-def quick_osem(terms: Terms, updates: int = _QUICK_UPDATES) -> Array:
+def _osem(terms: Terms, updates: int) -> Array:
     is_plenty = terms.sensitivity is None or math.prod(terms.projector.out_shape) >= _LEAST_EVENTS
     subsets = _QUICK_SUBSETS if is_plenty and isinstance(terms.projector, Divisible) else 1
+    if subsets > 1 and terms.sensitivity is None and terms.projector.out_shape[-2] >= 2 * updates:
+        subsets = updates // 2  # there are views enough for two passes to do
     algorithm = MKREM(**vars(terms), subsets=subsets)
     algorithm.run(updates // subsets)
     return algorithm.activity

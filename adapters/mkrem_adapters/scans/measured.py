@@ -14,7 +14,7 @@ from mkrem_adapters.formats.listmode.petsird import Petsird
 from mkrem_adapters.formats.placement import Placement
 from mkrem_adapters.formats.scan import Acquisition, Sinogram
 from mkrem_adapters.formats.siemens.norm import Norm
-from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.formats.volume import Frame, Volume
 from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.scans.attenuation import MuMap
@@ -81,6 +81,11 @@ class Measured:
             scanner = self.sinograms.layout.scanner
             width = 2 * math.pi * scanner.radius / scanner.detectors_per_ring
         return (round(_LEFT_TO_BLUR * width, 1),) if width < _WIDEST_CRYSTAL else ()
+
+    @property
+    def frames(self) -> Sequence[Frame]:
+        """A sinogram whose time is unknown lasts a second."""
+        return self.timeline.frames or [Frame(0.0, 1.0)]
 
     @property
     def longest_frame(self) -> int:

@@ -131,7 +131,8 @@ class CoarseScan:
         to_lines = sparse.csr_array(
             (np.ones(len(kept), "f4"), (self._lines[kept], kept)), (width, len(self._lines))
         )
-        values = self._efficiencies()
+        if (values := self._efficiencies()) is None:
+            values = np.broadcast_to(np.float32(1), fine.shape)
         factors = np.zeros((self.layout.planes + 1, width), np.float32)  # the last takes the planes at -1
         for first in range(0, fine.planes, _PLANES_AT_ONCE):
             planes = slice(first, first + _PLANES_AT_ONCE)

@@ -50,8 +50,7 @@ def in_reference_pose(
 
 def fit_to_anatomy(head: Head, anatomy: Sequence[Anatomy], moves: Sequence[RigidMove]) -> Array:
     """For each move of the head, its mutual information with each of the images, summed."""
-    # Without attenuation the middle of the head is dark. Dividing by the regional level evens that out.
-    pet = head.blurred(_PET_SIGMA) / (np.maximum(head.level, 0) + 0.3)
+    pet = head.evened(_PET_SIGMA)
     # Points off the voxel centres keep interpolation from favouring a move by whole voxels.
     random, inside = np.random.default_rng(0), np.argwhere(head.inside & (head.reliability > 0.2))
     fits = np.zeros(len(moves))

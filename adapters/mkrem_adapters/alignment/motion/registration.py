@@ -18,6 +18,7 @@ _FINE, _REGIONAL, _WIDE = (
     10.0,
     25.0,
 )  # mm: the standard deviations of blurs whose differences are compared
+LARGEST_SECTION = 55_000.0  # mm^2, of a blurred head; a trunk's is larger
 _FAINTEST = 0.15  # of the typical activity; fainter voxels are outside the head
 _SKULL = (135.0, 155.0)  # mm below the blurred crown, between which the skull gives way to the neck
 _CUT = 0.15  # of the head's widest section; one as large at the end of the view goes on beyond it
@@ -51,6 +52,10 @@ class Head:
         blur = GaussianBlur(self.grid.shape, self.grid.voxel_size, FWHM_PER_SIGMA * sigma)
         return np.asarray(blur(self.reliability * self.image) / np.maximum(blur(self.reliability), 1e-6))
 
+    def evened(self, sigma: float) -> Array:
+        """Without attenuation the middle of the head is dark. Dividing by the regional level evens that out."""
+        return self.blurred(sigma) / (np.maximum(self.level, 0) + 0.3)
+
     def cropped(self, box: Box) -> "Head":
         origin = [self.grid.centres(axis)[part.start] for axis, part in enumerate(box)]
         image = self.image[box].copy()
@@ -61,6 +66,12 @@ class Head:
     @property
     def inside(self) -> Array:
         return np.asarray((self.level > _FAINTEST) & (self.reliability > 0.02))
+
+    @property
+    def is_a_head(self) -> bool:
+        """And not a trunk, which does not move as a whole."""
+        sections = self.inside.sum(axis=(0, 1)) * np.prod(self.grid.voxel_size[:2])
+        return bool(sections.any() and np.median(sections[sections > 0]) < LARGEST_SECTION)
 
     @cached_property
     def rigid(self) -> Array:

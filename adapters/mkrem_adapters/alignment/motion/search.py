@@ -16,6 +16,7 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry.rigid import RigidMove
 
 _POSES_CHECKED = 5
+_LEAST_CORRECTED = 1.0  # mm; moving the counts blurs them by about as much
 
 
 class Found(NamedTuple):
@@ -24,6 +25,11 @@ class Found(NamedTuple):
     motion: Motion
     head: Head | None = None
     miss: float = 0.0
+
+    @property
+    def is_worth_correcting(self) -> bool:
+        """Without being asked to."""
+        return bool(self.head and self.head.is_a_head and self.motion.extent(self.head) > _LEAST_CORRECTED)
 
 
 def find_motion(scan: CoarseScan, cuts: Array) -> Found:

@@ -55,8 +55,8 @@ class HeadMotion:
             log.info("The head moved %s, by up to %.1f mm.", when, self.extent)
         else:
             log.warning(
-                "The head moved %s, by up to %.1f mm. That motion blurs the image, and the guide and the mu-map fit "
-                "only one pose. Correct it with --motion auto.",
+                "The body moved %s, by up to %.1f mm. It is no head, so that motion is not corrected, and blurs the "
+                "image. If it moved as a whole, give --motion auto.",
                 when, self.extent,
             )  # fmt: skip
         if self.reference:

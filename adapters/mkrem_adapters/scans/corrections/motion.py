@@ -11,14 +11,20 @@ MOTION = Effect("head motion", "PMOT")
 
 class MotionCorrection(Correction):
     stage = Stage.ACTIVITY
-    sinograms_held = 3  # the moved efficiencies, hardware attenuation and randoms
     could_look = True
+
+    def __init__(self, scan: Measured) -> None:
+        super().__init__(scan)
+        self.is_on = scan.options.corrects_motion  # by default it is turned on when the head is seen to move
+        self.sinograms_held = 3 * self.is_on  # the moved efficiencies, hardware attenuation and randoms
 
     @classmethod
     def applies_to(cls, scan: Measured) -> bool:
-        return scan.options.corrects_motion
+        return not scan.options.ignores_motion
 
     def describe(self) -> Mapping[Effect, str | None]:
+        if not self.is_on:
+            return {}
         if self.scan.options.motion_table:
             return {MOTION: "from the table of --motion"}
         return {MOTION: "as the counts show it" if self.could_look else None}

@@ -32,7 +32,7 @@ class Correction:
     """
 
     stage: ClassVar[Stage]
-    sinograms_held: ClassVar[int] = 0  # in memory, without timing bins
+    sinograms_held = 0  # in memory, without timing bins
 
     def __init__(self, scan: Measured) -> None:
         self.scan = scan

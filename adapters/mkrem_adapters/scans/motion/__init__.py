@@ -1,4 +1,4 @@
-"""A list-mode scan's head motion: looked for, and put into the model if the user asks."""
+"""Where a scan's head lay: its motion, which is put into the model, and the place of its mu-map."""
 
 from mkrem_adapters.scans.motion.following import Following
 

@@ -1,18 +1,25 @@
-"""The sinograms of a dynamic scan, read as if they were list mode."""
+"""The sinograms of a dynamic scan, read as if they were list mode; and a coarse image of any sinograms."""
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
+from mkrem_adapters.alignment.motion.coarse import CoarseScan, TimedEvents
+from mkrem_adapters.alignment.motion.course import frame_edges
+from mkrem_adapters.alignment.motion.registration import Head
 from mkrem_adapters.formats.listmode.base import Batch, milliseconds
 from mkrem_adapters.formats.volume import Frame
+from mkrem_adapters.scans.binned import BinnedScan
+from mkrem_adapters.scans.corrections import Stage
 from mkrem_adapters.scans.measured import Measured
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
 
 _BINS_AT_ONCE = 2**20
+_FEWEST_TRUES = 50_000
 
 
 class CountedEvents:
@@ -21,7 +28,7 @@ class CountedEvents:
     has_sinogram_addresses = False
 
     def __init__(self, scan: Measured) -> None:
-        self._counts, self._frames = scan.sinograms, scan.timeline.frames
+        self._counts, self._frames = scan.sinograms, scan.frames
         self.layout = self._counts.layout
 
     def binning(self, layout: SinogramLayout) -> Callable[[Array], Array]:
@@ -50,3 +57,18 @@ class CountedEvents:
                     )
                 yield np.repeat(done + bins, whole)
                 done += len(counts)
+
+
+def coarse_image(scan: BinnedScan, *stages: Stage) -> Head | None:
+    """Of all counts, with the factors of these stages alone. `None` if the counts are too few, or are not whole."""
+    measured = scan.measured
+    events: TimedEvents = (None if measured.moving_blur else measured.listmode) or CountedEvents(measured)
+    factors = partial(scan.model.of(*stages).factors, measured.longest_frame)
+    coarse, edges = CoarseScan(events, scan.layout, factors), frame_edges(measured.frames)
+    try:
+        counts = coarse.histogram(Frame(edges[0], edges[-1] - edges[0]))
+    except InputError:
+        return None
+    return (
+        Head(coarse.image(counts), coarse.grid, coarse.sensitivity) if counts.trues > _FEWEST_TRUES else None
+    )

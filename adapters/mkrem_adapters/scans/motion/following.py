@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from mkrem_adapters.alignment.motion.registration import grid_affine
 from mkrem_adapters.alignment.motion.search import Found, check_motion, find_motion
 from mkrem_adapters.alignment.motion.summary import HeadMotion
 from mkrem_adapters.alignment.motion.trace import Trace, centre_and_spread, matched_trace, moment_trace
+from mkrem_adapters.formats.doubts import doubt
 from mkrem_adapters.formats.listmode import efficiency_sinogram, histogram_layout
 from mkrem_adapters.formats.positions import RAS_SIGNS
 from mkrem_adapters.formats.volume import Frame
@@ -27,6 +29,7 @@ from mkrem_adapters.scans.corrections.effects import ATTENUATION
 from mkrem_adapters.scans.corrections.motion import MotionCorrection
 from mkrem_adapters.scans.motion.counted import CountedEvents
 from mkrem_adapters.scans.motion.events import MovedEventScan
+from mkrem_adapters.scans.motion.mu_alignment import align_mu_map
 from mkrem_adapters.scans.motion.sinograms import move_to_reference_pose
 from mkrem_adapters.scans.terms import CorrectedScan
 from mkrem_plugin.arrays import Array
@@ -50,7 +53,7 @@ class Following:
         signs = RAS_SIGNS[scan.placement.patient_position]
         self._to_ras, self._centre = np.diag([*signs, 1.0]), np.multiply(signs, scan.placement.centre) + 0.0
         self._given, self._coarse = None, None
-        if options.ignores_motion or not (measured.listmode or options.follows_motion):
+        if options.ignores_motion or not (measured.listmode or options.follows_motion or len(frames) > 1):
             return
         if not measured.listmode and len(frames) < 2:
             raise InputError(
@@ -65,40 +68,43 @@ class Following:
             self._coarse = self._coarse_scan()
         except InputError as error:
             self._give_up(error)
-        if options.corrects_motion and scan.corrections[ATTENUATION.name] and not measured.mu:
-            log.warning(
-                "Given factors stay with the scanner, so any attenuation in them does not follow the head. "
-                "For that, give the efficiencies alone, and --mu-map."
-            )
 
     def prepared(self, monitor: Monitor) -> tuple[CorrectedScan, HeadMotion | None]:
         """The scan, ready to give its terms; and its motion, unless that was not looked for."""
         scan = self._scan
-        if not self._options.corrects_motion:
-            scan.prepare(monitor)
-            return scan, self._followed(monitor) if self._coarse or self._options.follows_motion else None
         if isinstance(scan, BinnedScan):
             # The quick images need the efficiencies, and the later steps need the poses.
             scan.model.without(Stage.HEAD, Stage.RANDOMS, Stage.SCATTER).prepare(monitor)
-        found = self._followed(monitor)
-        motion = None if found.motion.is_still else found.motion.in_axes(self._to_ras)
+        found = self._followed(monitor) if self._coarse or self._options.follows_motion else None
+        is_corrected = bool(found and found.is_corrected)
+        motion = (
+            found.motion.in_axes(self._to_ras)
+            if found and is_corrected and not found.motion.is_still
+            else None
+        )
+        if motion and scan.corrections[ATTENUATION.name] and not scan.measured.mu:
+            doubt(
+                "The head moved, but given factors stay with the scanner, so any attenuation in them does not follow "
+                "it. Give the efficiencies alone and --mu-map, or --motion off."
+            )
         if not isinstance(scan, BinnedScan):
             scan = MovedEventScan(scan.measured, motion) if motion else scan
             scan.prepare(monitor)
-            return scan, found
-        if motion:
-            move_to_reference_pose(scan, self._events, motion)
-        for place, later in enumerate(steps := scan.model.steps):
-            if later.stage >= Stage.HEAD:
-                later.prepare(Model(steps[:place]), monitor)
+        else:
+            if motion:
+                move_to_reference_pose(scan, self._events, motion)
+            align_mu_map(scan)
+            for place, later in enumerate(steps := scan.model.steps):
+                if later.stage >= Stage.HEAD:
+                    later.prepare(Model(steps[:place]), monitor)
+        for each in scan.model.steps:
+            if isinstance(each, MotionCorrection):
+                each.is_on = is_corrected
         return scan, found
 
     def _followed(self, monitor: Monitor) -> HeadMotion:
-        with step(monitor.report, _STAGE):
-            if self._options.corrects_motion:  # a resumed run must keep its poses
-                found = HeadMotion.from_arrays(monitor.remember(_STAGE, lambda: self._look().arrays()))
-            else:
-                found = self._look()
+        with step(monitor.report, _STAGE):  # a resumed run must keep its poses
+            found = HeadMotion.from_arrays(monitor.remember(_STAGE, lambda: self._look().arrays()))
         if self._coarse or self._given:
             found.log()
         self._coarse = None
@@ -109,12 +115,20 @@ class Following:
         span, trace = Frame(edges[0], edges[-1] - edges[0]), None
         if scan and self._scan.measured.listmode:
             trace = moment_trace(scan, span)
-        if scan is None:
-            found = Found(self._given or Motion.still(edges[0], edges[-1]))
-        elif self._given:
-            found = check_motion(scan, self._given)
-        else:
-            found = find_motion(scan, edges if trace is None else self._cuts(scan, span, trace))
+        found = Found(self._given or Motion.still(edges[0], edges[-1]))
+        try:
+            if scan and self._given:
+                found = check_motion(scan, self._given)
+            elif scan:
+                found = find_motion(scan, edges if trace is None else self._cuts(scan, span, trace))
+        except InputError as error:
+            if self._options.follows_motion:
+                raise
+            self._give_up(error)
+        if found.is_worth_correcting and not self._options.follows_motion:  # that was only a glance
+            self._options = replace(self._options, motion="auto")
+            self._coarse = self._coarse_scan()
+            return self._look()
         motion, reference = found.motion, ""
         if self._options.follows_motion:
             motion, reference = in_reference_pose(
@@ -124,7 +138,7 @@ class Following:
         return HeadMotion(
             motion=motion.in_axes(self._to_ras),
             centre=self._centre,
-            is_corrected=self._options.corrects_motion,
+            is_corrected=self._options.corrects_motion or found.is_worth_correcting,
             extent=found.motion.extent(found.head),
             reference=reference,
             miss=found.miss,
@@ -161,6 +175,7 @@ class Following:
     def _give_up(self, cause: InputError) -> None:
         path, options = self._options.prompts[0], self._options
         reason = str(cause).removeprefix(f"{path}: ").rstrip(".")
+        self._coarse = None
         level = logging.WARNING if options.follows_motion and not self._given else logging.INFO
         log.log(level, "%s cannot be checked for head motion: %s.", path, reason)
         for each in self._scan.model.steps:
