@@ -59,7 +59,7 @@ def test_an_old_record_that_was_moved_alone_finds_the_files_where_they_were(stud
 def test_in_an_old_record_the_hash_decides_between_two_files_of_one_name(study):
     with_absolute_paths("study/results/first.nii.mkrem.json")
     shutil.copytree("study", "copy")
-    np.ones_like(np.fromfile("copy/background.s", "f4")).tofile("copy/background.s")
+    (np.float32(0.9) * np.fromfile("copy/background.s", "f4")).tofile("copy/background.s")
     assert repeat("copy/results/first.nii")[0] == {"copy", "study"}
     assert np.array_equal(values("out.nii"), study)
     shutil.rmtree("study")
