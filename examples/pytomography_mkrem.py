@@ -1,4 +1,4 @@
-"""MKREM in a PyTomography pipeline. Our projector is its system matrix here, so parallelproj is not needed."""
+"""The paper's MKREM in a PyTomography pipeline. Our projector is its system matrix, so parallelproj is not needed."""
 
 import torch
 from pytomography.algorithms import OSEM

@@ -21,3 +21,10 @@ def box_mean(image: Array, shape: Shape) -> Array:
         total += view[..., *offset]
     total /= image.size // total.size
     return total
+
+
+def repeated(image: Array, shape: Shape) -> Array:
+    """Each voxel's value in all those that it holds, on a grid that is finer by whole factors."""
+    for axis in reversed(range(image.ndim)):
+        image = np.repeat(image, shape[axis] // image.shape[axis], axis)
+    return image

@@ -40,7 +40,7 @@ class Penalty:
         curvature: Array | float = 0.0
         for prior in self.priors:
             if domain_of(prior) == domain:
-                own = _gradient(prior, point)
+                own = checked_gradient(prior, point)
                 gradient += own
                 known = getattr(prior, "curvature", None)
                 curvature = curvature + (
@@ -49,7 +49,7 @@ class Penalty:
         return gradient, curvature
 
 
-def _gradient(prior: Prior, point: Array) -> Array:
+def checked_gradient(prior: Prior, point: Array) -> Array:
     name = f"the gradient of {type(prior).__name__}"
     gradient = as_float32(prior.gradient(point.copy()), name, point.shape)
     if np.isnan(gradient).any():
@@ -68,7 +68,7 @@ def estimated_curvature(prior: Prior, point: Array, gradient: Array) -> float:
             break
         moved = np.maximum(point + size / length * direction, 0).astype(np.float32)
         distance = float(np.linalg.norm((moved - point).astype(np.float64)))
-        direction = _gradient(prior, moved).astype(np.float64) - gradient
+        direction = checked_gradient(prior, moved).astype(np.float64) - gradient
         if distance > 0:
             largest = max(largest, float(np.linalg.norm(direction)) / distance)
     return _SAFETY * largest

@@ -69,6 +69,11 @@ class Bench:
             **scan.terms,
         )
 
+    @cached_property
+    def paper_settings(self) -> Settings:
+        """What `method="paper"` chooses for the first realisation."""
+        return self.reconstruct(0, Settings(method="paper")).settings
+
     def image(self, recipe: Recipe, realisation: int) -> Array:
         return np.asarray(self._algorithm(recipe, realisation).run(recipe.iterations))
 

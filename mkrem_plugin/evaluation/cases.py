@@ -1,4 +1,4 @@
-"""Variations on the study's phantom, and on the default reconstruction."""
+"""Variations on the study's phantom, and on the methods of `reconstruct`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from mkrem_plugin.evaluation.methods import DEFAULT, PAPER
 from mkrem_plugin.evaluation.phantom import LESION_DIAMETER, LESION_UPTAKE, Phantom
 from mkrem_plugin.evaluation.plan import Plan, Row
 from mkrem_plugin.reconstruction.settings import Settings
 
 MATCHED, SHIFTED, MR_ONLY = "guide as simulated", "guide 4 mm off", "spot in the guide alone"
-EVERYTHING = "everything"
+EVERYTHING, UNALIGNED = "everything", "no fine alignment"
 
 _SHIFT_MM, _COLD_DIAMETER, _COLD_UPTAKE = 4.0, 12.0, 1.0
+_STIFFEST = 10.0  # the most `smoothing` that `Settings` takes
 
 
 def lesions(phantom: Phantom, plan: Plan) -> Iterator[tuple[Row, Phantom]]:
@@ -44,17 +46,29 @@ def flawed_guides(phantom: Phantom) -> dict[str, Phantom]:
     }
 
 
-def omissions(chosen: Settings) -> dict[str, Settings]:
-    """The default's settings, each time without one part."""
+def omissions(paper: Settings) -> dict[tuple[str, str], Settings]:
+    """By method and variant: the default and the paper's method, whole and then without each part.
+
+    `paper` holds what that method chose. No setting takes the default's fields out, so they are made as stiff as
+    they can be. That stiffens the PET-only component too, which is therefore left out with them.
+    """
 
     def without(prior: str) -> Settings:
         return replace(
-            chosen, priors={key: beta for key, beta in (chosen.priors or {}).items() if key != prior}
+            paper, priors={key: beta for key, beta in (paper.priors or {}).items() if key != prior}
         )
 
     return {
-        "no kernel product": replace(chosen, depth=1),
-        "no dictionary": without("dictionary"),
-        "no graph": without("graph"),
-        "no PET-only component": replace(chosen, pet_only=False),
+        (DEFAULT, EVERYTHING): Settings(),
+        (DEFAULT, "no guide"): Settings(guide_weights=(0.0,)),
+        (DEFAULT, "no PET-only component"): Settings(pet_only=False),
+        (DEFAULT, "no PET-only component, stiff fields"): Settings(pet_only=False, smoothing=_STIFFEST),
+        (PAPER, EVERYTHING): paper,
+        (PAPER, "no kernel product"): replace(paper, depth=1),
+        (PAPER, "no dictionary"): without("dictionary"),
+        (PAPER, "no graph"): without("graph"),
     }
+
+
+def variant_name(method: str, variant: str) -> str:
+    return method if variant == EVERYTHING else f"{method}, {variant}"

@@ -41,8 +41,10 @@ class Disease:
 
     @cached_property
     def variants(self) -> Mapping[str, Settings]:
-        """The default, each time without one part."""
-        return cases.omissions(self._diseased.reconstruct(0).settings)
+        """Each method of `cases.omissions` without each part, and the paper's whole."""
+        variants = cases.omissions(self._diseased.paper_settings)
+        named = {cases.variant_name(*key): settings for key, settings in variants.items()}
+        return {name: settings for name, settings in named.items() if name not in METHODS}
 
     def images(self, name: str) -> Mapping[str, Array]:
         """Realisations of the "patient" and the "control", by one of the `METHODS` or the `variants`."""

@@ -6,6 +6,8 @@ from typing import Literal
 
 DEFAULT, TUNED = "mkrem default", "mkrem tuned"
 """`reconstruct`, without and with `tune`. Neither sees the truth."""
+PAPER = "paper default"
+"""`reconstruct` with `method="paper"`. Nor does that see the truth."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,6 +20,7 @@ from mkrem_plugin.evaluation.methods import (
     KREM,
     MKREM,
     MLEM,
+    PAPER,
     TUNED,
     Recipe,
     as_printed,
@@ -30,6 +31,7 @@ from mkrem_plugin.evaluation.phantom import Phantom
 from mkrem_plugin.evaluation.plan import BEST, DISEASE, PATIENT, PET_ONLY, TRUTH, Findings, Plan, Row
 from mkrem_plugin.evaluation.search import Search, follow, stopped
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress
+from mkrem_plugin.reconstruction.settings import Settings
 from mkrem_plugin.reconstruction.static import Reconstruction
 
 _PAPER_METHODS = (FILTERED.name, KEM.name, KREM.name, MKREM.name)
@@ -37,7 +39,7 @@ _PAPER_METHODS = (FILTERED.name, KEM.name, KREM.name, MKREM.name)
 _DETUNED = {
     "as chosen": (1, False),
     "twice the iterations": (2, False),
-    "half the window": (1, True),
+    "half window or smoothing": (1, True),
     "both": (2, True),
 }
 _Item = TypeVar("_Item")
@@ -122,25 +124,36 @@ class _Level:
                 self._add("long_run", method=name, iteration=iteration, mse=error)
 
     def detune(self) -> None:
+        """The default has no window, so its `smoothing` is halved."""
         for name in self._steps("Detuning", [*_PAPER_METHODS, DEFAULT]):
             for scenario, (times, is_narrowed) in _DETUNED.items():
                 base: Any = self._first_default.settings if name == DEFAULT else self._fast[name]
                 changed = replace(base, iterations=times * base.iterations)
-                if is_narrowed and base.window:
+                if is_narrowed and name == DEFAULT:
+                    changed = replace(changed, smoothing=base.smoothing / 2)
+                elif is_narrowed and base.window:
                     changed = replace(changed, window=base.window // 2 | 1)
                 scores = self._scores(scenario, self._bench, name, 1, changed)
                 self._add("detuned", scenario=scenario, method=name, mse=float(scores["mse"][0]))
                 self._findings.images[self._counts, scenario, name] = scores["image"]
 
     def leave_out_parts(self) -> None:
+        """`mse_ratio` is to the whole of the same method, on the same realisations."""
         count = min(self._plan.paired, self._plan.realisations)
-        whole = {key: self._default_scores[key][:count] for key in ("mse", "recovery")}
-        variants = {cases.EVERYTHING: None, **cases.omissions(self._first_default.settings)}
-        for variant in self._steps("Leaving out parts", list(variants)):
-            settings = variants[variant]
-            scores = self._scores(variant, self._bench, DEFAULT, count, settings) if settings else whole
-            ratios = scores["mse"] / whole["mse"]
-            self._add("contributions", variant=variant, **_summary(scores), **_spread("mse_ratio", ratios))
+        variants = cases.omissions(self._bench.paper_settings)
+        made = {
+            (DEFAULT, cases.EVERYTHING): {
+                key: self._default_scores[key][:count] for key in ("mse", "recovery")
+            }
+        }
+        for name, variant in self._steps("Leaving out parts", list(variants)):
+            if (name, variant) not in made:
+                made[name, variant] = dict(
+                    self._scores(variant, self._bench, name, count, variants[name, variant])
+                )
+            scores = made[name, variant]
+            ratios = _spread("mse_ratio", scores["mse"] / made[name, cases.EVERYTHING]["mse"])
+            self._add("contributions", method=name, variant=variant, **_summary(scores), **ratios)
 
     def vary_lesion(self) -> None:
         """`contrast` is the share of the lesion's difference from healthy tissue that the image keeps."""
@@ -182,6 +195,12 @@ class _Level:
             for name in (FILTERED.name, KEM.name, BOWSHER.name, DEFAULT, *tuned):
                 scores = self._scores(case, bench, name, self._plan.few)
                 self._add("guides", case=case, method=name, **_summary(scores))
+            if case == cases.SHIFTED:  # only here has fine alignment anything to do
+                name = cases.variant_name(DEFAULT, cases.UNALIGNED)
+                scores = self._scores(
+                    f"{case}, {cases.UNALIGNED}", bench, DEFAULT, self._plan.few, Settings(align=False)
+                )
+                self._add("guides", case=case, method=name, **_summary(scores))
 
     def add_disease(self) -> None:
         patient, images = patient_from(self._bench.phantom), self._findings.images
@@ -211,7 +230,7 @@ class _Level:
         """`settings` stand in for the method's own: `Settings` for `reconstruct`, or else a `Recipe`."""
 
         def image(realisation: int) -> Array:
-            if name in (DEFAULT, TUNED):
+            if name in (DEFAULT, TUNED, PAPER):
                 return np.asarray(bench.reconstruct(realisation, settings, tune=name == TUNED).image)
             return bench.image(settings or self._fast[name], realisation)
 

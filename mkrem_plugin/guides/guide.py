@@ -1,7 +1,7 @@
 """Guide images, put on a scale that does not depend on their units or on the air around them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -10,7 +10,6 @@ from scipy import ndimage
 
 from mkrem_plugin.arrays import Array, ArrayLike, as_floats, require_finite
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry.rigid import RigidMove
 from mkrem_plugin.masks import Box
 
 MAD_PER_SIGMA = 0.6745
@@ -25,12 +24,10 @@ class Guide:
 
     The contrast is half the mean step from air to tissue, which is the standard deviation
     of an image that is half air. `noise` is the standard deviation of the noise in tissue, in the same units.
-    `resampled` gives the guide on the same grid after a move, from a finer original, so that it is interpolated once.
     """
 
     image: Array
     noise: float
-    resampled: Callable[[RigidMove], ArrayLike] | None = None
 
     @property
     def default_sigma(self) -> float:
@@ -83,7 +80,7 @@ def _scale(image: Array) -> Guide:
     tissue = tissue_mask(lifted)
     scaled = lifted / (lifted[tissue].mean() / 2)
     scaled = (np.round(scaled / _QUANTUM) * _QUANTUM).astype(np.float32)
-    return Guide(scaled, _noise(scaled, tissue))
+    return Guide(scaled, noise_in(scaled, tissue))
 
 
 def tissue_mask(image: Array) -> Array:
@@ -95,20 +92,13 @@ def tissue_mask(image: Array) -> Array:
     return np.asarray(image > threshold)
 
 
-def _noise(image: Array, tissue: Array) -> float:
+def noise_in(image: Array, tissue: Array) -> float:
     """From the mixed second difference over all axes, which flat areas, ramps and straight edges do not reach."""
     residual = image
     axes = [axis for axis, length in enumerate(image.shape) if length > 2]
     for axis in axes:
         residual = ndimage.correlate1d(residual, np.array([1, -2, 1]) / np.sqrt(6), axis=axis, mode="mirror")
     return float(np.median(np.abs(residual[tissue])) / MAD_PER_SIGMA) if axes else 0.0
-
-
-def value_bands(image: Array, shades: Array) -> Iterator[Array]:
-    """For each of evenly spaced `shades`, how much each voxel belongs to it. The memberships sum to 1."""
-    step = max(float(shades[-1] - shades[0]) / max(len(shades) - 1, 1), 1e-9)
-    places = np.clip((image - float(shades[0])) / step, 0, len(shades) - 1, dtype=np.float32)
-    return (np.maximum(1 - np.abs(places - index), 0) for index in range(len(shades)))
 
 
 def body_mask(guides: Sequence[Guide]) -> Array:

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry.rigid import RigidMove
-from mkrem_plugin.guides.guide import Guide, read_guides
+from mkrem_plugin.guides.guide import Guide
 from mkrem_plugin.masks import Box, bounding_box
 
 _REACH_MM = 16.0  # around the guide's content, which is all that is resampled
@@ -15,18 +15,10 @@ _FINE_MM = 1.5  # voxels this small lose nothing that PET could show to a cubic 
 _SHARPENING = 0.1  # of the second difference; fitted on a simulated patient whose guide was 2 mm off
 
 
-def all_moved(
-    guides: Sequence[Guide], moves: Sequence[RigidMove | None], voxel_size: Sequence[float]
-) -> list[Guide]:
-    return [moved(guide, move, voxel_size) for guide, move in zip(guides, moves, strict=True)]
-
-
 def moved(guide: Guide, move: RigidMove | None, voxel_size: Sequence[float]) -> Guide:
-    """From the guide's original if it has one. Otherwise by splines of a high order, which keep its edges."""
+    """By splines of a high order, which keep its edges."""
     if move is None:
         return guide
-    if guide.resampled:
-        return read_guides(guide.resampled(move))[0]
     box, matrix = _box_and_matrix(guide.image > 0, move, voxel_size)
     is_fine, image = max(voxel_size) < _FINE_MM, np.zeros_like(guide.image)
     values = ndimage.affine_transform(guide.image[box], matrix, order=3 if is_fine else 5, mode="nearest")

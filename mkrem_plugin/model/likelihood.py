@@ -121,33 +121,14 @@ class Likelihood:
         def of_subset(subset: DataSubset) -> list[Array]:
             deviations = self._ratios(subset, image, False)[0]
             np.divide(deviations, np.sqrt(subset.counts), out=deviations, where=subset.counts > 0)
+            if (some := deviations.ravel()[:: deviations.size // 10_000 * 2 + 1]).any():
+                # One stray count, on a line that expects next to none, would outweigh all others.
+                np.minimum(deviations, 100 * np.median(some[some > 0]), out=deviations)
             heads = (np.unpackbits(each, count=deviations.size).view(np.int8) for each in coins[subset])
             signs = (2 * each.reshape(deviations.shape) - 1 for each in heads)
             return [self.back_project(subset.projector, deviations * each) for each in signs]
 
         return [np.asarray(sum(parts)) for parts in zip(*self.map(of_subset), strict=True)]
-
-    def background_ratio(self, image: Array) -> float:
-        """The background over the image's projection, on the line of a typical count."""
-        fullest = max(self.subsets, key=lambda subset: subset.counts.sum())
-        if fullest.additive is None:
-            return 0.0
-        trues = np.vdot(self.project(fullest.projector, image), fullest.counts)
-        return float(np.sum(fullest.additive * fullest.counts) / max(trues, 1e-30))
-
-    def with_background(self, image: Array, ratio: float) -> "Likelihood":
-        """With a flat background added, whose `background_ratio` is `ratio`."""
-        fullest, other = max(self.subsets, key=lambda subset: subset.counts.sum()), copy.copy(self)
-        level = ratio * np.average(self.project(fullest.projector, image), weights=fullest.counts)
-        other.subsets = [
-            replace(
-                each,
-                additive=np.full(each.counts.shape, level, np.float32)
-                + (0 if each.additive is None else each.additive),
-            )
-            for each in self.subsets
-        ]
-        return other
 
     def split(self, fraction: float, random: np.random.Generator) -> tuple["Likelihood", "Likelihood"]:
         """Two independent scans of the same image: each count joins the first with probability `fraction`."""

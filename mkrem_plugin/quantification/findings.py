@@ -9,8 +9,8 @@ from scipy import ndimage
 from mkrem_plugin.arrays import Array, ArrayLike, as_float32
 from mkrem_plugin.quantification.regions import Regions, as_affine, voxel_volume
 
-THRESHOLD = 6.0  # the component's noise has long tails
-"""Of the significance. A brain holds some thousands of independent places, and noise passes this in one of 150,000."""
+THRESHOLD = 6.0
+"""Of the significance. Over a whole head, noise reaches 5 in one search of 50. A guide's errors add the rest."""
 _CLUSTER_SHARE = 2 / 3  # of the threshold: neighbours above this belong to one finding
 
 

@@ -21,10 +21,10 @@ def default_subsets(scan: Scan, method: Method, constants: Constants) -> int:
 
 
 def aligns(given: Settings) -> bool:
-    """Whether the guides are to be finely aligned. They are by default, for the methods with a refinement."""
+    """Whether the guides are to be finely aligned. They are by default, for the default method."""
     if given.align is not None:
         return given.align
-    return METHODS[str(given.method)].is_refined
+    return METHODS[str(given.method)].models_uptake
 
 
 def default_settings(problem: Problem, given: Settings) -> CompleteSettings:
@@ -44,15 +44,15 @@ def default_settings(problem: Problem, given: Settings) -> CompleteSettings:
     return replace(
         settings,
         subsets=len(problem.likelihood.subsets),  # a projector may make fewer than asked
-        pet_only="pet_only" in method.stages and settings.pet_only,
+        pet_only=method.models_uptake and settings.pet_only,
     )
 
 
 def require_use_of(labels: ArrayLike | None, given: Settings) -> None:
-    if labels is not None and not METHODS[str(given.method)].uses_labels:
+    if labels is not None and not METHODS[str(given.method)].models_uptake:
         raise InputError(
             f"the method {given.method} cannot use labels. "
-            f"Leave them out, or use the method {' or '.join(methods_that('uses_labels'))}."
+            f"Leave them out, or use the method {' or '.join(methods_that('models_uptake'))}."
         )
 
 

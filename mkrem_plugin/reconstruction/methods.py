@@ -22,23 +22,23 @@ if TYPE_CHECKING:
 DEFAULT_METHOD = "mkrem"
 
 _KERNEL_SETTINGS = ("window", "sigma", "depth", "pet_sigma", "freeze_after")
-_WITHOUT_EFFECT = {"depth": 1, "pet_only": False}
+_WITHOUT_EFFECT = {"depth": 1, "pet_only": False, "smoothing": 1, "update": "convergent", "momentum": False}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """One way to assemble the `MKREM` loop.
+    """The default's model of the uptake, or one way to assemble the `MKREM` loop.
 
     Attributes:
         summary: A few words for the help.
         kernel: Builds the kernel from the guides and the settings. `None` leaves it out.
         kernel_settings: The settings that `kernel` reads.
         priors: Gives the default weights, by the priors' names.
-        stages: Those that follow the main stage.
         defaults: Gives the further settings that differ from the common defaults.
         tuned: What tuning may change, beside the guides' and priors' weights.
         uses_guide: If not, the image fills the field of view, and is not cut down to the body.
-        uses_labels: Whether it takes `labels`.
+        models_uptake: Whether it is the default. That alone takes labels, has a PET-only component, and lets the
+            frames of a dynamic scan borrow from one another.
         least_subsets, most_subsets: Bounds on the default number.
     """
 
@@ -46,27 +46,21 @@ class Method:
     kernel: Callable[[Problem, Settings], KernelLike] | None = None
     kernel_settings: tuple[str, ...] = ()
     priors: Callable[[Problem], Mapping[str, float]] = lambda _: {}
-    stages: tuple[Literal["refinement", "pet_only"], ...] = ()
     defaults: Callable[[Problem], Mapping[str, Any]] = lambda _: {}
     tuned: tuple[Literal["sigma", "window", "depth", "post_filter"], ...] = ()
     uses_guide: bool = True
-    uses_labels: bool = False
+    models_uptake: bool = False
     least_subsets: int = 1
     most_subsets: int = 1000
 
     @property
     def needs_guide(self) -> bool:
-        return self.kernel is not None
-
-    @property
-    def is_refined(self) -> bool:
-        """Such a method also lets the frames of a dynamic scan borrow from one another."""
-        return "refinement" in self.stages
+        return self.models_uptake or self.kernel is not None
 
     def ignored(self, settings: Settings) -> list[str]:
         """The names of the settings that ask for something which this method does not do."""
         unread = [name for name in _KERNEL_SETTINGS if name not in self.kernel_settings]
-        unread += [] if "pet_only" in self.stages else ["pet_only"]
+        unread += ["update", "momentum"] if self.models_uptake else ["pet_only", "smoothing"]
         return [name for name in unread if getattr(settings, name) not in (None, _WITHOUT_EFFECT.get(name))]
 
 
@@ -124,10 +118,7 @@ def _paper_defaults(problem: Problem) -> dict[str, Any]:
 
 
 def _mkrem_defaults(problem: Problem) -> dict[str, Any]:
-    iterations = (
-        problem.iterations_for(problem.constants.template_updates) + problem.constants.field_iterations
-    )
-    return _paper_defaults(problem) | {"iterations": iterations, "pet_only": True}
+    return {"iterations": problem.constants.model_passes, "pet_only": True, "smoothing": 1.0}
 
 
 def _kem_defaults(problem: Problem) -> dict[str, Any]:
@@ -168,12 +159,10 @@ _PAPER = replace(
     tuned=("sigma", "window", "depth"),
 )
 METHODS = {
-    "mkrem": replace(
-        _PAPER,
-        summary="a product of kernels, with priors against noise",
-        stages=("refinement", "pet_only"),
+    "mkrem": Method(
+        summary="a kernel for each tissue of the guide, and what only the PET shows",
         defaults=_mkrem_defaults,
-        uses_labels=True,
+        models_uptake=True,
     ),
     "paper": _PAPER,
     "krem": _KREM,

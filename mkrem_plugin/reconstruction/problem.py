@@ -1,7 +1,7 @@
 """A scan and its guides, cut down to the body, with the scales that make settings dimensionless."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,17 +12,17 @@ from scipy import ndimage
 from mkrem_plugin.algorithms import MKREM
 from mkrem_plugin.arrays import Array, is_volume
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
+from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.geometry.rigid import RigidMove
 from mkrem_plugin.guides.anatomy import Anatomy
-from mkrem_plugin.guides.guide import Guide, body_depth, body_mask, filled, tissue_mask
+from mkrem_plugin.guides.guide import Guide, body_mask, filled, tissue_mask
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.masks import bounding_box
 from mkrem_plugin.model.likelihood import Likelihood
 from mkrem_plugin.model.scan import Scan
+from mkrem_plugin.parameters import Parameters
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.reconstruction.constants import Constants
-from mkrem_plugin.reconstruction.fine_alignment import aligned_guides
 from mkrem_plugin.reconstruction.monitor import log
 
 _ASSUMED_VOXEL_MM = 2.0
@@ -32,9 +32,9 @@ _ASSUMED_VOXEL_MM = 2.0
 class Problem:
     """`body` is the part of the likelihood's support that holds the subject.
 
-    `unguided` is a short OSEM on the whole grid. `moves` holds what fine alignment did to each guide, if anything.
+    `unguided` is a short OSEM on the whole grid.
     `anatomy` holds the guides and labels as they were given: on the whole grid, at their own resolution, and not moved.
-    `built` keeps the priors that are costly to build.
+    `built` keeps what is costly to build.
     """
 
     likelihood: Likelihood
@@ -43,7 +43,6 @@ class Problem:
     body: Array
     constants: Constants
     unguided: Array | None = None
-    moves: tuple[RigidMove | None, ...] = ()
     anatomy: Anatomy | None = None
     built: dict[Any, Any] = field(default_factory=dict)
 
@@ -52,9 +51,11 @@ class Problem:
         return self.likelihood.support
 
     @cached_property
-    def depth(self) -> Array:
-        """Below the surface that the guides show, in mm."""
-        return body_depth(self.guides, self.voxel_size)
+    def pilot(self) -> Array:
+        """The unguided image on the support."""
+        if self.unguided is None:
+            return np.zeros(self.support.shape, np.float32)
+        return np.asarray(self.unguided[self.likelihood.box] * self.support)
 
     @cached_property
     def counts_per_voxel(self) -> float:
@@ -85,13 +86,10 @@ class Problem:
     def is_volume(self) -> bool:
         return is_volume(self.body.shape)
 
-    def blur(self, fwhm: float) -> GaussianBlur:
-        return GaussianBlur(self.body.shape, self.voxel_size, fwhm)
-
-    def mean_in_body(self, image: Array, sigma: float) -> Array:
-        """Around each voxel, weighted by a Gaussian of `sigma` mm."""
-        blur = self.blur(FWHM_PER_SIGMA * sigma)
-        return np.asarray(blur(image * self.body) / np.maximum(blur(self.body), 1e-6))
+    def guided_by(self, guides: Sequence[Guide]) -> "Problem":
+        """They lie on the whole grid."""
+        own = [_denoised(guide.cropped(self.likelihood.box), self.constants) for guide in guides]
+        return replace(self, guides=own, built={})
 
     def weighted(self, weights: Sequence[float]) -> "Problem":
         """With each guide's contrast scaled."""
@@ -100,6 +98,19 @@ class Problem:
         pairs = zip(self.guides, weights, strict=True)
         guides = [Guide(guide.image * np.float32(weight), guide.noise * weight) for guide, weight in pairs]
         return replace(self, guides=guides, built=self.built.setdefault(tuple(weights), {}))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Images in the likelihood's box. `refit` gives the image for other counts in the same bins."""
+
+    image: Array
+    coefficients: Array
+    refit: Callable[[Likelihood], Array]
+    pet_only: Array | None = None
+    significance: Array | None = None
+    guidance: float | None = None
+    move: RigidMove | None = None
 
 
 def prepare_problem(
@@ -112,7 +123,6 @@ def prepare_problem(
     find_body: bool,
     trim: bool,
     crop: bool,
-    align: bool = False,
     anatomy: Anatomy | None = None,
 ) -> Problem:
     """Without `find_body`, the body is the field of view. With `trim`, the image is zero away from it."""
@@ -120,22 +130,15 @@ def prepare_problem(
     likelihood = Likelihood(scan, subsets=subsets, thinning=thinning)
     body, unguided = likelihood.support, _short_osem(likelihood, constants) if find_body else None
     if unguided is not None:
-        body = _find_body(likelihood, unguided, guides, voxel_size, constants)
+        body = _find_body(likelihood, unguided, guides, voxel_size)
     if trim and (body.any() or thinning > 1):
-        support = _widened(body, constants.body_margin, voxel_size) & likelihood.support
+        support = _widened(body, Parameters.detail, voxel_size) & likelihood.support
         del likelihood  # so that two copies of the data are never held
         likelihood = Likelihood(scan, subsets=subsets, support=support, crop=crop)
     if thinning > 1:
         unguided = _short_osem(likelihood, constants)
-    moves: tuple[RigidMove | None, ...] = (None,) * len(guides)
-    if align and unguided is not None:
-        valid = likelihood.embed(likelihood.support)
-        guides, moves = aligned_guides(unguided, guides, voxel_size, valid, likelihood)
-    box = likelihood.box
-    denoised = [_denoised(guide.cropped(box), constants) for guide in guides]
-    return Problem(
-        likelihood, denoised, voxel_size, body[box] & likelihood.support, constants, unguided, moves, anatomy
-    )
+    body = body[likelihood.box] & likelihood.support
+    return Problem(likelihood, (), voxel_size, body, constants, unguided, anatomy).guided_by(guides)
 
 
 def voxel_size_of(scan: Scan, given: float | Sequence[float] | None) -> tuple[float, ...]:
@@ -180,10 +183,9 @@ def _find_body(
     image: Array,
     guides: Sequence[Guide],
     voxel_size: Sequence[float],
-    constants: Constants,
 ) -> Array:
     # Weighing by sensitivity keeps the noise of barely seen voxels from spreading.
-    blur = GaussianBlur(likelihood.shape, voxel_size, constants.pilot_fwhm)
+    blur = GaussianBlur(likelihood.shape, voxel_size, 2 * Parameters.detail)
     weights, blurred = likelihood.sensitivity, blur(likelihood.sensitivity)
     pilot = np.divide(blur(weights * image), blurred, out=np.zeros_like(blurred), where=blurred > 0)
     pilot *= likelihood.support
@@ -191,4 +193,4 @@ def _find_body(
         return likelihood.support
     anatomy = (body_mask(guides) if guides else np.zeros(pilot.shape, bool)) & likelihood.support
     typical = np.median(pilot[anatomy if anatomy.any() else tissue_mask(pilot.astype(np.float64))])
-    return filled(anatomy | (pilot > constants.faintest_body * typical)) & likelihood.support
+    return filled(anatomy | (pilot > Parameters.faintest_body * typical)) & likelihood.support

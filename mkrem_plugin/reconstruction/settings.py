@@ -20,6 +20,7 @@ _MEANINGS = {
     "depth": "times that the kernel is applied",
     "priors": "weights without units",
     "pet_only": "the search for lesions that the guide lacks",
+    "smoothing": "a factor on the priors",
     "align": "the fine alignment of the guide",
     "post_filter": "FWHM in mm",
 }
@@ -43,7 +44,8 @@ class Settings:
         subsets: How many subsets make up a pass.
         update: `"convergent"` or `"paper"`.
         momentum: Whether to extrapolate.
-        guide_weights: Scales each guide's contrast, wherever it is used. 0 leaves a guide out.
+        guide_weights: Scales each guide's contrast, wherever it is used. 0 leaves a guide out, and the default
+            heeds nothing else.
         window: The kernel's side in voxels.
         sigma: The kernel's width for each guide, in units of its contrast.
         depth: How many times the kernel is applied: the paper's `G`.
@@ -51,7 +53,8 @@ class Settings:
         pet_sigma: The width of HKEM's PET factor.
         freeze_after: The iteration whose kernel HKEM keeps.
         pet_only: Whether to look for what the PET shows and the guide does not.
-        align: Whether to move each guide rigidly, by up to a few mm, if it then fits the counts clearly better.
+        smoothing: A factor on the default's priors. More gives less noise, and fainter findings.
+        align: Whether to move the guides rigidly, by up to a few mm, if they then fit the counts clearly better.
         post_filter: The FWHM in mm of a Gaussian filter on the final image.
         seed: For all that is drawn at random.
 
@@ -74,6 +77,7 @@ class Settings:
     pet_sigma: float | None = None
     freeze_after: int | None = None
     pet_only: bool | None = None
+    smoothing: float | None = None
     align: bool | None = None
     post_filter: float | None = None
     seed: int | None = None
@@ -86,8 +90,10 @@ class Settings:
         for name, (least, most) in _WHOLE_NUMBERS.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(value, name, least, most))
-        for name in ("pet_sigma", "post_filter"):
+        for name in ("pet_sigma", "post_filter", "smoothing"):
             object.__setattr__(self, name, _optional_number(getattr(self, name), name))
+        if self.smoothing is not None and not 0.1 <= self.smoothing <= 10:
+            raise InputError(f"smoothing must lie between 0.1 and 10, not {self.smoothing:g}")
         for name in ("sigma", "guide_weights"):
             if (value := getattr(self, name)) is not None:
                 numbers = (value,) if isinstance(value, Real | str) else value
@@ -143,6 +149,7 @@ if TYPE_CHECKING:
         guide_weights: tuple[float, ...]
         priors: Mapping[str, float]
         pet_only: bool
+        smoothing: float
         post_filter: float
         seed: int
 

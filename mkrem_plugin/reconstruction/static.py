@@ -1,16 +1,17 @@
 """One call from a scan and a guide to an image."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.geometry.rigid import RigidMove
 from mkrem_plugin.guides.anatomy import read_anatomy
-from mkrem_plugin.guides.guide import Guide, GuideLike
+from mkrem_plugin.guides.guide import GuideLike
 from mkrem_plugin.model.scan import Scan
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.projectors import GaussianBlur
@@ -18,19 +19,20 @@ from mkrem_plugin.projectors.adoption import ProjectorLike
 from mkrem_plugin.reconstruction.bootstrap import Replicates, bootstrap, replicate_count
 from mkrem_plugin.reconstruction.constants import Constants
 from mkrem_plugin.reconstruction.defaults import (
-    aligns,
     default_settings,
     default_subsets,
     require_use_of,
     warn_of_ignored,
 )
-from mkrem_plugin.reconstruction.fine_grid import Grids, on_working_grid
+from mkrem_plugin.reconstruction.em_methods import run_em
+from mkrem_plugin.reconstruction.fine_grid import Output, on_working_grid
 from mkrem_plugin.reconstruction.methods import METHODS, methods_that
 from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress, log
-from mkrem_plugin.reconstruction.problem import prepare_problem, voxel_size_of
+from mkrem_plugin.reconstruction.named_priors import named_priors
+from mkrem_plugin.reconstruction.problem import Problem, prepare_problem, voxel_size_of
 from mkrem_plugin.reconstruction.settings import NEW_RUN, CompleteSettings, Settings
-from mkrem_plugin.reconstruction.stages import solve, steadied
 from mkrem_plugin.reconstruction.tuning.cross_validation import tune_settings
+from mkrem_plugin.reconstruction.uptake.solution import fit_uptake, guide_move, new_fit
 from mkrem_plugin.threads import blas_on_one_thread, is_thread_safe
 
 
@@ -40,20 +42,20 @@ class Reconstruction:
 
     Attributes:
         image: The activity, PET-only component included.
-        coefficients: The main stage's `a`.
+        coefficients: The kernel's `a`. For the default, the part of the image that follows the guide.
         pet_only: What the PET shows and the guide does not explain, signed. `None` if it was not looked for.
         settings: Every choice. Given back to `reconstruct`, they repeat the image.
-        history: For each stage, the objective at each iteration.
+        history: By the method's name, the objective at each iteration.
         tuning: A row for each candidate that `tune` tried, with its `score`; lower is better.
         warnings: What the user should know about this image.
         significance: Of the PET-only component, signed, in standard deviations of the noise. With frames, it is of
             the whole scan. `None` if the method does not give it.
         uncertainty: Each voxel's standard deviation over the replicates. It is noise, and leaves out any bias.
         replicates: The images from resampled counts, as NumPy arrays. `measure` takes them for a region's noise.
-        guide_moves: For each guide, how fine alignment moved it, or `None`. In mm along the grid's axes, from its
-            first voxel.
+        guide_moves: For each guide, how fine alignment moved it, or `None`. All move together. In mm along the
+            grid's axes, from its first voxel.
         guidance: From 0 to 1: the share of the guide's fine detail that the counts bore out, and that is kept.
-        unguided: The short OSEM image by which a guided method finds the body and aligns the guide. With frames,
+        unguided: The short OSEM image by which a guided method finds the body. With frames,
             it is of the whole scan, up to a factor.
 
     Examples:
@@ -117,7 +119,8 @@ def reconstruct(
         iterations: Passes through the data.
         pet_only: Keep lesions that the guide does not show. On by default, for `"mkrem"`.
         tune: Choose the settings by how well they predict counts that were held out. Needs whole counts.
-        priors: In place of the method's own: dimensionless weights by name, or a list of prior objects.
+        priors: Dimensionless weights by name, or a list of prior objects. They replace the method's own, but are
+            added to the default's.
         seed: For all that is drawn at random. By default 0.
         uncertainty: How many replicates to make for error bars, such as 16. Needs whole counts.
         voxel_size: In mm. By default the projector's, or else 2.
@@ -140,12 +143,13 @@ def reconstruct(
     given = given.over(settings or Settings()).over(NEW_RUN)
     recipe, constants = METHODS[str(given.method)], Constants()
     if guide is None and recipe.needs_guide:
-        unguided = ", ".join(methods_that("needs_guide", False))
-        raise InputError(f"method {given.method} needs a guide; {unguided} need none")
+        others = ", ".join(methods_that("needs_guide", False))
+        raise InputError(f"method {given.method} needs a guide; {others} need none")
     require_use_of(labels, given)
-    anatomy, grids, guides = read_anatomy(guide, labels), Grids(), list[Guide]()
-    if anatomy and recipe.is_refined and not own_priors and sensitivity is None:
-        grids, projector, guides = on_working_grid(projector, anatomy, voxel_size)
+    anatomy, output = read_anatomy(guide, labels), None
+    may_regrid = recipe.models_uptake and not own_priors and sensitivity is None
+    if anatomy and may_regrid and (working := on_working_grid(projector, anatomy, voxel_size)):
+        (projector, anatomy, output), voxel_size = working, None
     scan = Scan(
         projector,
         prompts,
@@ -157,8 +161,7 @@ def reconstruct(
     )
     scan.require_on_grid(guide, "the guide")
     scan.require_on_grid(labels, "the labels")
-    if anatomy and not guides:
-        guides = anatomy.guides(scan.image_shape)
+    guides = anatomy.guides(scan.image_shape) if anatomy else []
     if tune and not scan.is_integer:
         raise InputError(
             "tuning splits the counts at random, so it needs raw whole counts, and these prompts have fractions. "
@@ -167,7 +170,8 @@ def reconstruct(
     if tune and own_priors:
         raise InputError("tuning sets the priors' weights, so it needs priors by name, not prior objects")
     draws = replicate_count(uncertainty, scan)
-    sizes = grids.working_sizes or voxel_size_of(scan, voxel_size)
+    sizes = voxel_size_of(scan, voxel_size)
+    output = output or Output(scan.image_shape, sizes, (1,) * len(sizes))
     monitor = Monitor(progress, checkpoint)
     warn_of_ignored(given, monitor)
     monitor.report("Preparing", 0, 1)
@@ -183,12 +187,15 @@ def reconstruct(
             find_body=needs_body,
             trim=recipe.uses_guide,
             crop=not own_priors,
-            align=aligns(given) and not own_priors,  # those were built on the guide as it lies
             anatomy=anatomy,
         )
         monitor.report("Preparing", 1, 1)
         chosen = default_settings(problem, given)
-        problem = steadied(problem, chosen)
+        move = None
+        if own_priors:  # they were built on the guide as it lies
+            chosen = replace(chosen, align=False)
+        elif chosen.align and not recipe.models_uptake:
+            problem, move = _aligned(problem, chosen)
         tried: list[dict[str, Any]] = []
         if tune and problem.mean_activity > 0:
             chosen, tried = tune_settings(problem, chosen, given, monitor)
@@ -196,50 +203,67 @@ def reconstruct(
                 _warn_of_unused_guides(chosen, monitor)
         for line in chosen.describe():
             log.info("Setting %s", line)
-        embed = problem.likelihood.embed
+
+        def whole(part: Array) -> Array:
+            return output.whole(part, problem.likelihood.box)
+
+        def filtered(part: Array) -> Array:
+            if not chosen.post_filter:
+                return whole(part)
+            blur = GaussianBlur(output.shape, output.voxel_size, chosen.post_filter)
+            return np.asarray(blur(whole(part)) * support)
+
         if preview is not None:
-            monitor.preview = lambda image: preview(
-                scan.host_image(grids.interpolated(embed(image), signed=False))
+            monitor.preview = lambda image: preview(scan.host_image(whole(image)))
+        support, weighted = whole(problem.support) > 0, problem.weighted(chosen.guide_weights)
+        all_priors = [*named_priors(chosen.priors, weighted), *own_priors]
+        if recipe.models_uptake:
+            solution = fit_uptake(weighted, chosen, all_priors, monitor, output.factors)
+        else:
+            solution = run_em(weighted, chosen, all_priors, monitor)
+        replicates = None
+        if draws:
+            values = bootstrap(
+                problem.likelihood,
+                lambda counts: filtered(solution.refit(counts))[support],
+                draws,
+                [chosen.seed],
+                monitor,
             )
-        solution = solve(problem, chosen, own_priors, monitor)
-
-    def filtered(image: Array) -> Array:
-        if not chosen.post_filter:
-            return embed(image)
-        return np.asarray(
-            GaussianBlur(scan.image_shape, sizes, chosen.post_filter)(embed(image)) * embed(problem.support)
-        )
-
-    def returned(image: Array, *, signed: bool = True) -> HostArray:
-        return scan.host_image(grids.interpolated(image, signed=signed))
-
-    sharpened = grids.sharpener(filtered(solution.image), problem.moves)
-    replicates = None
-    if draws:
-        support = grids.interpolated(embed(problem.support).astype(np.float32)) != 0
-        values = bootstrap(
-            problem.likelihood,
-            lambda resampled: sharpened(filtered(solution.refit(resampled)))[support],
-            draws,
-            [chosen.seed],
-            monitor,
-        )
-        replicates = Replicates([values], [support])
+            replicates = Replicates([values], [support])
+    unguided = (
+        None
+        if problem.unguided is None
+        else output.whole(problem.unguided, tuple(slice(0, n) for n in scan.image_shape))
+    )
     return Reconstruction(
-        image=scan.host_image(sharpened(filtered(solution.image))),
-        coefficients=returned(embed(solution.coefficients), signed=False),
-        pet_only=None if solution.pet_only is None else returned(filtered(solution.pet_only)),
+        image=scan.host_image(filtered(solution.image)),
+        coefficients=scan.host_image(whole(solution.coefficients)),
+        pet_only=None if solution.pet_only is None else scan.host_image(filtered(solution.pet_only)),
         settings=chosen,
         history=monitor.history,
         tuning=tried,
         warnings=monitor.warnings,
-        significance=None if solution.significance is None else returned(embed(solution.significance)),
+        significance=None if solution.significance is None else scan.host_image(whole(solution.significance)),
         uncertainty=scan.host_image(replicates.deviation()) if replicates else None,
         replicates=replicates,
-        guide_moves=[grids.fine_move(move) for move in problem.moves],
+        guide_moves=[output.move(move or solution.move)] * len(guides),
         guidance=solution.guidance,
-        unguided=None if problem.unguided is None else returned(problem.unguided, signed=False),
+        unguided=None if unguided is None else scan.host_image(unguided),
     )
+
+
+def _aligned(problem: Problem, settings: CompleteSettings) -> tuple[Problem, RigidMove | None]:
+    """For another method: the guides where the default would put them."""
+    if not (problem.anatomy and problem.pilot.any()):
+        return problem, None
+    fit, shape = (
+        new_fit(problem, replace(settings, smoothing=1, pet_only=True)),
+        problem.likelihood.scan.image_shape,
+    )
+    move = guide_move(fit, problem)
+    anatomy = problem.anatomy.moved([move] * len(problem.guides), ImageGrid(shape, problem.voxel_size))
+    return problem.guided_by(anatomy.guides(shape)), move
 
 
 def _warn_of_unused_guides(settings: CompleteSettings, monitor: Monitor) -> None:

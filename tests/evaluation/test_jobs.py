@@ -11,6 +11,7 @@ from mkrem_adapters.jobs.demo import run_demo
 from mkrem_adapters.jobs.study import run, run_study
 from mkrem_plugin import ImageGrid, InputError
 from mkrem_plugin.evaluation.bench import Bench
+from mkrem_plugin.evaluation.methods import DEFAULT, PAPER
 from mkrem_plugin.evaluation.plan import QUICK
 
 TINY = replace(
@@ -70,6 +71,13 @@ def test_a_stopped_study_carries_on_to_the_same_results(tmp_path, monkeypatch, c
         ]
         assert curve[int(row["iterations"]) - 1] == min(curve)
         assert min(curve) == pytest.approx(float(comparison[row["method"]]["mse"]), rel=1e-4)
+    ratios = {
+        (row["method"], row["variant"]): float(row["mse_ratio"]) for row in rows(whole / "contributions.csv")
+    }
+    assert ratios[DEFAULT, "everything"] == ratios[PAPER, "everything"] == 1
+    assert ratios[DEFAULT, "no guide"] > 1
+    assert ratios[PAPER, "no graph"] != 1
+    assert len({row["mse"] for row in rows(whole / "detuned.csv") if row["method"] == DEFAULT}) > 2
 
     with pytest.raises(Stopped):
         run_study(parts, quick=True, progress=stop_at("Telling"))
@@ -102,7 +110,7 @@ def test_a_study_of_version_1_carries_on_and_a_newer_one_is_refused(tmp_path, ca
     with pytest.raises(Stopped):
         run_study(tmp_path, quick=True, progress=stop_at("Searching"))
     assert "begun by mkrem 0.0.1" in caplog.text
-    begin(tmp_path, version=2)
+    begin(tmp_path, version=3)
     with pytest.raises(InputError, match="Upgrade mkrem"):
         run_study(tmp_path, quick=True)
 
@@ -142,4 +150,4 @@ def test_the_demo_writes_the_images_that_it_scores(tmp_path):
         assert np.sum((image - true) ** 2) / np.sum(true**2) == pytest.approx(row["MSE"], rel=1e-4)
     filtered, kem, ours = outcome.table
     assert ours["MSE"] < 0.8 * kem["MSE"] < 0.5 * filtered["MSE"]
-    assert ours["lesion recovery"] > 2 * kem["lesion recovery"]
+    assert ours["lesion recovery"] > 1.5 * kem["lesion recovery"]

@@ -7,7 +7,7 @@ import pytest
 from mkrem_plugin import DictionaryPrior, ImageGrid
 from mkrem_plugin.evaluation import brain_phantom, cases, mse
 from mkrem_plugin.evaluation.bench import Bench
-from mkrem_plugin.evaluation.methods import Method, Recipe
+from mkrem_plugin.evaluation.methods import DEFAULT, PAPER, Method, Recipe
 from mkrem_plugin.evaluation.search import Search, follow, stopped
 from mkrem_plugin.reconstruction.monitor import Monitor
 
@@ -67,11 +67,15 @@ def test_the_printed_sparsity_leaves_the_dictionary_no_effect(bench):
     assert np.linalg.norm(printed) < 0.01 * np.linalg.norm(ours)
 
 
-def test_each_omission_changes_the_default_image(bench):
+def test_each_omission_changes_its_methods_image(bench):
     bright = bench.on(bench.phantom.with_lesion(diameter=14, uptake=20))
-    whole = bright.reconstruct(0)
-    for name, settings in cases.omissions(whole.settings).items():
-        assert mse(bright.reconstruct(0, settings).image, whole.image) > 1e-8, name
+    variants = cases.omissions(bright.paper_settings)
+    results = {key: bright.reconstruct(0, settings) for key, settings in variants.items()}
+    for (name, variant), result in results.items():
+        assert result.settings.method == {DEFAULT: "mkrem", PAPER: "paper"}[name]
+        assert not any("ignores" in warning for warning in result.warnings), variant
+    for first, second in itertools.combinations(results, 2):
+        assert mse(results[first].image, results[second].image) > 1e-8, (first, second)
 
 
 def test_flawed_guides_have_the_flaws_they_are_named_for():

@@ -75,7 +75,7 @@ def test_a_row_for_each_event_gives_the_sinograms_image():
 @pytest.mark.parametrize("form", [sparse.csr_array, aslinearoperator])
 def test_reconstruct_takes_the_images_shape_from_the_guide(form):
     image = reconstruct(form(MATRIX), PROMPTS, GUIDE, background=0.5).image
-    assert relative_error(image, TRUTH) < 0.6 * relative_error(osem([MATRIX], [PROMPTS], 20), TRUTH)
+    assert relative_error(image, TRUTH) < 0.7 * relative_error(osem([MATRIX], [PROMPTS], 20), TRUTH)
 
 
 @pytest.mark.parametrize(

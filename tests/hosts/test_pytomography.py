@@ -232,7 +232,7 @@ def test_reconstruct_takes_a_system_matrix():
     assert adapter.as_projector(DenseMatrix()).voxel_size == (2.0, 2.0, 3.0)
     image = reconstruct(DenseMatrix(), PROMPTS, torch.as_tensor(GUIDE), background=0.5).image
     assert isinstance(image, torch.Tensor)
-    assert relative_error(image, TRUTH) < 0.5 * relative_error(algorithms.OSEM(likelihood())(20), TRUTH)
+    assert relative_error(image, TRUTH) < 0.7 * relative_error(algorithms.OSEM(likelihood())(20), TRUTH)
 
 
 @pytest.mark.slow

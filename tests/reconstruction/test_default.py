@@ -9,12 +9,7 @@ from scipy import ndimage
 from mkrem_plugin import GaussianBlur, ImageGrid, Settings, SinogramProjector, enhance, reconstruct
 from mkrem_plugin.evaluation import brain_phantom, mse, patient_from, simulate
 from mkrem_plugin.geometry.rigid import RigidMove
-from mkrem_plugin.guides.guide import read_guides
-from mkrem_plugin.reconstruction import fine_alignment
-from mkrem_plugin.reconstruction.constants import Constants
-from mkrem_plugin.reconstruction.fine_alignment import Alignment
-from mkrem_plugin.reconstruction.fine_grid import FineGrid
-from mkrem_plugin.reconstruction.pet_only.separable import Lattice
+from mkrem_plugin.reconstruction.fine_grid import Output
 
 GRID = ImageGrid((80, 88), 2.5)
 
@@ -50,25 +45,6 @@ def test_each_finding_shows_as_in_osem_and_in_its_shape(patient, scans):
         assert shape[0] < 1.25 * shape[1], name
     assert mse(ours[1], scans[1].truth) < 0.5 * mse(theirs[1], scans[1].truth)
     assert patient.false_finding(ours[0]) < 1.15 * patient.false_finding(theirs[0])
-
-
-def test_the_mixtures_and_the_softening_each_bring_voxels_closer_to_their_means(monkeypatch):
-    def halved(image):
-        return image.reshape(44, 2, 50, 2, 8, 2).mean((1, 3, 5))
-
-    coarse, head = ImageGrid((44, 50, 8), 4.0), brain_phantom(ImageGrid((88, 100, 16), 2.0), lesion=False)
-    layout = simulate(brain_phantom(coarse)).projector.layout
-    scan = simulate(head, counts=1e7, layout=layout, fwhm=5)
-
-    def error(**constants):
-        with monkeypatch.context() as patch:
-            for name, value in constants.items():
-                patch.setattr(Constants, name, value)
-            projector = SinogramProjector(layout, coarse, fwhm=5)
-            image = reconstruct(projector, scan.prompts, halved(head.guide), **scan.terms).image
-        return mse(image, halved(head.activity))
-
-    assert error() < min(0.9 * error(mixture_deviation=1e-6), 0.99 * error(voxel_softening=(0, 0)))
 
 
 def test_a_bar_stays_a_bar():
@@ -123,29 +99,32 @@ class TestAlignment:
         assert unmoved.guide_moves == [None]
         assert mse(result.image, scan.truth) < 0.6 * mse(unmoved.image, scan.truth)
 
-    def test_few_counts_refute_the_moves_that_their_noise_suggests(self, monkeypatch):
+    def test_few_counts_neither_move_nor_bend_a_guide_in_its_place(self, caplog):
+        caplog.set_level("INFO")
         head = brain_phantom(GRID, seed=3)
-        scans = [simulate(head, counts=12_000, seed=seed) for seed in (6, 10, 15, 16)]
+        scans = [simulate(head, counts=30_000, seed=seed) for seed in range(8)]
+        assert all(run(scan, iterations=0).guide_moves == [None] for scan in scans)
+        assert "distorted" not in caplog.text
 
-        def moves(guide):
-            return sum(run(scan, guide, iterations=1).guide_moves != [None] for scan in scans)
+    def test_a_distorted_guide_is_straightened(self, patient):
+        scan, (x, y) = simulate(patient.control, counts=4e6, fwhm=4), np.indices(GRID.shape)
+        bent = ndimage.map_coordinates(scan.phantom.guide, [x + 0.6 * np.sin(y / 9), y + 0.6 * np.sin(x / 9)])
+        straightened, left = (
+            run(scan, bent, settings=Settings(align=align)).image for align in (True, False)
+        )
+        assert mse(straightened, scan.truth) < 0.7 * mse(left, scan.truth)
 
-        assert moves(head.guide) == 0
-        assert moves(np.roll(head.guide, 2, axis=0)) >= 2
-        monkeypatch.setattr(Constants, "sure_alignment_counts", 0)
-        assert moves(head.guide) > 0
-
-
-def test_a_slice_without_its_counts_needs_more_to_move_the_guide(monkeypatch):
-    chance = Alignment(RigidMove(translation=(2, 0, 0)), 2.0, 8.0, (0.43, 0.48))
-    monkeypatch.setattr(fine_alignment, "fine_alignment", lambda *_: chance)
-    assert fine_alignment.clear_move(np.ones((9, 9)), None, (2, 2), None) is None
-    assert fine_alignment.clear_move(np.ones((9, 9, 9)), None, (2, 2, 2), None) == chance.move
+    def test_another_method_gets_the_same_move_if_it_asks(self, scans):
+        guide = np.roll(scans[0].phantom.guide, 1, axis=0)
+        moved, left = (
+            run(scans[0], guide, settings=Settings(method="kem", align=align)) for align in (True, None)
+        )
+        assert moved.guide_moves[0].translation == pytest.approx((-2.5, 0, 0), abs=0.4)
+        assert mse(moved.image, scans[0].truth) < 0.7 * mse(left.image, scans[0].truth)
 
 
 def test_a_move_on_the_working_grid_is_told_from_the_first_fine_voxel():
-    guides = read_guides(np.eye(8))
-    move = FineGrid(ImageGrid((8, 8), 1.0), ImageGrid((4, 4), 2.0), guides).fine_move(RigidMove((0, 0, 90)))
+    move = Output((8, 8), (1.0, 1.0), (2, 2)).move(RigidMove((0, 0, 90)))
     assert move(np.array([[0.5, 0.5, 0.0]]))[0] == pytest.approx([0.5, 0.5, 0])
 
 
@@ -156,11 +135,6 @@ def test_a_ball_that_is_sharper_than_the_projector_keeps_its_total():
     prompts = np.random.default_rng(0).poisson(20 * SinogramProjector(layout, grid)(ball))
     image = reconstruct(SinogramProjector(layout, grid, fwhm=6), prompts, ball).image
     assert image.sum() == pytest.approx(20 * ball.sum(), rel=0.01)
-
-
-def test_a_large_turn_is_never_clear():
-    fit = {"distance": 5.0, "significance": 20.0, "explained": (0.5, 0.7)}
-    assert [Alignment(RigidMove((0, 0, turn)), **fit).is_clear for turn in (4, 25)] == [True, False]
 
 
 def test_voxels_finer_than_the_lines_get_their_detail_from_the_guide(caplog):
@@ -181,20 +155,11 @@ def test_voxels_finer_than_the_lines_get_their_detail_from_the_guide(caplog):
     assert mse(result.image, fine.activity) < 0.8 * mse(np.kron(blocks, np.ones((2, 2))), fine.activity)
 
 
-def test_a_lattice_is_its_own_transpose_and_keeps_a_variance_of_one():
-    lattice, random = Lattice((9, 12, 7), (2.0, 2.0, 3.0), 8.0), np.random.default_rng(0)
-    values, image = random.normal(size=lattice.shape), random.normal(size=(9, 12, 7))
-    dense = np.kron(np.kron(*lattice.matrices[:2]), lattice.matrices[2])
-    np.testing.assert_allclose(lattice(values).ravel(), dense @ values.ravel(), atol=1e-5)
-    np.testing.assert_allclose(lattice.adjoint(image).ravel(), image.ravel() @ dense, atol=1e-5)
-    np.testing.assert_allclose((dense**2).sum(axis=1), 1, rtol=1e-5)
-
-
 @pytest.mark.parametrize("share", [0, 1e-5, 0.005, 0.02])
 def test_a_scan_with_little_or_no_background_keeps_its_scale(share):
     scan = simulate(brain_phantom(GRID), counts=4e5, background_share=share)
     result = run(scan)
-    assert result.image.sum() == pytest.approx(scan.truth.sum(), rel=0.02)
+    assert result.image.sum() == pytest.approx(scan.truth.sum(), rel=0.01)
     assert mse(result.image, scan.truth) < 0.03
     assert not result.warnings
 

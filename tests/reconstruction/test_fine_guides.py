@@ -60,8 +60,10 @@ def test_a_method_on_the_image_grid_takes_the_box_mean(scan, call):
 
 @every_call
 def test_the_default_is_given_the_fine_guide_and_its_labels(scan, call, monkeypatch):
-    seen, solve = [], static.solve
-    monkeypatch.setattr(static, "solve", lambda problem, *rest: seen.append(problem) or solve(problem, *rest))
+    seen, solve = [], static.fit_uptake
+    monkeypatch.setattr(
+        static, "fit_uptake", lambda problem, *rest: seen.append(problem) or solve(problem, *rest)
+    )
     guide = finer(scan.phantom.guide)
     level = guide.max() / 2
     call(scan, [guide, 2 * guide], labels=7.0 * (guide > level))

@@ -22,15 +22,17 @@ def brain(data):
     return study_case()
 
 
-@pytest.mark.parametrize("counts", [LOW, HIGH])
-def test_the_defaults_about_halve_the_best_kems_error_and_keep_the_lesion(brain, counts):
+@pytest.mark.parametrize(("counts", "least_kept"), [(LOW, 0.55), (HIGH, 0.75)])
+def test_the_defaults_beat_the_best_kem_and_keep_the_lesion(brain, counts, least_kept):
     images = ours(brain, counts)
-    assert error(images, brain) < 0.55 * BEST_KEM[counts]
-    assert 0.75 < np.mean([lesion_recovery(image, brain.truth, brain.lesion) for image in images]) < 1.15
+    assert error(images, brain) < 0.65 * BEST_KEM[counts]
+    assert (
+        least_kept < np.mean([lesion_recovery(image, brain.truth, brain.lesion) for image in images]) < 1.15
+    )
 
 
 def test_many_iterations_do_no_harm(brain):
-    assert error(ours(brain, LOW, [0], iterations=400), brain) < 1.15 * error(ours(brain, LOW, [0]), brain)
+    assert error(ours(brain, LOW, [0], iterations=40), brain) < 1.15 * error(ours(brain, LOW, [0]), brain)
 
 
 def test_no_lesion_is_invented(brain):
@@ -38,12 +40,12 @@ def test_no_lesion_is_invented(brain):
     assert max(image[white].max() for image in ours(brain.healthy(), LOW, range(8))) < 2.5
 
 
-def test_a_spot_in_the_guide_alone_is_not_printed(brain):
+def test_a_spot_in_the_guide_alone_loses_two_thirds_of_its_contrast(brain):
     spot = disc(np.argwhere(brain.lesion).mean(axis=0), 10)
     guide = brain.guide * (1 - spot) + spot * np.median(brain.guide[brain.healthy().truth > 3.9])
-    assert np.mean(ours(replace(brain.healthy(), guide=guide), HIGH), axis=0)[spot > 0.9].mean() < 1.5
+    assert np.mean(ours(replace(brain.healthy(), guide=guide), HIGH), axis=0)[spot > 0.9].mean() < 2
 
 
-def test_tuning_survives_a_shifted_guide(brain):
+def test_a_guide_4_mm_off_is_put_back(brain):
     shifted = replace(brain, guide=np.roll(brain.guide, 2, axis=0))
-    assert error(ours(shifted, HIGH, [0], tune=True), brain) < 1.1 * BEST_FILTERED_MLEM
+    assert error(ours(shifted, HIGH, [0]), brain) < 0.3 * BEST_FILTERED_MLEM

@@ -27,7 +27,7 @@ Iterations = Annotated[
     int | None,
     Option(
         "N",
-        "Passes through the data. Default: chosen from the data.",
+        "Passes through the data. Default: 7 for mkrem; the other methods choose from the data.",
         group=Group.METHOD,
         scope=Scope.METHOD,
         rule=at_least(1),
@@ -64,7 +64,8 @@ class GuidedOptions(MotionOptions, QuantificationOptions):
         tuple[Path, ...],
         Option(
             "MR",
-            "The MR image that guides the PET, such as a T1, on any grid. Repeat the flag for several contrasts.",
+            "The MR image that guides the PET, such as a T1, on any grid. Repeat the flag for several contrasts, "
+            "and name first the one that shows the tissues best.",
         ),
     ] = ()
     report: Annotated[

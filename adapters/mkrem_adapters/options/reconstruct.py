@@ -114,8 +114,9 @@ class ReconstructOptions(GivenCorrectionOptions, GuidedOptions):
         tuple[str, ...],
         setting(
             "NAME:WEIGHT",
-            "A penalty on noise in place of the method's own: dictionary, graph, quadratic, bowsher or rdp "
-            "(relative difference). Weights have no unit; larger is smoother. Repeat the flag for several.",
+            "A penalty on noise: dictionary, graph, quadratic, bowsher or rdp (relative difference). It is added to "
+            "the default method's own, and replaces those of another method. Weights have no unit; larger is "
+            "smoother. Repeat the flag for several.",
             any_case=True,
         ),
     ] = ()

@@ -21,11 +21,11 @@ def chosen_settings(options: ReconstructOptions, earlier: Settings) -> Settings:
     settings = Settings(priors=priors, **{name: getattr(options, name) for name in names}).over(earlier)
     if len(settings.priors or ()) < len(options.prior):
         raise InputError("--prior names the same prior twice. Give each once.")
-    stages = METHODS[settings.method or DEFAULT_METHOD].stages
-    if options.pet_only_output and ("pet_only" not in stages or settings.pet_only is False):
+    method = METHODS[settings.method or DEFAULT_METHOD]
+    if options.pet_only_output and (not method.models_uptake or settings.pet_only is False):
         raise InputError(
             f"{options.pet_only_output}: these settings make no PET-only component. "
-            f"Use --pet-only with the method {' or '.join(methods_that('is_refined'))}."
+            f"Use --pet-only with the method {' or '.join(methods_that('models_uptake'))}."
         )
     return settings
 
@@ -37,7 +37,7 @@ def check_against_frames(settings: Settings, options: ReconstructOptions, frames
             "and give its record with --settings."
         )
     name = settings.method or DEFAULT_METHOD
-    borrows_from_frames = frames > 1 and METHODS[name].is_refined
+    borrows_from_frames = frames > 1 and METHODS[name].models_uptake
     if not options.guide and METHODS[name].needs_guide and not borrows_from_frames:
         raise InputError(
             f"The method {name} needs an MR image: give it with --guide. "

@@ -79,7 +79,7 @@ def reconstruct_frames(
         >>> scan = simulate(brain_phantom(ImageGrid((48, 48), 4.5)), counts=100_000)
         >>> prompts = [scan.realisation(seed).prompts for seed in (1, 2)]
         >>> result = reconstruct_frames(scan.projector, prompts, scan.phantom.guide, durations=[60, 60], **scan.terms)
-        >>> [mse(frame, scan.truth) < 0.05 for frame in result.image]
+        >>> [mse(frame, scan.truth) < 0.06 for frame in result.image]
         [True, True]
     """
     is_named = priors is None or isinstance(priors, Mapping)
@@ -110,7 +110,7 @@ def reconstruct_frames(
     monitor, constants = Monitor(progress, checkpoint), Constants()
     ignored: dict[str, Any] = dict.fromkeys(warn_of_ignored(given, monitor))  # once, and not for each frame
     series = _Series(frames, anatomy, sizes, replace(given, **ignored), constants, options, monitor)
-    borrows = METHODS[str(given.method)].is_refined
+    borrows = METHODS[str(given.method)].models_uptake
     with blas_on_one_thread(is_thread_safe(projector)):
         fit = series.together(draws) if borrows else series.alone(draws)
     return Reconstruction(

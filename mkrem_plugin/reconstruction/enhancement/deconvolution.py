@@ -18,9 +18,8 @@ from mkrem_plugin.masks import bounding_box
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.blur import checked_fwhm
 from mkrem_plugin.reconstruction.constants import Constants
-from mkrem_plugin.reconstruction.defaults import aligns, require_use_of
+from mkrem_plugin.reconstruction.defaults import require_use_of
 from mkrem_plugin.reconstruction.enhancement.resolution_and_noise import ResolutionAndNoise
-from mkrem_plugin.reconstruction.fine_alignment import clear_move
 from mkrem_plugin.reconstruction.monitor import Monitor, Progress, log
 from mkrem_plugin.reconstruction.settings import NEW_RUN, Settings
 from mkrem_plugin.reconstruction.static import Reconstruction, reconstruct
@@ -73,7 +72,7 @@ def enhance(
     require_use_of(labels, settings.over(NEW_RUN))
     if not (anatomy := read_anatomy(guide, labels)):
         raise InputError("a guide image is needed")
-    guides = anatomy.guides(values.shape)
+    anatomy.factors(values.shape)  # a wrong shape is refused first
     covered = np.ones(values.shape, bool) if covered is None else _checked_cover(covered, values.shape)
     measured = ~_masked(values)
     changed = covered & measured
@@ -97,10 +96,7 @@ def enhance(
         monitor.warn(f"{fraction:.0%} of the activity lies outside the guide, and is left as it was")
 
     box = bounding_box(changed, tuple(math.ceil(constants.enhancement_margin / size) for size in sizes))
-    moves: Sequence[RigidMove | None] = [None] * len(guides)
-    if is_aligned := aligns(settings.over(NEW_RUN)):
-        moves = [clear_move(values, each, sizes, changed) for each in guides]
-    anatomy = anatomy.moved(moves, ImageGrid(values.shape, sizes)).cropped(box, values.shape)
+    anatomy = anatomy.cropped(box, values.shape)
     anatomy = _extended(anatomy, covered[box], sizes)
     # Poisson counts cannot be negative, so the image is lifted by a flat background.
     offset = max(-float(np.percentile(values[changed], constants.deepest_percentile)), 0.0)
@@ -125,7 +121,7 @@ def enhance(
         additive=scale * offset or None,
         pet_only=pet_only,
         iterations=iterations,
-        settings=replace(settings, align=False) if is_aligned else settings,
+        settings=settings,
         progress=progress,
     )
 
@@ -135,6 +131,8 @@ def enhance(
     fitted_total = float(fitted[changed[box]].sum(dtype=np.float64))
     factor = np.float32(total / fitted_total if fitted_total > 0 else 0)
 
+    corner = (*np.multiply([part.start for part in box], sizes), 0)[:3]
+
     def placed(part: Array, outside: Array, scale: np.float32 | int = factor) -> HostArray:
         np.copyto(outside[box], scale * part, where=changed[box])
         return like(outside, image)
@@ -143,14 +141,17 @@ def enhance(
         image=placed(fitted, values.copy()),
         coefficients=placed(result.coefficients, np.zeros_like(values)),
         pet_only=None if result.pet_only is None else placed(result.pet_only, np.zeros_like(values)),
-        settings=replace(result.settings, align=True) if is_aligned else result.settings,
+        settings=result.settings,
         history=result.history,
         tuning=result.tuning,
         warnings=[*monitor.warnings, *result.warnings],
         significance=None
         if result.significance is None
         else placed(result.significance, np.zeros_like(values), 1),
-        guide_moves=moves,
+        guide_moves=[
+            move and RigidMove(move.rotation, move.translation, np.add(move.centre, corner))
+            for move in result.guide_moves
+        ],
         guidance=result.guidance,
     )
 

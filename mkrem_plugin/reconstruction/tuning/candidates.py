@@ -27,6 +27,12 @@ def candidates(default: CompleteSettings, problem: Problem) -> Iterator[list[Can
     guides, method, constants = range(len(problem.guides)), METHODS[default.method], problem.constants
     # These come first, or else one useless guide would have all of them weakened.
     yield from ([_without_guide(index)] for index in guides if len(guides) > 1)
+    if method.models_uptake:
+        yield [Candidate("no guidance", lambda _: {"guide_weights": (0.0,) * len(guides)})]
+        yield [
+            _scaled("stronger priors", "smoothing", 1.5, 3),
+            _scaled("weaker priors", "smoothing", 1 / 1.5, 3),
+        ]
     if method.kernel or "bowsher" in default.priors:
         yield [
             Candidate(

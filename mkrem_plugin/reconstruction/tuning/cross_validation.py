@@ -10,17 +10,18 @@ import numpy as np
 from mkrem_plugin.algorithms import MKREM
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.projectors import GaussianBlur
-from mkrem_plugin.reconstruction.main_stage import main_stage
+from mkrem_plugin.reconstruction.em_methods import em_loop
+from mkrem_plugin.reconstruction.methods import METHODS
 from mkrem_plugin.reconstruction.monitor import Monitor
 from mkrem_plugin.reconstruction.named_priors import named_priors
-from mkrem_plugin.reconstruction.pet_only.field_fit import FieldFit
 from mkrem_plugin.reconstruction.problem import Problem
 from mkrem_plugin.reconstruction.settings import CompleteSettings, Settings
-from mkrem_plugin.reconstruction.stages import passes, refinement
 from mkrem_plugin.reconstruction.tuning.candidates import Candidate, candidates
+from mkrem_plugin.reconstruction.uptake.fit import UptakeFit
+from mkrem_plugin.reconstruction.uptake.solution import new_fit
 
 _STOPPING_POINTS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # times the present iterations
-_MAIN_STAGE = ("iterations", "window", "sigma", "depth", "priors", "pet_sigma", "guide_weights")
+_SOLVED_ANEW = ("iterations", "window", "sigma", "depth", "priors", "pet_sigma", "guide_weights", "smoothing")
 
 Tuning = tuple[CompleteSettings, list[dict[str, Any]]]
 
@@ -31,7 +32,7 @@ class _Trial:
     score: float
     image: Array
     ascent: Array
-    template: Array
+    unfiltered: Array
     coefficients: Array
 
 
@@ -67,7 +68,7 @@ class _Search:
         self._spent = 0
         start = None
         if default.priors:  # candidates carry on from the best, and must not win by those iterations alone
-            start = self._main_stage(self._problem.weighted(default.guide_weights), default, None)[2]
+            start = self._solved(self._problem.weighted(default.guide_weights), default, None)[2]
         self._best = self._first = self._trial(default, None, start)
         self._rows = [{"candidate": "the defaults", "score": 0.0, "kept": True}]
 
@@ -110,43 +111,42 @@ class _Search:
 
     def _trial(self, settings: CompleteSettings, best: _Trial | None, start: Array | None) -> _Trial:
         problem = self._problem.weighted(settings.guide_weights)
-        if best and all(getattr(settings, name) == getattr(best.settings, name) for name in _MAIN_STAGE):
-            template, coefficients = best.template, best.coefficients
+        if best and all(getattr(settings, name) == getattr(best.settings, name) for name in _SOLVED_ANEW):
+            unfiltered, coefficients = best.unfiltered, best.coefficients
         else:
-            settings, template, coefficients = self._main_stage(problem, settings, start)
-        image = template
-        if second := passes(problem, settings)[1]:
-            image = self._run(refinement(problem, settings, template), second)
-        image = self._filtered(image, settings)
+            settings, unfiltered, coefficients = self._solved(problem, settings, start)
+        image = self._filtered(unfiltered, settings)
         return _Trial(
-            settings, self._score(image), image, self._held_out.ascent(image), template, coefficients
+            settings, self._score(image), image, self._held_out.ascent(image), unfiltered, coefficients
         )
 
-    def _main_stage(
+    def _solved(
         self, problem: Problem, settings: CompleteSettings, start: Array | None
     ) -> tuple[CompleteSettings, Array, Array]:
         scarcer = self._constants.fitted_fraction**-self._constants.count_exponent
         priors = named_priors({name: weight * scarcer for name, weight in settings.priors.items()}, problem)
-        first, second = passes(problem, settings)
+        if METHODS[settings.method].models_uptake:
+            image = self._run(new_fit(problem, settings, priors), settings.iterations)
+            return settings, image, image
         # With priors the minimum does not depend on the start, so start close by.
         if priors and start is not None:
-            main = main_stage(problem.likelihood, problem, settings, priors, start)
-            return settings, self._run(main, math.ceil(first / 2)), main.state()["coefficients"]
-        main = main_stage(problem.likelihood, problem, settings, priors)
+            main = em_loop(problem.likelihood, problem, settings, priors, start)
+            return settings, self._run(main, math.ceil(settings.iterations / 2)), main.state()["coefficients"]
+        main = em_loop(problem.likelihood, problem, settings, priors)
         points = (1.0,) if priors or "iterations" in self._fixed else _STOPPING_POINTS
         lowest, stopped = math.inf, (settings, main.activity, main.state()["coefficients"])
-        for iterations in sorted({math.ceil(point * first) for point in points}):
+        for iterations in sorted({math.ceil(point * settings.iterations) for point in points}):
             image = self._run(main, iterations - main.iteration)
             score = self._score(self._filtered(image, settings))
             if score >= lowest:
                 break
             lowest, stopped = (
                 score,
-                (replace(settings, iterations=iterations + second), image, main.state()["coefficients"]),
+                (replace(settings, iterations=iterations), image, main.state()["coefficients"]),
             )
         return stopped
 
-    def _run(self, algorithm: MKREM | FieldFit, iterations: int) -> Array:
+    def _run(self, algorithm: MKREM | UptakeFit, iterations: int) -> Array:
         self._monitor.report("Tuning", min(self._spent, self._budget - 1), self._budget)
         self._spent += iterations
         algorithm.run(iterations)

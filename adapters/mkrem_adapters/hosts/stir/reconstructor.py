@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 class MKREMReconstructor:
     """It takes the place of `KOSMAPOSLReconstructor` in a script, and its estimate is the image, not coefficients.
 
-    The kernel, the priors and the first estimate come from the data. So do the numbers of subsets and
-    subiterations, unless they are set.
+    The model and the first estimate come from the data. So do the numbers of subsets and subiterations, unless
+    they are set. One update of the default method is a pass through all subsets.
 
     Args:
         options: Those of `reconstruct`, such as `method`, `tune` and `settings`.
@@ -80,7 +80,7 @@ class MKREMReconstructor:
         return self.result.settings.subsets if self.result else self._subsets
 
     def set_num_subiterations(self, n: int) -> None:
-        """They are rounded up to whole iterations, and divided between the stages."""
+        """They are rounded up to whole passes through the data."""
         self._subiterations = whole_number(n, "the number of subiterations")
 
     def get_num_subiterations(self) -> int | None:
@@ -123,14 +123,14 @@ class MKREMReconstructor:
     def update_current_estimate(self) -> None:
         """One subiteration. The last of `set_num_subiterations` also does all that is left."""
         if self.result and self._updates < (self._subiterations or 0):
-            self._updates += 1  # the last stage takes all subsets at once, and so ends before a script's loop
+            self._updates += 1  # the default takes all subsets at once, and so ends before a script's loop
         elif self.result:
             log.warning("MKREM has finished, so this update changes nothing.")
         elif self._updates + 1 == self._subiterations:
             self.process()
         else:
             if not (self._run or self._subiterations):
-                log.warning("Call `process()` after the loop: MKREM looks for PET-only findings at its end.")
+                log.warning("Call `process()` after the loop: MKREM gives its result only at its end.")
             self._advance(pause=True)
 
     def process(self) -> None:
@@ -158,7 +158,7 @@ class MKREMReconstructor:
         image.fill(self._estimate)
 
     def compute_kernelised_image(self, image: Any, alpha: Any) -> Any:
-        """A copy of `image`, as the estimate has been through the kernel already."""
+        """A copy of `image`, as the estimate is an image already."""
         return image.clone()
 
     def _leave_unused(self, name: str, *_: Any) -> None:

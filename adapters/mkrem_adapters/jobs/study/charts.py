@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from mkrem_plugin.evaluation import methods
@@ -20,6 +21,7 @@ _COLOURS = {
     methods.AS_PRINTED: "#8c6d31",
     methods.KREM.name: "#cc79a7",
     methods.MKREM.name: "#e69f00",
+    methods.PAPER: "#7b3294",
     methods.DEFAULT: "#d52d00",
 }
 _PARAMETERS = {
@@ -120,16 +122,20 @@ def lesions(rows: Sequence[Row]) -> Figure:
 
 
 def contributions(rows: Sequence[Row]) -> Figure:
-    figure, levels = _by_counts(rows, 2, width=5.0, height=2.2)
+    figure, levels = _by_counts(rows, 2, width=6.0, height=2.8)
     for counts, column in levels.items():
         variants = where(rows, counts=counts)
         for axes, (key, label) in zip(
             column, {"mse": "MSE", "recovery": "Lesion recovery"}.items(), strict=True
         ):
             values, spreads = ([row[name] for row in variants] for name in (key, f"{key}_sd"))
-            axes.barh(distinct(variants, "variant"), values, xerr=spreads, color=_COLOURS[methods.DEFAULT])
+            colours = [_COLOURS[row["method"]] for row in variants]
+            axes.barh(range(len(variants)), values, xerr=spreads, color=colours)
+            axes.set_yticks(range(len(variants)), [row["variant"] for row in variants])
             axes.set_xlabel(f"{label}, mean and standard deviation")
             axes.invert_yaxis()
+    patches = [Patch(color=_COLOURS[name], label=name) for name in distinct(rows, "method")]
+    figure.legend(handles=patches, loc="outside lower center", ncols=len(patches), frameon=False)
     return figure
 
 

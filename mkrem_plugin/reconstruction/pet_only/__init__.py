@@ -1,1 +1,0 @@
-"""What the PET shows and the guide does not."""

@@ -1,0 +1,1 @@
+"""The default method: one model of the uptake, and its fit to the counts."""

@@ -1,0 +1,120 @@
+"""The default's pieces against dense matrices, formulas and finite differences."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import fft, linalg
+
+from mkrem_plugin import GaussianBlur
+from mkrem_plugin.parameters import Parameters
+from mkrem_plugin.reconstruction.uptake.edges import EdgePrior
+from mkrem_plugin.reconstruction.uptake.fields import FieldPrior, Lattice
+from mkrem_plugin.reconstruction.uptake.hessian import Hessian, measured_hessian
+from mkrem_plugin.reconstruction.uptake.lbfgs import LBFGS
+from mkrem_plugin.reconstruction.uptake.model import Model, Uptake
+from mkrem_plugin.reconstruction.uptake.objective import Objective, Quadratic
+from mkrem_plugin.reconstruction.uptake.preconditioner import Preconditioner
+from mkrem_plugin.reconstruction.uptake.tissues import Tissues
+from mkrem_plugin.separable import Separable, cosine_transform, wavenumbers
+
+SHAPE, SIZES = (6, 7, 5), (2.0, 2.0, 3.0)
+
+
+def normal(shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+@pytest.fixture
+def tissues():
+    random, fine = np.random.default_rng(0), np.multiply(SHAPE, 2)
+    shade = random.uniform(0, 2, fine) + 3 * random.integers(0, 2, fine)
+    return Tissues(shade.astype(np.float32), random.integers(0, 2, fine, np.int32), 2)
+
+
+def objective_of(tissues, fwhm=0.0):
+    lattice, ones = Lattice(SHAPE, SIZES), np.ones(SHAPE, np.float32)
+    fractions = tissues.fractions(np.zeros((3, *SHAPE), np.float32))
+    blur = GaussianBlur(SHAPE, SIZES, fwhm) if fwhm else None
+    model = Model(fractions, lattice, lattice.splines, blur, ones, ones > 0)
+    hessian = Hessian(ones, 20 / (0.2 + wavenumbers(SHAPE, SIZES)), ones, cosine_transform(SHAPE), SIZES)
+    likelihood = Quadratic(np.exp(0.3 * normal(SHAPE)), 0.0, normal(SHAPE, 1), hessian)
+    return Objective(model, likelihood, FieldPrior(lattice, 1.0), EdgePrior(0.5, SIZES))
+
+
+@pytest.mark.parametrize("rows", [3, 9])
+def test_a_separable_map_is_the_kronecker_product(rows):
+    matrices = [normal((rows, length), length) for length in SHAPE]
+    dense, stack = np.kron(np.kron(*matrices[:2]), matrices[2]), normal((2, *SHAPE))
+    assert_allclose(Separable(matrices)(stack).reshape(2, -1), stack.reshape(2, -1) @ dense.T, atol=1e-4)
+    assert_allclose(cosine_transform(SHAPE)(stack[0]), fft.dctn(stack[0], norm="ortho"), atol=1e-5)
+
+
+def test_fractions_are_box_means_of_the_shifted_guide(tissues):
+    offsets = np.zeros((3, *SHAPE), np.float32)
+    offsets[0] = 0.25  # half a voxel of the guide
+    found = tissues.fractions(offsets).toarray().reshape(*SHAPE, 2, 6)
+    for region, shade in np.ndindex(2, 6):
+        fine = np.maximum(1 - np.abs(tissues.shade - shade), 0) * (tissues.region == region)
+        fine = (fine + fine[np.minimum(np.arange(12) + 1, 11)]) / 2
+        assert_allclose(found[..., region, shade], fine.reshape(6, 2, 7, 2, 5, 2).mean((1, 3, 5)), atol=1e-6)
+
+
+def test_the_fields_prior_inverts_the_stated_covariance():
+    lattice = Lattice(SHAPE, SIZES)
+    place, fields = (1, 2, 1), normal((4, *lattice.shape))
+    number = float(lattice.wavenumbers[place])
+    octave = (np.pi / 4.5) ** 3 / (np.pi / 2 * np.log(2)) / number**3
+    shared = linalg.block_diag(np.ones((3, 3)), 0) * Parameters.field_deviation**2 * (0.3 / number) ** 1.5
+    own = [getattr(Parameters, f"{name}_deviation") ** 2 for name in ("field", "grey", "field", "outside")]
+    expected = np.linalg.solve(octave * (shared + np.diag(own)), fields[:, *place])
+    assert_allclose(FieldPrior(lattice, 1.0).gradient(fields)[:, *place], expected, rtol=1e-4)
+
+
+def test_the_edge_prior_of_two_voxels_by_hand():
+    value, _, _ = EdgePrior(2.0, (2.0, 2.0, 4.0))(np.float32([[[0, 3]]]))
+    squares = 0.5 * 1.5**2 + np.array([0, (3 * 2 / Parameters.edge_reach) ** 2])
+    knee = Parameters.edge_knee
+    assert value == pytest.approx(2 * knee * 4 / 3 * np.sum((1 + squares / knee**2) ** (3 / 8) - 1), rel=1e-5)
+
+
+@pytest.mark.parametrize("fwhm", [0, 4])
+@pytest.mark.parametrize("part", ["levels", "fields", "pet_only"])
+def test_the_gradient_is_that_of_the_value(tissues, part, fwhm):
+    objective = objective_of(tissues, fwhm)
+    vector, step = 0.05 * normal(objective.model.size), np.zeros(objective.model.size, np.float32)
+    objective.model.split(vector).pet_only[:] *= 20  # so that some voxels are held above zero
+    point = objective(vector)
+    getattr(objective.model.split(step), part)[:] = getattr(objective.model.split(point.gradient), part)
+    step *= 0.01 / np.linalg.norm(step)
+    rise = objective(vector + step).value - objective(vector - step).value
+    assert rise == pytest.approx(2 * point.gradient @ step, rel=0.01)
+
+
+def test_flat_unknowns_give_a_flat_image_that_no_component_makes_negative(tissues):
+    model = objective_of(tissues).model
+    unknowns = model.split(np.zeros(model.size, np.float32))
+    unknowns.levels[:6], unknowns.pet_only[0, 0, :3] = np.log(2), (5, -1, -100)
+    image = Uptake(model, unknowns).image
+    assert_allclose(image[0, 0], [7, 1, 0.4**2 / (0.8 + 98), 2, 2], rtol=1e-5)
+
+
+def test_the_preconditioner_speeds_the_descent_to_a_stationary_point(tissues):
+    objective = objective_of(tissues)
+    start = objective(np.zeros(objective.model.size, np.float32))
+    precondition = Preconditioner(objective, start)
+    fast, slow = (LBFGS().minimise(objective, start, each, 10) for each in (precondition, np.copy))
+    assert fast.value < slow.value
+    end = LBFGS().minimise(objective, start, precondition, 200)
+    assert np.linalg.norm(end.gradient) < 0.01 * np.linalg.norm(start.gradient)
+
+
+def test_the_hessian_is_measured_from_noise_and_stiffened_where_it_fell_short():
+    shape = (40, 40, 20)
+    blur, ones = GaussianBlur(shape, 2.0, 4.0), np.ones(shape, np.float32)
+    hessian = measured_hessian(ones, [3 * blur(normal(shape, seed)) for seed in (1, 2)], ones > 0, (2.0,) * 3)
+    change = normal(shape)
+    assert np.vdot(change, hessian(change)) == pytest.approx(9 * np.sum(blur(change) ** 2), rel=0.15)
+    found = change * np.where(np.arange(40) < 20, 1, 4).astype(np.float32)[:, None, None]
+    weights = hessian.stiffened(change, found).weights
+    assert_allclose(weights[:10], 1, atol=0.01)
+    assert_allclose(weights[30:] ** 2, 4, rtol=0.15)
