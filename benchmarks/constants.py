@@ -2,7 +2,8 @@
 
 python benchmarks/constants.py [NAME ...] [--factor F]
 
-A NAME may hold wildcards, as in "graph_*". Each constant is tried on the first group of cases
+The constants are the default method's `Parameters`, and then the `Constants` of all else.
+A NAME may hold wildcards, as in "edge_*". Each constant is tried on the first group of cases
 that reads it. An error ratio below 1 shows the way to a better fit, and 1 both ways a constant that is worth
 nothing on these cases. The brains are the built-in phantom's: confirm a new value on others.
 """
@@ -11,6 +12,7 @@ import argparse
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,9 +23,14 @@ from measure import print_table
 
 from mkrem_plugin import MKREM, GaussianBlur, ImageGrid, InputError, enhance, reconstruct, reconstruct_frames
 from mkrem_plugin.evaluation import Simulation, brain_phantom, lesion_recovery, mse, simulate
+from mkrem_plugin.evaluation.cases import SHIFTED, flawed_guides
+from mkrem_plugin.parameters import Parameters
 from mkrem_plugin.reconstruction.constants import Constants
 
 SLICE, VOLUME = ImageGrid((72, 80), 2.8), ImageGrid((44, 50, 12), 4.4)
+OWNERS = {
+    name: owner for owner in (Parameters, Constants) for name in vars(owner) if not name.startswith("_")
+}
 
 
 class Case(NamedTuple):
@@ -52,6 +59,12 @@ def groups() -> dict[str, list[Case]]:
         guide = scan.phantom.guide if guided else None
         return Case(scan, partial(reconstruct, scan.projector, scan.prompts, guide, **scan.terms, **options))
 
+    def labelled(scan: Simulation) -> Case:
+        return static(scan, labels=(scan.phantom.grey > 0.5) + 2 * (scan.phantom.white > 0.5))
+
+    def shifted(scan: Simulation) -> Case:
+        return static(replace(scan, phantom=flawed_guides(scan.phantom)[SHIFTED]))
+
     def dynamic(scan: Simulation) -> Case:
         arguments = scan.projector, [scan.realisation(seed).prompts for seed in range(6)], scan.phantom.guide
         return Case(scan, partial(reconstruct_frames, *arguments, durations=[60] * 6, **scan.terms))
@@ -63,8 +76,8 @@ def groups() -> dict[str, list[Case]]:
         return Case(scan, partial(enhance, osem, scan.phantom.guide, voxel_size=grid.voxel_size))
 
     return {
-        "default": [static(scan) for scan in scans],
-        **{name: [static(scan, method=name) for scan in scans] for name in ("kem", "hkem", "map")},
+        "default": [*map(static, scans), labelled(scans[0]), shifted(scans[1])],
+        **{name: [static(scan, method=name) for scan in scans] for name in ("paper", "kem", "hkem", "map")},
         "unguided": [static(scan, False, method="map") for scan in scans],
         "tuned": [static(scan, tune=True) for scan in scans[:2]],
         "tuned osem": [static(scan, False, method="osem", tune=True) for scan in scans[:2]],
@@ -86,9 +99,9 @@ def scaled(name: str, value: Any, factor: float) -> Any:
 def main(names: Sequence[str], factor: float) -> None:
     logging.disable()
     waiting = [
-        (name, value)
-        for name, value in vars(Constants).items()
-        if not name.startswith("_") and any(fnmatchcase(name, wanted) for wanted in names)
+        (name, getattr(owner, name))
+        for name, owner in OWNERS.items()
+        if any(fnmatchcase(name, wanted) for wanted in names)
     ]
     for group, cases in groups().items():
         if not waiting:
@@ -96,7 +109,7 @@ def main(names: Sequence[str], factor: float) -> None:
         spies = [mock.PropertyMock(return_value=value) for _, value in waiting]
         with ExitStack() as patches:
             for (name, _), spy in zip(waiting, spies, strict=True):
-                patches.enter_context(mock.patch.object(Constants, name, spy))
+                patches.enter_context(mock.patch.object(OWNERS[name], name, spy))
             usual = np.array([case.scores() for case in cases])
         read = [each for each, spy in zip(waiting, spies, strict=True) if spy.called]
         waiting = [each for each in waiting if each not in read]
@@ -112,7 +125,7 @@ def main(names: Sequence[str], factor: float) -> None:
 
 
 def change(name: str, factor: float, cases: Sequence[Case], usual: np.ndarray) -> str:
-    with mock.patch.object(Constants, name, scaled(name, getattr(Constants, name), factor)):
+    with mock.patch.object(OWNERS[name], name, scaled(name, getattr(OWNERS[name], name), factor)):
         try:
             scores = np.array([case.scores() for case in cases])
         except ValueError as error:

@@ -184,9 +184,9 @@ def report_growth(still: Export) -> None:
 def report_motion(still: Export, moving: Export) -> None:
     table = moving.folder / "runs/motion.tsv"
     runs = {
-        "Still": (still, still.run("default")),
+        "Still, --motion off": (still, still.run("off", motion="off")),
         "Still, --motion auto": (still, still.run("auto", motion="auto")),
-        "Moving": (moving, moving.run("default")),
+        "Moving, --motion off": (moving, moving.run("off", motion="off")),
         "Moving, --motion auto": (moving, moving.run("auto", motion="auto", motion_output=table)),
     }
     onsets, parameters = read_motion_table(table)
