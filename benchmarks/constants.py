@@ -23,9 +23,8 @@ from measure import print_table
 
 from mkrem_plugin import MKREM, GaussianBlur, ImageGrid, InputError, enhance, reconstruct, reconstruct_frames
 from mkrem_plugin.evaluation import Simulation, brain_phantom, lesion_recovery, mse, simulate
-from mkrem_plugin.evaluation.cases import SHIFTED, flawed_guides
-from mkrem_plugin.parameters import Parameters
-from mkrem_plugin.reconstruction.constants import Constants
+from mkrem_plugin.evaluation.study import SHIFTED, flawed_guides
+from mkrem_plugin.method.parameters import Constants, Parameters
 
 SLICE, VOLUME = ImageGrid((72, 80), 2.8), ImageGrid((44, 50, 12), 4.4)
 OWNERS = {

@@ -8,7 +8,7 @@ import numpy as np
 from measure import print_table
 
 from mkrem_adapters import grid_of
-from mkrem_adapters.jobs import demo_scan
+from mkrem_adapters.jobs import demo as demo_scan
 from mkrem_plugin import Finding, SinogramProjector, locate_findings, reconstruct
 from mkrem_plugin.evaluation import brain_phantom
 

@@ -9,7 +9,7 @@ from measure import arithmetic_limit, best_time, memory_limit
 from projector_cases import Scan
 
 from mkrem_plugin.projectors import ListModeProjector, SinogramProjector
-from mkrem_plugin.projectors.lines import LineProjector
+from mkrem_plugin.projectors.sinogram import LineProjector
 
 COLUMNS = ["Loop", "GFLOP/s", "% of arithmetic limit", "GB/s", "% of memory limit"]
 NOTE = (

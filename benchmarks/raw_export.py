@@ -23,7 +23,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mkrem_adapters import read_image, read_sinogram, resample
-from mkrem_adapters.formats.motion_table import read_motion_table, write_motion_table
+from mkrem_adapters.formats.moves import read_motion_table, write_motion_table
 from mkrem_adapters.jobs.reconstruct import run_reconstruct
 from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_plugin.arrays import Array

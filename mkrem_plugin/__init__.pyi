@@ -1,17 +1,22 @@
-from .algorithms import MKREM as MKREM
 from .corrections.scatter import EnergyWindow as EnergyWindow
 from .corrections.scatter import estimate_scatter as estimate_scatter
 from .corrections.scatter import simulate_scatter as simulate_scatter
+from .em import MKREM as MKREM
 from .errors import InputError as InputError
 from .geometry import ImageGrid as ImageGrid
+from .geometry import RigidMove as RigidMove
 from .geometry import Scanner as Scanner
 from .geometry import SinogramLayout as SinogramLayout
 from .geometry import TimeOfFlight as TimeOfFlight
-from .geometry.rigid import RigidMove as RigidMove
 from .kernels import GaussianKernel as GaussianKernel
 from .kernels import HybridKernel as HybridKernel
 from .kernels import IdentityKernel as IdentityKernel
 from .kernels import PolynomialKernel as PolynomialKernel
+from .method.dynamic import reconstruct_frames as reconstruct_frames
+from .method.enhancement import enhance as enhance
+from .method.settings import Settings as Settings
+from .method.static import Reconstruction as Reconstruction
+from .method.static import reconstruct as reconstruct
 from .priors import BowsherPrior as BowsherPrior
 from .priors import DictionaryPrior as DictionaryPrior
 from .priors import GraphLaplacianPrior as GraphLaplacianPrior
@@ -28,10 +33,5 @@ from .quantification import RegionalValues as RegionalValues
 from .quantification import Regions as Regions
 from .quantification import locate_findings as locate_findings
 from .quantification import measure as measure
-from .reconstruction.dynamic.series import reconstruct_frames as reconstruct_frames
-from .reconstruction.enhancement.deconvolution import enhance as enhance
-from .reconstruction.settings import Settings as Settings
-from .reconstruction.static import Reconstruction as Reconstruction
-from .reconstruction.static import reconstruct as reconstruct
 
 __version__: str

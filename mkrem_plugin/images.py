@@ -1,8 +1,22 @@
-"""Images on grids that divide one another."""
+"""Images on grids that divide one another.
+
+Boolean images.
+
+Linear maps that act on one axis at a time. As small dense matrices they are faster than filters or FFTs.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
+from scipy import fft, ndimage
 
-from mkrem_plugin.arrays import Array, Shape
+from mkrem_plugin.arrays import Array, ArrayLike, Shape, to_numpy
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.threads import LEAST_STEPS, in_parallel
 
 
 def boxes(image: Array, shape: Shape) -> Array:
@@ -28,3 +42,126 @@ def repeated(image: Array, shape: Shape) -> Array:
     for axis in reversed(range(image.ndim)):
         image = np.repeat(image, shape[axis] // image.shape[axis], axis)
     return image
+
+
+Box: TypeAlias = tuple[slice, ...]
+
+
+def read_support(support: ArrayLike | None, shape: Shape) -> Array:
+    """A boolean image; `None` means every voxel."""
+    mask = np.ones(shape, bool) if support is None else to_numpy(support).astype(bool)
+    if mask.shape != shape:
+        raise InputError(f"the support has shape {mask.shape}, but {shape} is needed")
+    return mask
+
+
+def bounding_box(mask: Array, margins: Shape | int = 0) -> Box:
+    """The smallest box that holds a mask and, within the image, `margins` voxels around it.
+
+    An empty mask gives the first voxel.
+    """
+    if not mask.any():
+        return (slice(0, 1),) * mask.ndim
+    box = []
+    for axis, margin in enumerate(np.broadcast_to(margins, mask.ndim).tolist()):
+        filled = np.flatnonzero(mask.any(axis=tuple(other for other in range(mask.ndim) if other != axis)))
+        box.append(
+            slice(max(int(filled[0]) - margin, 0), min(int(filled[-1]) + 1 + margin, mask.shape[axis]))
+        )
+    return tuple(box)
+
+
+class Separable:
+    """The Kronecker product of three matrices. It takes a volume, or a stack of volumes."""
+
+    def __init__(self, matrices: Iterable[Array]) -> None:
+        self.matrices = [np.ascontiguousarray(matrix, np.float32) for matrix in matrices]
+        self.out_shape: Shape = tuple(len(matrix) for matrix in self.matrices)
+
+    @cached_property
+    def transposed(self) -> "Separable":
+        return Separable(matrix.T for matrix in self.matrices)
+
+    def __matmul__(self, first: "Separable") -> "Separable":
+        return Separable(a @ b for a, b in zip(self.matrices, first.matrices, strict=True))
+
+    def __call__(self, values: Array) -> Array:
+        stack = values.reshape(-1, *values.shape[-3:])
+        across, middle, last = self.matrices
+        if len(across) < across.shape[1]:  # the first axis is the cheapest to run while the array is large
+            result = _within_slabs(_across_slabs(stack, across), middle, last)
+        else:
+            result = _across_slabs(_within_slabs(stack, middle, last), across)
+        return result.reshape(*values.shape[:-3], *self.out_shape)
+
+
+def cosine_transform(shape: Shape) -> Separable:
+    """The orthonormal DCT-II, which turns a symmetric convolution with mirrored edges into a product."""
+    return Separable(fft.dct(np.eye(length), axis=0, norm="ortho") for length in shape)
+
+
+def frequencies(shape: Shape, spacing: Sequence[float]) -> Sequence[Array]:
+    """Of the cosine transform, in radians per mm: for each axis, an array that broadcasts to `shape`."""
+    along = [
+        np.arange(n, dtype=np.float32) * float(np.pi / (n * step))
+        for n, step in zip(shape, spacing, strict=True)
+    ]
+    return np.meshgrid(*along, indexing="ij", sparse=True)
+
+
+def wavenumbers(shape: Shape, spacing: Sequence[float]) -> Array:
+    """The length of each of those frequencies."""
+    return np.asarray(np.sqrt(sum(each**2 for each in frequencies(shape, spacing))))
+
+
+def gaussian_gains(numbers: Array, fwhm: float) -> Array:
+    """What a Gaussian blur of `fwhm` mm leaves at these wavenumbers."""
+    return np.asarray(np.exp(-((numbers * fwhm) ** 2) / (16 * math.log(2))))
+
+
+def interpolation(coarse: Shape, fine: Shape, order: int = 1) -> Separable:
+    """By splines of that order, from one grid to another that fills the same space."""
+
+    def along(few: int, many: int) -> Array:
+        weights = ndimage.zoom(np.eye(few), (many / few, 1), order=order, mode="reflect", grid_mode=True)
+        return np.asarray(weights * (np.abs(weights) > 1e-5))  # smaller ones would end as slow denormals
+
+    return Separable(map(along, coarse, fine))
+
+
+def cubic_splines(shape: Shape, extent: Array, spacing: Sequence[float], fitted: Shape) -> Separable:
+    """From knots to a grid of `shape` that spans `extent` mm. Where `fitted` has one voxel, there is one knot."""
+
+    def along(voxels: int, length: float, step: float, own: int) -> Array:
+        knots = 1 if own == 1 else math.ceil(length / step) + 2
+        places = ((np.arange(voxels) + 0.5) / voxels - 0.5) * length / step
+        distances = np.abs(places[:, None] * (knots > 1) - (np.arange(knots) - (knots - 1) / 2))
+        weights = np.maximum(2 - distances, 0) ** 3 - 4 * np.maximum(1 - distances, 0) ** 3
+        return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+    return Separable(map(along, shape, extent, spacing, fitted))
+
+
+def _across_slabs(stack: Array, matrix: Array) -> Array:
+    flat = stack.reshape(*stack.shape[:2], -1)
+    result = np.empty((len(stack), len(matrix), flat.shape[2]), np.float32)
+    in_parallel(lambda part: np.matmul(matrix, flat[..., part], out=result[..., part]), _parts(flat, 2))
+    return result.reshape(len(stack), -1, *stack.shape[2:])
+
+
+def _within_slabs(stack: Array, middle: Array, last: Array) -> Array:
+    slabs = stack.reshape(-1, *stack.shape[2:])
+    result = np.empty((len(slabs), len(middle), len(last)), np.float32)
+
+    def multiply(part: slice) -> None:
+        along_last = slabs[part].reshape(-1, slabs.shape[2]) @ last.T
+        np.matmul(middle, along_last.reshape(-1, slabs.shape[1], len(last)), out=result[part])
+
+    in_parallel(multiply, _parts(slabs, 0))
+    return result.reshape(len(stack), -1, *result.shape[1:])
+
+
+def _parts(values: Array, axis: int) -> list[slice]:
+    """They do not depend on the number of threads, so neither does the rounding."""
+    count = min(math.ceil(values.size / LEAST_STEPS), values.shape[axis])
+    return [slice(*ends) for ends in pairwise(values.shape[axis] * np.arange(count + 1) // count)]

@@ -1,4 +1,6 @@
 from .alignment.resample import resample as resample
+from .data import Frame as Frame
+from .data import Volume as Volume
 from .formats.images import read_image as read_image
 from .formats.images import write_image as write_image
 from .formats.placement import default_placement as default_placement
@@ -6,7 +8,5 @@ from .formats.placement import grid_of as grid_of
 from .formats.sinograms import read_layout as read_layout
 from .formats.sinograms import read_sinogram as read_sinogram
 from .formats.sinograms import write_sinogram as write_sinogram
-from .formats.volume import Frame as Frame
-from .formats.volume import Volume as Volume
 
 __version__: str

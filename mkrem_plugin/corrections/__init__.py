@@ -1,8 +1,12 @@
 """Attenuation, randoms, detector gaps, normalisation and dead time."""
 
 from mkrem_plugin.corrections.attenuation import MU_UNITS, attenuation_factors, attenuation_map, hardware_map
-from mkrem_plugin.corrections.gaps import detector_factors
-from mkrem_plugin.corrections.normalisation import NormComponents, live_fractions, normalisation_factors
+from mkrem_plugin.corrections.normalisation import (
+    NormComponents,
+    detector_factors,
+    live_fractions,
+    normalisation_factors,
+)
 from mkrem_plugin.corrections.randoms import estimate_randoms
 
 __all__ = [

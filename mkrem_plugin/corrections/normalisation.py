@@ -1,14 +1,155 @@
-"""The efficiency of each bin from the components of a normalisation, and the losses to dead time."""
+"""The efficiency of each bin from the components of a normalisation, and the losses to dead time.
 
+Which pairs of detectors a sinogram's bins add up.
+
+Detector `d` of a ring lies at the angle `a = 2 pi d / N + view offset`, at `x = R sin(a)` and `y = -R cos(a)`.
+A bin's first detector is at the end of its line, and the ring difference is the second's ring less the first's.
+
+Sums over a sinogram that may be on disk.
+
+A sinogram of sums over pairs of crystals, computed when it is sliced.
+
+The part of normalisation that follows from the geometry: gaps, and the detector pairs in a bin.
+"""
+
+import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numba import njit
 
-from mkrem_plugin.arrays import Array
-from mkrem_plugin.corrections.pair_sums import PairSums
-from mkrem_plugin.corrections.pairs import has_detector_pairs, ring_pair_planes
+from mkrem_plugin.arrays import Array, ComputedArray, Shape, as_float32, require_non_negative
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
+
+
+def has_detector_pairs(layout: SinogramLayout) -> bool:
+    """Whether each bin is a sum of whole pairs. Arc correction and uneven view mashing blend them."""
+    return layout.arc_bin_size is None and layout.scanner.detectors_per_ring % (2 * layout.views) == 0
+
+
+def detector_pairs(layout: SinogramLayout) -> tuple[Array, Array]:
+    """The first and the second detector, each `[view, bin, pair]`. A mashed view has several pairs in a bin."""
+    count = layout.scanner.detectors_per_ring
+    views = np.arange(count // 2).reshape(layout.views, 1, -1)
+    offsets = np.arange(layout.bins)[:, None] - layout.bins // 2
+    return (views + offsets // 2) % count, (views - (offsets + 1) // 2 + count // 2) % count
+
+
+def ring_pair_planes(layout: SinogramLayout) -> Array:
+    """The plane of each `[first ring, second ring]`, or -1 for none."""
+    rings = layout.scanner.rings
+    first, second = np.ogrid[:rings, :rings]
+    table = np.full((rings, rings), -1)
+    for segment, planes in zip(layout.segments, layout.segment_planes(), strict=True):
+        # A pair's midpoint is `first + second - (rings - 1)` half rings from the centre.
+        twice = 2 * (first + second - (rings - 1)) + (segment.planes - 1) * segment.plane_step
+        plane, rest = np.divmod(twice, 2 * segment.plane_step)
+        inside = (segment.min_ring_difference <= second - first) & (
+            second - first <= segment.max_ring_difference
+        )
+        inside &= (rest == 0) & (plane >= 0) & (plane < segment.planes)
+        table[inside] = planes.start + plane[inside]
+    return table
+
+
+def ring_pair_counts(layout: SinogramLayout) -> Array:
+    """How many pairs of rings each plane adds up."""
+    table = ring_pair_planes(layout)
+    return np.bincount(table[table >= 0], minlength=layout.planes)
+
+
+def ring_pairs_by_plane(layout: SinogramLayout) -> tuple[Array, Array]:
+    """The pairs of rings as `[pair, 2]`, and `starts`: plane `p` adds up `pairs[starts[p] : starts[p + 1]]`."""
+    table = ring_pair_planes(layout)
+    pairs = np.ascontiguousarray(np.argwhere(table >= 0)[np.argsort(table[table >= 0], kind="stable")])
+    return pairs, np.searchsorted(table[tuple(pairs.T)], np.arange(layout.planes + 1))
+
+
+class PairSums(ComputedArray):
+    """A read-only float32 array `[plane, view, bin]` that takes no memory until it is sliced.
+
+    A bin holds the sum, over its pairs of crystals (r1, d1) and (r2, d2), of
+
+        crystals[r1, d1] * crystals[r2, d2] * axial[r1, r2] * radial[r1 + r2, bin] * lines[view, bin]
+
+    where `view` counts the scanner's unmashed views. `sums[:, ::7]` computes every seventh view, and
+    `np.asarray(sums)` all of them.
+    """
+
+    def __init__(
+        self,
+        layout: SinogramLayout,
+        crystals: Array,
+        *,
+        axial: Array | float = 1.0,
+        radial: Array | float = 1.0,
+        lines: Array | float = 1.0,
+    ) -> None:
+        self._shape = layout.shape[-3:]
+        rings, views = layout.scanner.rings, layout.scanner.detectors_per_ring // 2
+        self._ring_pairs, self._starts = ring_pairs_by_plane(layout)
+        self._axial = np.broadcast_to(axial, (rings, rings)).astype(np.float32, order="C")
+        self._radial = np.broadcast_to(radial, (2 * rings - 1, layout.bins)).astype(np.float32, order="C")
+        # Each end's values are laid out as `[view, ring, bin]`, so that the inner loop runs on vectors.
+        values = np.asarray(crystals, np.float32)
+        self._first, self._second = (
+            np.stack([values[:, detectors] for detectors in end.swapaxes(1, 2).reshape(views, -1)])
+            .astype(np.float32, order="C")
+            for end in detector_pairs(layout)
+        )  # fmt: skip
+        self._second *= np.broadcast_to(lines, (views, layout.bins))[:, None]
+
+    @property
+    def shape(self) -> Shape:
+        return self._shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def _part(self, keys: list[Any]) -> Array:
+        planes, views = (np.arange(size)[each] for size, each in zip(self.shape[:2], keys, strict=False))
+        sums = np.zeros((planes.size, views.size, self.shape[2]), np.float32)
+        _add_pairs(
+            sums,
+            planes.flatten(),
+            views.flatten(),
+            len(self._first) // self.shape[1],
+            self._ring_pairs,
+            self._starts,
+            self._first,
+            self._second,
+            self._axial,
+            self._radial,
+        )
+        return np.asarray(sums.reshape(*planes.shape, *views.shape, self.shape[2])[(..., *keys[2:])])
+
+
+@njit(cache=True, nogil=True)
+def _add_pairs(
+    sums: Array,
+    planes: Array,
+    views: Array,
+    mashing: int,
+    ring_pairs: Array,
+    starts: Array,
+    first: Array,
+    second: Array,
+    axial: Array,
+    radial: Array,
+) -> None:
+    for column in range(len(views)):
+        for view in range(views[column] * mashing, (views[column] + 1) * mashing):
+            for row in range(len(planes)):
+                line = sums[row, column]
+                for pair in range(starts[planes[row]], starts[planes[row] + 1]):
+                    r1, r2 = ring_pairs[pair, 0], ring_pairs[pair, 1]
+                    one, other, profile = first[view, r1], second[view, r2], radial[r1 + r2]
+                    weight = axial[r1, r2]
+                    for place in range(len(line)):
+                        line[place] += weight * profile[place] * one[place] * other[place]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -83,3 +224,85 @@ def live_fractions(singles: Array, paralysing: Array | float, non_paralysing: Ar
     """
     slowing = 1 + non_paralysing * singles
     return np.asarray(np.exp(-paralysing * singles / slowing) / slowing)
+
+
+_PLANES_AT_ONCE = 64
+
+
+def pieces(layout: SinogramLayout, counts: Any) -> Iterator[tuple[int, Array]]:
+    """Runs of planes, each with the number of its first plane. Timing bins come one after another."""
+    if tuple(counts.shape) not in (layout.shape, layout.shape[-3:]):
+        raise InputError(f"the counts have shape {tuple(counts.shape)}, but the layout {layout.shape}")
+    for timing_bin in np.ndindex(*counts.shape[:-3]):
+        for first in range(0, layout.planes, _PLANES_AT_ONCE):
+            yield (
+                first,
+                as_float32(counts[(*timing_bin, slice(first, first + _PLANES_AT_ONCE))], "the counts"),
+            )
+
+
+def marginals(layout: SinogramLayout, counts: Any, name: str) -> tuple[Array, Array]:
+    """The total of each plane, and of each `[view, bin]`."""
+    by_plane, by_line = np.zeros(layout.planes), np.zeros((layout.views, layout.bins))
+    for first, piece in pieces(layout, counts):
+        require_non_negative(piece, name)
+        by_plane[first : first + len(piece)] += piece.sum(axis=(1, 2), dtype=float)
+        by_line += piece.sum(axis=0, dtype=float)
+    return by_plane, by_line
+
+
+log = logging.getLogger(__name__)
+
+_LEAST_FAN = 20  # counts; with fewer, a detector may have none by chance
+
+
+def detector_factors(layout: SinogramLayout, counts: Any, *, histogrammed: bool) -> Array | None:
+    """Multiplicative factors `[plane, view, bin]` for a scan without normalisation, or `None` if all are 1.
+
+    Gaps get 0. In `histogrammed` counts a bin also weighs as many pairs of rings and detectors as it adds up;
+    a projected sinogram has no such weight.
+
+    Examples:
+        >>> from mkrem_plugin import Scanner, SinogramLayout
+        >>> from mkrem_plugin.corrections import detector_factors
+        >>> scanner = Scanner(rings=1, detectors_per_ring=32, radius=100.0, ring_spacing=4.0, gaps=(0,))
+        >>> layout = SinogramLayout.from_span(scanner, bins=9)
+        >>> factors = detector_factors(layout, np.zeros(layout.shape), histogrammed=True)
+        >>> print(np.sum(factors == 0))  # the fan of the one gap
+        9
+    """
+    across = np.ones((layout.views, layout.bins), np.float32)
+    if has_detector_pairs(layout):
+        live = live_detectors(layout, marginals(layout, counts, "the counts")[1], histogrammed=histogrammed)
+        first, second = detector_pairs(layout)
+        working = live[first] & live[second]
+        across = (working.sum(axis=2) if histogrammed else working.mean(axis=2)).astype(np.float32)
+        if not live.all():
+            log.info("Leaving out %d gaps among the %d detectors of a ring.", (~live).sum(), live.size)
+    if histogrammed and (along := ring_pair_counts(layout)).max() > 1:
+        return along.astype(np.float32)[:, None, None] * across
+    return None if (across == 1).all() else np.broadcast_to(across, layout.shape[-3:])
+
+
+def live_detectors(layout: SinogramLayout, by_line: Array, *, histogrammed: bool) -> Array:
+    """Which places of a ring hold a crystal, from the scanner's description and the counts `[view, bin]`."""
+    count = layout.scanner.detectors_per_ring
+    first, second = detector_pairs(layout)
+    shares = np.broadcast_to(by_line[:, :, None], first.shape).ravel()
+    fans = np.bincount(first.ravel(), shares, count) + np.bincount(second.ravel(), shares, count)
+    live = np.ones(count, bool)
+    live[list(layout.scanner.gaps)] = False
+    # A simulation, or a vendor's tool, may have filled the gaps. Mashed views hide whether it has.
+    has_gaps = not fans[~live].any() if first.shape[2] == 1 else histogrammed
+    if layout.scanner.gaps and has_gaps:
+        return live
+    # Gaps come block by block, so their pattern repeats around the ring. A small source leaves no such pattern.
+    if fans.any() and np.median(fans[fans > 0]) > _LEAST_FAN and _repeats(fans > 0):
+        return fans > 0
+    return np.ones(count, bool)
+
+
+def _repeats(pattern: Array) -> bool:
+    return any(
+        np.array_equal(pattern, np.roll(pattern, period)) for period in range(2, pattern.size // 4 + 1)
+    )

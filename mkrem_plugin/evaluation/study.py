@@ -1,40 +1,283 @@
-"""The paper's simulation study, and the experiments that go beyond it."""
+"""The paper's simulation study, and the experiments that go beyond it.
 
+How large a study is, and what it gives back.
+
+Variations on the study's phantom, and on the methods of `reconstruct`.
+
+The study's experiments on a patient: what is kept of each finding, and how well a focus is told from none.
+"""
+
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from scipy import ndimage
 
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.evaluation import cases
-from mkrem_plugin.evaluation.bench import Bench
-from mkrem_plugin.evaluation.disease import METHODS, Disease
-from mkrem_plugin.evaluation.methods import (
+from mkrem_plugin.errors import InputError, whole_number
+from mkrem_plugin.evaluation.bench import (
     BOWSHER,
     DEFAULT,
     FILTERED,
     HKEM,
     KEM,
     KREM,
-    MKREM,
     MLEM,
     PAPER,
+    PAPER_MKREM,
     TUNED,
+    Bench,
     Recipe,
+    Search,
     as_printed,
+    follow,
+    stopped,
 )
-from mkrem_plugin.evaluation.metrics import bias_and_variance, lesion_recovery, mse
-from mkrem_plugin.evaluation.patients import patient_from
-from mkrem_plugin.evaluation.phantom import Phantom
-from mkrem_plugin.evaluation.plan import BEST, DISEASE, PATIENT, PET_ONLY, TRUTH, Findings, Plan, Row
-from mkrem_plugin.evaluation.search import Search, follow, stopped
-from mkrem_plugin.reconstruction.monitor import Checkpoint, Monitor, Progress
-from mkrem_plugin.reconstruction.settings import Settings
-from mkrem_plugin.reconstruction.static import Reconstruction
+from mkrem_plugin.evaluation.phantom import (
+    FOCUS,
+    LESION_DIAMETER,
+    LESION_UPTAKE,
+    Patient,
+    Phantom,
+    patient_from,
+)
+from mkrem_plugin.evaluation.simulation import bias_and_variance, lesion_recovery, mse
+from mkrem_plugin.geometry import ImageGrid
+from mkrem_plugin.method.monitor import Checkpoint, Monitor, Progress
+from mkrem_plugin.method.settings import Settings
+from mkrem_plugin.method.static import Reconstruction
+from mkrem_plugin.projectors import GaussianBlur
 
-_PAPER_METHODS = (FILTERED.name, KEM.name, KREM.name, MKREM.name)
+Row: TypeAlias = dict[str, Any]
+
+BEST, TRUTH, PET_ONLY = "best settings", "Truth", "Its PET-only component"
+PATIENT, DISEASE = "patient", "patient less control"
+
+_MOST_REALISATIONS = 1000
+
+
+def require_seed(seed: int) -> None:
+    whole_number(seed, "the seed", 0, 2**63 - 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """The defaults are the full study.
+
+    Attributes:
+        grid: Of the built-in phantom. Tissue maps are brought to its voxel size.
+        realisations: For the comparison and its curves. The first `paired` also show what each part contributes.
+        few: Realisations for each lesion and each flawed guide.
+        detection_scans: With the patient's small focus, and as many without it.
+        iterations: The least that the mean curves cover. One realisation runs `long_iterations` with momentum.
+        diameters, uptakes: Of the lesions tried beside the phantom's own, in mm and where white matter is 1.
+    """
+
+    grid: ImageGrid = field(default=ImageGrid((96, 108), 2.0))
+    counts: tuple[int, ...] = (64_000, 370_000)
+    realisations: int = 10
+    paired: int = 5
+    few: int = 3
+    detection_scans: int = 60
+    iterations: int = 93
+    long_iterations: int = 200
+    diameters: tuple[float, ...] = (6, 10, 14, 18)
+    uptakes: tuple[float, ...] = (3, 6, 10)
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 2 <= self.realisations <= _MOST_REALISATIONS:
+            raise InputError(f"a study needs 2 to {_MOST_REALISATIONS} realisations, not {self.realisations}")
+        require_seed(self.seed)
+
+
+FULL = Plan()
+QUICK = Plan(
+    grid=ImageGrid((48, 54), 4.0),
+    realisations=2,
+    few=1,
+    detection_scans=4,
+    iterations=43,
+    long_iterations=60,
+    diameters=(10, 18),
+    uptakes=(3, 6),
+)
+
+
+@dataclass
+class Findings:
+    """`tables` are rows by the experiment's name. `images` are of one realisation, by counts, scenario and method."""
+
+    tables: dict[str, list[Row]] = field(default_factory=lambda: defaultdict(list))
+    images: dict[tuple[int, str, str], Array] = field(default_factory=dict)
+
+
+MATCHED, SHIFTED, MR_ONLY = "guide as simulated", "guide 4 mm off", "spot in the guide alone"
+EVERYTHING, UNALIGNED = "everything", "no fine alignment"
+
+_SHIFT_MM, _COLD_DIAMETER, _COLD_UPTAKE = 4.0, 12.0, 1.0
+_STIFFEST = 10.0  # the most `smoothing` that `Settings` takes
+
+
+def lesions(phantom: Phantom, plan: Plan) -> Iterator[tuple[Row, Phantom]]:
+    """Hot ones in white matter, of each size and each uptake, and a cold one in grey matter."""
+    sizes = [(diameter, LESION_UPTAKE) for diameter in plan.diameters]
+    for diameter, uptake in sorted({*sizes, *((LESION_DIAMETER, uptake) for uptake in plan.uptakes)}):
+        hot = phantom.with_lesion(diameter=diameter, uptake=uptake)
+        yield {"tissue": "white", "diameter": float(diameter), "uptake": float(uptake)}, hot
+    cold = phantom.with_lesion(
+        diameter=_COLD_DIAMETER, uptake=_COLD_UPTAKE, centre=phantom.deepest(phantom.grey)
+    )
+    yield {"tissue": "grey", "diameter": _COLD_DIAMETER, "uptake": _COLD_UPTAKE}, cold
+
+
+def flawed_guides(phantom: Phantom) -> dict[str, Phantom]:
+    """In `MR_ONLY` the lesion's place is as dark as grey matter in the guide, and healthy in the PET."""
+    shift = np.zeros(phantom.guide.ndim)
+    shift[0] = _SHIFT_MM / phantom.grid.voxel_size[0]
+    grey, white = (np.average(phantom.guide, weights=tissue**4) for tissue in (phantom.grey, phantom.white))
+    return {
+        MATCHED: phantom,
+        SHIFTED: replace(phantom, guide=ndimage.shift(phantom.guide, shift, order=1, mode="nearest")),
+        MR_ONLY: replace(
+            phantom,
+            guide=phantom.guide + np.float32(grey - white) * phantom.lesion_share,
+            lesion_uptake=float(phantom.healthy[phantom.lesion].mean()),
+        ),
+    }
+
+
+def omissions(paper: Settings) -> dict[tuple[str, str], Settings]:
+    """By method and variant: the default and the paper's method, whole and then without each part.
+
+    `paper` holds what that method chose. No setting takes the default's fields out, so they are made as stiff as
+    they can be. That stiffens the PET-only component too, which is therefore left out with them.
+    """
+
+    def without(prior: str) -> Settings:
+        return replace(
+            paper, priors={key: beta for key, beta in (paper.priors or {}).items() if key != prior}
+        )
+
+    return {
+        (DEFAULT, EVERYTHING): Settings(),
+        (DEFAULT, "no guide"): Settings(guide_weights=(0.0,)),
+        (DEFAULT, "no PET-only component"): Settings(pet_only=False),
+        (DEFAULT, "no PET-only component, stiff fields"): Settings(pet_only=False, smoothing=_STIFFEST),
+        (PAPER, EVERYTHING): paper,
+        (PAPER, "no kernel product"): replace(paper, depth=1),
+        (PAPER, "no dictionary"): without("dictionary"),
+        (PAPER, "no graph"): without("graph"),
+    }
+
+
+def variant_name(method: str, variant: str) -> str:
+    return method if variant == EVERYTHING else f"{method}, {variant}"
+
+
+METHODS = (FILTERED.name, BOWSHER.name, DEFAULT)
+
+_SCANNER_FWHM = 4.0
+_FAINTER = 1 / 3  # for the test of detection; every method tells the whole focus from none without fail
+_READER_FWHMS = (0.0, 6.0, 12.0)  # a reader may weigh a wider area than the focus; each method gets its best
+
+
+class Disease:
+    """One count level. The rivals' settings have the lowest error on the patient, and are searched from `starts`."""
+
+    def __init__(
+        self, patient: Patient, counts: int, plan: Plan, monitor: Monitor, starts: Mapping[str, Recipe]
+    ) -> None:
+        self._patient, self._counts, self._plan, self._monitor = patient, counts, plan, monitor
+        self._diseased, self._control = self._bench(patient.diseased()), self._bench(patient.control)
+        self._recipes = {
+            method.name: Search(self._diseased, method, monitor, "patient's search").best(starts[method.name])
+            for method in (FILTERED, BOWSHER)
+        }
+
+    @cached_property
+    def variants(self) -> Mapping[str, Settings]:
+        """Each method of `cases.omissions` without each part, and the paper's whole."""
+        variants = omissions(self._diseased.paper_settings)
+        named = {variant_name(*key): settings for key, settings in variants.items()}
+        return {name: settings for name, settings in named.items() if name not in METHODS}
+
+    def images(self, name: str) -> Mapping[str, Array]:
+        """Realisations of the "patient" and the "control", by one of the `METHODS` or the `variants`."""
+        count = min(self._plan.paired, self._plan.realisations)
+        return self._remember(
+            name,
+            lambda: {
+                "patient": np.array([self._image(name, self._diseased, index) for index in range(count)]),
+                "control": np.array([self._image(name, self._control, index) for index in range(count)]),
+            },
+        )
+
+    def scores(self, name: str) -> Iterator[Row]:
+        """A row for each finding, which is judged in the mean over the realisations."""
+        patient, images = self._patient, self.images(name)
+        difference = images["patient"].mean(axis=0) - images["control"].mean(axis=0)
+        whole = {
+            "mse": float(np.mean([mse(each, self._diseased.phantom.activity) for each in images["patient"]])),
+            "false_finding": float(np.mean([patient.false_finding(each) for each in images["control"]])),
+        }
+        for finding in patient.findings:
+            kept, shape = patient.kept(difference, finding), patient.shape_error(difference, finding)
+            yield {"method": name, **whole, "finding": finding, "kept": kept, "shape_error": shape}
+
+    def detection(self, name: str) -> Row:
+        """A reader who knows the focus's place and shape rates each scan by its product with that shape."""
+        grid, count = self._patient.control.grid, self._plan.detection_scans
+        focus = self._patient.findings[FOCUS]
+        readers = np.array([GaussianBlur(grid.shape, grid.voxel_size, fwhm)(focus) for fwhm in _READER_FWHMS])
+
+        def ratings(bench: Bench, first: int) -> Array:
+            images = (self._image(name, bench, first + index) for index in range(count))
+            return np.array([np.tensordot(readers, image, image.ndim) for image in images]).T
+
+        with_focus = self._bench(replace(self._patient, findings={FOCUS: _FAINTER * focus}).diseased())
+        rated = self._remember(
+            f"{count} ratings by {name}",
+            lambda: {"present": ratings(with_focus, count), "absent": ratings(self._control, 0)},
+        )
+        pairs = list(zip(rated["present"], rated["absent"], strict=True))
+        return {
+            "method": name,
+            "scans": 2 * count,
+            "area_under_roc": max(area_under_roc(*pair) for pair in pairs),
+            "separation": max(separation(*pair) for pair in pairs),
+        }
+
+    def _image(self, name: str, bench: Bench, realisation: int) -> Array:
+        if name in self._recipes:
+            return bench.image(self._recipes[name], realisation)
+        settings = None if name == DEFAULT else self.variants[name]
+        return np.asarray(bench.reconstruct(realisation, settings).image)
+
+    def _bench(self, phantom: Phantom) -> Bench:
+        return Bench(phantom, self._counts, self._plan.seed, fwhm=_SCANNER_FWHM)
+
+    def _remember(self, name: str, compute: Callable[[], Mapping[str, Array]]) -> Mapping[str, Array]:
+        return self._monitor.remember(f"{self._counts} counts, patient, {name}", compute)
+
+
+def area_under_roc(present: Array, absent: Array) -> float:
+    """The chance that a scan with the focus is rated above one without it."""
+    from scipy import stats  # slow to load, and every phantom would pay for it
+
+    return float(stats.mannwhitneyu(present, absent).statistic / (len(present) * len(absent)))
+
+
+def separation(present: Array, absent: Array) -> float:
+    """The distance of the two groups' mean ratings, in standard deviations. Unlike the area, it has no ceiling."""
+    spread = np.sqrt((present.var(ddof=1) + absent.var(ddof=1)) / 2)
+    return float((present.mean() - absent.mean()) / spread)
+
+
+_PAPER_METHODS = (FILTERED.name, KEM.name, KREM.name, PAPER_MKREM.name)
 
 _DETUNED = {
     "as chosen": (1, False),
@@ -87,7 +330,7 @@ class _Level:
         self._plain: dict[str, Recipe] = {}
 
     def search(self, starts: Mapping[str, Recipe]) -> Mapping[str, Recipe]:
-        methods = (MLEM, FILTERED, KEM, HKEM, BOWSHER, as_printed(self._counts), KREM, MKREM)
+        methods = (MLEM, FILTERED, KEM, HKEM, BOWSHER, as_printed(self._counts), KREM, PAPER_MKREM)
         for method in self._steps("Searching for settings", methods):
             if not method.grids:
                 self._plain[method.name] = method.start
@@ -140,11 +383,9 @@ class _Level:
     def leave_out_parts(self) -> None:
         """`mse_ratio` is to the whole of the same method, on the same realisations."""
         count = min(self._plan.paired, self._plan.realisations)
-        variants = cases.omissions(self._bench.paper_settings)
+        variants = omissions(self._bench.paper_settings)
         made = {
-            (DEFAULT, cases.EVERYTHING): {
-                key: self._default_scores[key][:count] for key in ("mse", "recovery")
-            }
+            (DEFAULT, EVERYTHING): {key: self._default_scores[key][:count] for key in ("mse", "recovery")}
         }
         for name, variant in self._steps("Leaving out parts", list(variants)):
             if (name, variant) not in made:
@@ -152,13 +393,13 @@ class _Level:
                     self._scores(variant, self._bench, name, count, variants[name, variant])
                 )
             scores = made[name, variant]
-            ratios = _spread("mse_ratio", scores["mse"] / made[name, cases.EVERYTHING]["mse"])
+            ratios = _spread("mse_ratio", scores["mse"] / made[name, EVERYTHING]["mse"])
             self._add("contributions", method=name, variant=variant, **_summary(scores), **ratios)
 
     def vary_lesion(self) -> None:
         """`contrast` is the share of the lesion's difference from healthy tissue that the image keeps."""
-        names = (FILTERED.name, KEM.name, HKEM.name, BOWSHER.name, MKREM.name, DEFAULT)
-        for lesion, phantom in self._steps("Lesions", list(cases.lesions(self._bench.phantom, self._plan))):
+        names = (FILTERED.name, KEM.name, HKEM.name, BOWSHER.name, PAPER_MKREM.name, DEFAULT)
+        for lesion, phantom in self._steps("Lesions", list(lesions(self._bench.phantom, self._plan))):
             bench = self._bench.on(phantom)
             erased = lesion_recovery(phantom.healthy, phantom.activity, phantom.lesion)
             for name in names:
@@ -187,18 +428,18 @@ class _Level:
             self._add("false_spots", realisation=index, **{key: float(found[key]) for key in found})
 
     def spoil_guide(self) -> None:
-        phantoms = cases.flawed_guides(self._bench.phantom)
+        phantoms = flawed_guides(self._bench.phantom)
         for case in self._steps("Flawed guides", list(phantoms)):
             bench = self._bench.on(phantoms[case])
             # So small a flaw as the spot hardly moves the tuning's score.
-            tuned = () if case == cases.MR_ONLY else (TUNED,)
+            tuned = () if case == MR_ONLY else (TUNED,)
             for name in (FILTERED.name, KEM.name, BOWSHER.name, DEFAULT, *tuned):
                 scores = self._scores(case, bench, name, self._plan.few)
                 self._add("guides", case=case, method=name, **_summary(scores))
-            if case == cases.SHIFTED:  # only here has fine alignment anything to do
-                name = cases.variant_name(DEFAULT, cases.UNALIGNED)
+            if case == SHIFTED:  # only here has fine alignment anything to do
+                name = variant_name(DEFAULT, UNALIGNED)
                 scores = self._scores(
-                    f"{case}, {cases.UNALIGNED}", bench, DEFAULT, self._plan.few, Settings(align=False)
+                    f"{case}, {UNALIGNED}", bench, DEFAULT, self._plan.few, Settings(align=False)
                 )
                 self._add("guides", case=case, method=name, **_summary(scores))
 

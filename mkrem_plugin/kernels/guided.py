@@ -1,20 +1,30 @@
-"""Kernels whose weights come from guide images."""
+"""Kernels whose weights come from guide images.
+
+The kernel of hybrid KEM, which also follows the PET estimate.
+"""
 
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from mkrem_plugin.arrays import Array, ArrayLike, is_volume
 from mkrem_plugin.errors import InputError, non_negative, whole_number
-from mkrem_plugin.guides.guide import GuideLike, read_guides
-from mkrem_plugin.kernels import loops
+from mkrem_plugin.guides import Guide, GuideLike, read_guides
+from mkrem_plugin.images import read_support
+from mkrem_plugin.kernels import neighbourhood
 from mkrem_plugin.kernels.base import Kernel
-from mkrem_plugin.kernels.neighbourhood import Neighbourhood, scattered, window_offsets
-from mkrem_plugin.kernels.sparse import multiply, similar_pairs
-from mkrem_plugin.masks import read_support
+from mkrem_plugin.kernels.neighbourhood import (
+    Neighbourhood,
+    multiply,
+    scattered,
+    similar_pairs,
+    window_offsets,
+)
+from mkrem_plugin.projectors.protocol import Projector
 
 
 class _GuidedKernel(Kernel):
@@ -116,10 +126,10 @@ class GaussianKernel(_GuidedKernel):
         widths = [each.default_sigma for each in guides] if sigma is None else sigma
         self.sigma = _one_each(widths, len(guides), "sigma", "guide")
         reach = _one_each(spatial_sigma, len(shape), "spatial_sigma", "axis")
-        self._distances = ((offsets * loops.GAUSSIAN_FEATURE_SCALE / reach) ** 2).sum(
+        self._distances = ((offsets * neighbourhood.GAUSSIAN_FEATURE_SCALE / reach) ** 2).sum(
             axis=1, dtype=np.float32
         )
-        scales = [loops.GAUSSIAN_FEATURE_SCALE / max(width, 1e-9) for width in self.sigma]
+        scales = [neighbourhood.GAUSSIAN_FEATURE_SCALE / max(width, 1e-9) for width in self.sigma]
         features = [
             patch_features(each.image * scale, patch) for each, scale in zip(guides, scales, strict=True)
         ]
@@ -128,7 +138,7 @@ class GaussianKernel(_GuidedKernel):
     def _weighted_sums(self, flat: Array) -> Array:
         shifts = self._window.shifts
         ahead = shifts > 0
-        return loops.gaussian_sums(
+        return neighbourhood.gaussian_sums(
             self._features, flat, self._window.blocks, shifts[ahead], self._distances[ahead]
         )
 
@@ -175,7 +185,7 @@ class PolynomialKernel(_GuidedKernel):
         super().__init__(features / lengths.max(), _offsets(window, images[0].shape), neighbors, support)
 
     def _weighted_sums(self, flat: Array) -> Array:
-        return loops.polynomial_sums(
+        return neighbourhood.polynomial_sums(
             self._features, flat, self._window.blocks, self._window.shifts, self.degree
         )
 
@@ -211,3 +221,66 @@ def _one_each(values: float | Sequence[float], count: int, name: str, owner: str
     if not (each > 0).all():
         raise InputError(f"{name} must be positive, not {values}")
     return tuple(np.broadcast_to(each, count).tolist())
+
+
+_COLD = 0.05  # of the typical coefficient; relative differences below it are noise
+
+
+class HybridKernel:
+    """A Gaussian kernel on the guide and on the logarithm of the coefficients (after Deidda et al., 2019).
+
+    `MKREM` rebuilds it from its coefficients before each iteration but the first.
+
+    `GaussianKernel`'s weights are multiplied by `exp(-(p_i - p_j)^2 / (2 pet_sigma^2))`, with `p = log(a / m + 0.05)`
+    and the typical coefficient `m = sum(a^2) / sum(a)`.
+
+    Args:
+        pet_sigma: The width for relative differences between coefficients.
+        freeze_after: The kernel of this iteration is kept for all later ones. By default it never freezes.
+
+    The other arguments are `GaussianKernel`'s.
+
+    Examples:
+        >>> from mkrem_plugin import HybridKernel
+        >>> coefficients = np.array([[1.0, 1.0, 50.0]])  # a hot voxel that the flat guide lacks
+        >>> kernel = HybridKernel(np.ones((1, 3)), window=3).adapted(coefficients)
+        >>> kernel(coefficients).round(2)
+        array([[ 1.,  1., 50.]])
+    """
+
+    def __init__(
+        self,
+        guide: GuideLike,
+        *,
+        window: int | Sequence[int] | None = None,
+        sigma: float | Sequence[float] | None = None,
+        pet_sigma: float = 0.5,
+        freeze_after: int | None = None,
+        support: ArrayLike | None = None,
+    ) -> None:
+        if not 0 < pet_sigma < math.inf or (freeze_after is not None and freeze_after < 1):
+            raise InputError(
+                f"pet_sigma and freeze_after must be positive, not {pet_sigma} and {freeze_after}"
+            )
+        self._guides, self._window, self._support = read_guides(guide), window, support
+        self.pet_sigma, self.freeze_after = pet_sigma, freeze_after
+        self.guided = GaussianKernel(self._guides, window=window, sigma=sigma, support=support)
+        self.in_shape = self.out_shape = self.guided.in_shape
+
+    def is_frozen(self, finished_iterations: int) -> bool:
+        return self.freeze_after is not None and finished_iterations >= self.freeze_after
+
+    def adapted(self, coefficients: Array) -> GaussianKernel:
+        values = coefficients.astype(np.float64)
+        if not values.any():
+            return self.guided
+        typical = np.sum(values**2) / np.sum(values)
+        feature = Guide(np.log(values / typical + _COLD).astype(np.float32), 0.0)
+        sigma = (*self.guided.sigma, self.pet_sigma)
+        return GaussianKernel(
+            [*self._guides, feature], window=self._window, sigma=sigma, support=self._support
+        )
+
+
+KernelLike: TypeAlias = Projector | HybridKernel
+"""What `MKREM` takes as its kernel: any non-negative operator with a projector's four members, or a hybrid one."""

@@ -1,8 +1,8 @@
 """The projector protocol, the built-in projectors and the resolution model."""
 
-from mkrem_plugin.projectors.blur import GaussianBlur
 from mkrem_plugin.projectors.listmode import ListModeProjector
 from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
+from mkrem_plugin.projectors.psf import GaussianBlur
 from mkrem_plugin.projectors.sinogram import SinogramProjector
 
 __all__ = [

@@ -1,20 +1,69 @@
-"""A projector that sees the image through a rigid move."""
+"""A projector that sees the image through a rigid move.
+
+Trilinear interpolation through an affine map of voxel indices, and its transpose. Outside is zero.
+"""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from mkrem_plugin.arrays import Array, Shape, as_floats, like, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import ImageGrid
-from mkrem_plugin.geometry.rigid import RigidMove
-from mkrem_plugin.masks import read_support
+from mkrem_plugin.geometry import ImageGrid, RigidMove
+from mkrem_plugin.images import read_support
 from mkrem_plugin.projectors.adoption import Incomplete, OmittedTerms, adopt
-from mkrem_plugin.projectors.compiled import move_loops
-from mkrem_plugin.projectors.compiled.vectors import read_only
 from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
+from mkrem_plugin.projectors.vectors import read_only
 from mkrem_plugin.threads import in_spans
+
+
+@njit(nogil=True, cache=True)
+def gather(first: int, last: int, source: Array, to_source: Array, target: Array) -> None:
+    for i in range(first, last):
+        for j, k in np.ndindex(target.shape[1:]):
+            x, y, z = _mapped(to_source, i, j, k)
+            total = 0.0
+            for a in _around(x, source.shape[0]):
+                for b in _around(y, source.shape[1]):
+                    for c in _around(z, source.shape[2]):
+                        total += _weight(x - a, y - b, z - c) * source[a, b, c]
+            target[i, j, k] = total
+
+
+@njit(cache=True, nogil=True)
+def spread(target: Array, to_source: Array, source: Array) -> None:
+    """Adds to `source`."""
+    for (i, j, k), value in np.ndenumerate(target):
+        if value == 0:
+            continue
+        x, y, z = _mapped(to_source, i, j, k)
+        for a in _around(x, source.shape[0]):
+            for b in _around(y, source.shape[1]):
+                for c in _around(z, source.shape[2]):
+                    source[a, b, c] += _weight(x - a, y - b, z - c) * value
+
+
+@njit(inline="always")
+def _mapped(matrix: Array, i: Any, j: Any, k: Any) -> tuple[float, float, float]:
+    return (
+        matrix[0, 0] * i + matrix[0, 1] * j + matrix[0, 2] * k + matrix[0, 3],
+        matrix[1, 0] * i + matrix[1, 1] * j + matrix[1, 2] * k + matrix[1, 3],
+        matrix[2, 0] * i + matrix[2, 1] * j + matrix[2, 2] * k + matrix[2, 3],
+    )
+
+
+@njit(inline="always")
+def _around(place: float, size: int) -> range:
+    low = math.floor(place)
+    return range(max(low, 0), min(low + 2, size))
+
+
+@njit(inline="always")
+def _weight(x: float, y: float, z: float) -> float:
+    return (1 - abs(x)) * (1 - abs(y)) * (1 - abs(z))
 
 
 class ImageMove:
@@ -46,15 +95,13 @@ class ImageMove:
     def __call__(self, image: Any, /) -> Any:
         values = as_floats(image, "the image", self.in_shape).reshape(self._volume)
         moved = np.empty_like(values)
-        in_spans(
-            move_loops.gather, len(moved), read_only(values), self._to_source, moved, steps=8 * moved[0].size
-        )
+        in_spans(gather, len(moved), read_only(values), self._to_source, moved, steps=8 * moved[0].size)
         return like(moved.reshape(self.out_shape), image)
 
     def adjoint(self, projections: Any, /) -> Any:
         values = as_floats(projections, "the moved image", self.out_shape).reshape(self._volume)
         image = np.zeros_like(values)
-        move_loops.spread(read_only(values), self._to_source, image)
+        spread(read_only(values), self._to_source, image)
         return like(image.reshape(self.in_shape), projections)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mkrem_plugin.model.count_ratios import count_ratios
+from mkrem_plugin.likelihood import count_ratios
 
 
 def test_ratios_and_score_are_numpys_over_forty_powers_of_ten():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mkrem_plugin import InputError
-from mkrem_plugin.model import measurement
+from mkrem_plugin import likelihood as measurement
 
 
 @pytest.fixture(autouse=True)

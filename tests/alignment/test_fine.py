@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from mkrem_adapters import Volume
-from mkrem_adapters.alignment.fine import DividedGrid
+from mkrem_adapters.alignment.resample import DividedGrid
 
 MMR = (2.09, 2.09, 2.03)
 # Voxels of 2 x 3 x 4 mm from the corner (0, 0, 0), so that fine voxel i spans from i to i + 1 mm.

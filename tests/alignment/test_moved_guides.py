@@ -4,12 +4,11 @@ import pytest
 from scipy import ndimage
 
 from mkrem_adapters import Volume
-from mkrem_adapters.alignment.fine import DividedGrid
+from mkrem_adapters.alignment.resample import DividedGrid
 from mkrem_plugin import ImageGrid
-from mkrem_plugin.geometry.rigid import RigidMove
-from mkrem_plugin.guides.anatomy import Anatomy
-from mkrem_plugin.guides.guide import Guide as Scaled
-from mkrem_plugin.guides.moving import moved
+from mkrem_plugin.geometry import RigidMove
+from mkrem_plugin.guides import Anatomy, moved
+from mkrem_plugin.guides import Guide as Scaled
 
 
 def stripes(size, shift=0.0):

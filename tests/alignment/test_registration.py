@@ -6,12 +6,12 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from images.made import affine
-from mkrem_adapters.alignment.check import misalignment
+from mkrem_adapters.alignment.checks import misalignment
 from mkrem_adapters.alignment.registration import moved, needs_registration, register, save_transform
 from mkrem_adapters.alignment.resample import coverage, resample
-from mkrem_adapters.formats.doubts import stopping_at_doubts
+from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.images import read_image, write_image
-from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.refusals import stopping_at_doubts
 from mkrem_plugin import ImageGrid
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.evaluation import brain_phantom

@@ -4,7 +4,7 @@ from nibabel.affines import apply_affine
 
 from images.made import affine, centroid
 from mkrem_adapters.alignment.resample import check_frames_of_reference, coverage, resample
-from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.data import Volume
 from mkrem_plugin.errors import InputError
 
 TURNS = [(0, 0, 0), (90, 0, 180), (10, -20, 30)]

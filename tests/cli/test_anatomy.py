@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mkrem_plugin
 from cli.studio import MODEL, PLACEMENT, mkrem, phantom, record, refused, save_image
 from mkrem_adapters.alignment import registration
+from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.tables import read_table
-from mkrem_adapters.formats.volume import Frame
 
 FINE = PLACEMENT.affine @ from_matvec(np.diag([1 / 2, 1 / 3, 1]), [-1 / 4, -1 / 3, 0])
 GIVEN = "--guide fine.nii --labels labels.nii --iterations 2"

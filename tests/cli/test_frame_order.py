@@ -7,8 +7,7 @@ import pytest
 
 from cli.studio import LAYOUT, save_sinogram
 from mkrem_adapters import Frame
-from mkrem_adapters.runs.frame_order import in_numbered_order
-from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.inputs import Inputs, in_numbered_order
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from cli.balls import RATES, assert_is_the_ball, save_petlink_ball, save_petsird_ball
 from cli.studio import difference, mkrem, reconstructed, record, refused
 from mkrem_adapters import read_sinogram
-from mkrem_adapters.formats.volume import Frame
+from mkrem_adapters.data import Frame
 from raw.samples import address, prompt, save_petlink, tag
 
 OSEM = "--like ball.nii --method osem --iterations 3 --subsets 4"

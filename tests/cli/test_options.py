@@ -10,9 +10,8 @@ import typer
 from typer.testing import CliRunner
 
 from cli.studio import MODEL, invoke, mkrem, reconstructed, record, refused, values
-from mkrem_adapters.cli.flags import add_command
-from mkrem_adapters.options.declaration import POSITIVE, Group, Option
-from mkrem_adapters.options.parsing import Options
+from mkrem_adapters.cli.commands import add_command
+from mkrem_adapters.options.declaration import POSITIVE, Group, Option, Options
 from mkrem_adapters.runs.settings_file import read_settings_file
 
 OSEM = f"{MODEL} --method osem --iterations 1"

@@ -27,7 +27,7 @@ from cli.studio import (
     values,
 )
 from mkrem_adapters import read_image, read_sinogram
-from mkrem_adapters.formats.volume import Frame
+from mkrem_adapters.data import Frame
 from mkrem_plugin.corrections import detector_factors
 
 OSEM = "--like truth.nii --method osem --iterations 2 --subsets 8"

@@ -23,10 +23,10 @@ from cli.studio import (
     values,
 )
 from mkrem_adapters import read_image
-from mkrem_adapters.formats.volume import Frame
+from mkrem_adapters.data import Frame
 from mkrem_adapters.jobs.reconstruct import run_reconstruct
 from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.runs.checkpoint import FolderCheckpoint
+from mkrem_adapters.runs.repeat import FolderCheckpoint
 
 KEM = f"{GUIDED} --method kem --iterations 2"
 

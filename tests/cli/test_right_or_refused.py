@@ -13,10 +13,10 @@ from scipy import ndimage
 from cli.studio import invoke, mkrem, record, refused, stopped
 from cli.test_measure import SIDECAR, column, save, table
 from images.made import affine
-from mkrem_adapters.formats.paths import located, relative, without_absolute_paths
+from mkrem_adapters.formats.output import located, relative, without_absolute_paths
 from mkrem_plugin import ImageGrid
 from mkrem_plugin.evaluation import brain_phantom
-from mkrem_plugin.quantification.regional_values import without_data
+from mkrem_plugin.quantification.regions import without_data
 
 HEAD = brain_phantom(ImageGrid((32, 38, 28), 6.0), lesion=False)
 PET = 1000 * ndimage.gaussian_filter(HEAD.activity, 0.5) + 10

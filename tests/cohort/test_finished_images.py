@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from cli.studio import invoke, mkrem, record, refused
-from mkrem_adapters.formats.bids.layout import find_scans
+from mkrem_adapters.formats.bids.dataset import find_scans
 from mkrem_plugin import GaussianBlur, ImageGrid
 from mkrem_plugin.evaluation import brain_phantom
 

@@ -9,10 +9,10 @@ import pytest
 
 from cli.studio import invoke, mkrem, refused, save_scan
 from cohort.test_finished_images import HEAD, SIDECAR, dataset, save, table  # noqa: F401
-from mkrem_adapters.cohort.overview import check_overview
+from mkrem_adapters.cohort.batch import check_overview
 from mkrem_adapters.cohort.rows import read_rows
 from mkrem_adapters.cohort.subject import finish
-from mkrem_adapters.formats.bids.layout import find_scans
+from mkrem_adapters.formats.bids.dataset import find_scans
 from mkrem_adapters.report import Subject, write_index
 from mkrem_plugin import InputError
 

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from mkrem_adapters.cohort.overview import write_overview
+from mkrem_adapters.cohort.batch import write_overview
 from mkrem_adapters.cohort.rows import read_rows
-from mkrem_adapters.cohort.versions import refuse_other_versions, require_one_version
+from mkrem_adapters.cohort.subject import refuse_other_versions, require_one_version
 from mkrem_adapters.formats.tables import read_table
 from mkrem_adapters.report import Subject
 from mkrem_plugin import InputError, __version__

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.listmode import histogram, histogram_layout, open_listmode
 from mkrem_adapters.formats.sinograms import read_sinogram
-from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.corrections import detector_factors, estimate_randoms
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import Scanner, SinogramLayout, TimeOfFlight

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from mkrem_plugin.corrections.moved_lines import MovedLines, ring_difference_spans
-from mkrem_plugin.corrections.pairs import ring_pair_counts
-from mkrem_plugin.geometry import Scanner, Segment, SinogramLayout
-from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.corrections.normalisation import ring_pair_counts
+from mkrem_plugin.geometry import RigidMove, Scanner, Segment, SinogramLayout
 from projectors.cases import TOF, all_endpoints, blob_integrals, relative_error
 
 SCANNER = Scanner(rings=16, detectors_per_ring=192, radius=120.0, ring_spacing=4.0)

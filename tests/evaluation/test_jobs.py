@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from mkrem_adapters.jobs import study as run
 from mkrem_adapters.jobs.demo import run_demo
-from mkrem_adapters.jobs.study import run, run_study
+from mkrem_adapters.jobs.study import run_study
 from mkrem_plugin import ImageGrid, InputError
-from mkrem_plugin.evaluation.bench import Bench
-from mkrem_plugin.evaluation.methods import DEFAULT, PAPER
-from mkrem_plugin.evaluation.plan import QUICK
+from mkrem_plugin.evaluation.bench import DEFAULT, PAPER, Bench
+from mkrem_plugin.evaluation.study import QUICK
 
 TINY = replace(
     QUICK,

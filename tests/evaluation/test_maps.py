@@ -2,7 +2,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from mkrem_adapters.jobs.study.maps import read_phantom
+from mkrem_adapters.jobs.study import read_phantom
 from mkrem_plugin import InputError
 
 

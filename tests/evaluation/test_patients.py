@@ -5,7 +5,7 @@ from sklearn.metrics import roc_auc_score
 
 from mkrem_plugin import ImageGrid
 from mkrem_plugin.evaluation import brain_phantom, patient_from
-from mkrem_plugin.evaluation.disease import area_under_roc, separation
+from mkrem_plugin.evaluation.study import area_under_roc, separation
 
 
 @pytest.fixture(scope="module")

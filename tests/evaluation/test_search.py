@@ -5,11 +5,9 @@ import numpy as np
 import pytest
 
 from mkrem_plugin import DictionaryPrior, ImageGrid
-from mkrem_plugin.evaluation import brain_phantom, cases, mse
-from mkrem_plugin.evaluation.bench import Bench
-from mkrem_plugin.evaluation.methods import DEFAULT, PAPER, Method, Recipe
-from mkrem_plugin.evaluation.search import Search, follow, stopped
-from mkrem_plugin.reconstruction.monitor import Monitor
+from mkrem_plugin.evaluation import brain_phantom, mse, study
+from mkrem_plugin.evaluation.bench import DEFAULT, PAPER, Bench, Method, Recipe, Search, follow, stopped
+from mkrem_plugin.method.monitor import Monitor
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +67,7 @@ def test_the_printed_sparsity_leaves_the_dictionary_no_effect(bench):
 
 def test_each_omission_changes_its_methods_image(bench):
     bright = bench.on(bench.phantom.with_lesion(diameter=14, uptake=20))
-    variants = cases.omissions(bright.paper_settings)
+    variants = study.omissions(bright.paper_settings)
     results = {key: bright.reconstruct(0, settings) for key, settings in variants.items()}
     for (name, variant), result in results.items():
         assert result.settings.method == {DEFAULT: "mkrem", PAPER: "paper"}[name]
@@ -80,8 +78,8 @@ def test_each_omission_changes_its_methods_image(bench):
 
 def test_flawed_guides_have_the_flaws_they_are_named_for():
     phantom = brain_phantom(ImageGrid((96, 108), 2.0))
-    flawed = cases.flawed_guides(phantom)
-    assert np.allclose(flawed[cases.SHIFTED].guide[2:], phantom.guide[:-2])
-    spot, core = flawed[cases.MR_ONLY], phantom.lesion_share == 1
+    flawed = study.flawed_guides(phantom)
+    assert np.allclose(flawed[study.SHIFTED].guide[2:], phantom.guide[:-2])
+    spot, core = flawed[study.MR_ONLY], phantom.lesion_share == 1
     assert spot.guide[core].mean() == pytest.approx(0.68, abs=0.06)
     assert spot.activity == pytest.approx(phantom.healthy, abs=0.1)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.geometry import RigidMove
 
 QUARTER_TURN = RigidMove(rotation=(0, 0, 90), translation=(1, 2, 3), centre=(10, 0, 0))
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from images.made import affine, centroid, dcm2niix
+from mkrem_adapters.data import Frame, Volume
 from mkrem_adapters.formats.images import check_image_output, output_files, read_image, write_image
 from mkrem_adapters.formats.output import refuse_overwriting, staged, staged_folder
-from mkrem_adapters.formats.volume import Frame, Volume
 from mkrem_plugin.errors import InputError
 
 NAMES = ["a.nii.gz", "a.hv", "a"]

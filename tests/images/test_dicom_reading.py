@@ -3,8 +3,8 @@ import pytest
 from pydicom import uid
 
 from images.made import image, item, save, stack
+from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.images import describe_image, input_files, read_image
-from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.errors import InputError
 
 AXIAL = [[-2, 0, 0, 10], [0, -3, 0, 20], [0, 0, 4, 0], [0, 0, 0, 1]]

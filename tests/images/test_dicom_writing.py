@@ -7,8 +7,8 @@ import pydicom
 import pytest
 
 from images.made import affine, dciodvfy_errors, dcm2niix, item, save, stack
+from mkrem_adapters.data import Frame, Volume
 from mkrem_adapters.formats.images import read_image, write_image
-from mkrem_adapters.formats.volume import Frame, Volume
 from mkrem_plugin.errors import InputError
 
 POINTS = {100.0: (1, 2, 3), 200.0: (6, 1, 0), 300.0: (4, 7, 5)}

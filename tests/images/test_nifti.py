@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from images.made import affine, item, save, stack
+from mkrem_adapters.data import Frame, Volume
 from mkrem_adapters.formats.images import describe_image, input_files, output_files, read_image, write_image
-from mkrem_adapters.formats.volume import Frame, Volume
 from mkrem_plugin.errors import InputError
 
 VALUES = np.arange(60, dtype=np.float32).reshape(3, 4, 5)

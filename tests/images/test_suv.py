@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from mkrem_adapters import Frame, Volume
+from mkrem_adapters.data import Bed, Patient, Scaling, Timing, Tracer
 from mkrem_adapters.formats.decay import as_one_bed
-from mkrem_adapters.formats.exam import Bed, Patient, Scaling, Timing, Tracer
 from mkrem_adapters.formats.suv import in_suv, missing_for_suv, suv_factors
 from mkrem_plugin import InputError
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mkrem_plugin.guides.guide import Guide
+from mkrem_plugin.guides import Guide
 
 
 def as_guide(image):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from mkrem_plugin.guides.guide import filled
+from mkrem_plugin.guides import filled
 
 
 @pytest.mark.parametrize("shape", [(20, 30), (20, 30, 1), (15, 17, 5), (1, 9)])

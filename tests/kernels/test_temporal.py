@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2_contingency
 
 from kernels.formulas import matrix_of
-from mkrem_plugin.kernels.temporal import TemporalKernel
+from mkrem_plugin.kernels.base import TemporalKernel
 
 
 def test_temporal_kernel_is_its_formula():

@@ -8,7 +8,7 @@ from scipy import ndimage
 from cli.studio import difference, mkrem, values
 from mkrem_adapters import Volume
 from mkrem_adapters.alignment.motion.frames import find_frame_motion
-from mkrem_adapters.formats.motion_table import read_motion_table, write_motion_table
+from mkrem_adapters.formats.moves import read_motion_table, write_motion_table
 from mkrem_plugin import GaussianBlur, ImageGrid, InputError
 from mkrem_plugin.evaluation import brain_phantom
 

@@ -7,7 +7,7 @@ from sklearn.linear_model import orthogonal_mp
 
 from kernels.formulas import gaussian_matrix, matrix_of, positions, random_guide, two_tissues
 from mkrem_plugin import DictionaryPrior, GaussianKernel, IdentityKernel, InputError
-from mkrem_plugin.priors.coding import learn_atoms, sparse_codes
+from mkrem_plugin.priors.dictionary import learn_atoms, sparse_codes
 
 
 def unit(rows):

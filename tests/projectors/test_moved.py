@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from mkrem_plugin import ImageGrid, InputError, ListModeProjector, SinogramProjector, reconstruct
-from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.geometry import RigidMove
 from mkrem_plugin.projectors.moved import ImageMove, MovedProjector
 from projectors.cases import (
     GRID,

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mkrem_plugin
-from mkrem_plugin.projectors.compiled import numba_internals, plain_vectors, vectors
+from mkrem_plugin.projectors import numba_internals, plain_vectors, vectors
 
 
 @pytest.mark.parametrize("loops", [numba_internals, plain_vectors], ids=["internals", "plain"])

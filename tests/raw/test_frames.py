@@ -1,7 +1,7 @@
 import pytest
 
+from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.listmode import parse_frames
-from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.errors import InputError
 
 

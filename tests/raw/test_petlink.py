@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.listmode import (
     base,
     describe_listmode,
@@ -15,7 +16,6 @@ from mkrem_adapters.formats.listmode import (
 )
 from mkrem_adapters.formats.placement import default_placement
 from mkrem_adapters.formats.sinograms import read_layout, read_sinogram
-from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin import SinogramProjector, reconstruct
 from mkrem_plugin.corrections import detector_factors, estimate_randoms
 from mkrem_plugin.errors import InputError

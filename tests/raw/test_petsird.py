@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mkrem_adapters.data import Frame, Volume
 from mkrem_adapters.formats.listmode import (
     EventModel,
     describe_listmode,
@@ -19,7 +20,6 @@ from mkrem_adapters.formats.listmode import (
     parse_frames,
 )
 from mkrem_adapters.formats.placement import default_placement
-from mkrem_adapters.formats.volume import Frame, Volume
 from mkrem_plugin import SinogramProjector, reconstruct
 from mkrem_plugin.errors import InputError
 

@@ -8,11 +8,11 @@ import pytest
 
 from cli.studio import mkrem, refused, stopped
 from mkrem_adapters import read_image
-from mkrem_adapters.formats.clock import Moment, zone_between
-from mkrem_adapters.formats.doubts import stopping_at_doubts
+from mkrem_adapters.data import Frame
+from mkrem_adapters.formats.decay import Moment, zone_between
 from mkrem_adapters.formats.listmode import open_listmode, parse_frames
-from mkrem_adapters.formats.siemens.export import Kind, find_pieces
-from mkrem_adapters.formats.volume import Frame
+from mkrem_adapters.formats.raw.mmr import Kind, find_pieces
+from mkrem_adapters.refusals import stopping_at_doubts
 from mkrem_plugin import InputError
 from raw import mmr
 from raw.mmr import PLAIN, QUICK

@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mkrem_adapters.data import Frame
 from mkrem_adapters.formats import sinograms
-from mkrem_adapters.formats.scan import Acquisition
-from mkrem_adapters.formats.scanners import find_model
+from mkrem_adapters.formats.raw.scan import Acquisition, find_model
 from mkrem_adapters.formats.sinograms import read_layout, read_sinogram, write_sinogram
-from mkrem_adapters.formats.volume import Frame
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, layout_differences
 from raw.samples import BY_VIEW, SEGMENTS, SIEMENS, SINOGRAM, VALUES, edited, save

@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from mkrem_plugin import GaussianBlur, ImageGrid, Settings, SinogramProjector, enhance, reconstruct
 from mkrem_plugin.evaluation import brain_phantom, mse, patient_from, simulate
-from mkrem_plugin.geometry.rigid import RigidMove
-from mkrem_plugin.reconstruction.fine_grid import Output
+from mkrem_plugin.geometry import RigidMove
+from mkrem_plugin.method.problem import Output
 
 GRID = ImageGrid((80, 88), 2.5)
 

@@ -12,9 +12,9 @@ from mkrem_plugin import (
     reconstruct,
     reconstruct_frames,
 )
-from mkrem_plugin.guides.anatomy import Anatomy
+from mkrem_plugin.guides import Anatomy
 from mkrem_plugin.images import box_mean
-from mkrem_plugin.reconstruction import static
+from mkrem_plugin.method import static
 
 
 def static_run(scan, guide, method=None, **options):

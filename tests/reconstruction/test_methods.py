@@ -3,7 +3,7 @@ import pytest
 
 from mkrem_plugin import MKREM, PolynomialKernel, Settings, reconstruct, reconstruct_frames
 from mkrem_plugin.evaluation import mse
-from mkrem_plugin.reconstruction.methods import METHODS, Method
+from mkrem_plugin.method.methods import METHODS, Method
 
 
 def run(scan, **options):

@@ -64,5 +64,5 @@ def test_a_setting_that_is_gone_is_named(caplog):
 
 
 def test_settings_can_be_checked_without_heavy_imports():
-    code = "import sys, mkrem_plugin.reconstruction.settings; sys.exit('numpy' in sys.modules)"
+    code = "import sys, mkrem_plugin.method.settings; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

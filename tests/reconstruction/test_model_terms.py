@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from mkrem_plugin import ImageGrid, Settings, SinogramProjector, locate_findings, reconstruct
 from mkrem_plugin.evaluation import brain_phantom, mse, simulate
-from mkrem_plugin.parameters import Parameters
+from mkrem_plugin.method.parameters import Parameters
 
 FINE, GRID = ImageGrid((192, 216), 1.0), ImageGrid((96, 108), 2.0)
 HEAD = brain_phantom(FINE, lesion=False)

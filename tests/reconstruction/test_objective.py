@@ -6,16 +6,12 @@ from numpy.testing import assert_allclose
 from scipy import fft, linalg
 
 from mkrem_plugin import GaussianBlur
-from mkrem_plugin.parameters import Parameters
-from mkrem_plugin.reconstruction.uptake.edges import EdgePrior
-from mkrem_plugin.reconstruction.uptake.fields import FieldPrior, Lattice
-from mkrem_plugin.reconstruction.uptake.hessian import Hessian, measured_hessian
-from mkrem_plugin.reconstruction.uptake.lbfgs import LBFGS
-from mkrem_plugin.reconstruction.uptake.model import Model, Uptake
-from mkrem_plugin.reconstruction.uptake.objective import Objective, Quadratic
-from mkrem_plugin.reconstruction.uptake.preconditioner import Preconditioner
-from mkrem_plugin.reconstruction.uptake.tissues import Tissues
-from mkrem_plugin.separable import Separable, cosine_transform, wavenumbers
+from mkrem_plugin.images import Separable, cosine_transform, wavenumbers
+from mkrem_plugin.method.model import FieldPrior, Lattice, Model, Uptake
+from mkrem_plugin.method.objective import EdgePrior, Hessian, Objective, Quadratic, measured_hessian
+from mkrem_plugin.method.parameters import Parameters
+from mkrem_plugin.method.solver import LBFGS, Preconditioner
+from mkrem_plugin.method.tissues import Tissues
 
 SHAPE, SIZES = (6, 7, 5), (2.0, 2.0, 3.0)
 

@@ -16,8 +16,8 @@ from mkrem_plugin import (
     reconstruct,
 )
 from mkrem_plugin.evaluation import brain_phantom, lesion_recovery, mse, simulate
-from mkrem_plugin.reconstruction.methods import METHODS
-from mkrem_plugin.reconstruction.tuning.candidates import _reweighted
+from mkrem_plugin.method.methods import METHODS
+from mkrem_plugin.method.tuning import _reweighted
 
 GIVEN = object()
 

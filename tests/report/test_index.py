@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.data import Volume
 from mkrem_adapters.report import Subject, write_index, write_report
 
 

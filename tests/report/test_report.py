@@ -6,8 +6,9 @@ from matplotlib.image import imread
 from nibabel.affines import apply_affine
 
 from images.made import affine
-from mkrem_adapters.formats.volume import Frame, Volume
-from mkrem_adapters.report import display_images, write_report
+from mkrem_adapters.data import Frame, Volume
+from mkrem_adapters.report import images as display_images
+from mkrem_adapters.report import write_report
 from mkrem_plugin.errors import InputError
 
 HOSTILE = "</script></title><script>alert(1)</script><img src=x onerror=alert(2)> {{ 7*7 }} $\\frac$ \"'&amp;"

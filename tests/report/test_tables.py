@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from images.made import affine
-from mkrem_adapters.formats.volume import Frame, Volume
+from mkrem_adapters.data import Frame, Volume
 from mkrem_adapters.report import write_report
-from mkrem_adapters.runs.measurements import finding_rows, region_rows
+from mkrem_adapters.runs.quantification import finding_rows, region_rows
 from mkrem_plugin.quantification import Regions
 
 pytestmark = pytest.mark.slow

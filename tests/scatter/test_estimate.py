@@ -18,9 +18,9 @@ from mkrem_plugin import (
     estimate_scatter,
     simulate_scatter,
 )
-from mkrem_plugin.corrections.pairs import detector_pairs, ring_pair_planes
+from mkrem_plugin.corrections.normalisation import detector_pairs, ring_pair_planes
 from mkrem_plugin.corrections.scatter import Body, Lines, Rebinning, estimate_frames
-from mkrem_plugin.corrections.scatter.multiple import with_multiple_scatter
+from mkrem_plugin.corrections.scatter.simulation import with_multiple_scatter
 
 SCANNER = Scanner(rings=8, detectors_per_ring=192, radius=300, ring_spacing=15)
 LAYOUT = SinogramLayout.from_span(SCANNER, bins=111, tof=TimeOfFlight(bins=15, bin_width=40, sigma=30))

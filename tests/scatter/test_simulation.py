@@ -16,7 +16,7 @@ from mkrem_plugin import (
     TimeOfFlight,
     simulate_scatter,
 )
-from mkrem_plugin.corrections.scatter.compton import counted_per_steradian, relative_attenuation
+from mkrem_plugin.corrections.scatter.simulation import counted_per_steradian, relative_attenuation
 
 SCANNER = Scanner(rings=4, detectors_per_ring=128, radius=300, ring_spacing=30, view_offset=-0.3)
 LAYOUT = SinogramLayout.from_span(SCANNER, bins=65)

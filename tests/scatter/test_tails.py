@@ -7,8 +7,8 @@ import pytest
 
 from mkrem_plugin import Scanner, SinogramLayout, TimeOfFlight
 from mkrem_plugin.corrections.scatter import Lines, Rebinning
-from mkrem_plugin.corrections.scatter.lines import CoarseDetectors
-from mkrem_plugin.corrections.scatter.tails import Tails, fit_tails
+from mkrem_plugin.corrections.scatter.estimation import Tails, fit_tails
+from mkrem_plugin.corrections.scatter.table import CoarseDetectors
 
 SCANNER = Scanner(rings=12, detectors_per_ring=192, radius=300, ring_spacing=7, view_offset=-0.1)
 LAYOUTS = [

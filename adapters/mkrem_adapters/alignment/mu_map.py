@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage, optimize
 
+from mkrem_adapters.alignment.checks import mutual_information, scaled, smoothed
 from mkrem_adapters.alignment.motion.registration import LARGEST_SECTION, Head, grid_affine
-from mkrem_adapters.alignment.similarity import mutual_information, scaled, smoothed
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import ImageGrid
 

@@ -2,18 +2,26 @@
 
 Each new voxel is the mean of the image over that voxel's box. Along an axis where the new voxels are the
 smaller, the box is as wide as an old voxel, which is linear interpolation.
+
+The hot loop of oblique resampling.
+
+The image grid divided by a whole factor on each axis, so that a guide and its labels keep their own resolution.
 """
 
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Self
 
+import numba
 import numpy as np
 
-from mkrem_adapters.formats.volume import Volume, without_nan
-from mkrem_plugin.arrays import Array, as_float32
+from mkrem_adapters.data import Volume, without_nan
+from mkrem_plugin.arrays import Array, Shape, as_float32
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.images import Box
 
 log = logging.getLogger(__name__)
 
@@ -132,7 +140,6 @@ def _average_parallel(data: Array, to_source: Array, covered: Array) -> Array:
 
 def _average_oblique(data: Array, to_source: Array, covered: Array) -> Array:
     """Box means from a lattice of linearly interpolated samples."""
-    from mkrem_adapters.alignment.sampling import mean_of_samples
 
     combs = [_comb(width) for width in np.linalg.norm(to_source[:3, :3], axis=0)]
     offsets = np.stack(np.meshgrid(*combs, indexing="ij"), axis=-1).reshape(-1, 3) @ to_source[:3, :3].T
@@ -148,3 +155,112 @@ def _comb(width: float) -> Array:
     if count <= 1:
         return np.zeros(1)
     return (np.arange(count) - (count - 1) / 2) * math.sqrt((width**2 - 1) / (count**2 - 1)) / width
+
+
+@numba.njit(cache=True, inline="always")
+def _neighbours(position: float, size: int) -> tuple[int, int, float]:
+    """The voxels on either side of a position, and the weight of the second. The edge value is held."""
+    position = min(max(position, 0.0), size - 1.0)
+    low = int(position)
+    return low, min(low + 1, size - 1), position - low
+
+
+@numba.njit(cache=True, fastmath=True, nogil=True)
+def mean_of_samples(data: Array, to_source: Array, offsets: Array, covered: Array) -> Array:
+    """For each covered voxel, the mean of `data` interpolated at `offsets` from that voxel's centre."""
+    means = np.zeros(covered.shape, np.float32)
+    for i, j, k in np.ndindex(covered.shape):
+        if not covered[i, j, k]:
+            continue
+        x = to_source[0, 0] * i + to_source[0, 1] * j + to_source[0, 2] * k + to_source[0, 3]
+        y = to_source[1, 0] * i + to_source[1, 1] * j + to_source[1, 2] * k + to_source[1, 3]
+        z = to_source[2, 0] * i + to_source[2, 1] * j + to_source[2, 2] * k + to_source[2, 3]
+        total = 0.0
+        for sample in range(len(offsets)):
+            x0, x1, u = _neighbours(x + offsets[sample, 0], data.shape[0])
+            y0, y1, v = _neighbours(y + offsets[sample, 1], data.shape[1])
+            z0, z1, w = _neighbours(z + offsets[sample, 2], data.shape[2])
+            near = (1 - v) * ((1 - w) * data[x0, y0, z0] + w * data[x0, y0, z1])
+            near += v * ((1 - w) * data[x0, y1, z0] + w * data[x0, y1, z1])
+            far = (1 - v) * ((1 - w) * data[x1, y0, z0] + w * data[x1, y0, z1])
+            far += v * ((1 - w) * data[x1, y1, z0] + w * data[x1, y1, z1])
+            total += (1 - u) * near + u * far
+        means[i, j, k] = total / len(offsets)
+    return means
+
+
+FINEST_MM = 0.8  # smaller voxels cost memory, and show nothing that PET could
+MOST_VOXELS = 2**27  # 512 MiB for each guide
+
+
+@dataclass(frozen=True, eq=False)
+class DividedGrid:
+    """Each voxel of the grid of `shape` and `affine` is cut into `factors` fine ones."""
+
+    shape: Shape
+    affine: Array
+    factors: Shape
+
+    @classmethod
+    def for_guides(cls, guides: Sequence[Volume], shape: Shape, affine: Array) -> Self:
+        """With voxels near those of the finest guide along each axis. A single slice stays one."""
+        sizes = np.linalg.norm(affine[:3, :3], axis=0)
+        ratios = [np.linalg.norm(np.linalg.solve(each.affine, affine)[:3, :3], axis=0) for each in guides]
+        # Ratios of 1.5 and 2.5 are common, and a header's rounding must not decide them.
+        nearest = np.minimum(np.max(ratios, axis=0) + 0.55, sizes / FINEST_MM + 0.01).astype(int)
+        factors = np.where(np.array(shape) > 1, np.maximum(nearest, 1), 1)
+        while factors.max() > 1 and math.prod(factors * shape) > MOST_VOXELS:
+            factors[np.where(factors > 1, sizes / factors, np.inf).argmin()] -= 1
+        return cls(tuple(shape), affine, tuple(factors.tolist()))
+
+    @property
+    def fine_shape(self) -> Shape:
+        return tuple(np.multiply(self.shape, self.factors).tolist())
+
+    @property
+    def fine_affine(self) -> Array:
+        steps = 1 / np.array(self.factors)
+        to_coarse = np.diag([*steps, 1.0])
+        to_coarse[:3, 3] = (steps - 1) / 2
+        return np.asarray(self.affine @ to_coarse)
+
+    def image(self, volume: Volume) -> Array:
+        """As `resample` gives it on the fine grid. The caller has checked that `volume` belongs on this grid."""
+        box, shape, affine = self._around(volume)
+        image = np.zeros(self.fine_shape, np.float32)
+        if volume.outside:
+            image.fill(volume.outside)
+        image[box] = resample(replace(volume, has_position=True), shape, affine, min_overlap=0)
+        return image
+
+    def labels(self, volume: Volume) -> Array:
+        """By nearest neighbour, with 0 outside."""
+        from scipy import ndimage
+
+        box, _, affine = self._around(volume)
+        labels = np.zeros(self.fine_shape, np.int16 if np.abs(volume.data).max() < 2**15 else np.int32)
+        # The nudge settles centres that lie midway between two labels all the same way.
+        to_source = np.linalg.solve(volume.affine, affine)
+        offset = to_source[:3, 3] + 1e-3
+        ndimage.affine_transform(
+            volume.data, to_source[:3, :3], offset, output=labels[box], order=0, mode="grid-constant"
+        )
+        return labels
+
+    def covered(self, volume: Volume) -> Array:
+        """The coarse voxels whose fine ones all lie in the field of view of `volume`."""
+        covered, affine = np.ones(self.shape, bool), self.affine.copy()
+        for corner in product(*({0, factor - 1} for factor in self.factors)):
+            affine[:, 3] = self.fine_affine @ [*corner, 1]
+            covered &= coverage(volume, self.shape, affine)
+        return covered
+
+    def _around(self, volume: Volume) -> tuple[Box, Shape, Array]:
+        """The part of the fine grid that holds `volume`. A head fills little of a scanner's field of view."""
+        corners = np.array(list(product(*((-0.5, length - 0.5) for length in volume.shape), [1]))).T
+        affine = self.fine_affine
+        places = np.linalg.solve(affine, volume.affine @ corners)[:3] + 0.5
+        first = np.clip(np.floor(places.min(axis=1)), 0, np.subtract(self.fine_shape, 1)).astype(int)
+        end = np.clip(np.ceil(places.max(axis=1)), first + 1, self.fine_shape).astype(int)
+        affine[:, 3] = affine @ [*first, 1]
+        return tuple(map(slice, first, end)), tuple((end - first).tolist()), affine

@@ -1,29 +1,186 @@
-"""The `mkrem` program. A command imports its job only when it runs."""
+"""The `mkrem` program. A command imports its job only when it runs.
+
+Makes a command, with its flags and its help, from a class of options.
+
+What a command prints when it is done.
+"""
 
 import atexit
 import gc
+import inspect
+import json
 import signal
 import sys
-from typing import TYPE_CHECKING, Annotated
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import MISSING
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
+from typer.core import TyperCommand
 
-from mkrem_adapters.cli.flags import add_command
-from mkrem_adapters.cli.printing import facts_as_text, print_failures, print_outcome
-from mkrem_adapters.formats.doubts import stopping_at_doubts
-from mkrem_adapters.jobs.outcome import Outcome
+from mkrem_adapters.cli.session import one_message_on_failure, plain_console, printable, session
 from mkrem_adapters.options.batch import BatchOptions, BidsOptions
-from mkrem_adapters.options.enhance import EnhanceOptions
-from mkrem_adapters.options.files import ConvertOptions, InfoOptions, ProjectOptions
-from mkrem_adapters.options.histogram import HistogramOptions
-from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.options.declaration import Declared, Group, Options, TerminalOptions
+from mkrem_adapters.options.files import (
+    ConvertOptions,
+    DemoOptions,
+    InfoOptions,
+    ProjectOptions,
+    StudyOptions,
+)
+from mkrem_adapters.options.guided import EnhanceOptions
+from mkrem_adapters.options.reconstruct import HistogramOptions, ReconstructOptions
 from mkrem_adapters.options.regions import MeasureOptions
-from mkrem_adapters.options.simulations import DemoOptions, StudyOptions
-from mkrem_adapters.runs.log import Progress
+from mkrem_adapters.refusals import stopping_at_doubts
+from mkrem_adapters.runs.log import Outcome, Progress
 from mkrem_plugin import __version__
 
 if TYPE_CHECKING:
     from mkrem_adapters.report import Subject
+
+JobOptions = TypeVar("JobOptions", bound=Options)
+Result = TypeVar("Result")
+
+_ARGUMENTS = "Arguments"
+
+
+def add_command(
+    app: typer.Typer,
+    options: type[JobOptions],
+    job: Callable[[JobOptions, Progress], Result],
+    show: Callable[[Result], None] | None = None,
+) -> None:
+    """The command is named as `job`, and explained by the docstring of `options`. `show` prints its result."""
+    own = options.declared()
+    declared = {**own, **{name: each for name, each in TerminalOptions.declared().items() if name not in own}}
+
+    def run(**typed: Any) -> None:
+        with one_message_on_failure():
+            values = {name: value for name, value in typed.items() if value not in (None, (), [])}
+            values = _needed_from_settings_file(values, options) | values
+            terminal = TerminalOptions.parse({name: values[name] for name in values if name not in own})
+            parsed = options.parse({name: values[name] for name in values if name in own})
+            with session(terminal) as progress:
+                result = job(parsed, progress)
+        if show:
+            show(result)
+
+    parameters = [_parameter(each, may_come_from_file="settings" in own) for each in declared.values()]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    greedy = {flag for each in own.values() if each.option.takes_words for flag in each.flags}
+    command = type("Command", (_CommandWithGroups,), {"greedy_flags": greedy})
+    app.command(job.__name__, cls=command, help=inspect.getdoc(options))(run)
+
+
+def _parameter(declared: Declared, *, may_come_from_file: bool) -> inspect.Parameter:
+    """Values arrive as text, so that a flag is checked just as a cell of a sheet is."""
+    option = declared.option
+    shown: dict[str, Any] = {"help": option.help, "metavar": option.metavar or None, "show_default": False}
+    if option.positional:
+        info = typer.Argument(**shown, rich_help_panel=_ARGUMENTS)
+    else:
+        info = typer.Option(*declared.flags, **shown, rich_help_panel=option.group)
+    kind: Any = bool if declared.kind is bool else list[str] if declared.is_repeatable else str
+    is_required = declared.default is MISSING and (option.positional or not may_come_from_file)
+    return inspect.Parameter(
+        declared.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if is_required else None,
+        annotation=Annotated[kind | None, info],
+    )
+
+
+def _needed_from_settings_file(values: Mapping[str, Any], options: type[Options]) -> dict[str, Any]:
+    """The job reads the file of `--settings` itself, but cannot start without these."""
+    if "settings" not in values:
+        return {}
+    from mkrem_adapters.runs.settings_file import options_to_start_with
+
+    return options_to_start_with(values["settings"], options)
+
+
+class _CommandWithGroups(TyperCommand):
+    greedy_flags: Collection[str] = ()
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """`--flag a b` stands for `--flag a --flag b`, if the flag is greedy."""
+        words, flag = list[str](), ""
+        for word in args:
+            if word.startswith("-"):
+                flag = word.partition("=")[0]
+            elif flag in self.greedy_flags and words[-1] != flag:
+                words.append(flag)
+            words.append(word)
+        return super().parse_args(ctx, words)
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups = defaultdict(list)
+        for parameter in self.get_params(ctx):
+            if row := parameter.get_help_record(ctx):
+                heading = getattr(parameter, "rich_help_panel", None) or Group.RUN
+                groups[heading].append((parameter.metavar if heading == _ARGUMENTS else row[0], row[1]))
+        for heading in (_ARGUMENTS, *Group):
+            if heading in groups:
+                with formatter.section(heading):
+                    formatter.write_dl(groups[heading])
+
+
+SOME_FAILED = 1
+
+
+def print_outcome(outcome: Outcome) -> None:
+    from rich.box import SIMPLE_HEAD
+    from rich.table import Table
+
+    console = plain_console()
+    if outcome.table:
+        table = Table(*outcome.table[0], box=SIMPLE_HEAD)
+        for row in outcome.table:
+            table.add_row(
+                *(f"{value:.3g}" if isinstance(value, float) else str(value) for value in row.values())
+            )
+        console.print(table)
+    console.print(printable(f"Open {outcome.files[0]}"), soft_wrap=True)
+
+
+def print_failures(subjects: Sequence["Subject"]) -> None:
+    if failed := [subject.id for subject in subjects if subject.has_failed]:
+        message = f"Error: {len(failed)} of {len(subjects)} subjects failed: {', '.join(failed)}"
+        typer.echo(printable(message), err=True)
+        raise typer.Exit(SOME_FAILED)
+
+
+def facts_as_text(facts: Mapping[str, Any], *, as_json: bool) -> str:
+    return json.dumps(facts, indent=2, default=str) if as_json else printable("\n".join(_lines(facts)))
+
+
+def _lines(facts: Mapping[str, Any], indent: str = "") -> Iterator[str]:
+    width = max(map(len, facts), default=0) + 2
+    for key, value in facts.items():
+        name = f"{indent}{key.replace('_', ' ')}:"
+        if isinstance(value, list) and value and all(isinstance(each, dict | list) for each in value):
+            yield name
+            yield from (f"{indent}  {_text(each)}" for each in value)
+        elif isinstance(value, dict) and value:
+            yield name
+            yield from _lines(value, indent + "  ")
+        else:
+            yield f"{name:{len(indent) + width}}{_text(value)}"
+
+
+def _text(value: Any) -> str:
+    if value is None or value == []:
+        return "-"
+    if isinstance(value, dict):
+        return ", ".join(f"{key.replace('_', ' ')} {_text(each)}" for key, each in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_text, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value + 0.0:.7g}" if isinstance(value, float) else str(value)
+
 
 app = typer.Typer(
     add_completion=False,

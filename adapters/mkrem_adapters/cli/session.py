@@ -11,8 +11,8 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from mkrem_adapters.formats.doubts import stopping_at_doubts
-from mkrem_adapters.options.shared import TerminalOptions
+from mkrem_adapters.options.declaration import TerminalOptions
+from mkrem_adapters.refusals import stopping_at_doubts
 from mkrem_adapters.runs import log as journal
 from mkrem_adapters.runs.resources import find_room_for_compiled_code, use_threads
 from mkrem_plugin.errors import InputError

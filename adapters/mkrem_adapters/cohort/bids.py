@@ -6,23 +6,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.cohort import overview, workers
+from mkrem_adapters.cohort import batch, workers
 from mkrem_adapters.cohort.batch import check_defaults, for_every_row, run_rows
 from mkrem_adapters.cohort.rows import Row
-from mkrem_adapters.cohort.subject import remove_leftovers
-from mkrem_adapters.cohort.versions import refuse_other_versions, require_one_version
-from mkrem_adapters.formats.bids.derivative import Derivative
-from mkrem_adapters.formats.bids.layout import PetScan, find_scans
-from mkrem_adapters.formats.bids.segmentations import kind_of
-from mkrem_adapters.formats.paths import without_absolute_paths
+from mkrem_adapters.cohort.subject import refuse_other_versions, remove_leftovers, require_one_version
+from mkrem_adapters.formats.bids.dataset import Derivative, PetScan, find_scans, kind_of
+from mkrem_adapters.formats.output import without_absolute_paths
 from mkrem_adapters.options.batch import BidsOptions
 from mkrem_adapters.options.declaration import flag
-from mkrem_adapters.options.enhance import EnhanceOptions
+from mkrem_adapters.options.guided import EnhanceOptions
 from mkrem_adapters.report import Subject, write_index
 from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.inputs import sha256
 from mkrem_adapters.runs.log import Progress, silent
-from mkrem_adapters.runs.relocation import hashes_in_new_places
+from mkrem_adapters.runs.repeat import hashes_in_new_places
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -42,7 +39,7 @@ def run_bids(options: BidsOptions, progress: Progress = silent) -> list[Subject]
     chosen, defaults = _chosen(scans, options), for_every_row(options)
     check_defaults(defaults, [EnhanceOptions])
     rows = {scan: _row(scan, derivative, defaults) for scan in scans}
-    overview.check_overview(derivative.folder, list(rows.values()))
+    batch.check_overview(derivative.folder, list(rows.values()))
     if options.level == "group":
         rows, outcomes = {scan: rows[scan] for scan in chosen}, {}
     else:
@@ -57,7 +54,7 @@ def run_bids(options: BidsOptions, progress: Progress = silent) -> list[Subject]
     for scan in chosen:
         if scan in done:
             derivative.complete_sidecar(scan, done[scan])
-    overview.write_overview(derivative.folder, list(rows.values()), subjects)
+    batch.write_overview(derivative.folder, list(rows.values()), subjects)
     log.info("Open %s", options.output / "index.html")
     return list(outcomes.values())
 
@@ -74,7 +71,7 @@ def _run_participants(
         raise InputError(f"{options.dataset}: no scan can be run. {chosen[0].name}: {rows[chosen[0]].error}")
     _check_segmentations([scan for scan in chosen if scan.guide], options)
     refuse_other_versions((row.options.output for row in rows.values() if row.options), "OUTPUT")
-    derivative.describe([f"/{name}" for name in overview.FILES])
+    derivative.describe([f"/{name}" for name in batch.FILES])
     asked = [rows[scan] for scan in chosen]
     subjects = run_rows(asked, options, progress, lambda so_far: write_index(derivative.folder, so_far))
     for folder in {row.options.output.parent for row in asked if row.options}:

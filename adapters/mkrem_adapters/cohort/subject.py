@@ -1,6 +1,8 @@
 """One subject's job, as a program of its own.
 
 It reads its options as a line of JSON, writes its outcome as another, and ends if its input is closed.
+
+Keeps a cohort's results to one version of mkrem, as the numbers of two versions do not compare.
 """
 
 import io
@@ -11,17 +13,19 @@ import shutil
 import sys
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.formats.doubts import stopping_at_doubts
 from mkrem_adapters.options.declaration import Scope
-from mkrem_adapters.options.enhance import EnhanceOptions
-from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.options.guided import EnhanceOptions, GuidedOptions
 from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.refusals import stopping_at_doubts
+from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.log import FileFormatter, listening
+from mkrem_adapters.runs.provenance import NewerFormatError
 from mkrem_adapters.runs.resources import find_room_for_compiled_code, use_threads
+from mkrem_plugin import __version__
 from mkrem_plugin.errors import InputError
 
 LOG = "mkrem.log"
@@ -53,7 +57,6 @@ def _end_with_worker() -> None:
 
 def finish(options: GuidedOptions) -> dict[str, Any]:
     from mkrem_adapters.cohort.rows import IMAGE
-    from mkrem_adapters.cohort.versions import refuse_other_versions
 
     refuse_other_versions([options.output])
     if (record := _finished_record(options)) is not None:
@@ -84,7 +87,7 @@ def _run(options: GuidedOptions) -> dict[str, Any]:
 
         return run_enhance(options)
     from mkrem_adapters.jobs.reconstruct import run_reconstruct
-    from mkrem_adapters.runs.checkpoint import ForeignCheckpointError
+    from mkrem_adapters.runs.repeat import ForeignCheckpointError
 
     assert isinstance(options, ReconstructOptions)
     try:
@@ -98,8 +101,7 @@ def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
     """The record of an earlier run, if its outputs are there and its options and files are those of now."""
     from mkrem_adapters.runs import provenance
     from mkrem_adapters.runs.inputs import Inputs, sha256
-    from mkrem_adapters.runs.relocation import hashes_in_new_places
-    from mkrem_adapters.runs.repeat import completed
+    from mkrem_adapters.runs.repeat import completed, hashes_in_new_places
 
     try:
         record = provenance.read(provenance.beside(asked.output))
@@ -128,7 +130,7 @@ def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
 
 def _placeless(options: GuidedOptions) -> dict[str, Any]:
     """Each option, with a number of files in place of their paths: files count by their content."""
-    from mkrem_adapters.runs.relocation import paths_in
+    from mkrem_adapters.runs.repeat import paths_in
 
     return {name: len(list(paths_in(value))) or value for name, value in options.to_dict().items()}
 
@@ -137,7 +139,7 @@ def _files(options: GuidedOptions) -> Iterator[Path]:
     """An export or a DICOM folder can change by gaining a file, and an image by gaining a sidecar or names."""
     from mkrem_adapters.formats.images import input_files
     from mkrem_adapters.formats.label_names import find_label_names
-    from mkrem_adapters.scans.folder import with_found_pieces
+    from mkrem_adapters.pipeline.opening import with_found_pieces
 
     if isinstance(options, ReconstructOptions):
         options = with_found_pieces(options)
@@ -158,3 +160,43 @@ def _files(options: GuidedOptions) -> Iterator[Path]:
 
 if __name__ == "__main__":
     main()
+
+
+def refuse_other_versions(images: Iterable[Path], output: str = "--output") -> None:
+    """Before anything is run, so that their results are neither replaced nor joined by this version's."""
+    for version, image in _examples(images).items():
+        if version != __version__:
+            raise InputError(
+                f"{image}: mkrem {version:.40} made it, and this is mkrem {__version__}, whose images may differ. "
+                f"Give a new folder as {output}, or delete the earlier results to have them redone."
+            )
+
+
+def require_one_version(images: Iterable[Path]) -> None:
+    """Before their tables are joined."""
+    if len(examples := _examples(images)) > 1:
+        listed = " and ".join(f"mkrem {version:.40} made {image}" for version, image in examples.items())
+        raise InputError(
+            f"A table must not mix versions, but {listed}. Delete the results of the earlier, and run those again."
+        )
+
+
+def method_of(image: Path) -> str:
+    record = _record(image)
+    return "enhance" if record.get("command") == "enhance" else str(record.get("settings", {}).get("method"))
+
+
+def _examples(images: Iterable[Path]) -> dict[str, Path]:
+    """An image of each version."""
+    versions = ((_record(image).get("versions"), image) for image in images if image.exists())
+    return {str(each.get("mkrem")): image for each, image in versions if isinstance(each, dict)}
+
+
+def _record(image: Path) -> dict[str, Any]:
+    """Empty if it is missing or damaged, as the image is then not finished."""
+    try:
+        return provenance.FORMAT.read(provenance.beside(image))
+    except NewerFormatError:
+        raise
+    except InputError:
+        return {}

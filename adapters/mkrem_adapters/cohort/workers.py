@@ -11,8 +11,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from mkrem_adapters.formats.doubts import is_strict
 from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.refusals import is_strict
 from mkrem_adapters.runs.resources import usable_cores
 from mkrem_plugin.errors import InputError
 

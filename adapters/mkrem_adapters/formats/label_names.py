@@ -6,11 +6,10 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mkrem_adapters.formats.bids.inheritance import inherited_files, name_parts
+from mkrem_adapters.formats.bids.sidecar import inherited_files, name_parts
 from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
-from mkrem_adapters.formats.scan import blaming
-from mkrem_adapters.formats.tables import is_our_table
-from mkrem_adapters.formats.text import is_comment, read_text
+from mkrem_adapters.formats.raw.scan import blaming
+from mkrem_adapters.formats.tables import is_comment, is_our_table, read_text
 from mkrem_plugin.errors import InputError
 
 FREESURFER_TABLE = "FreeSurferColorLUT.txt"

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mkrem_adapters.formats.interfile.image import InterfileImage
-from mkrem_adapters.formats.limits import MAX_GRID_VOXELS
-from mkrem_adapters.formats.positions import (
+from mkrem_adapters.data import (
     DEFAULT_POSITION,
     RAS_SIGNS,
+    Volume,
     along_scanner_axes,
     known_position,
     scanner_affine,
 )
-from mkrem_adapters.formats.scanners import find_model
-from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.formats.interfile.image import InterfileImage
+from mkrem_adapters.formats.limits import MAX_GRID_VOXELS
+from mkrem_adapters.formats.raw.scan import find_model
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout

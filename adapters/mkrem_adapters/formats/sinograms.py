@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats import interfile, numpy_sinogram
-from mkrem_adapters.formats.doubts import doubt
+from mkrem_adapters.formats import interfile
 from mkrem_adapters.formats.interfile import exam
+from mkrem_adapters.formats.interfile.header import kind_of
 from mkrem_adapters.formats.interfile.sinogram import read_arrangement
-from mkrem_adapters.formats.interfile.storage import kind_of
-from mkrem_adapters.formats.mapped import PLANES_AT_ONCE
-from mkrem_adapters.formats.scan import Acquisition, Sinogram, blaming
-from mkrem_adapters.formats.siemens import containers
-from mkrem_adapters.formats.siemens.containers import find_container, open_header
+from mkrem_adapters.formats.raw import containers, numpy_sinogram
+from mkrem_adapters.formats.raw.containers import find_container, open_header
+from mkrem_adapters.formats.raw.scan import PLANES_AT_ONCE, Acquisition, Sinogram, blaming
+from mkrem_adapters.refusals import doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, layout_differences

@@ -1,16 +1,17 @@
-"""Standardised uptake values, by body weight."""
+"""Standardised uptake values, by body weight.
 
+Warnings about an image's exam: facts that are unlikely, and facts that a format has no place for.
+"""
+
+import logging
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from mkrem_adapters.formats.clock import HOUR
-from mkrem_adapters.formats.decay import decay_factors, scaled
-from mkrem_adapters.formats.exam import Scaling, corrected_to
-from mkrem_adapters.formats.nuclides import nuclide_in_other_unit
-from mkrem_adapters.formats.units import becquerels_per_ml, unit_name
-from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.data import Scaling, Volume, becquerels_per_ml, corrected_to, unit_name
+from mkrem_adapters.formats.decay import HOUR, decay_factors, nuclide_in_other_unit, scaled
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -204,3 +205,30 @@ def _to_body_weight(volume: Volume, kind: str) -> float:
         return float(1000 * weight / (71.84 * weight**0.425 * (100 * height) ** 0.725))
     man, woman = _MASSES[kind](weight, 100 * height)
     return float(weight / {"M": man, "F": woman}.get(volume.patient.sex or "", (man + woman) / 2))
+
+
+log = logging.getLogger(__name__)
+
+
+def warn_of_unlikely_facts(volume: Volume, path: Path) -> None:
+    """The image is of use without an SUV, so it is not refused."""
+    for need in implausible_facts(volume):
+        log.warning("%s: an SUV cannot be computed from its header. That needs %s.", path, need)
+
+
+def warn_of_own_fields(volume: Volume, path: Path, kind: str) -> None:
+    """For NIfTI and Interfile, which `kind` names."""
+    scaling = volume.scaling
+    facts = {
+        "a time for each bed position, whose decay is not corrected": volume.timing.beds
+        and not volume.is_decay_corrected,
+        "that the frames are gates": volume.gates,
+        "Philips' scale factors, which an SUV needs": scaling.to_suv or scaling.to_activity,
+        f"that the SUV is of the type {scaling.suv_type}": is_suv(volume)
+        and scaling.suv_type not in (None, "BW", "BSA"),
+    }
+    for fact in filter(facts.get, facts):
+        log.warning(
+            "%s: %s cannot hold %s. mkrem keeps this in a field of its own, which other programs do not read.",
+            *(path, kind, fact),
+        )

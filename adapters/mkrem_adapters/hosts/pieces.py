@@ -1,12 +1,18 @@
-"""Our kernels and priors, in the form that a host's own loop needs."""
+"""Our kernels and priors, in the form that a host's own loop needs.
+
+Importing a host, or saying how to install it.
+"""
 
 import logging
+import warnings
 from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.algorithms.penalty import Penalty, estimated_curvature
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, as_floats, like, to_numpy
+from mkrem_plugin.em import Penalty, estimated_curvature
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.priors.protocol import Prior, domain_of
 from mkrem_plugin.projectors.protocol import Projector
@@ -100,3 +106,26 @@ def _curvature(prior: Prior, point: Array) -> Array:
     if known:
         return to_numpy(known(point)).astype(point.dtype)
     return np.asarray(estimated_curvature(prior, point, to_numpy(prior.gradient(point.copy()))), point.dtype)
+
+
+_REMEDIES = {
+    "parallelproj": "Install it with `conda install -c conda-forge parallelproj`, or use the built-in projector.",
+    "pytomography": "Install the extra mkrem[pytomography]. In mkrem's checkout, run: pip install '.[pytomography]'",
+    "sirf": "It is not on PyPI: install it with STIR as SyneRBI/SIRF describes, and put it on PYTHONPATH.",
+}
+
+
+class MissingHostError(InputError, ImportError):
+    """A host that is absent, broken or too old."""
+
+
+def require(module: str) -> Any:
+    """A host's module."""
+    host = module.partition(".")[0]
+    try:
+        with warnings.catch_warnings():  # PyTomography would switch off all warnings for good
+            return import_module(module)
+    except (ImportError, OSError) as error:
+        absent = isinstance(error, ModuleNotFoundError) and (error.name or "").partition(".")[0] == host
+        cause = "is not installed" if absent else f"cannot be imported ({error})"
+        raise MissingHostError(f"{host} {cause}. {_REMEDIES[host]}") from error

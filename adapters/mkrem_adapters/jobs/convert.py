@@ -4,9 +4,9 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
+from mkrem_adapters.data import AIR, Volume
 from mkrem_adapters.formats.decay import as_one_bed
 from mkrem_adapters.formats.images import write_image
-from mkrem_adapters.formats.volume import AIR, Volume
 from mkrem_adapters.options.files import ConvertOptions
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.log import collected_warnings

@@ -8,32 +8,31 @@ from typing import Any
 import numpy as np
 
 import mkrem_plugin
-from mkrem_adapters.formats.scan import blaming
-from mkrem_adapters.formats.volume import Volume, without_nan
-from mkrem_adapters.options.enhance import EnhanceOptions
+from mkrem_adapters.data import Volume, without_nan
+from mkrem_adapters.formats.raw.scan import blaming
+from mkrem_adapters.options.guided import EnhanceOptions
+from mkrem_adapters.pipeline.counts import widths
 from mkrem_adapters.runs import provenance
-from mkrem_adapters.runs.anatomy import GivenAnatomy, given_anatomy
-from mkrem_adapters.runs.frame_motion import FrameAlignment
 from mkrem_adapters.runs.guides import (
+    GivenAnatomy,
     after_moves,
+    given_anatomy,
     open_guides,
     registered,
     warn_of_misalignment,
 )
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
-from mkrem_adapters.runs.motion import write_motion
+from mkrem_adapters.runs.motion import FrameAlignment, write_motion
 from mkrem_adapters.runs.quantification import Quantification, with_given_facts
 from mkrem_adapters.runs.repeat import completed
 from mkrem_adapters.runs.resources import require_memory
 from mkrem_adapters.runs.results import guided_outputs, write_results, write_run_report
-from mkrem_adapters.scans.projectors import widths
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.reconstruction.defaults import aligns
-from mkrem_plugin.reconstruction.monitor import Monitor
-from mkrem_plugin.reconstruction.settings import NEW_RUN, Settings
-from mkrem_plugin.reconstruction.static import Reconstruction
+from mkrem_plugin.method.monitor import Monitor
+from mkrem_plugin.method.settings import NEW_RUN, Settings
+from mkrem_plugin.method.static import Reconstruction, aligns
 
 _IMAGES_HELD, _IMAGES_PER_FRAME = 30, 4
 

@@ -9,22 +9,19 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.formats.listmode import ListMode, efficiency_sinogram, histogram_layout
-from mkrem_adapters.formats.scan import Acquisition, blaming
-from mkrem_adapters.formats.siemens.norm import read_norm
+from mkrem_adapters.formats.raw.mmr import read_norm
+from mkrem_adapters.formats.raw.scan import Acquisition, blaming
 from mkrem_adapters.formats.sinograms import write_sinogram
-from mkrem_adapters.options.histogram import HistogramOptions
-from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.options.reconstruct import HistogramOptions, ReconstructOptions
+from mkrem_adapters.pipeline.counts import Counts, histogrammed_counts
+from mkrem_adapters.pipeline.opening import binned_scan, check_header, with_found_pieces
+from mkrem_adapters.pipeline.results import ExportedTerms
+from mkrem_adapters.pipeline.timeline import recorded_frames, timed
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
 from mkrem_adapters.runs.outputs import Outputs, numbered
 from mkrem_adapters.runs.provenance import make_record
 from mkrem_adapters.runs.resources import require_memory
-from mkrem_adapters.scans.counts import Counts, histogrammed_counts
-from mkrem_adapters.scans.doubts import check_header
-from mkrem_adapters.scans.exported import ExportedTerms
-from mkrem_adapters.scans.folder import with_found_pieces
-from mkrem_adapters.scans.opening import binned_scan
-from mkrem_adapters.scans.recording import recorded_frames, timed
 from mkrem_plugin.corrections import normalisation_factors
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout

@@ -6,22 +6,27 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.formats.doubts import doubt
+from mkrem_adapters.data import Volume
+from mkrem_adapters.formats.moves import read_transform
 from mkrem_adapters.formats.tables import columns_of, write_table
-from mkrem_adapters.formats.transforms import read_transform
-from mkrem_adapters.formats.volume import Volume
 from mkrem_adapters.options.regions import MeasureOptions
+from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.inputs import Inputs, sha256
-from mkrem_adapters.runs.label_checks import check_fit, check_space
-from mkrem_adapters.runs.labels import Labels, open_labels
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
-from mkrem_adapters.runs.measurements import REGION_COLUMNS, region_rows
 from mkrem_adapters.runs.outputs import Outputs
-from mkrem_adapters.runs.quantification import with_given_facts
+from mkrem_adapters.runs.quantification import (
+    REGION_COLUMNS,
+    Labels,
+    check_fit,
+    check_space,
+    open_labels,
+    region_rows,
+    with_given_facts,
+)
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry.rigid import RigidMove
+from mkrem_plugin.geometry import RigidMove
 
 log = logging.getLogger(__name__)
 

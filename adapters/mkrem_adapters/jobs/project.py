@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from mkrem_adapters.formats.placement import grid_of
-from mkrem_adapters.formats.scan import Acquisition, blaming
+from mkrem_adapters.formats.raw.scan import Acquisition, blaming
 from mkrem_adapters.formats.sinograms import read_acquisition, write_sinogram
 from mkrem_adapters.options.files import ProjectOptions
+from mkrem_adapters.pipeline.attenuation import in_per_mm
+from mkrem_adapters.pipeline.counts import make_projector
+from mkrem_adapters.pipeline.opening import check_axes
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
 from mkrem_adapters.runs.outputs import Outputs
 from mkrem_adapters.runs.provenance import make_record
 from mkrem_adapters.runs.resources import require_memory
-from mkrem_adapters.scans.attenuation import in_per_mm
-from mkrem_adapters.scans.doubts import check_axes
-from mkrem_adapters.scans.projectors import make_projector
 from mkrem_plugin.corrections import attenuation_factors
 
 log = logging.getLogger(__name__)

@@ -1,41 +1,69 @@
-"""`mkrem reconstruct`: from scanner files to an image."""
+"""`mkrem reconstruct`: from scanner files to an image.
+
+`--scatter-output` of a reconstruction.
+"""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import mkrem_plugin
-from mkrem_adapters.alignment.motion.summary import HeadMotion
-from mkrem_adapters.formats.volume import Volume
-from mkrem_adapters.jobs.scatter_output import write_scatter
+from mkrem_adapters.alignment.motion.course import HeadMotion
+from mkrem_adapters.data import Volume
+from mkrem_adapters.formats.raw.scan import Acquisition
+from mkrem_adapters.formats.sinograms import write_sinogram
 from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_adapters.options.settings import check_against_frames, chosen_settings
+from mkrem_adapters.pipeline import CorrectedScan, Terms, open_scan
+from mkrem_adapters.pipeline.checks import QuickImages, check_background, check_fit, fit_profiles
+from mkrem_adapters.pipeline.corrections import EstimatedScatter
+from mkrem_adapters.pipeline.effects import SCATTER
+from mkrem_adapters.pipeline.motion import Following
+from mkrem_adapters.pipeline.results import log_scan, study_source, volume_of
 from mkrem_adapters.runs import provenance
-from mkrem_adapters.runs.anatomy import GivenAnatomy, given_anatomy
-from mkrem_adapters.runs.checkpoint import checkpoint_of
-from mkrem_adapters.runs.guides import Guide, after_moves, open_guides, registered, warn_of_misalignment
+from mkrem_adapters.runs.guides import (
+    GivenAnatomy,
+    Guide,
+    after_moves,
+    given_anatomy,
+    open_guides,
+    registered,
+    warn_of_misalignment,
+)
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
 from mkrem_adapters.runs.motion import write_motion
 from mkrem_adapters.runs.outputs import numbered
 from mkrem_adapters.runs.quantification import Quantification, Tables, with_given_facts
-from mkrem_adapters.runs.repeat import completed
+from mkrem_adapters.runs.repeat import checkpoint_of, completed
 from mkrem_adapters.runs.results import guided_outputs, write_results, write_run_report
-from mkrem_adapters.scans import CorrectedScan, Terms, open_scan
-from mkrem_adapters.scans.diagnostics import QuickImages, fit_profiles
-from mkrem_adapters.scans.fit import check_background, check_fit
-from mkrem_adapters.scans.motion import Following
-from mkrem_adapters.scans.result import log_scan, study_source, volume_of
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.method.methods import DEFAULT_METHOD, METHODS
+from mkrem_plugin.method.monitor import Monitor
+from mkrem_plugin.method.settings import Settings
+from mkrem_plugin.method.static import Reconstruction
 from mkrem_plugin.projectors import GaussianBlur
-from mkrem_plugin.reconstruction.methods import DEFAULT_METHOD, METHODS
-from mkrem_plugin.reconstruction.monitor import Monitor
-from mkrem_plugin.reconstruction.settings import Settings
-from mkrem_plugin.reconstruction.static import Reconstruction
+
+
+def write_scatter(scan: CorrectedScan, paths: Sequence[Path]) -> None:
+    """Each frame's estimate in counts, as `--scatter` takes it."""
+    stated, frames = scan.measured.acquisition, scan.timeline.frames
+    for frame, path in enumerate(paths):
+        (estimate,) = (step for step in scan.model.steps if isinstance(step, EstimatedScatter))
+        sinogram = estimate.sinogram(frame)
+        acquisition = Acquisition(
+            patient_position=stated.patient_position,
+            bed_position=stated.bed_position,
+            frame=frames[frame] if frames else None,
+            holds=(SCATTER.name,),
+        )
+        write_sinogram(sinogram, sinogram.layout, path, acquisition=acquisition)
+
 
 log = logging.getLogger(__name__)
 

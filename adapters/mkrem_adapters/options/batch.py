@@ -4,12 +4,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-from mkrem_adapters.options.declaration import WIDTHS, Group, Option, Scope, at_least, one_of
+from mkrem_adapters.options.declaration import (
+    WIDTHS,
+    Group,
+    Option,
+    Options,
+    Scope,
+    at_least,
+    one_of,
+    output_option,
+)
 from mkrem_adapters.options.guided import Iterations, LabelPrior, Register, SettingsFile
-from mkrem_adapters.options.parsing import Options
 from mkrem_adapters.options.reconstruct import Method, Tune
 from mkrem_adapters.options.regions import LabelNames, Labels, Reference, Suv, Uncertainty
-from mkrem_adapters.options.shared import output_option
 
 
 @dataclass(frozen=True, kw_only=True)

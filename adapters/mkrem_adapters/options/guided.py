@@ -1,15 +1,79 @@
-"""The options that `reconstruct` and `enhance` share. `batch` takes some of them for all its rows."""
+"""The options that `reconstruct` and `enhance` share. `batch` takes some of them for all its rows.
+
+The options for head motion, which `reconstruct` and `enhance` share.
+
+The options of `mkrem enhance`.
+"""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, ClassVar
 
-from mkrem_adapters.options.declaration import Group, Option, Scope, at_least, ending_in
-from mkrem_adapters.options.motion import MotionOptions
+from mkrem_adapters.options.declaration import (
+    IMAGE_FORMATS,
+    WIDTHS,
+    Group,
+    Option,
+    Options,
+    Scope,
+    at_least,
+    ending_in,
+    output_option,
+    series_of,
+)
 from mkrem_adapters.options.regions import QuantificationOptions
-from mkrem_adapters.options.shared import IMAGE_FORMATS, output_option, series_of
 from mkrem_plugin.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class MotionOptions(Options):
+    motion: Annotated[
+        str | None,
+        Option(
+            "auto|FILE",
+            "Correct for head motion in list mode, or between time frames. With auto it is found in the data; a .tsv "
+            "gives a tracker's or another program's. By default a head that moved by over 1 mm is corrected, and off "
+            "leaves out even the search.",
+            group=Group.TIME,
+            scope=Scope.ANY_SCAN,
+            may_be_file=True,
+        ),
+    ] = None
+    motion_output: Annotated[
+        Path | None,
+        Option(
+            "FILE.tsv",
+            "Also write the head's moves: onset, duration, trans_x to rot_z, and framewise_displacement.",
+            group=Group.TIME,
+            scope=Scope.DESTINATION,
+            rule=ending_in(".tsv", ".csv"),
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.motion_output and self.ignores_motion:
+            raise InputError("--motion off leaves nothing for --motion-output. Leave out one of them.")
+
+    @property
+    def ignores_motion(self) -> bool:
+        return (self.motion or "").lower() == "off"
+
+    @property
+    def corrects_motion(self) -> bool:
+        """Whether that is asked for, whatever the scan shows."""
+        return bool(self.motion) and not self.ignores_motion
+
+    @property
+    def follows_motion(self) -> bool:
+        """Whether the poses are wanted, even if they are not corrected."""
+        return self.corrects_motion or bool(self.motion_output)
+
+    @property
+    def motion_table(self) -> Path | None:
+        return Path(self.motion) if self.motion and self.motion.lower() not in ("auto", "off") else None
+
 
 Register = Annotated[
     bool | None,
@@ -129,3 +193,29 @@ class GuidedOptions(MotionOptions, QuantificationOptions):
 
     def guides_with_series(self) -> list[tuple[Path, str | None]]:
         return list(zip(self.guide, self.guide_series or [None] * len(self.guide), strict=True))
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnhanceOptions(GuidedOptions):
+    """Sharpen and denoise a finished PET image with an MR image.
+
+    The result keeps the input's voxels, units and total activity. Sinograms give better results, because
+    their noise is known and nothing has been filtered away: if you have them, use `mkrem reconstruct`.
+    """
+
+    command = "enhance"
+
+    pet: Annotated[
+        Path | None, Option("PET", "A reconstructed PET image, static or dynamic.", positional=True)
+    ] = None
+    fwhm: Annotated[
+        tuple[float, ...],
+        Option(
+            "MM",
+            "The image's resolution, its filter included: one width, or x,y,z. Default: estimated from it.",
+            group=Group.IMAGE,
+            scope=Scope.ANY_SCAN,
+            rule=WIDTHS,
+        ),
+    ] = ()
+    series: Annotated[str | None, series_of("pet", "the image")] = None

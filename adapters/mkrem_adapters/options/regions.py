@@ -5,9 +5,16 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from mkrem_adapters.options.declaration import Group, Option, Rule, Scope, ending_in
-from mkrem_adapters.options.parsing import Options
-from mkrem_adapters.options.shared import output_option, series_of
+from mkrem_adapters.options.declaration import (
+    Group,
+    Option,
+    Options,
+    Rule,
+    Scope,
+    ending_in,
+    output_option,
+    series_of,
+)
 from mkrem_plugin.errors import InputError
 
 option = partial(Option, group=Group.NUMBERS)

@@ -5,8 +5,8 @@ from dataclasses import fields
 from mkrem_adapters.options.declaration import Scope
 from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.reconstruction.methods import DEFAULT_METHOD, METHODS, methods_that
-from mkrem_plugin.reconstruction.settings import PRIORS, Settings
+from mkrem_plugin.method.methods import DEFAULT_METHOD, METHODS, methods_that
+from mkrem_plugin.method.settings import PRIORS, Settings
 
 
 def chosen_settings(options: ReconstructOptions, earlier: Settings) -> Settings:

@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from mkrem_adapters.formats.output import staged
-from mkrem_adapters.formats.paths import without_absolute_paths
+from mkrem_adapters.formats.output import staged, without_absolute_paths
 from mkrem_adapters.formats.tables import as_text
 from mkrem_adapters.report.markup import shown, write_page
 

@@ -1,12 +1,16 @@
-"""What a job tells its user while it runs."""
+"""What a job tells its user while it runs.
+
+What the demo and the study give back.
+"""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
-from mkrem_adapters.formats.paths import without_absolute_paths
+from mkrem_adapters.formats.output import without_absolute_paths
 
 PACKAGES = ("mkrem_plugin", "mkrem_adapters")
 
@@ -85,3 +89,11 @@ class _Collector(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if (message := record.getMessage()) not in self.messages:
             self.messages.append(message)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The first of `files` is the picture to open. The rows of `table` have the same keys."""
+
+    files: tuple[Path, ...]
+    table: tuple[Mapping[str, str | float], ...]

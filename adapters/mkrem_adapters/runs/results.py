@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.alignment.registration import save_transform
-from mkrem_adapters.formats.doubts import doubt
+from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.images import write_image
 from mkrem_adapters.formats.suv import in_suv
-from mkrem_adapters.formats.volume import Volume
 from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs.guides import Guide, transform_paths
 from mkrem_adapters.runs.motion import motion_outputs
 from mkrem_adapters.runs.outputs import Outputs, is_dicom_output

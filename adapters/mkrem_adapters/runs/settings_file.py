@@ -8,15 +8,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.formats.scan import blaming
-from mkrem_adapters.options.declaration import Declared
-from mkrem_adapters.options.parsing import Options, parse_value, plain_name
-from mkrem_adapters.options.shared import TerminalOptions
+from mkrem_adapters.formats.raw.scan import blaming
+from mkrem_adapters.options.declaration import Declared, Options, TerminalOptions, parse_value, plain_name
 from mkrem_adapters.runs import provenance
-from mkrem_adapters.runs.stored import Format, read_json
+from mkrem_adapters.runs.provenance import Format, read_json
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.reconstruction.migration import RETIRED
-from mkrem_plugin.reconstruction.settings import Settings
+from mkrem_plugin.method.settings import RETIRED, Settings
 
 FORMAT = Format("mkrem-settings", 2)
 _SECTIONS = ("settings", "options")

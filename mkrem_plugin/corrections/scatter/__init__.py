@@ -1,10 +1,15 @@
 """Scatter: simulated on coarse lines, scaled to the tails, and expanded on demand."""
 
-from mkrem_plugin.corrections.scatter.body import Body
-from mkrem_plugin.corrections.scatter.compton import EnergyWindow
-from mkrem_plugin.corrections.scatter.estimation import Scatter, estimate_frames, estimate_scatter
-from mkrem_plugin.corrections.scatter.rebinning import CoarseCounts, Lines, Rebinning
-from mkrem_plugin.corrections.scatter.simulation import simulate_scatter
+from mkrem_plugin.corrections.scatter.estimation import (
+    Body,
+    CoarseCounts,
+    Lines,
+    Rebinning,
+    Scatter,
+    estimate_frames,
+    estimate_scatter,
+)
+from mkrem_plugin.corrections.scatter.simulation import EnergyWindow, simulate_scatter
 from mkrem_plugin.corrections.scatter.table import ScatterSinogram, ScatterTable
 
 __all__ = [

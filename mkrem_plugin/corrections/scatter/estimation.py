@@ -1,27 +1,405 @@
-"""A scan's scatter, from its counts and its mu-map."""
+"""A scan's scatter, from its counts and its mu-map.
+
+A scan summed into a small sinogram, which is all that the estimate of its scatter needs.
+
+The matter in the scanner, on coarse voxels: where it scatters, where it attenuates, and where activity can be.
+
+The scale of a simulated scatter, from the tails: lines that miss the body, and so hold no true counts.
+"""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.ndimage import binary_dilation, binary_fill_holes, gaussian_filter
 
-from mkrem_plugin.arrays import Array, ArrayLike
-from mkrem_plugin.corrections.scatter.body import Body, Matter
-from mkrem_plugin.corrections.scatter.compton import EnergyWindow
-from mkrem_plugin.corrections.scatter.lines import CoarseDetectors
-from mkrem_plugin.corrections.scatter.multiple import with_multiple_scatter
-from mkrem_plugin.corrections.scatter.rebinning import CoarseCounts, Lines, Rebinning
-from mkrem_plugin.corrections.scatter.simulation import POINTS, Simulation
-from mkrem_plugin.corrections.scatter.table import ScatterSinogram, ScatterTable
-from mkrem_plugin.corrections.scatter.tails import (
-    TailFit,
-    Tails,
-    fit_tails,
-    measure_tails,
-    share_in_thin_slices,
+from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_non_negative
+from mkrem_plugin.corrections.normalisation import pieces
+from mkrem_plugin.corrections.scatter.simulation import (
+    POINTS,
+    VOXELS_PER_RADIUS,
+    EnergyWindow,
+    Simulation,
+    averaged,
+    checked_volume,
+    with_multiple_scatter,
 )
+from mkrem_plugin.corrections.scatter.table import (
+    CoarseDetectors,
+    ScatterSinogram,
+    ScatterTable,
+    cylinder_coordinates,
+    event_batches,
+)
+from mkrem_plugin.em import MKREM
+from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.projectors import SinogramProjector
+
+_VIEWS, _MOST_RINGS, _SPAN = 48, 32, 3
+_TIE = 0.501  # lines that lie just between two coarse ones all go the same way
+
+
+class Lines(NamedTuple):
+    """Events, or pairs of crystals, by their `start` and `end` points `[line, 3]` in mm.
+
+    Each counts once, or as much as its entry in `weights`.
+
+    Examples:
+        >>> from mkrem_plugin.corrections.scatter import Lines
+        >>> events = Lines(np.array([[0, 335, 10]]), np.array([[20, -334, -40]]))
+    """
+
+    start: Any
+    end: Any
+    weights: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseCounts:
+    """Sums over the lines, and timing bins, nearest to each bin of a coarse layout. `randoms` may be unknown."""
+
+    prompts: Array
+    efficiencies: Array
+    randoms: Array | None
+
+    @cached_property
+    def smooth_randoms(self) -> Array:
+        """Without the noise that delayed events have."""
+        if self.randoms is None:
+            return np.zeros_like(self.prompts)
+        randoms, seen = (gaussian_filter(each, (0, 2, 2)) for each in (self.randoms, self.efficiencies))
+        return np.asarray(self.efficiencies * randoms / np.where(seen > 0, seen, np.inf), np.float32)
+
+
+class Rebinning:
+    """From the lines of the layout `fine` to those of `coarse`: about 8 mm apart in a scanner for people."""
+
+    def __init__(self, fine: SinogramLayout) -> None:
+        scanner = fine.scanner
+        size, length = scanner.radius / VOXELS_PER_RADIUS, scanner.rings * scanner.ring_spacing
+        rings = min(max(round(length / (2 * size)), 1), scanner.rings, _MOST_RINGS)
+        views, angles = min(_VIEWS, fine.views), fine.view_angles()
+        # The coarse views tile the same half turn as the fine ones, so that none of those has to be reversed.
+        first_view = angles[0] + math.pi / 2 * (1 / views - 1 / fine.views)
+        coarse_scanner = replace(
+            scanner,
+            rings=rings,
+            ring_spacing=length / rings,
+            detectors_per_ring=2 * views,
+            view_offset=first_view,
+            gaps=(),
+        )
+        steepest = min(round(np.abs(fine.plane_drops()).max() * rings / length), rings - 1)
+        spanned = SinogramLayout.from_span(
+            coarse_scanner,
+            bins=1,
+            span=_SPAN if steepest else 1,
+            max_ring_difference=steepest,
+        )
+        bins = 2 * min(round(fine.field_radius / size), VOXELS_PER_RADIUS - 1) + 1
+        self.fine, self.coarse = fine, replace(spanned, bins=bins, arc_bin_size=size)
+
+    def __call__(self, prompts: Any, efficiencies: Any = None, randoms: Any = None) -> CoarseCounts:
+        """Each term is a sinogram, `Lines`, or an iterator over `Lines`. All but the prompts may be numbers.
+
+        A sinogram of efficiencies or randoms that lacks the timing bins holds the value of each.
+        """
+        if not isinstance(prompts, Lines | Iterator) and tuple(np.shape(prompts)) != self.fine.shape:
+            raise InputError(f"the prompts have shape {np.shape(prompts)}, but the layout {self.fine.shape}")
+        return CoarseCounts(
+            self.summed(prompts, "the prompts"),
+            self.summed(1.0 if efficiencies is None else efficiencies, "the efficiencies", is_factor=True),
+            None if randoms is None else self.summed(randoms, "the randoms"),
+        )
+
+    def summed(self, term: Any, name: str, *, is_factor: bool = False) -> Array:
+        """One term on the coarse lines. Counts are added over the timing bins, and factors averaged."""
+        if isinstance(term, Lines | Iterator):
+            sums = np.zeros(self.coarse.shape)
+            for lines in [term] if isinstance(term, Lines) else term:
+                self._add_lines(sums.reshape(-1), lines, name)
+        else:
+            sums = self._of_sinogram(term, name)
+            timing_bins = self.fine.tof.bins if self.fine.tof else 1
+            sums *= (1 if np.ndim(term) == 4 else timing_bins) / (timing_bins if is_factor else 1)
+        require_non_negative(sums, f"the sum of {name}")
+        return sums.astype(np.float32)
+
+    def _of_sinogram(self, term: Any, name: str) -> Array:
+        fine, (_, views, bins) = self.fine, self.coarse.shape
+        planes = self._planes(fine.plane_positions(), fine.plane_drops())
+        by_view = np.eye(views, dtype=np.float32)[self._views(fine.view_angles())].T
+        by_bin = np.eye(bins, dtype=np.float32)[self._bins(fine.bin_positions())]
+        if np.ndim(term) == 0:
+            counts = np.bincount(planes, minlength=self.coarse.planes)[:, None, None]
+            return np.asarray(float(term) * counts * np.outer(by_view.sum(axis=1), by_bin.sum(axis=0)))
+        if tuple(term.shape) not in (fine.shape, fine.shape[-3:]):
+            raise InputError(f"{name} have shape {tuple(term.shape)}, but the layout {fine.shape}")
+        sums = np.zeros(self.coarse.shape)
+        for first, piece in pieces(fine, term):
+            for plane, values in zip(planes[first:], by_view @ piece @ by_bin, strict=False):
+                sums[plane] += values
+        return sums
+
+    def _add_lines(self, sums: Array, lines: Lines, name: str) -> None:
+        weights = None if lines.weights is None else as_float32(lines.weights, name, (len(lines.start),))
+        layout = self.coarse
+        edge = layout.scanner.view_offset - math.pi / layout.views / 2
+        for batch, start, end in event_batches(lines.start, lines.end):
+            found = cylinder_coordinates(start, end, layout.scanner.radius, edge)
+            planes = self._planes((found.start_z + found.end_z) / 2, found.start_z - found.end_z)
+            bins = (planes * layout.views + self._views(found.angle)) * layout.bins + self._bins(
+                found.distance
+            )
+            seen = np.abs(found.distance) < layout.field_radius + self.bin_size / 2
+            sums += np.bincount(bins, seen if weights is None else seen * weights[batch], len(sums))
+
+    @property
+    def bin_size(self) -> float:
+        return self.fine.scanner.radius / VOXELS_PER_RADIUS
+
+    def _planes(self, middles: Array, drops: Array) -> Array:
+        layout = self.coarse
+        firsts = np.array([planes.start for planes in layout.segment_planes()])
+        slopes = layout.plane_drops()[firsts]
+        segment = np.searchsorted((slopes[1:] + slopes[:-1]) / 2, drops + 1e-3)
+        counts, steps = np.array([(each.planes, each.plane_step) for each in layout.segments])[segment].T
+        places = middles / (steps * layout.scanner.ring_spacing / 2) + (counts - 1) / 2
+        return np.asarray(firsts[segment] + _nearest(places, counts))
+
+    def _views(self, angles: Array) -> Array:
+        layout = self.coarse
+        return _nearest((angles - layout.scanner.view_offset) / math.pi * layout.views, layout.views)
+
+    def _bins(self, distances: Array) -> Array:
+        return _nearest(distances / self.bin_size + self.coarse.bins // 2, self.coarse.bins)
+
+
+def _nearest(places: Array, count: Any) -> Array:
+    return np.asarray(np.clip(np.floor(places + _TIE), 0, count - 1).astype(np.intp))
+
+
+Matter: TypeAlias = tuple[Any, ImageGrid]
+"""A mu-map in 1/mm, and its grid."""
+
+_TISSUE, _DENSEST_TISSUE = 0.002, 0.04  # 1/mm: less than lung, and more than any bone
+_BEYOND = 0.3  # of the radius: how far past each end of the scanner the body is taken to go on
+_END_SLICES = 3
+_ACTIVE = 0.12  # of the body's mean activity; scatter alone puts half of that around a head or a trunk
+_ITERATIONS, _SUBSETS, _COUNTS_PER_SUBSET = 2, 8, 5000
+
+
+class Body:
+    """The `patient`, who holds the activity, and the `hardware`, such as the table and coils, which holds none.
+
+    `mu` holds both, on a `grid` that reaches past the scanner's ends. A map that stops at an end is continued.
+    """
+
+    def __init__(self, rebinning: Rebinning, patient: Matter, hardware: Sequence[Matter] = ()) -> None:
+        self.rebinning, scanner = rebinning, rebinning.coarse.scanner
+        sizes = (rebinning.bin_size, rebinning.bin_size, scanner.ring_spacing / 2)
+        beyond, slices, width = (
+            math.ceil(_BEYOND * scanner.radius / sizes[2]),
+            2 * scanner.rings,
+            2 * VOXELS_PER_RADIUS,
+        )
+        self.grid = ImageGrid((width, width, slices + 2 * beyond), sizes)
+        self._in_view = slice(beyond, beyond + slices)
+        own = self._coarsened(*patient, "the mu-map")
+        self.mu = own + sum(self._coarsened(*each, "the hardware's mu-map") for each in hardware)
+        self._projector = SinogramProjector(rebinning.coarse, ImageGrid((width, width, slices), sizes))
+        self._field = self._projector.field_of_view().any(axis=2, keepdims=True).repeat(slices, axis=2)
+        self.survival = np.exp(-self._projector(self.mu[:, :, self._in_view]))
+        self._tissue = own > _TISSUE
+        inside = self._tissue[:, :, self._in_view]
+        if not (inside & self._field).any():
+            raise InputError(
+                "the mu-map has no tissue inside the scanner, so its scatter cannot be simulated. "
+                "Check its position, and that it is in 1/mm."
+            )
+        if (typical := np.median(own[self._tissue])) > _DENSEST_TISSUE:
+            raise InputError(f"the mu-map is typically {typical:.3g}, but water is 0.0096. Give it in 1/mm.")
+        self._set_outline(binary_fill_holes(inside, np.ones((3, 3, 1), bool)))
+
+    def add_active_parts(self, counts: CoarseCounts) -> None:
+        """Take into the body whatever emits outside the mu-map, such as arms that it cuts off."""
+        image = gaussian_filter(self._osem(counts, counts.smooth_randoms, self._field), 1.5)
+        active = image > _ACTIVE * image[self._outline & self._field].mean()
+        # The blur carries a hot surface out over the outline; only what lies clear of the outline is missing.
+        missing = active & ~binary_dilation(self._outline, iterations=3)
+        if missing.any():
+            self._set_outline(self._outline | binary_dilation(missing, iterations=3, mask=active))
+
+    def reconstruct(self, counts: CoarseCounts, background: Array) -> Array:
+        """A quick image of the activity in the scanner's view."""
+        return self._osem(counts, background, self._support)
+
+    def trues(self, counts: CoarseCounts, image: Array) -> Array:
+        return np.asarray(counts.efficiencies * self.survival * self._projector(image))
+
+    def continued(self, image: Array) -> Array:
+        """An image of the view, on `grid`: tissue beyond each end gets the mean activity of the tissue at that end."""
+        activity = np.zeros(self.grid.shape, np.float32)
+        activity[:, :, self._in_view] = image
+        tissue, view = self._tissue[:, :, self._in_view], self._in_view
+        for end, beyond in (
+            (np.s_[:_END_SLICES], np.s_[: view.start]),
+            (np.s_[-_END_SLICES:], np.s_[view.stop :]),
+        ):
+            if tissue[:, :, end].any():
+                activity[:, :, beyond] = (
+                    self._tissue[:, :, beyond] * image[:, :, end][tissue[:, :, end]].mean()
+                )
+        return activity
+
+    def _set_outline(self, outline: Array) -> None:
+        """The `tails` are the lines that pass the body at more than a voxel's distance."""
+        self._outline, widened = outline, binary_dilation(outline)
+        self._support = widened & self._field
+        self.tails = self._projector(widened.astype(np.float32)) < self.rebinning.bin_size / 10
+
+    def _osem(self, counts: CoarseCounts, background: Array, support: Array) -> Array:
+        total, factors = float(counts.prompts.sum(dtype=float)), counts.efficiencies * self.survival
+        if total <= background.sum(dtype=float):
+            return np.zeros(support.shape, np.float32)
+        subsets = int(np.clip(total // _COUNTS_PER_SUBSET, 1, _SUBSETS))
+        algorithm = MKREM(
+            self._projector,
+            counts.prompts,
+            multiplicative=factors,
+            background=background,
+            subsets=subsets,
+            support=support,
+        )
+        algorithm.run(math.ceil(_ITERATIONS * _SUBSETS / subsets))
+        return algorithm.activity
+
+    def _coarsened(self, image: Any, grid: ImageGrid, name: str) -> Array:
+        values = checked_volume(image, grid, name)
+        mu = averaged(values, grid, self.grid)
+        shares = averaged(
+            np.ones((1, 1, grid.shape[2]), np.float32), _axis_of(grid), _axis_of(self.grid)
+        ).ravel()
+        covered = np.flatnonzero(shares > 0.5)
+        if len(covered) and covered[0] <= self._in_view.start + 1:
+            mu[:, :, : covered[0] + 1] = mu[:, :, covered[:1]] / shares[covered[0]]
+        if len(covered) and covered[-1] >= self._in_view.stop - 2:
+            mu[:, :, covered[-1] :] = mu[:, :, covered[-1:]] / shares[covered[-1]]
+        return mu
+
+
+def _axis_of(grid: ImageGrid) -> ImageGrid:
+    return ImageGrid((1, 1, grid.shape[2]), (1, 1, grid.voxel_size[2]), (0, 0, grid.origin[2]))
+
+
+_NEAR, _FAR = (
+    0.05,
+    0.002,
+)  # of a plane's highest scatter: the tails are fitted above one, and empty below the other
+
+# What is believed of the scale before the tails are seen, as standard deviations about 1.
+_OVERALL, _ALONG, _AT_ENDS = 0.3, 0.1, 0.5
+_REACH = 0.25  # of the radius: over this distance along the bore the scale hardly changes
+
+_FRAME_PRECISION, _SLICE_PRECISION = 0.03, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Tails:
+    """For each plane, the `measured` scatter in its tails, and the part `simulated[plane, ring pair]`.
+
+    Lines are weighted by their share of scatter among all counts, so that a plane's variance is its simulated sum.
+    """
+
+    measured: Array
+    simulated: Array
+
+    @property
+    def information(self) -> Array:
+        """For each plane, one over the variance of the scale that its own tails give."""
+        return np.asarray(self.simulated.sum(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class TailFit:
+    """`scales[start ring, end ring]` for a table, from the tails of these `frames`, with a standard `error` overall."""
+
+    scales: Array
+    error: float
+    frames: range
+
+
+def measure_tails(table: ScatterTable, layout: SinogramLayout, counts: CoarseCounts, misses: Array) -> Tails:
+    """`misses` marks the bins of `layout` whose lines miss the body.
+
+    Unknown randoms are taken to be as high as the counts where scatter does not reach.
+    """
+    sinogram = table.sinogram(layout)
+    shape = np.asarray(sinogram)
+    peaks = shape.max(axis=(1, 2), keepdims=True)
+    randoms, smooth = counts.randoms, counts.smooth_randoms
+    if randoms is None:
+        far = misses & (shape < _FAR * peaks)
+        seen = (counts.efficiencies * far).sum(dtype=float)
+        randoms = smooth = counts.efficiencies * (
+            (counts.prompts * far).sum(dtype=float) / seen if seen else 0.0
+        )
+    scatter = shape * counts.efficiencies
+    weights = np.where(misses & (shape > _NEAR * peaks), scatter / np.maximum(scatter + smooth, 1e-30), 0)
+    measured = (weights * (counts.prompts - randoms)).sum(axis=(1, 2), dtype=float)
+    return Tails(measured, sinogram.by_ring_pair(weights * counts.efficiencies))
+
+
+def fit_tails(tails: Sequence[Tails], detectors: CoarseDetectors) -> list[TailFit]:
+    """The most probable scales of each frame, under a Gaussian prior that is smooth along the bore.
+
+    So a plane with poor tails follows its neighbours, and without any tails the scale is 1. A frame whose tails
+    cannot tell its scale within 3% adds those of the nearest frames until they can.
+    """
+    prior, fits = _prior_covariance(detectors), []
+    totals = np.array([each.information.sum() for each in tails])
+    for frame in range(len(tails)):
+        frames = range(frame, frame + 1)
+        while totals[frames].sum() < _FRAME_PRECISION**-2 and len(frames) < len(tails):
+            frames = range(max(frames.start - 1, 0), min(frames.stop + 1, len(tails)))
+        measured, simulated = (
+            np.asarray(sum(getattr(tails[i], name) for i in frames)) for name in ("measured", "simulated")
+        )
+        pooled = Tails(measured, simulated)
+        weighted = simulated.T / np.maximum(pooled.information, 1e-12)
+        posterior = np.linalg.solve(np.eye(len(prior)) + prior @ weighted @ simulated, prior)
+        scales = 1 + posterior @ weighted @ (measured - pooled.information)
+        error = 1 / math.sqrt(_OVERALL**-2 + totals[frames].sum())
+        fits.append(TailFit(np.maximum(scales, 0).reshape(detectors.rings, -1), error, frames))
+    return fits
+
+
+def share_in_thin_slices(tails: Tails, layout: SinogramLayout, scatter: Array) -> float:
+    """How much of `scatter` lies in slices whose own tails cannot tell their scale within 10%."""
+    slices = np.unique(layout.plane_positions().round(3), return_inverse=True)[1]
+    is_thin = np.bincount(slices, tails.information) < _SLICE_PRECISION**-2
+    by_plane = scatter.sum(axis=(1, 2), dtype=float)
+    return float(by_plane[is_thin[slices]].sum() / by_plane.sum()) if by_plane.any() else 0.0
+
+
+def _prior_covariance(detectors: CoarseDetectors) -> Array:
+    """A pair of rings has one scale, whichever is the start. Activity outside the view adds most near the ends."""
+    start, end = np.meshgrid(detectors.ring_positions, detectors.ring_positions, indexing="ij")
+    low, high, reach = (
+        np.minimum(start, end).ravel(),
+        np.maximum(start, end).ravel(),
+        _REACH * detectors.radius,
+    )
+    alike = np.exp(-((low - low[:, None]) ** 2 + (high - high[:, None]) ** 2) / (2 * reach**2))
+    from_end = detectors.half_length - np.abs(low + high) / 2
+    spread = _ALONG + _AT_ENDS * np.exp(-2 * from_end / reach)
+    return np.asarray(_OVERALL**2 + alike * np.outer(spread, spread))
+
 
 log = logging.getLogger(__name__)
 

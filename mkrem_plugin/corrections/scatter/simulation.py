@@ -1,21 +1,130 @@
-"""Single-scatter simulation."""
+"""Single-scatter simulation.
+
+Compton scattering of annihilation photons, and which of them a scanner counts.
+
+Images moved to coarser voxels.
+
+Pairs that scatter more than once.
+"""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtr
 
-from mkrem_plugin.arrays import Array, ArrayLike
-from mkrem_plugin.corrections.scatter.compton import EnergyWindow, counted_per_steradian, relative_attenuation
-from mkrem_plugin.corrections.scatter.images import averaged, checked_volume
-from mkrem_plugin.corrections.scatter.lines import CoarseDetectors
-from mkrem_plugin.corrections.scatter.loops import LEG_FIELDS, add_scatter, add_timed_scatter, trace_legs
-from mkrem_plugin.corrections.scatter.table import ScatterTable, bins_per_node, timing_nodes
-from mkrem_plugin.geometry import ImageGrid, SinogramLayout, TimeOfFlight
-from mkrem_plugin.masks import bounding_box
+from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_non_negative
+from mkrem_plugin.corrections.scatter.table import (
+    LEG_FIELDS,
+    CoarseDetectors,
+    ScatterTable,
+    add_scatter,
+    add_timed_scatter,
+    bins_per_node,
+    timing_nodes,
+    trace_legs,
+    whole_turn,
+)
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, SinogramLayout, TimeOfFlight
+from mkrem_plugin.images import bounding_box
 from mkrem_plugin.threads import in_spans
+
+ANNIHILATION_KEV = 511.0
+_LOWEST_KEV, _WORST_RESOLUTION = 100.0, 0.6
+
+
+@dataclass(frozen=True)
+class EnergyWindow:
+    """The photons that a scanner counts: those measured between `low` and `high`, in keV.
+
+    `resolution` is the FWHM of the measured energy at 511 keV, as a share of it. The FWHM grows as the root of the
+    energy. The defaults are typical of LSO and LYSO crystals; a Siemens mMR has `EnergyWindow(430, 610, 0.145)`.
+
+    Examples:
+        >>> from mkrem_plugin import EnergyWindow
+        >>> print(EnergyWindow(430, 610, 0.145).acceptance(430.0).round(2))
+        0.5
+    """
+
+    low: float = 425.0
+    high: float = 650.0
+    resolution: float = 0.12
+
+    def __post_init__(self) -> None:
+        if not _LOWEST_KEV <= self.low < ANNIHILATION_KEV < self.high < math.inf:
+            raise InputError(
+                f"an energy window must start at {_LOWEST_KEV:g} keV or more and hold 511 keV, but this one runs "
+                f"from {self.low:g} to {self.high:g}. Give it in keV, such as 430 and 610."
+            )
+        if not 0 < self.resolution <= _WORST_RESOLUTION:
+            raise InputError(
+                f"the energy resolution must be above 0 and at most {_WORST_RESOLUTION:g}, not "
+                f"{self.resolution:g}. Give the FWHM as a share of 511 keV, such as 0.145 for 14.5%."
+            )
+
+    def __str__(self) -> str:
+        return f"{self.low:g} to {self.high:g} keV at a resolution of {100 * self.resolution:.3g}%"
+
+    def acceptance(self, energy: Array | float) -> Array:
+        """The chance that a photon of this energy in keV is counted."""
+        sigma = self.resolution * np.sqrt(ANNIHILATION_KEV * np.asarray(energy)) / FWHM_PER_SIGMA
+        return np.asarray(ndtr((self.high - energy) / sigma) - ndtr((self.low - energy) / sigma))
+
+
+def counted_per_steradian(cosine: Array, window: EnergyWindow) -> Array:
+    """The chance that a scattered photon turns by this angle and is counted, over that of an unscattered one."""
+    kept = 1 / (2 - cosine)
+    klein_nishina = kept**2 * (kept + 1 / kept - 1 + cosine**2) / 2
+    counted = window.acceptance(ANNIHILATION_KEV * kept) / window.acceptance(ANNIHILATION_KEV)
+    return np.asarray(klein_nishina / _cross_section(np.ones(1)) * counted)
+
+
+def relative_attenuation(cosine: Array) -> Array:
+    """The attenuation coefficient of a photon that has turned by this angle, over that at 511 keV."""
+    return np.asarray(_cross_section(1 / (2 - cosine)) / _cross_section(np.ones(1)))
+
+
+def counted_turns(window: EnergyWindow) -> tuple[float, float]:
+    """The share of scattered photons that are still counted, and the mean square of their angle in radians."""
+    cosines = np.linspace(-1, 1, 2001)
+    chances = counted_per_steradian(cosines, window)
+    share = 2 * math.pi * np.trapezoid(chances, cosines)
+    return float(share), float(np.average(np.arccos(cosines) ** 2, weights=chances))
+
+
+def _cross_section(energy: Array) -> Array:
+    """Klein and Nishina's total, in squared electron radii, for an energy in units of 511 keV."""
+    wide, logarithm = 1 + 2 * energy, np.log1p(2 * energy)
+    first = (1 + energy) / energy**2 * (2 * (1 + energy) / wide - logarithm / energy)
+    return np.asarray(2 * math.pi * (first + logarithm / (2 * energy) - (1 + 3 * energy) / wide**2))
+
+
+def checked_volume(image: Any, grid: ImageGrid, name: str) -> Array:
+    if len(grid.shape) != 3:
+        raise InputError(f"scatter is simulated in three dimensions, but {name} has a grid of {grid.shape}")
+    values = as_float32(image, name, grid.shape)
+    require_non_negative(values, name)
+    return values
+
+
+def averaged(image: Array, grid: ImageGrid, coarse: ImageGrid) -> Array:
+    """The mean of `image` in each voxel of `coarse`. Outside its grid the image counts as 0."""
+    for axis in range(3):
+        (low, high), (old_low, old_high) = _edges(coarse, axis), _edges(grid, axis)
+        overlaps = np.minimum(high[:, None], old_high) - np.maximum(low[:, None], old_low)
+        weights = (np.maximum(overlaps, 0) / coarse.voxel_size[axis]).astype(np.float32)
+        image = np.tensordot(image, weights, (0, 1))
+    return image
+
+
+def _edges(grid: ImageGrid, axis: int) -> tuple[Array, Array]:
+    centres, half = grid.centres(axis), grid.voxel_size[axis] / 2
+    return centres - half, centres + half
+
 
 VOXELS_PER_RADIUS = 40
 POINTS = 2500
@@ -161,3 +270,30 @@ def _scatter_points(mu: Array, grid: ImageGrid, radius: float, most: int) -> tup
         / totals[kept, None]
     )
     return grid.origin + centres * grid.voxel_size, totals[kept].astype(np.float32), cube
+
+
+def with_multiple_scatter(single: ScatterTable, depth: float, energy: EnergyWindow) -> ScatterTable:
+    """Single scatter plus a blurred copy of it. `depth` is the mean integral of mu along the true counts' lines.
+
+    If a share `p` of scattered photons is counted, a pair is counted after `n` scatters about `(p depth)^n / n!`
+    times as often as after none. So the copy weighs `p depth / 2`.
+
+    The window bounds the sum of the squared angles. So one turn fills a disc, two turns fill a ball in four
+    dimensions, and their sum has 4/3 of the mean square of one. The blur at the detectors adds that third.
+    """
+    share, mean_square = counted_turns(energy)
+    detectors = single.detectors
+    turn = math.sqrt(mean_square / 3 / 2)  # radians, along each of two directions
+    ring_step = 2 * detectors.half_length / (detectors.rings - 1) if detectors.rings > 1 else math.inf
+    # Either end may move. That moves the view and the fan angle by half as much.
+    along, across = (
+        turn * detectors.radius / math.sqrt(2) / ring_step,
+        turn / 2 / (math.pi / detectors.per_ring),
+    )
+    blurred = gaussian_filter(
+        whole_turn(single.values[:, :, :, :-1]),
+        (0, along, along, across / 2, across),
+        mode=["nearest", "nearest", "nearest", "wrap", "nearest"],
+    )
+    views = single.values.shape[3]
+    return replace(single, values=single.values + np.float32(share * depth / 2) * blurred[:, :, :, :views])

@@ -10,10 +10,10 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from mkrem_adapters.formats.exam import Frame
+from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.listmode.base import Batch
-from mkrem_plugin.algorithms import MKREM
 from mkrem_plugin.arrays import Array
+from mkrem_plugin.em import MKREM
 from mkrem_plugin.geometry import ImageGrid, Scanner, Segment, SinogramLayout
 from mkrem_plugin.projectors import SinogramProjector
 

@@ -8,9 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
-from mkrem_plugin.geometry.rigid import RigidMove
-from mkrem_plugin.masks import Box
+from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, RigidMove
+from mkrem_plugin.images import Box
 from mkrem_plugin.projectors import GaussianBlur
 
 _FINE, _REGIONAL, _WIDE = (

@@ -1,25 +1,260 @@
-"""Reading the PET-BIDS sidecar of an image. Its times count from TimeZero, and so do the volume's."""
+"""Reading the PET-BIDS sidecar of an image. Its times count from TimeZero, and so do the volume's.
 
+BIDS's inheritance principle: the files higher up in a data set that describe an image.
+
+The fields of JSON sidecars, as people and programs write them.
+
+Facts that neither BIDS nor Interfile has a key for, and those of BIDS that we only hand on.
+
+Writing the PET-BIDS sidecar of an image.
+"""
+
+import json
 import logging
+import math
+import os
 import re
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import astuple, replace
+from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats.bids.extras import with_extra_fields
-from mkrem_adapters.formats.bids.fields import Fields
-from mkrem_adapters.formats.bids.inheritance import inherited_files
-from mkrem_adapters.formats.clock import Moment, is_unentered, parse_clock, parse_date
-from mkrem_adapters.formats.doubts import doubt
-from mkrem_adapters.formats.exam import Frame, Patient, Timing, Tracer, corrected_to, dose_in_becquerels
-from mkrem_adapters.formats.nuclides import checked_half_life, nuclide_name
-from mkrem_adapters.formats.units import becquerels, unit_name
-from mkrem_adapters.formats.volume import Volume
+from mkrem_adapters.data import (
+    CORRECTIONS,
+    DEFAULT_POSITION,
+    Bed,
+    Frame,
+    Gate,
+    Patient,
+    Scaling,
+    Timing,
+    Tracer,
+    Volume,
+    becquerels,
+    corrected_to,
+    dose_in_becquerels,
+    unit_name,
+)
+from mkrem_adapters.formats.decay import (
+    Moment,
+    checked_half_life,
+    is_unentered,
+    nuclide_name,
+    parse_clock,
+    parse_date,
+)
+from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
+from mkrem_adapters.formats.raw.scan import blaming
+from mkrem_adapters.formats.tables import read_text
+from mkrem_adapters.refusals import doubt
 from mkrem_plugin.errors import InputError
 
+DESCRIPTION = "dataset_description.json"
+_DEEPEST = 4  # the data set, a subject, a session and a data type
+
+
+def name_parts(path: Path) -> tuple[dict[str, str], str]:
+    """The entities and the suffix: `sub-01_trc-FDG_pet.nii.gz` gives `{"sub": "01", "trc": "FDG"}` and "pet"."""
+    *pairs, suffix = path.name.partition(".")[0].split("_")
+    return {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix
+
+
+def dataset_folders(image: Path) -> list[Path]:
+    """From the top of the data set down to the image's folder. Empty if it lies in no data set."""
+    parents = Path(os.path.abspath(image)).parents[:_DEEPEST]  # noqa: PTH100 (a link must not be followed)
+    for depth, folder in enumerate(parents):
+        if (folder / DESCRIPTION).is_file():
+            return list(parents[depth::-1])
+    return []
+
+
+def inherited_files(image: Path, extension: str) -> list[Path]:
+    """Those with the image's suffix and no entity that it lacks, from the most general to the most specific."""
+    entities, suffix = name_parts(image)
+    found = []
+    for folder in dataset_folders(image):
+        named = {path: name_parts(path) for path in sorted(folder.iterdir()) if path.suffix == extension}
+        fitting = [
+            path for path, own in named.items() if own[1] == suffix and own[0].items() <= entities.items()
+        ]
+        found += sorted(fitting, key=lambda path: len(named[path][0]))
+    return found
+
+
 log = logging.getLogger(__name__)
+
+UNKNOWN = "n/a"
+_SECONDS = {
+    **dict.fromkeys(("", "s", "sec", "second", "seconds"), 1.0),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
+    "ms": 1e-3,
+    "h": 3600.0,
+}
+
+
+class Fields:
+    """Values by their names in any letter case. One that is absent, empty or "n/a" is `None`."""
+
+    def __init__(self, values: Mapping[str, Any], path: Path) -> None:
+        self.path = path
+        named = {key.strip().lower(): value for key, value in values.items()}
+        # Drafts of PET-BIDS had `Unit` and `InjectedRadioactivityUnit`, and published data sets still do.
+        self._values = {f"{key}s": value for key, value in named.items() if key.endswith("unit")} | named
+
+    @classmethod
+    def load(cls, *paths: Path) -> "Fields":
+        """A later file overrides an earlier one."""
+        values: dict[str, Any] = {}
+        for path in paths:
+            with blaming(path):
+                values |= cls.parse(read_text(path, limit=MAX_SIDECAR_BYTES), path)._values
+        return cls(values, paths[-1])
+
+    @classmethod
+    def parse(cls, text: str, path: Path) -> "Fields":
+        try:
+            values = json.loads(text, parse_constant=lambda _: None)
+            if not isinstance(values, dict):
+                raise ValueError("it holds no named fields")
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"this sidecar is not readable JSON ({error}). Mend or remove it.") from error
+        return cls(values, path)
+
+    def value(self, key: str) -> Any:
+        value = self._values.get(key.lower())
+        is_blank = isinstance(value, str) and value.strip().lower() in ("", UNKNOWN)
+        return None if is_blank or value == [] else value
+
+    def text(self, *keys: str) -> str:
+        """That of the first of `keys` that has one."""
+        return next((value.strip() for value in map(self.value, keys) if isinstance(value, str)), "")
+
+    def flag(self, key: str) -> bool | None:
+        word = str(self.value(key)).strip().lower()
+        return True if word in ("true", "yes", "1") else False if word in ("false", "no", "0") else None
+
+    def numbers(self, key: str) -> list[float]:
+        value = self.value(key)
+        try:
+            numbers = [] if value is None else list(map(float, value if isinstance(value, list) else [value]))
+        except (TypeError, ValueError, OverflowError):
+            numbers = [math.nan]
+        if not all(map(math.isfinite, numbers)):
+            raise InputError(f"{self.path}: {key} must hold numbers, not {value!r:.60}. Mend the sidecar.")
+        return numbers
+
+    def seconds(self, key: str) -> list[float]:
+        """Drafts of PET-BIDS let each time state a unit of its own."""
+        unit = self.text(f"{key}Units").lower()
+        if unit not in _SECONDS:
+            raise InputError(f"{self.path}: {key}Units is {unit!r:.40}. Give the times in seconds.")
+        return [number * _SECONDS[unit] for number in self.numbers(key)]
+
+    def time(self, key: str) -> float | None:
+        return next(iter(self.seconds(key)), None)
+
+    def amount(self, *keys: str) -> float | None:
+        """The first positive number under `keys`. The image can be had without it, so a slip only warns."""
+        for key in keys:
+            try:
+                if (numbers := self.numbers(key)) and numbers[0] > 0:
+                    return numbers[0]
+            except InputError:
+                log.warning("%s: %s is not a number, and is ignored.", self.path, key)
+        return None
+
+
+# Those of BIDS's PET sidecar that name neither the patient nor the site. A time among them counts from TimeZero.
+HANDED_ON = """
+    Manufacturer ManufacturersModelName BodyPart TracerRadLex TracerSNOMED TracerMolecularWeight
+    TracerMolecularWeightUnits InjectedMass InjectedMassUnits InjectedMassPerWeight InjectedMassPerWeightUnits
+    SpecificRadioactivity SpecificRadioactivityUnits SpecificRadioactivityMeasTime MolarActivity
+    MolarActivityUnits MolarActivityMeasTime ModeOfAdministration InfusionRadioactivity InfusionStart
+    InfusionSpeed InfusionSpeedUnits InjectedVolume InjectionEnd Purity PharmaceuticalName
+    PharmaceuticalDoseAmount PharmaceuticalDoseUnits PharmaceuticalDoseRegimen PharmaceuticalDoseTime Anaesthesia
+    ScanDate AcquisitionMode ReconMethodName ReconMethodParameterLabels ReconMethodParameterUnits
+    ReconMethodParameterValues ReconMethodImplementationVersion ReconFilterType ReconFilterSize
+    AttenuationCorrection AttenuationCorrectionMethodReference ScatterFraction DecayCorrectionFactor
+    DoseCalibrationFactor PromptRate SinglesRate RandomRate TaskName TaskDescription ImageType
+    ScatterCorrectionMethod ScaleFactor
+""".split()  # noqa: SIM905 (a list would take fifty lines)
+_METHODS = {  # as BIDS and dcm2niix name them
+    "ATTN": ("AttenuationCorrection", "AttenuationCorrectionMethod"),
+    "SCAT": ("ScatterCorrectionMethod",),
+    "RAN": ("RandomsCorrectionMethod",),
+}
+_NOT_APPLIED = re.compile(r"(no|none|non|not|false|off|nac|noac|uncorrected|without)\b")
+
+
+def extra_fields(volume: Volume) -> dict[str, Any]:
+    """Under DICOM's names, where it has one."""
+    decay = ["DECY"] if volume.is_decay_corrected else []
+    fields = {
+        "CorrectedImage": None if volume.corrections is None else ([*decay, *volume.corrections] or ["NONE"]),
+        "SUVType": volume.scaling.suv_type,
+        "PhilipsSUVScaleFactor": volume.scaling.to_suv,
+        "PhilipsActivityScaleFactor": volume.scaling.to_activity,
+        "KVP": volume.tube_voltage,
+        "GateDelay": [gate.delay for gate in volume.gates] or None,
+        "GateDuration": [gate.duration or 0.0 for gate in volume.gates] or None,
+        "BedPositions": [astuple(bed) for bed in volume.timing.beds] or None,
+    }
+    return {**volume.bids_fields, **{key: value for key, value in fields.items() if value is not None}}
+
+
+def with_extra_fields(volume: Volume, fields: Fields) -> Volume:
+    scaling = Scaling(
+        suv_type=fields.text("SUVType").upper() or None,
+        to_suv=fields.amount("PhilipsSUVScaleFactor"),
+        to_activity=fields.amount("PhilipsActivityScaleFactor"),
+    )
+    handed_on = {key: fields.value(key) for key in HANDED_ON if fields.value(key) is not None}
+    corrections = _corrections(fields)
+    return replace(
+        volume,
+        corrections=volume.corrections if corrections is None else corrections,
+        scaling=scaling,
+        tube_voltage=fields.amount("KVP", "XRayTubeVoltage", "TubeVoltage"),
+        gates=_gates(fields, volume.frame_count),
+        timing=replace(volume.timing, beds=_beds(fields)),
+        bids_fields={**volume.bids_fields, **handed_on},
+    )
+
+
+def _corrections(fields: Fields) -> tuple[str, ...] | None:
+    if listed := fields.value("CorrectedImage"):
+        terms = listed if isinstance(listed, list) else str(listed).split("\\")
+        return tuple(term for term in (str(each).strip().upper() for each in terms) if term in CORRECTIONS)
+    methods = {term: fields.text(*keys).lower().removeprefix("unknown") for term, keys in _METHODS.items()}
+    applied = tuple(term for term, method in methods.items() if method and not _NOT_APPLIED.match(method))
+    return applied if any(methods.values()) else None
+
+
+def _gates(fields: Fields, count: int) -> tuple[Gate, ...]:
+    delays = fields.numbers("GateDelay")
+    durations = fields.numbers("GateDuration") or [0.0] * len(delays)
+    if len(delays) == len(durations) == count:
+        return tuple(Gate(delay, duration or None) for delay, duration in zip(delays, durations, strict=True))
+    if delays:
+        log.warning("%s: the gates do not fit the image's %d frames, and are ignored.", fields.path, count)
+    return ()
+
+
+def _beds(fields: Fields) -> tuple[Bed, ...]:
+    try:
+        beds = tuple(
+            Bed(int(frame), *map(float, rest)) for frame, *rest in fields.value("BedPositions") or ()
+        )
+        if all(math.isfinite(number) for bed in beds for number in astuple(bed)):
+            return beds
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{fields.path}: BedPositions must hold five numbers for each bed. Mend the sidecar.")
+
 
 SOFTWARE = "mkrem"
 _KILOGRAMS = {"": 1.0, "kg": 1.0, "g": 1e-3, "lb": 0.45359237, "lbs": 0.45359237}
@@ -181,3 +416,99 @@ def _decay_correction(fields: Fields, timing: Timing) -> tuple[str | None, Timin
         )
         return corrected_to(None, timing)
     return corrected_to(reference, timing)
+
+
+# BIDS requires these of PET. Where they are not known, they say so.
+_REQUIRED_TEXTS = """
+    Manufacturer ManufacturersModelName TracerName TracerRadionuclide InjectedMass InjectedMassUnits
+    SpecificRadioactivity SpecificRadioactivityUnits ModeOfAdministration AcquisitionMode ReconMethodName
+    ReconFilterType AttenuationCorrection
+""".split()  # noqa: SIM905 (shorter than a list)
+_REQUIRED_LISTS = (
+    "ReconMethodParameterLabels",
+    "ReconMethodParameterUnits",
+    "ReconMethodParameterValues",
+    "ReconFilterSize",
+)
+_SAY_NOTHING = {  # that is worth a file of its own
+    *("Modality", "Units", "PatientPosition", "Manufacturer", "ManufacturersModelName", "ImageType"),
+    *("ConversionSoftware", "ConversionSoftwareVersion"),
+}
+
+
+def sidecar_for(image: Path) -> Path:
+    """Where an output's sidecar goes: never over another program's file, or over that of another image."""
+    usual, spare = sidecar_path(image), spare_sidecar_path(image)
+    twins = (usual.with_suffix(suffix) for suffix in (".nii", ".nii.gz"))
+    is_shared = any(twin.exists() and twin.name.lower() != image.name.lower() for twin in twins)
+    if not (is_shared or is_our_sidecar(spare)) and (is_our_sidecar(usual) or not usual.exists()):
+        return usual
+    if spare.exists() and not is_our_sidecar(spare):
+        raise InputError(f"{image}: {usual.name} and {spare.name} are other files'. Choose another name.")
+    return spare
+
+
+def needs_sidecar(volume: Volume) -> bool:
+    """Without its patient position, an image would go back into the scanner's axes the wrong way round."""
+    is_turned = volume.patient_position not in (None, DEFAULT_POSITION)
+    facts = set(_known_fields(volume)) - _SAY_NOTHING
+    if volume.decay_correction == "NONE":
+        facts -= {"DecayCorrection", "ImageDecayCorrected", "ImageDecayCorrectionTime"}
+    return bool(volume.data.ndim == 4 or volume.units or is_turned or facts)
+
+
+def sidecar_fields(volume: Volume) -> dict[str, Any]:
+    """Enough to compute an SUV, and nothing that names the patient: no date either."""
+    fields = _known_fields(volume)
+    if volume.modality == "PT":
+        if volume.corrections is not None:
+            is_corrected = "ATTN" in volume.corrections
+            fields.setdefault("AttenuationCorrection", "applied" if is_corrected else "none")
+        lacking = {**dict.fromkeys(_REQUIRED_TEXTS, UNKNOWN), **{key: [] for key in _REQUIRED_LISTS}}
+        fields |= {key: value for key, value in lacking.items() if key not in fields}
+    return fields
+
+
+def sidecar_text(volume: Volume) -> str:
+    return json.dumps(sidecar_fields(volume), indent=2, default=lambda number: number.item()) + "\n"
+
+
+def _known_fields(volume: Volume) -> dict[str, Any]:
+    tracer, patient = volume.tracer, volume.patient
+    fields = {
+        "Modality": volume.modality,
+        "Units": (volume.units or "unknown").replace("/ml", "/mL"),
+        "PatientPosition": volume.patient_position,
+        "TracerName": tracer.name,
+        "TracerRadionuclide": tracer.radionuclide,
+        "RadionuclideHalfLife": volume.half_life,
+        "InjectedRadioactivity": tracer.dose and tracer.dose / 1e6,
+        "InjectedRadioactivityUnits": tracer.dose and "MBq",
+        "BodyWeight": patient.weight,
+        "PatientSize": patient.height,
+        "PatientSex": patient.sex,
+        **_times(volume),
+        "ConversionSoftware": SOFTWARE,
+        "ConversionSoftwareVersion": version("mkrem"),
+    }
+    known = {key: value for key, value in fields.items() if value is not None}
+    return known | {key: value for key, value in extra_fields(volume).items() if key not in known}
+
+
+def _times(volume: Volume) -> dict[str, Any]:
+    timing, is_corrected = volume.timing, volume.is_decay_corrected
+    is_timed = volume.frames or is_corrected or timing.injection is not None or timing.clock is not None
+    fields: dict[str, Any] = {}
+    if timing.clock is not None:  # BIDS allows only whole seconds
+        whole, fraction = divmod(round(timing.clock, 6), 1)
+        fields = {"TimeZero": Moment(whole).time_text(), "TimeZeroFraction": round(fraction, 6) or None}
+    return fields | {
+        "ScanStart": timing.scan_start if is_timed else None,
+        "InjectionStart": timing.injection,
+        "FrameTimesStart": [float(frame.start) for frame in volume.frames] or None,
+        "FrameDuration": [float(frame.duration) for frame in volume.frames] or None,
+        "DecayCorrection": volume.decay_correction,
+        "ImageDecayCorrected": is_corrected,
+        # BIDS requires a time even of an image that is not corrected.
+        "ImageDecayCorrectionTime": timing.scan_start if is_corrected is False else volume.decay_reference,
+    }

@@ -1,9 +1,8 @@
 """DICOM series of PET, MR and CT images. pydicom is imported with this package."""
 
 from mkrem_adapters.formats.dicom.exam import bids_fields, with_own_header
-from mkrem_adapters.formats.dicom.read import read_dicom
-from mkrem_adapters.formats.dicom.series import dicom_files, list_series
-from mkrem_adapters.formats.dicom.values import is_dicom
+from mkrem_adapters.formats.dicom.files import is_dicom
+from mkrem_adapters.formats.dicom.read import dicom_files, list_series, read_dicom
 from mkrem_adapters.formats.dicom.write import check_replaceable, write_dicom
 
 __all__ = [

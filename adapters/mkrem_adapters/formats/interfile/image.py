@@ -8,23 +8,27 @@ from pathlib import Path
 
 import numpy as np
 
-from mkrem_adapters.formats.bids.extras import extra_fields, with_extra_fields
-from mkrem_adapters.formats.bids.fields import Fields
-from mkrem_adapters.formats.interfile import exam, storage, times
+from mkrem_adapters.data import (
+    DEFAULT_POSITION,
+    DICOM_UNITS,
+    RAS_SIGNS,
+    RAS_TO_LPS,
+    Volume,
+    along_scanner_axes,
+    becquerels_per_ml,
+    known_position,
+    scanner_affine,
+    unit_name,
+)
+from mkrem_adapters.formats.bids.sidecar import Fields, extra_fields, with_extra_fields
+from mkrem_adapters.formats.interfile import exam
+from mkrem_adapters.formats.interfile import exam as times
+from mkrem_adapters.formats.interfile import header as storage
 from mkrem_adapters.formats.interfile.header import Header, write_header
 from mkrem_adapters.formats.limits import MAX_LENGTH, MAX_SIDECAR_BYTES, check_image_size
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.formats.positions import (
-    DEFAULT_POSITION,
-    RAS_SIGNS,
-    along_scanner_axes,
-    known_position,
-    scanner_affine,
-)
-from mkrem_adapters.formats.scan import blaming
-from mkrem_adapters.formats.text import read_text
-from mkrem_adapters.formats.units import DICOM_UNITS, becquerels_per_ml, unit_name
-from mkrem_adapters.formats.volume import RAS_TO_LPS, Volume
+from mkrem_adapters.formats.raw.scan import blaming
+from mkrem_adapters.formats.tables import read_text
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 

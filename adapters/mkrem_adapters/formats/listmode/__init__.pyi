@@ -2,9 +2,9 @@ from .base import ListMode as ListMode
 from .events import EventModel as EventModel
 from .events import event_placement as event_placement
 from .files import describe_listmode as describe_listmode
+from .files import efficiency_sinogram as efficiency_sinogram
+from .files import histogram as histogram
+from .files import histogram_layout as histogram_layout
 from .files import is_listmode as is_listmode
 from .files import open_listmode as open_listmode
 from .frames import parse_frames as parse_frames
-from .histograms import efficiency_sinogram as efficiency_sinogram
-from .histograms import histogram as histogram
-from .histograms import histogram_layout as histogram_layout

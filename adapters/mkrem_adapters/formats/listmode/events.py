@@ -7,21 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mkrem_adapters.data import Frame, Volume, along_scanner_axes, known_position, scanner_affine
 from mkrem_adapters.formats.listmode.base import ListMode
-from mkrem_adapters.formats.listmode.crystals import Crystals
-from mkrem_adapters.formats.listmode.petsird import Petsird
-from mkrem_adapters.formats.listmode.spool import EVENT
-from mkrem_adapters.formats.listmode.timing import PairTiming
+from mkrem_adapters.formats.listmode.crystals import Crystals, PairTiming
+from mkrem_adapters.formats.listmode.petsird import EVENT, Petsird
 from mkrem_adapters.formats.placement import Placement, agreed_position, checked_grid
-from mkrem_adapters.formats.positions import along_scanner_axes, known_position, scanner_affine
-from mkrem_adapters.formats.volume import Frame, Volume
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections import attenuation_factors
-from mkrem_plugin.corrections.singles import fit_singles
+from mkrem_plugin.corrections.randoms import fit_singles
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid
 from mkrem_plugin.projectors import GaussianBlur, ListModeProjector, Projector
-from mkrem_plugin.projectors.joined import JoinedProjector
+from mkrem_plugin.projectors.adoption import JoinedProjector
 
 log = logging.getLogger(__name__)
 

@@ -15,19 +15,18 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats.doubts import doubt
-from mkrem_adapters.formats.interfile import siemens, storage
-from mkrem_adapters.formats.interfile.arrangement import Arrangement
+from mkrem_adapters.data import Frame
+from mkrem_adapters.formats.interfile import header as storage
+from mkrem_adapters.formats.interfile import sinogram
 from mkrem_adapters.formats.interfile.header import Payload
+from mkrem_adapters.formats.interfile.sinogram import Arrangement
 from mkrem_adapters.formats.limits import require_at_most
 from mkrem_adapters.formats.listmode import base
-from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, Loss, frame_of
-from mkrem_adapters.formats.listmode.rebinning import rebinning
-from mkrem_adapters.formats.listmode.singles import Singles
-from mkrem_adapters.formats.scan import blaming
-from mkrem_adapters.formats.siemens.containers import open_header, read_acquisition
+from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, Loss, Singles, frame_of, rebinning
+from mkrem_adapters.formats.raw.containers import open_header, read_acquisition
+from mkrem_adapters.formats.raw.scan import blaming
 from mkrem_adapters.formats.sinograms import describe_layout
-from mkrem_adapters.formats.volume import Frame
+from mkrem_adapters.refusals import doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
@@ -81,7 +80,7 @@ def open_petlink(path: Path) -> Petlink:
     """Read the file once, to count its events and to note which times each chunk holds."""
     header = open_header(path)
     with blaming(path):
-        arrangement = siemens.read_listmode_arrangement(header)
+        arrangement = sinogram.read_listmode_arrangement(header)
         acquisition = read_acquisition(header)
         tick = header.integer("timing tagwords interval (msec)", default=1)
         order = storage.byte_order(header, "littleendian")

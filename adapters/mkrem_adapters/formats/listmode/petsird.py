@@ -2,14 +2,22 @@
 
 That package makes a Python object of every event, so the file is read only once. Its coincidences are kept in a
 temporary file, from which time frames are quick to take.
+
+What a PETSIRD header says of the patient, the tracer, the time and the energies.
+
+A PETSIRD file's coincidences, packed into a temporary file.
 """
 
 import codecs
 import logging
 import math
+import tempfile
+import weakref
+from array import array
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -17,20 +25,202 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats.doubts import doubt
+from mkrem_adapters.data import (
+    ENTRY_CODES,
+    SIDE_CODES,
+    Frame,
+    Patient,
+    Timing,
+    Tracer,
+    dose_in_becquerels,
+    from_code,
+)
+from mkrem_adapters.formats.decay import Moment, find_nuclide, nuclide_name
 from mkrem_adapters.formats.limits import require_at_most
-from mkrem_adapters.formats.listmode import base, cylinder
-from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, frame_of, milliseconds
-from mkrem_adapters.formats.listmode.crystals import Crystals, read_crystals
-from mkrem_adapters.formats.listmode.petsird_exam import read_energies, read_exam
-from mkrem_adapters.formats.listmode.rebinning import require_coarser
-from mkrem_adapters.formats.listmode.spool import Spool
-from mkrem_adapters.formats.listmode.timing import PairTiming, pair_number, read_timings
-from mkrem_adapters.formats.scan import blaming
-from mkrem_adapters.formats.volume import Frame
+from mkrem_adapters.formats.listmode import base
+from mkrem_adapters.formats.listmode import crystals as cylinder
+from mkrem_adapters.formats.listmode.base import (
+    Batch,
+    Chunk,
+    ListMode,
+    frame_of,
+    milliseconds,
+    require_coarser,
+)
+from mkrem_adapters.formats.listmode.crystals import (
+    Crystals,
+    PairTiming,
+    pair_number,
+    read_crystals,
+    read_timings,
+)
+from mkrem_adapters.formats.raw.scan import blaming
+from mkrem_adapters.refusals import doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
+
+
+def read_exam(exam: Any, path: Path) -> dict[str, Any]:
+    """Fields of an `Acquisition`. Time zero is the start of the acquisition, which time blocks count from."""
+    if exam is None:
+        return {}
+    zero, patient = _moment(exam.start_of_acquisition), exam.patient
+    facts: dict[str, Any] = {
+        "patient_position": _position(exam, path),
+        "patient": Patient.stated(patient.patients_weight, patient.patients_size, patient.patients_sex),
+        "timing": zero.as_time_zero() if zero else Timing(),
+    }
+    if not exam.radiopharmaceuticals:
+        return facts
+    if len(exam.radiopharmaceuticals) > 1:
+        doubt(
+            "%s lists several tracers. The first one's half-life and dose are taken. Remove the others.", path
+        )
+    given = exam.radiopharmaceuticals[0]
+    coded, injected = given.radionuclide_code_sequence, _moment(given.radiopharmaceutical_start_date_time)
+    if nuclide := find_nuclide(coded.code_meaning, code=coded.code_value):
+        facts |= {"half_life": nuclide.half_life, "branching_fraction": nuclide.positron_fraction}
+    if zero and injected:
+        facts["timing"] = zero.as_time_zero(
+            injection=zero.seconds_to(injected, half_life=facts.get("half_life"))
+        )
+    facts["tracer"] = Tracer(
+        name=given.radiopharmaceutical_code_sequence.code_meaning or None,
+        radionuclide=nuclide.name if nuclide else nuclide_name(coded.code_meaning),
+        dose=dose_in_becquerels(given.radionuclide_total_dose),
+    )
+    return facts
+
+
+def read_energies(scanner: Any, module_type: int) -> dict[str, Any]:
+    """Fields of an `Acquisition`. All the energy bins together make its window."""
+    bins, resolutions = scanner.event_energy_bin_edges, scanner.energy_resolution_at_511
+    edges = [float(edge) for edge in bins[module_type].edges] if module_type < len(bins) else []
+    resolution = float(resolutions[module_type]) if module_type < len(resolutions) else 0.0
+    return {
+        "energy_window": (edges[0], edges[-1]) if edges and 0 < edges[0] < edges[-1] < np.inf else None,
+        "energy_resolution": round(resolution, 6) if 0 < resolution < 1 else None,
+    }
+
+
+def _moment(stated: Any) -> Moment | None:
+    """A time that was never set reads as the start of 1970."""
+    nanoseconds = 0 if stated is None else int(stated.numpy_value.astype(np.int64))
+    moment = Moment.of(datetime(1970, 1, 1) + timedelta(microseconds=nanoseconds // 1000))
+    return moment if nanoseconds else None
+
+
+def _position(exam: Any, path: Path) -> str | None:
+    stated = exam.patient_orientation
+    end, lying = (
+        stated.patient_gantry_relationship_code_sequence,
+        stated.patient_orientation_modifier_code_sequence,
+    )
+    entry = from_code(ENTRY_CODES, end.code_value, end.code_meaning)
+    side = from_code(SIDE_CODES, lying.code_value, lying.code_meaning)
+    if not (entry and side) and (entry or "HF") + (side or "S") != "HFS":
+        raise InputError(
+            f"{path}: it states only half the patient position ({entry or side}). Add the other."
+        )
+    return entry + side if entry and side else None
+
+
+EVENT = np.dtype(
+    [("first", "u4"), ("second", "u4"), ("time", "u4"), ("timing_bin", "u2"), ("is_prompt", "?")]
+)
+
+
+class Spool:
+    """Takes time blocks, and gives their events back as arrays of `EVENT`, with `first >= second`."""
+
+    def __init__(self, crystals: Crystals, timings: tuple[PairTiming, ...]) -> None:
+        self.chunks: list[Chunk] = []
+        self.prompts = self.delayeds = self.strays = 0
+        self._starts, self._timings = crystals.type_starts.tolist(), timings
+        self._pending: list[Array] = []
+        self._waiting = 0
+        self._intervals = array("q")
+        self._file = tempfile.TemporaryFile(prefix="mkrem-")  # noqa: SIM115 (closed with the spool)
+        weakref.finalize(self, self._file.close)
+
+    def add(self, block: Any) -> None:
+        start, stop = block.time_interval.start, block.time_interval.stop
+        if not 0 <= start < 2**32 or not 0 <= stop < 2**32:
+            raise InputError("a time block has no sensible time, so the file is damaged. Copy it again.")
+        self._intervals.extend((start, max(stop, start + 1)))
+        for is_prompt, lists in ((True, block.prompt_events), (False, block.delayed_events)):
+            for one, row in enumerate(lists):
+                for other, events in enumerate(row):
+                    if not other <= one < len(self._starts) - 1:
+                        self.strays += len(events)  # the package's own example repeats its last row
+                    elif events:
+                        self._pack(events, one, other, start, is_prompt)
+        if self._waiting >= base.EVENTS_AT_ONCE:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._pending:
+            return
+        events = np.concatenate(self._pending)
+        times = events["time"]
+        self.chunks.append(Chunk(self._file.tell(), len(events), int(times.min()), int(times.max())))
+        try:
+            self._file.write(events.tobytes())
+            self._file.flush()
+        except OSError as error:
+            raise InputError(
+                f"its events do not fit in {tempfile.gettempdir()} ({error.strerror}). Point TMPDIR at a larger disk."
+            ) from error
+        prompts = int(np.count_nonzero(events["is_prompt"]))
+        self.prompts += prompts
+        self.delayeds += len(events) - prompts
+        self._pending, self._waiting = [], 0
+
+    def read(self, chunk: Chunk) -> Array:
+        self._file.seek(chunk.offset)
+        return np.frombuffer(self._file.read(chunk.size * EVENT.itemsize), EVENT)
+
+    def span(self) -> tuple[int, int]:
+        """The start of the first block and the end of the last, in ms."""
+        return min(self._intervals), max(self._intervals)
+
+    def between_blocks(self) -> tuple[Array, Array]:
+        """Where the blocks so far end, and where the next starts."""
+        intervals = np.array(self._intervals).reshape(-1, 2)
+        starts, stops = intervals[np.argsort(intervals[:, 0])].T
+        return np.maximum.accumulate(stops)[:-1], starts[1:]
+
+    def cuts_a_block(self, time: int) -> bool:
+        starts, stops = np.array(self._intervals).reshape(-1, 2).T
+        return bool(((starts < time) & (time < stops)).any())
+
+    def _pack(self, events: list[Any], one: int, other: int, time: int, is_prompt: bool) -> None:
+        # As floats, numbers of any size compare without overflow.
+        first, second, timing_bin = np.array(
+            [(*each.detection_bins, each.tof_idx) for each in events], float
+        ).T
+        starts = self._starts
+        timing = self._timings[pair_number(one, other)]
+        if timing.tof is None or not is_prompt:
+            timing_bin[:] = 0
+        limits = (starts[one + 1] - starts[one], starts[other + 1] - starts[other], timing.bins)
+        for values, limit in zip((first, second, timing_bin), limits, strict=True):
+            if not 0 <= values.min() <= values.max() < limit:
+                raise InputError(
+                    f"an event at {time / 1000:g} s names a detector or timing bin that its header does not "
+                    "describe. Check the program that wrote it."
+                )
+        first, second = first + starts[one], second + starts[other]
+        if timing.tof:  # some writers leave a pair unordered; from the other end the timing bins are mirrored
+            mirrored = timing.bins - 1 - timing_bin - round(2 * timing.offset / timing.tof.bin_width)
+            timing_bin = np.where(first < second, mirrored.clip(0, timing.bins - 1), timing_bin)
+        packed = np.empty(len(events), EVENT)
+        packed["first"], packed["second"] = np.maximum(first, second), np.minimum(first, second)
+        packed["timing_bin"], packed["time"], packed["is_prompt"] = timing_bin, time, is_prompt
+        self._pending.append(packed)
+        self._waiting += len(packed)
+
 
 log = logging.getLogger(__name__)
 

@@ -3,8 +3,7 @@
 from importlib.util import find_spec
 from typing import Any
 
-from mkrem_adapters.hosts.missing import MissingHostError, require
-from mkrem_adapters.hosts.pieces import HostPenalty, Priors
+from mkrem_adapters.hosts.pieces import HostPenalty, MissingHostError, Priors, require
 from mkrem_plugin.arrays import HostArray
 from mkrem_plugin.errors import non_negative
 from mkrem_plugin.projectors.protocol import Projector

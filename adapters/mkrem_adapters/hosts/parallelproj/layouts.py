@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.hosts.missing import require
+from mkrem_adapters.hosts.pieces import require
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import whole_number
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout, TimeOfFlight
 from mkrem_plugin.projectors import GaussianBlur, SinogramProjector, Subset
-from mkrem_plugin.projectors.blur import Widths
+from mkrem_plugin.projectors.psf import Widths
 
 host, host_timing = require("parallelproj.projectors"), require("parallelproj.tof")
 

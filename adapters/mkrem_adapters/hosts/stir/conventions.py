@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mkrem_adapters.alignment.fine import DividedGrid
-from mkrem_adapters.alignment.resample import resample
-from mkrem_adapters.formats.volume import RAS_TO_LPS, Volume
+from mkrem_adapters.alignment.resample import DividedGrid, resample
+from mkrem_adapters.data import RAS_TO_LPS, Volume
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.errors import InputError
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from greenlet import getcurrent, greenlet
 
-from mkrem_adapters.hosts.stir.images import geometry_of, pet
-from mkrem_adapters.hosts.stir.models import engine
+from mkrem_adapters.hosts.stir.models import engine, geometry_of, pet
 from mkrem_plugin import Reconstruction, Settings, reconstruct
 from mkrem_plugin.errors import InputError, whole_number
 

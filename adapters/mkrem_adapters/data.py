@@ -1,0 +1,415 @@
+"""An image as every format reads and writes it.
+
+What is known of a scan besides its values: when it happened, what was injected, and into whom.
+
+How the patient lies in the scanner, and so how the scanner's axes run through the patient.
+
+Units of values and of activity, in the spellings of each format.
+"""
+
+import datetime
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mkrem_plugin.arrays import Array, require_finite
+from mkrem_plugin.errors import InputError
+
+# The terms of DICOM's CorrectedImage (PS3.3 C.8.9.1), but for decay, which has a field of its own.
+CORRECTIONS = {
+    "ATTN": "attenuation",
+    "SCAT": "scatter",
+    "DTIM": "dead time",
+    "MOTN": "gantry motion",
+    "PMOT": "patient motion",
+    "CLN": "count loss",
+    "RAN": "randoms",
+    "RADL": "non-uniform radial sampling",
+    "DCAL": "calibration",
+    "NORM": "normalisation",
+}
+_TEXTS = ("date", "name", "radionuclide", "sex")
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A stretch of a scan, in seconds from time zero. Unless a file says otherwise, the scan starts then.
+
+    Examples:
+        >>> from mkrem_adapters import Frame
+        >>> Frame(start=40 * 60, duration=20 * 60)  # from 40 to 60 minutes
+        Frame(start=2400, duration=1200)
+    """
+
+    start: float
+    duration: float
+
+
+@dataclass(frozen=True)
+class Gate:
+    """A phase of a heartbeat or a breath, in seconds from its trigger."""
+
+    delay: float
+    duration: float | None = None
+
+
+@dataclass(frozen=True)
+class Bed:
+    """The slices of frame number `frame` from `lowest` to `highest` mm along S, and when they were acquired."""
+
+    frame: int
+    lowest: float
+    highest: float
+    start: float
+    duration: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timing:
+    """The moments of a scan, in seconds from the time zero that its frames count from.
+
+    A scan that began at 10:00, an hour after the injection, is `Timing(injection=-3600, clock=36_000)`.
+    """
+
+    scan_start: float = 0.0
+    injection: float | None = None
+    corrected_to: float | None = None  # the time that decay is corrected to, if neither of these two
+    is_corrected: bool = False  # for decay, to a time that is neither of these two and may be unknown
+    clock: float | None = None  # time zero, in seconds after midnight
+    date: datetime.date | None = None  # of time zero
+    beds: tuple[Bed, ...] = ()  # only where the slices of a frame differ in time
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tracer:
+    name: str | None = None  # "Fluorodeoxyglucose"
+    radionuclide: str | None = None  # "F18"
+    dose: float | None = None  # Bq, at the injection
+
+
+@dataclass(frozen=True, kw_only=True)
+class Patient:
+    weight: float | None = None  # kg
+    height: float | None = None  # m
+    sex: str | None = None  # as in DICOM: "M", "F", "O"
+
+    @classmethod
+    def stated(cls, weight: float | None, height: float | None, sex: str = "") -> "Patient":
+        """From a header, where 0 means unknown, and grams or centimetres may have been typed."""
+        weight, height, letter = _positive(weight), _positive(height), sex.strip().upper()[:1]
+        return cls(
+            weight=weight and (weight / 1000 if weight >= 1000 else weight),
+            height=height and (height / 100 if height > 3 else height),
+            sex=letter if letter in ("M", "F", "O") else None,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scaling:
+    """What values that are not in Bq/ml mean."""
+
+    suv_type: str | None = None  # of values that are SUV already, as in DICOM: "BW", "LBM", "BSA", ...
+    to_suv: float | None = None  # Philips' factor from counts to SUV by body weight
+    to_activity: float | None = None  # and from counts to Bq/ml
+
+
+Facts = TypeVar("Facts", Tracer, Patient)
+
+
+def filled(own: Facts, other: Facts) -> Facts:
+    """`own`, with the values of `other` where it has none."""
+    lacking = [field.name for field in fields(own) if getattr(own, field.name) is None]
+    return replace(own, **{name: getattr(other, name) for name in lacking})
+
+
+def corrected_to(reference: float | None, timing: Timing) -> tuple[str | None, Timing]:
+    """The `decay_correction` and `timing` of an image whose decay is corrected to the time `reference`."""
+    for name, time in (("START", timing.scan_start), ("ADMIN", timing.injection)):
+        if reference is not None and time is not None and abs(reference - time) < 1e-3:
+            return name, timing
+    return None, replace(timing, corrected_to=reference, is_corrected=True)
+
+
+def exam_fields(timing: Timing, tracer: Tracer, patient: Patient) -> dict[str, Any]:
+    """Fit for JSON, and without what is unknown."""
+    times = {
+        "scan_start": timing.scan_start or None,
+        "injection": timing.injection,
+        "clock": timing.clock,
+        "date": timing.date and timing.date.isoformat(),
+    }
+    groups = {"timing": times, "tracer": vars(tracer), "patient": vars(patient)}
+    known = {name: {k: v for k, v in group.items() if v is not None} for name, group in groups.items()}
+    return {name: group for name, group in known.items() if group}
+
+
+def parse_exam_fields(stated: Mapping[str, Any]) -> dict[str, Any]:
+    """The reverse of `exam_fields`. What does not fit raises TypeError or ValueError."""
+    groups = {name: dict(stated.get(name) or {}) for name in ("timing", "tracer", "patient")}
+    for key, value in (item for group in groups.values() for item in group.items()):
+        if not (isinstance(value, str) if key in _TEXTS else math.isfinite(value)):
+            raise TypeError(f"{key} cannot be {value!r:.40}")
+    if "date" in groups["timing"]:
+        groups["timing"]["date"] = datetime.date.fromisoformat(groups["timing"]["date"])
+    return {name: kind(**groups[name]) for name, kind in zip(groups, (Timing, Tracer, Patient), strict=True)}
+
+
+def dose_in_becquerels(stated: float | None) -> float | None:
+    """From Bq or MBq, whichever was meant: no dose is as small as 10 kBq, or as large as 10 GBq."""
+    dose = _positive(stated)
+    return dose and (dose if dose > 1e4 else 1e6 * dose)
+
+
+def _positive(value: float | None) -> float | None:
+    return float(value) if value is not None and 0 < value < math.inf else None
+
+
+RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # its own inverse
+AIR = -1000.0  # HU
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """Voxel values at patient coordinates.
+
+    `data` is indexed `[i, j, k]`, or `[frame, i, j, k]`. `affine` takes `(i, j, k, 1)` to RAS in mm.
+    Whatever a file does not state is `None` or empty, never guessed. All times are in seconds from one time
+    zero: those of `frames`, and the injection and the scan's start in `timing`.
+
+    Examples:
+        >>> from mkrem_adapters import Volume
+        >>> volume = Volume(np.ones((4, 4, 3), np.float32), np.diag([2.0, 2.0, 3.0, 1.0]))
+        >>> volume.voxel_size
+        (2.0, 2.0, 3.0)
+    """
+
+    data: Array
+    affine: Array
+    modality: str | None = None  # as in DICOM: "PT", "MR", "CT"
+    units: str | None = None  # "Bq/ml", "HU", "1/cm", ...
+    frames: tuple[Frame, ...] = ()
+    decay_correction: str | None = None  # "NONE", "START" or "ADMIN" as in DICOM; see `decay_reference`
+    patient_position: str | None = None  # as in DICOM: "HFS", "HFP", "FFS", "FFP"
+    frame_of_reference: str | None = None
+    dicom_header: Any = None  # a slice's pydicom Dataset, from which a derived series takes patient and study
+    half_life: float | None = None  # of the radionuclide, in seconds
+    has_position: bool = True  # False if the file gives none, so that `affine` holds only the voxel size
+    timing: Timing = field(default_factory=Timing)
+    tracer: Tracer = field(default_factory=Tracer)
+    patient: Patient = field(default_factory=Patient)
+    scaling: Scaling = field(default_factory=Scaling)
+    corrections: tuple[str, ...] | None = None  # those applied, of `exam.CORRECTIONS`: "ATTN", "SCAT", ...
+    gates: tuple[Gate, ...] = ()  # one for each frame, if these are phases of a cycle
+    tube_voltage: float | None = None  # of a CT, in kV
+    bids_fields: Mapping[str, Any] = field(default_factory=dict)  # further facts, such as "InjectedMass"
+
+    @property
+    def frame_count(self) -> int:
+        return len(self.data) if self.data.ndim == 4 else 1
+
+    @cached_property
+    def outside(self) -> float:
+        """The value of empty space: 0, but for a CT in Hounsfield units, where 0 is water."""
+        if self.units is None and self.modality is None:
+            return AIR if _holds_air(self.data) else 0.0
+        return AIR if self.units == "HU" or (self.units is None and self.modality == "CT") else 0.0
+
+    @property
+    def decay_reference(self) -> float | None:
+        """The time that decay is corrected to. None if it is not corrected, or the time is unknown."""
+        timing = self.timing
+        times: dict[str | None, float | None] = {
+            "START": timing.scan_start,
+            "ADMIN": timing.injection,
+            None: timing.corrected_to,
+        }
+        return times.get(self.decay_correction)
+
+    @property
+    def is_decay_corrected(self) -> bool | None:
+        """None if that is not stated."""
+        if self.decay_correction:
+            return self.decay_correction != "NONE"
+        return True if self.timing.is_corrected or self.timing.corrected_to is not None else None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one frame."""
+        return self.data.shape[-3:]
+
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        return tuple(np.linalg.norm(self.affine[:3, :3], axis=0).tolist())
+
+
+def _holds_air(data: Array) -> bool:
+    """Whether the values pile up at -1000 and end there, as a CT's do and noise does not."""
+    some = data[..., ::2, ::2, :]
+    air, below = (int(np.sum(np.abs(some - np.float32(middle)) < 75)) for middle in (AIR, AIR - 200))
+    return bool(air > max(0.01 * some.size, 10 * below))
+
+
+def check_volume(volume: Volume, name: object) -> None:
+    """Raise unless `volume` is a 3-D or 4-D array of real numbers on a grid that spans space."""
+    data, affine = volume.data, np.asarray(volume.affine)
+    if data.ndim not in (3, 4) or data.size == 0 or data.dtype.kind not in "fiub":
+        raise InputError(
+            f"{name}: an image needs real numbers along 3 or 4 axes, not {data.dtype} of shape {data.shape}."
+        )
+    if not spans_space(affine):
+        raise InputError(f"{name}: the voxel size or orientation is zero or not a number. Check the header.")
+    for times in (volume.frames, volume.gates):
+        if times and len(times) != volume.frame_count:
+            raise InputError(f"{name}: there are {volume.frame_count} frames, but times for {len(times)}.")
+
+
+def without_nan(volume: Volume, name: object) -> Volume:
+    """`volume` with empty space in place of NaN, which SPM writes outside a brain or a field of view.
+
+    Infinite values, or nothing but NaN, are refused.
+    """
+    missing = np.isnan(volume.data)
+    if missing.any() and not missing.all():
+        volume = replace(volume, data=np.where(missing, np.float32(volume.outside), volume.data))
+    require_finite(volume.data, str(name))
+    return volume
+
+
+def spans_space(affine: Array) -> bool:
+    if affine.shape != (4, 4) or not np.isfinite(affine).all():
+        return False
+    axes = affine[:3, :3]
+    return bool(abs(np.linalg.det(axes)) > 1e-3 * np.linalg.norm(axes, axis=0).prod())
+
+
+def is_sheared(affine: Array) -> bool:
+    """Whether the axes are not at right angles, as in a CT with a tilted gantry."""
+    directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    return not np.allclose(directions.T @ directions, np.eye(3), atol=5e-4)
+
+
+log = logging.getLogger(__name__)
+
+DEFAULT_POSITION = "HFS"
+RAS_SIGNS = {"HFS": (-1, -1, -1), "HFP": (1, 1, -1), "FFS": (1, -1, 1), "FFP": (-1, 1, 1)}
+# The two halves of a position as DICOM and PETSIRD code them: SNOMED CT's value, and its meaning.
+ENTRY_CODES = {"HF": ("102540008", "headfirst"), "FF": ("102541007", "feet-first")}
+SIDE_CODES = {
+    "S": ("40199007", "supine"),
+    "P": ("1240000", "prone"),
+    "DR": ("102535000", "right lateral decubitus"),
+    "DL": ("102536004", "left lateral decubitus"),
+}
+_STRAIGHT = 1e-4  # the sine of the largest tilt that counts as rounding
+
+
+def from_code(codes: dict[str, tuple[str, str]], value: str, meaning: str) -> str:
+    """Half a position, or "". Older files have other values, so the meaning serves too."""
+
+    def letters(text: str) -> str:
+        return "".join(filter(str.isalpha, text.lower()))
+
+    by_value = [half for half, code in codes.items() if value == code[0]]
+    by_meaning = [half for half, code in codes.items() if letters(meaning).startswith(letters(code[1]))]
+    return next(iter(by_value + by_meaning), "")
+
+
+def known_position(position: str | None, source: object) -> str:
+    """The position, or with a warning the default."""
+    if position is None:
+        log.warning("%s states no patient position: taking head first, supine, as STIR does.", source)
+        return DEFAULT_POSITION
+    if position not in RAS_SIGNS:
+        raise InputError(
+            f"the patient position {position} is not supported, only {', '.join(RAS_SIGNS)}. "
+            "State one of these in the header, and rotate the guide to match."
+        )
+    return position
+
+
+def scanner_affine(position: str, voxel_size: Array, first_voxel: Array) -> Array:
+    """From indices along the scanner's axes to RAS. `first_voxel` is in STIR's physical coordinates."""
+    affine = np.diag([*voxel_size, 1.0])
+    affine[:3, 3] = first_voxel
+    affine[:3] *= np.array(RAS_SIGNS[position])[:, None]
+    return affine + 0.0  # no negative zeros
+
+
+def along_scanner_axes(data: Array, affine: Array, position: str) -> tuple[Array, Array, Array]:
+    """A view of `data` whose last three axes are the scanner's x, y and z; its voxel size; its first voxel."""
+    physical = np.array(RAS_SIGNS[position])[:, None] * np.asarray(affine, float)[:3]
+    sizes = np.linalg.norm(physical[:, :3], axis=0)
+    if not (np.isfinite(physical).all() and sizes.all()):
+        raise InputError("the image's position or voxel size is not valid. Check its header.")
+    cosines = physical[:, :3] / sizes
+    axes = np.abs(cosines).argmax(axis=1)
+    if len(set(axes)) < 3 or np.abs(cosines - cosines.round()).max() > _STRAIGHT:
+        raise InputError(
+            "the image is oblique, but its axes must run along the scanner's. "
+            "Resample it onto a straight grid first, or use another image."
+        )
+    leading = data.ndim - 3
+    data = data.transpose(*range(leading), *(axes + leading))
+    first_voxel = physical[:, 3].copy()
+    for axis, stored in enumerate(axes):
+        if cosines[axis, stored] < 0:
+            first_voxel += physical[:, stored] * (data.shape[leading + axis] - 1)
+            data = np.flip(data, leading + axis)
+    return data, sizes[axes], first_voxel + 0.0
+
+
+BECQUERELS = {
+    "bq": 1.0,
+    "kbq": 1e3,
+    "mbq": 1e6,
+    "gbq": 1e9,
+    "nci": 37.0,
+    "uci": 37e3,
+    "mci": 37e6,
+    "ci": 37e9,
+}
+DICOM_UNITS = {
+    "BQML": "Bq/ml",
+    "GML": "g/ml",
+    "CM2ML": "cm2/ml",
+    "CNTS": "counts",
+    "CPS": "counts/s",
+    "PROPCNTS": "proportional to counts",
+    "PROPCPS": "proportional to counts/s",
+    "1CM": "1/cm",
+    "NONE": None,
+}
+_SPELLINGS = {
+    **{code.lower(): name for code, name in DICOM_UNITS.items()},
+    **{name.lower(): name for name in ("Bq/ml", "kBq/ml", "g/ml", "cm2/ml", "1/cm", "1/mm", "HU")},
+    **dict.fromkeys(("suv", "suvbw"), "g/ml"),
+    **dict.fromkeys(("", "unknown", "n/a"), None),
+}
+_MILLILITRE = ("ml", "cc", "ccm", "cm3", "cm^3", "cm\N{SUPERSCRIPT THREE}")
+
+
+def unit_name(text: str) -> str | None:
+    """Our spelling of a unit: "Bq/ml" for "BQML" or "Bq/cc". One that is not known stays as it is."""
+    return _SPELLINGS.get(_plain(text), text.strip())
+
+
+def becquerels(unit: str) -> float | None:
+    """How many Bq a unit of activity is, such as "MBq" or "mCi"."""
+    return BECQUERELS.get(_plain(unit))
+
+
+def becquerels_per_ml(unit: str | None) -> float | None:
+    """How many Bq/ml a unit of concentration is: 1000 for "kBq/cc"."""
+    activity, _, per = _plain(unit_name(unit or "") or "").partition("/")
+    return becquerels(activity) if per == "ml" else None
+
+
+def _plain(unit: str) -> str:
+    letters = "".join(unit.lower().split()).replace("\N{MICRO SIGN}", "u").replace("\u03bc", "u")
+    activity, _, per = letters.partition("/")
+    return f"{activity}/ml" if per in _MILLILITRE else letters

@@ -1,0 +1,293 @@
+"""parallelproj's operators as our projectors.
+
+Our kernels and projectors as parallelproj's operators.
+
+What each of parallelproj's projectors can tell of its geometry, and how it splits into subsets.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mkrem_adapters.hosts.pieces import require, require_linear
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.projectors.protocol import Divisible, Projector, Subset
+
+LinearOperator: Any = require("parallelproj.operators").LinearOperator
+
+
+def as_operator(operator: Projector) -> "Operator":
+    """A kernel or a projector as a `LinearOperator`. A kernel goes last in a `CompositeLinearOperator`.
+
+    With a projector `H`, the composite `H K` then maps coefficients to projections.
+
+    Examples:
+        >>> from mkrem_adapters.hosts.parallelproj import as_operator
+        >>> from mkrem_plugin import GaussianKernel
+        >>> as_operator(GaussianKernel(np.ones((1, 2))))(np.array([[1.0, 3.0]])).round(3)
+        array([[2., 2.]])
+    """
+    require_linear(operator)
+    return Operator(operator)
+
+
+class Operator(LinearOperator):
+    """Results are of the input's array library and on its device."""
+
+    xp, dev = np, "cpu"  # where `adjointness_test` and `norm` make their arrays, unless they are told
+
+    def __init__(self, operator: Projector) -> None:
+        super().__init__()
+        self.operator = operator
+
+    @property
+    def in_shape(self) -> Shape:
+        return tuple(self.operator.in_shape)
+
+    @property
+    def out_shape(self) -> Shape:
+        return tuple(self.operator.out_shape)
+
+    def _apply(self, x: HostArray) -> HostArray:
+        return self.operator(x)
+
+    def _adjoint(self, y: HostArray) -> HostArray:
+        return self.operator.adjoint(y)
+
+
+host_projectors = require("parallelproj.projectors")
+
+PARALLEL_VIEWS = (host_projectors.ParallelViewProjector2D, host_projectors.ParallelViewProjector3D)
+PROJECTORS = (
+    *PARALLEL_VIEWS,
+    host_projectors.RegularPolygonPETProjector,
+    host_projectors.ListmodePETProjector,
+    host_projectors.EqualBlockPETProjector,
+)
+
+
+def voxel_size(projector: LinearOperator) -> tuple[float, ...] | None:
+    """The 2-D projector keeps a third size in front."""
+    sizes = getattr(projector, "voxel_size", None)
+    return None if sizes is None else tuple(np.ravel(to_numpy(sizes)).tolist()[-len(projector.in_shape) :])
+
+
+def is_list_mode(projector: LinearOperator) -> bool:
+    return isinstance(projector, host_projectors.ListmodePETProjector) or getattr(
+        projector, "is_list_mode", False
+    )
+
+
+def field_of_view(projector: LinearOperator) -> Array:
+    """For a ring scanner, the cylinder within its outermost lines: version 2's `fov_mask`."""
+    if hasattr(projector, "field_of_view"):
+        return to_numpy(projector.field_of_view())
+    if not isinstance(projector, host_projectors.RegularPolygonPETProjector):
+        return np.ones(projector.in_shape, bool)
+    lines = projector.lor_descriptor
+    ends = lines.get_lor_coordinates(views=lines.xp.asarray([0], device=lines.dev))
+    middle = np.mean([to_numpy(points).reshape(-1, 3)[0] for points in ends], axis=0)
+    origin, sizes = to_numpy(projector.img_origin), to_numpy(projector.voxel_size)
+    indices = np.indices(projector.in_shape, np.float32, sparse=True)
+    across = [axis for axis in range(3) if axis != lines.scanner.symmetry_axis]
+    radii = np.hypot(*(origin[axis] + sizes[axis] * indices[axis] for axis in across))
+    return np.broadcast_to(radii <= np.hypot(*middle[across]), projector.in_shape)
+
+
+def is_divisible(projector: LinearOperator) -> bool:
+    return isinstance(projector, (*PROJECTORS, Divisible))
+
+
+def subsets(projector: LinearOperator, count: int) -> list[Subset]:
+    """Every `count`-th view, event or pair of blocks. A ring scanner's subsets come in parallelproj's order."""
+    if isinstance(projector, Divisible):
+        return list(projector.subsets(count))
+    axis, narrow = _division(projector)
+    count = max(min(count, projector.out_shape[axis]), 1)
+    if count == 1:
+        return [Subset(projector, to_numpy)]
+    firsts = list(range(count))
+    if isinstance(projector, host_projectors.RegularPolygonPETProjector):
+        firsts.sort(key=lambda first: first % (count // 2))
+    interleaved = [slice(first, None, count) for first in firsts]
+    return [Subset(narrow(copy.copy(projector), part), partial(_select, axis, part)) for part in interleaved]
+
+
+def _division(projector: LinearOperator) -> tuple[int, Callable[[LinearOperator, slice], LinearOperator]]:
+    """The data's axis to split, and what narrows a copy of the projector to a part of it."""
+    if isinstance(projector, host_projectors.RegularPolygonPETProjector):
+        return projector.lor_descriptor.view_axis_num, _narrow_views
+    if isinstance(projector, PARALLEL_VIEWS):
+        return 1, _narrow_angles
+    return 0, _narrow_events if isinstance(
+        projector, host_projectors.ListmodePETProjector
+    ) else _narrow_blocks
+
+
+def _narrow_views(projector: LinearOperator, part: slice) -> LinearOperator:
+    projector.views = _part(projector.views, 0, part)
+    return projector
+
+
+# The other projectors have no public way to choose lines. Building them anew would lose a subclass and the scale.
+def _narrow_angles(projector: LinearOperator, part: slice) -> LinearOperator:
+    projector._xstart, projector._xend = _part(projector.xstart, 1, part), _part(projector.xend, 1, part)
+    projector._view_angles = _part(projector._view_angles, 0, part)
+    projector._num_views = projector._view_angles.shape[0]
+    return projector
+
+
+def _narrow_events(projector: LinearOperator, part: slice) -> LinearOperator:
+    projector._xstart = _part(projector.event_start_coordinates, 0, part)
+    projector._xend = _part(projector.event_end_coordinates, 0, part)
+    if projector.event_tofbins is not None:
+        projector.event_tofbins = _part(projector.event_tofbins, 0, part)
+    return projector
+
+
+def _narrow_blocks(projector: LinearOperator, part: slice) -> LinearOperator:
+    lines = projector._lor_descriptor = copy.copy(projector.lor_descriptor)
+    lines._all_block_pairs = _part(lines.all_block_pairs, 0, part)
+    return projector
+
+
+def _select(axis: int, part: slice, data: Array) -> Array:
+    index = (*[slice(None)] * axis, part)
+    return to_numpy((to_numpy(data) if hasattr(data, "__dlpack__") else data)[index])
+
+
+def _part(values: HostArray, axis: int, part: slice) -> HostArray:
+    return like(np.ascontiguousarray(_select(axis, part, values)), values)
+
+
+host_operators = require("parallelproj.operators")
+
+_UNTIMED_WEIGHTS = getattr(
+    host_operators, "TOFNonTOFElementwiseMultiplicationOperator", None
+)  # version 1 alone
+_WEIGHTS = (host_operators.ElementwiseMultiplicationOperator, _UNTIMED_WEIGHTS)
+
+
+def as_projector(operator: LinearOperator) -> Projector:
+    """An operator that takes any array, and knows what it can of its subsets, voxel size and field of view."""
+    if not isinstance(operator, host_operators.LinearOperator):
+        raise InputError(f"parallelproj's {type(operator).__name__} is no projector; give a LinearOperator")
+    members, scale = _unpacked(operator)
+    weights = []
+    while len(members) > 1 and type(members[0]) in _WEIGHTS:
+        first = members.pop(0)
+        weights.append(to_numpy(first.values)[..., None] if type(first) is _UNTIMED_WEIGHTS else first.values)
+        scale *= first.scale
+    if isinstance(members[0], host_projectors.RegularPolygonPETProjector):
+        return _RingChain(weights, members, scale)
+    return (_DivisibleChain if is_divisible(members[0]) else _Chain)(weights, members, scale)
+
+
+def _unpacked(operator: LinearOperator) -> tuple[list[LinearOperator], float]:
+    """The members of nested composites, of which the last acts first, and the product of the scales lost."""
+    if isinstance(operator, Operator):
+        return [operator.operator], operator.scale
+    if type(operator) is not host_operators.CompositeLinearOperator:
+        return [operator], 1.0
+    parts = [_unpacked(each) for each in operator.operators]
+    members = [member for own, _ in parts for member in own]
+    return members, operator.scale * math.prod(scale for _, scale in parts)
+
+
+class _Chain:
+    """`scale * weights * members(x)`. Version 2's projectors refuse all but contiguous float32 of their library."""
+
+    def __init__(self, weights: Sequence[ArrayLike], members: Sequence[LinearOperator], scale: float) -> None:
+        self._members, self._scale = list(members), scale
+        self.in_shape: Shape = tuple(int(length) for length in members[-1].in_shape)
+        self.out_shape: Shape = tuple(int(length) for length in members[0].out_shape)
+        self._weights = [_spread(to_numpy(each), self.out_shape) for each in weights]
+        self._kind = _own_array(members)
+        self.is_list_mode = any(map(is_list_mode, members))
+        # A member that resamples the image would make the projector's grid the wrong one.
+        located = (each for each in members if hasattr(each, "voxel_size"))
+        self._located = next((each for each in located if tuple(each.in_shape) == self.in_shape), None)
+        self.voxel_size = None if self._located is None else voxel_size(self._located)
+
+    def __call__(self, image: ArrayLike, /) -> HostArray:
+        values = self._native(as_float32(image, "the image", self.in_shape), image)
+        for member in reversed(self._members):
+            values = member(_single(values))
+        return like(self._weighted(as_float32(values, "the projector's output")), image)
+
+    def adjoint(self, projections: ArrayLike, /) -> HostArray:
+        values = self._weighted(as_float32(projections, "the projections", self.out_shape))
+        values = self._native(values, projections)
+        for member in self._members:
+            values = member.adjoint(_single(values))
+        return like(as_float32(values, "the projector's adjoint"), projections)
+
+    def field_of_view(self) -> Array:
+        return np.ones(self.in_shape, bool) if self._located is None else field_of_view(self._located)
+
+    def _native(self, values: Array, given: ArrayLike) -> HostArray:
+        return like(values, given if self._kind is None else self._kind)
+
+    def _weighted(self, values: Array) -> Array:
+        for weights in self._weights:
+            values = np.multiply(values, weights, dtype=np.float32, order="C")
+        return values if self._scale == 1 else values * np.float32(self._scale)
+
+
+class _DivisibleChain(_Chain):
+    """Nothing but weights acts after the projector, so a subset of its lines is a subset of the data."""
+
+    def subsets(self, count: int) -> list[Subset]:
+        first, *others = self._members
+        return [
+            Subset(_Chain([select(each) for each in self._weights], [part, *others], self._scale), select)
+            for part, select in subsets(first, count)
+        ]
+
+
+class _RingChain(_DivisibleChain):
+    """A ring scanner's projector knows which of the scanner's views it holds."""
+
+    def select_from_whole(self, data: HostArray) -> HostArray:
+        projector = self._members[0]
+        axis, views = projector.lor_descriptor.view_axis_num, projector.lor_descriptor.num_views
+        whole = to_numpy(data)
+        if whole.ndim < 3 or whole.shape[axis] not in (1, views):
+            raise InputError(
+                f"an array of shape {whole.shape} is neither a list with one array for each subset, nor a whole "
+                f"sinogram with {views} views along axis {axis}"
+            )
+        return like(whole if whole.shape[axis] == 1 else whole.take(to_numpy(projector.views), axis), data)
+
+
+def _spread(weights: HostArray, shape: Shape) -> Array:
+    try:
+        return np.broadcast_to(to_numpy(weights), shape)
+    except ValueError as error:
+        raise InputError(
+            f"the composite's weights have shape {tuple(weights.shape)}, but its projector gives {shape}"
+        ) from error
+
+
+def _own_array(members: Sequence[LinearOperator]) -> HostArray | None:
+    """An array of the library and the device that the members compute on, if one of them holds any."""
+    for member in members:
+        for name in ("voxel_size", "values", "A"):
+            if hasattr(array := getattr(member, name, None), "__dlpack__"):
+                return array
+        inner = getattr(member, "_operators", None)
+        if inner is not None and (array := _own_array(inner)) is not None:
+            return array
+    return None
+
+
+def _single(values: HostArray) -> HostArray:
+    """float32, without leaving the device if it is that already."""
+    if not isinstance(values, np.ndarray) and str(values.dtype).endswith("float32"):
+        return values
+    return like(as_float32(values, "an operator's output"), values)

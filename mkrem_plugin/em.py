@@ -1,0 +1,439 @@
+"""The one loop behind MLEM, OSEM, MAP-EM, KEM, HKEM, KREM and MKREM.
+
+A kernel confined to the support, with the products that the loop needs again and again.
+
+The update's element-wise work, in one pass over its arrays.
+
+The sum of the priors, as a function of the coefficients.
+
+The reconstruction loop, and the likelihood that it works on.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from mkrem_plugin.arrays import (
+    Array,
+    ArrayLike,
+    HostArray,
+    Shape,
+    as_float32,
+    require_non_negative,
+    to_numpy,
+)
+from mkrem_plugin.errors import InputError, whole_number
+from mkrem_plugin.kernels.guided import HybridKernel, KernelLike
+from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan
+from mkrem_plugin.priors.protocol import Prior, domain_of
+from mkrem_plugin.projectors.adoption import ProjectorLike
+from mkrem_plugin.projectors.protocol import Projector
+from mkrem_plugin.projectors.vectors import outer_loop
+from mkrem_plugin.threads import in_spans
+
+
+class Basis:
+    """`x = support * (K a)`, for any non-negative operator `K`. `None` is the identity."""
+
+    def __init__(self, kernel: Projector | None, likelihood: Likelihood) -> None:
+        if kernel is not None and tuple(kernel.out_shape) != likelihood.shape:
+            raise InputError(
+                f"the kernel makes images of shape {tuple(kernel.out_shape)}, but the projector takes "
+                f"{likelihood.shape}. Resample the guide to the image's grid first."
+            )
+        self.kernel, self.likelihood = kernel, likelihood
+        self.shape = likelihood.shape if kernel is None else tuple(kernel.in_shape)
+        self._subset_sensitivities: dict[DataSubset, Array] = {}
+
+    def __call__(self, coefficients: Array) -> Array:
+        image = coefficients if self.kernel is None else self.kernel(coefficients)
+        return np.asarray(as_float32(image, "the kernel's output") * self.likelihood.support)
+
+    def adjoint(self, image: Array) -> Array:
+        inside = np.multiply(image, self.likelihood.support, dtype=np.float32)
+        return (
+            inside if self.kernel is None else as_float32(self.kernel.adjoint(inside), "the kernel's adjoint")
+        )
+
+    def bound(self, curvature: Array | float) -> Array:
+        """A diagonal that bounds `K^T diag(curvature) K`, by De Pierro's convexity argument."""
+        if np.ndim(curvature) == 0:
+            return np.asarray(np.float32(curvature) * self._unit_bound)
+        return self.adjoint(curvature * self._row_sums)
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        return self.adjoint(self.likelihood.sensitivity)
+
+    def subset_sensitivity(self, subset: DataSubset) -> Array:
+        if self.kernel is None:
+            return subset.sensitivity
+        if subset not in self._subset_sensitivities:
+            self._subset_sensitivities[subset] = self.adjoint(subset.sensitivity)
+        return self._subset_sensitivities[subset]
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return self(np.ones(self.shape, np.float32))
+
+    @cached_property
+    def _unit_bound(self) -> Array:
+        return self.adjoint(self._row_sums)
+
+
+def surrogate_minimum(
+    coefficients: Array, back_projection: Array, sensitivity: Array, gradient: Array, curvature: Array
+) -> Array:
+    """The non-negative root `t` of `c t^2 + (s + g - c a) t - a b = 0`. What no line meets stays as it is."""
+    arrays = (coefficients, back_projection, sensitivity, gradient, curvature)
+    flat = (np.ascontiguousarray(each, np.float32).reshape(-1) for each in arrays)
+    result = np.empty(coefficients.size, np.float32)
+    in_spans(_surrogate_minimum, len(result), *flat, result, steps=4)
+    return result.reshape(coefficients.shape)
+
+
+@outer_loop(fastmath=False)
+def _surrogate_minimum(
+    first: int,
+    last: int,
+    coefficients: Array,
+    back_projection: Array,
+    sensitivity: Array,
+    gradient: Array,
+    curvature: Array,
+    result: Array,
+) -> None:
+    for i in range(np.uint64(first), np.uint64(last)):
+        old, square = np.float64(coefficients[i]), np.float64(curvature[i])
+        constant = old * max(back_projection[i], 0.0)
+        linear = np.float64(sensitivity[i]) + gradient[i] - square * old
+        root = math.sqrt(linear * linear + 4 * square * constant)
+        new = 2 * constant / (linear + root) if linear > 0 else (root - linear) / (2 * square)
+        result[i] = new if sensitivity[i] > 0 and new < 3e38 else old
+
+
+_POWER_STEPS = 5
+_SAFETY = 1.5  # so few steps fall short of the largest eigenvalue
+
+
+class Penalty:
+    """Priors on the image reach the coefficients through the kernel's transpose."""
+
+    def __init__(self, priors: Sequence[Prior]) -> None:
+        self.priors = list(priors)
+        for prior in self.priors:
+            if not isinstance(prior, Prior):
+                raise InputError(f"a prior needs a `gradient` method, which {type(prior).__name__} lacks")
+
+    def value(self, coefficients: Array, image: Array) -> float:
+        """Priors that have only a gradient add nothing."""
+        points = {"image": image, "coefficients": coefficients}
+        return sum(float(prior(points[domain_of(prior)])) for prior in self.priors if callable(prior))
+
+    def gradient_and_curvature(self, coefficients: Array, image: Array, basis: Basis) -> tuple[Array, Array]:
+        gradient, curvature = self._sums("coefficients", coefficients)
+        if any(domain_of(prior) == "image" for prior in self.priors):
+            image_gradient, image_curvature = self._sums("image", image)
+            gradient = gradient + basis.adjoint(image_gradient)
+            curvature = curvature + basis.bound(image_curvature)
+        return gradient, np.broadcast_to(np.asarray(curvature, np.float32), gradient.shape)
+
+    def _sums(self, domain: str, point: Array) -> tuple[Array, Array | float]:
+        gradient: Array = np.zeros(point.shape, np.float32)
+        curvature: Array | float = 0.0
+        for prior in self.priors:
+            if domain_of(prior) == domain:
+                own = checked_gradient(prior, point)
+                gradient += own
+                known = getattr(prior, "curvature", None)
+                curvature = curvature + (
+                    to_numpy(known(point)) if known else estimated_curvature(prior, point, own)
+                )
+        return gradient, curvature
+
+
+def checked_gradient(prior: Prior, point: Array) -> Array:
+    name = f"the gradient of {type(prior).__name__}"
+    gradient = as_float32(prior.gradient(point.copy()), name, point.shape)
+    if np.isnan(gradient).any():
+        raise InputError(f"{name} holds NaN")
+    return gradient
+
+
+def estimated_curvature(prior: Prior, point: Array, gradient: Array) -> float:
+    """The Hessian's largest eigenvalue, by power iteration on differences of the gradient."""
+    size = 0.01 * float(np.sqrt(np.mean(np.square(point, dtype=np.float64))))
+    direction = np.random.default_rng(0).choice([-1.0, 1.0], point.shape)
+    largest = 0.0
+    for _ in range(_POWER_STEPS):
+        length = float(np.sqrt(np.mean(direction**2)))
+        if not 0 < length < np.inf:
+            break
+        moved = np.maximum(point + size / length * direction, 0).astype(np.float32)
+        distance = float(np.linalg.norm((moved - point).astype(np.float64)))
+        direction = checked_gradient(prior, moved).astype(np.float64) - gradient
+        if distance > 0:
+            largest = max(largest, float(np.linalg.norm(direction)) / distance)
+    return _SAFETY * largest
+
+
+Update = Literal["convergent", "paper"]
+
+_LEAST_FRACTION = 0.3
+"""A guess (momentum, a subset's estimate, the paper's denominator) keeps this much of what it corrects."""
+_ANCHOR_ITERATIONS = 2
+_MOST_SUBSET_MOMENTUM = 0.85  # more would pile up the subsets' errors
+
+
+class MKREM:
+    """Minimise `-log Poisson(prompts | multiplicative * H K a + background) + sum(priors)` over `a >= 0`.
+
+    Without priors this is KEM, without a kernel MAP-EM, and without either MLEM or OSEM.
+
+    The image is `x = K a`, in counts over the units of `multiplicative * H`.
+
+    Args:
+        projector: `H`: anything with `in_shape`, `out_shape`, `__call__` and `adjoint`, or a matrix. A list of
+            projectors makes subsets, and takes a list for each term of the data.
+        prompts: The measured counts. `None` in list mode.
+        background: Expected scatter and randoms, in counts.
+        additive: The same as STIR keeps it: `multiplicative * (H x + additive)`.
+        multiplicative: Attenuation, normalisation and every other factor.
+        sensitivity: For list mode: the back projection of the factors of all the scanner's lines.
+        kernel: `K`, with non-negative entries.
+        priors: Penalties, each with its weight. Only `gradient` is required of them.
+        subsets: How many subsets to ask the projector for. An iteration visits each once.
+        update: `"convergent"` minimises a surrogate. `"paper"` is the one-step-late update as printed.
+        momentum: Extrapolate as Nesterov does. The objective then need not fall at every step.
+        variance_reduction: Correct each subset by a full pass every second iteration (SVRG), so that subsets
+            settle at the minimum. By default it is on with priors or momentum.
+        initial: The first coefficients. By default they are flat, and explain the true counts.
+        support: A boolean image, outside which the image is zero.
+        post_filter: Applied to `image`, such as a `GaussianBlur`. It plays no part in the updates.
+
+    Attributes:
+        iteration: The number of finished iterations, never of subiterations.
+        history: For each iteration, the objective that it started from, up to a constant. With subsets it
+            is summed as they are visited; `objective()` is exact.
+
+    Examples:
+        >>> from mkrem_plugin import MKREM
+        >>> lengths = np.array([[2.0, 0.0], [2.0, 2.0]])  # of two lines in two voxels, in mm
+        >>> algorithm = MKREM(lengths, prompts=np.array([7.0, 17.0]), background=1.0)
+        >>> print(algorithm.run(300).round(2))
+        [3. 5.]
+    """
+
+    def __init__(
+        self,
+        projector: ProjectorLike | Likelihood,
+        prompts: ArrayLike | None = None,
+        *,
+        background: ArrayLike | None = None,
+        additive: ArrayLike | None = None,
+        multiplicative: ArrayLike | None = None,
+        sensitivity: ArrayLike | None = None,
+        kernel: KernelLike | None = None,
+        priors: Sequence[Prior] = (),
+        subsets: int = 1,
+        update: Update = "convergent",
+        momentum: bool = False,
+        variance_reduction: bool | None = None,
+        initial: ArrayLike | None = None,
+        support: ArrayLike | None = None,
+        post_filter: Callable[[Array], ArrayLike] | None = None,
+    ) -> None:
+        if update not in ("convergent", "paper"):
+            raise InputError(f'update must be "convergent" or "paper", not {update!r}')
+        self._penalty = Penalty(priors)
+        if not isinstance(projector, Likelihood):
+            scan = Scan(
+                projector,
+                prompts,
+                background=background,
+                additive=additive,
+                multiplicative=multiplicative,
+                sensitivity=sensitivity,
+                image_shape=_image_shape(kernel, initial, support, sensitivity, *priors),
+            )
+            scan.require_on_grid(initial, "the initial image")
+            scan.require_on_grid(support, "the support")
+            projector = Likelihood(scan, subsets=subsets, support=support)
+        self._likelihood = projector
+        self._hybrid = kernel if isinstance(kernel, HybridKernel) else None
+        self._basis = Basis(kernel.guided if isinstance(kernel, HybridKernel) else kernel, self._likelihood)
+        self._update, self._momentum, self._post_filter = update, momentum, post_filter
+        wanted = bool(priors) or momentum if variance_reduction is None else variance_reduction
+        self._is_anchored = wanted and len(self._likelihood.subsets) > 1
+        self._coefficients = self._previous = self._first_coefficients(initial)
+        self._anchor: Array | None = None  # the image of the last full pass
+        self._corrections: list[Array] = []
+        self._adapted_to: Array | None = None
+        self.iteration = 0
+        self.history: list[float] = []
+
+    @property
+    def activity(self) -> Array:
+        """`K a`: the image before any filter, always as a NumPy array."""
+        return self._basis(self._coefficients)
+
+    @property
+    def image(self) -> HostArray:
+        image = self.activity
+        if self._post_filter:
+            image = as_float32(self._post_filter(image), "the filtered image") * self._likelihood.support
+        return self._likelihood.scan.host_image(image)
+
+    @property
+    def coefficients(self) -> HostArray:
+        return self._likelihood.scan.host_image(self._coefficients.copy())
+
+    def objective(self) -> float:
+        """The objective now, up to a constant. It costs a projection."""
+        image = self.activity
+        return self._likelihood(image) + self._penalty.value(self._coefficients, image)
+
+    def step(self) -> None:
+        """One iteration: an update for each subset."""
+        for _ in self.subiterations():
+            pass
+
+    def subiterations(self) -> Iterator[None]:
+        """`step`, with a pause after each subset."""
+        if self._hybrid and self.iteration > 0 and not self._hybrid.is_frozen(self.iteration):
+            self._adapt(self._coefficients)
+        if self._is_anchored and self.iteration % _ANCHOR_ITERATIONS == 0:
+            self._set_anchor(self.activity)
+        subsets, objective = self._likelihood.subsets, 0.0
+        for turn, index in enumerate(self._order()):
+            point = self._extrapolated(self.iteration * len(subsets) + turn)
+            image = self._basis(point)
+            back_projection, score = self._likelihood.back_projected_ratio(subsets[index], image, scored=True)
+            objective += float(np.sum(subsets[index].sensitivity * image, dtype=np.float64)) - score
+            if turn == 0:
+                objective += self._penalty.value(point, image)
+            self._previous = self._coefficients
+            self._coefficients = self._updated(index, point, image, back_projection)
+            yield
+        self.iteration += 1
+        self.history.append(objective)
+
+    def run(
+        self, iterations: int, *, callback: Callable[["MKREM"], object] | None = None, tolerance: float = 0.0
+    ) -> HostArray:
+        """Do up to `iterations` more, and return the image.
+
+        `callback(algorithm)` is called after each, and stops the run by returning `True`. The run also stops
+        once an iteration changes the image by less than `tolerance` times its norm.
+        """
+        iterations = whole_number(iterations, "iterations", 0)
+        before = self.activity.astype(np.float64) if tolerance > 0 else None
+        for _ in range(iterations):
+            self.step()
+            if callback and callback(self) is True:
+                break
+            if before is not None:
+                after = self.activity.astype(np.float64)
+                if np.linalg.norm(after - before) <= tolerance * np.linalg.norm(after):
+                    break
+                before = after
+        return self.image
+
+    def state(self) -> dict[str, Array]:
+        """Plain arrays from which `restore` carries on, on an algorithm built from the same input."""
+        arrays = {
+            "coefficients": self._coefficients,
+            "previous": self._previous,
+            "history": np.array(self.history),
+            "anchor": self._anchor,
+            "adapted_to": self._adapted_to,
+        }
+        return {name: array.copy() for name, array in arrays.items() if array is not None}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self._coefficients, self._previous = (
+            as_float32(state[name], "the saved coefficients", self._basis.shape).copy()
+            for name in ("coefficients", "previous")
+        )
+        self.history = [float(value) for value in state["history"]]
+        self.iteration = len(self.history)
+        self._anchor, self._corrections = state.get("anchor"), []
+        if "adapted_to" in state:
+            self._adapt(state["adapted_to"])
+
+    def _first_coefficients(self, initial: ArrayLike | None) -> Array:
+        seen = self._basis.sensitivity > 0
+        if initial is None:
+            total = float(self._basis.sensitivity.sum(dtype=np.float64))
+            return np.asarray(seen * np.float32(self._likelihood.trues / total if total > 0 else 0))
+        shape = self._basis.shape if to_numpy(initial).ndim else None
+        coefficients = as_float32(initial, "the initial image", shape)
+        require_non_negative(coefficients, "the initial image")
+        return np.asarray(coefficients * seen)
+
+    def _order(self) -> Sequence[int]:
+        """The subsets of this iteration. A host's algorithm overrides it, to visit one alone."""
+        count = len(self._likelihood.subsets)
+        if self._is_anchored:  # a fixed order would make a fixed error
+            return list(np.random.default_rng(self.iteration).permutation(count))
+        return range(count)
+
+    def _extrapolated(self, updates: int) -> Array:
+        if not self._momentum:
+            return self._coefficients
+        weight = min(
+            updates / (updates + 3), _MOST_SUBSET_MOMENTUM if len(self._likelihood.subsets) > 1 else 1
+        )
+        ahead = self._coefficients + np.float32(weight) * (self._coefficients - self._previous)
+        return np.maximum(ahead, np.float32(_LEAST_FRACTION) * self._coefficients, out=ahead)
+
+    def _updated(self, index: int, point: Array, image: Array, back_projection: Array) -> Array:
+        """The coefficients after subset `index`. A host's algorithm wraps it, to serve its callbacks."""
+        subsets = self._likelihood.subsets
+        if self._is_anchored:
+            if not self._corrections and self._anchor is not None:
+                self._set_anchor(self._anchor)
+            # Ratios fall as the image grows. Corrections that did not would make it grow without bound.
+            fall = self._anchor_trues / max(
+                self._likelihood.expected_trues(image), self._anchor_trues, 1e-300
+            )
+            estimate = len(subsets) * back_projection + np.float32(fall) * self._corrections[index]
+            sensitivity, weight = self._basis.sensitivity, 1.0
+            least = np.float32(_LEAST_FRACTION) * np.minimum(self._anchor_total, sensitivity)
+            back_projection = np.maximum(self._basis.adjoint(estimate), least)
+        elif len(subsets) > 1 and not subsets[index].counts.any():
+            return point  # an empty subset would wipe the image
+        else:
+            back_projection = self._basis.adjoint(back_projection)
+            sensitivity, weight = self._basis.subset_sensitivity(subsets[index]), 1 / len(subsets)
+        gradient, curvature = self._penalty.gradient_and_curvature(point, image, self._basis)
+        gradient, curvature = np.float32(weight) * gradient, np.float32(weight) * curvature
+        if self._update == "paper":
+            gradient = np.maximum(
+                self._basis.adjoint(gradient), np.float32(_LEAST_FRACTION - 1) * sensitivity
+            )
+            curvature = np.zeros_like(gradient)
+        return surrogate_minimum(point, back_projection, sensitivity, gradient, curvature)
+
+    def _set_anchor(self, image: Array) -> None:
+        """What each subset's back projection lacks of the whole's, at this image."""
+        self._anchor, self._corrections = image, []
+        parts = self._likelihood.map(lambda subset: self._likelihood.back_projected_ratio(subset, image)[0])
+        total = np.asarray(sum(parts))
+        self._anchor_total = self._basis.adjoint(total)
+        self._anchor_trues = self._likelihood.expected_trues(image)
+        self._corrections = [np.subtract(total, len(parts) * part, out=part) for part in parts]
+
+    def _adapt(self, coefficients: Array) -> None:
+        assert self._hybrid
+        self._adapted_to = coefficients
+        self._basis = Basis(self._hybrid.adapted(coefficients), self._likelihood)
+
+
+def _image_shape(kernel: KernelLike | None, *pieces: object) -> Shape | None:
+    """From whichever piece knows it, for a matrix as the projector."""
+    images = (getattr(each, "shape", None) for each in pieces)
+    return next((tuple(shape) for shape in (getattr(kernel, "out_shape", None), *images) if shape), None)

@@ -1,1 +1,0 @@
-"""A guide's contrast, noise, features and tissue classes."""

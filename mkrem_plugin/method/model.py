@@ -1,0 +1,265 @@
+"""From the unknowns to an image, and from a gradient on the image back to them.
+
+The smooth fields `u`: the logarithm of each tissue class's uptake, at the knots of cubic B-splines.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mkrem_plugin.arrays import Array, Shape
+from mkrem_plugin.images import Separable, cosine_transform, cubic_splines, gaussian_gains, wavenumbers
+from mkrem_plugin.method.parameters import Parameters
+from mkrem_plugin.method.tissues import SHADES
+from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.projectors.vectors import outer_loop
+from mkrem_plugin.threads import in_spans
+
+CLASSES = 4
+CLASS_OF_SHADE = np.array([0, 1, 2, 3, 3, 3])
+"""The brain's three shades have a field each, and all outside it share one."""
+
+
+class Lattice:
+    """Knots that span a grid. `splines` takes their values to its voxels, and `transform` to cosine coefficients."""
+
+    def __init__(self, shape: Shape, voxel_size: Sequence[float]) -> None:
+        self._grid, self._extent = shape, np.multiply(shape, voxel_size)
+        self.spacing = tuple(max(Parameters.knot_spacing, size) for size in voxel_size)
+        self.splines = self.splines_on(shape)
+        self.shape = self.splines.transposed.out_shape
+        self.transform, self.wavenumbers = cosine_transform(self.shape), wavenumbers(self.shape, self.spacing)
+
+    def splines_on(self, shape: Shape) -> Separable:
+        """For any grid that fills the same space."""
+        return cubic_splines(shape, self._extent, self.spacing, self._grid)
+
+
+class FieldPrior:
+    """`u' C^-1 u / 2`. At each frequency `C = shared * b b' + diag(own)`, where `b` marks the brain's classes.
+
+    A field has the same variance in every octave, and the shared one more at longer wavelengths.
+    A class's mean is free. In the brain, next to nothing is finer than a FWHM of `finest` mm.
+    """
+
+    _IS_BRAIN = np.array([1, 1, 1, 0], np.float32)
+
+    def __init__(self, lattice: Lattice, weight: float, finest: float = 0.0) -> None:
+        self._finest = finest
+        steps = [step for step, knots in zip(lattice.spacing, lattice.shape, strict=True) if knots > 1]
+        self._dimensions = len(steps)
+        self._density = math.prod(math.pi / step for step in steps) / (math.pi / 2 * math.log(2) * weight)
+        deviations = (
+            Parameters.field_deviation,
+            Parameters.grey_deviation,
+            Parameters.field_deviation,
+            Parameters.outside_deviation,
+        )
+        self._variances = np.square(deviations, dtype=np.float32)
+        own, shared = self._spectra(np.maximum(lattice.wavenumbers, 1e-3))
+        self._precision = 1 / own
+        self._along = self._IS_BRAIN[:, None, None, None] * self._precision
+        self._gain = 1 / (1 / shared + self._along.sum(axis=0))
+
+    def gradient(self, coefficients: Array) -> Array:
+        """`C^-1 u`, by the formula of Sherman and Morrison."""
+        shared = self._gain * np.einsum("k...,k...", self._along, coefficients)
+        return np.asarray(self._precision * coefficients - self._along * shared)
+
+    def precision_at(self, wavenumber: float) -> Array:
+        """`C^-1` at one frequency."""
+        own, shared = self._spectra(np.array(wavenumber))
+        return np.linalg.inv(shared * np.outer(self._IS_BRAIN, self._IS_BRAIN) + np.diag(own))
+
+    def _spectra(self, numbers: Array) -> tuple[Array, Array]:
+        octave = self._density / numbers**self._dimensions
+        growth = (Parameters.shared_wavenumber / numbers) ** Parameters.shared_slope
+        in_brain = octave * np.maximum(gaussian_gains(numbers, self._finest) ** 2, 1e-3)
+        own = np.stack([in_brain, in_brain, in_brain, octave]).T * self._variances
+        return np.ascontiguousarray(own.T), Parameters.field_deviation**2 * in_brain * growth
+
+
+_LOGARITHMS = (-15.0, 10.0)  # of the typical activity; a trial step beyond them must not overflow
+_BEND = np.float32(0.2)
+_TINY = np.float32(1e-12)
+
+
+class Unknowns(NamedTuple):
+    """Views of one vector."""
+
+    levels: Array
+    """The logarithm of a factor for each shade, and then for each region."""
+    fields: Array
+    """Each class's cosine coefficients."""
+    pet_only: Array
+    """In multiples of the `noise`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`x = g + t`, with `g = B sum_c F_c exp(level_c) S exp(u_k(c))`, in multiples of the typical activity.
+
+    `F_c` holds the `fractions` of compartment `c`, `S` is the `splines` and `B` the `blur`. Where the sum
+    falls below `b = g / 5`, `x = b^2 / (2 b - g - t)`, which joins it smoothly and stays above zero.
+    """
+
+    fractions: sparse.csc_array
+    lattice: Lattice
+    splines: Separable
+    blur: GaussianBlur | None
+    noise: Array
+    support: Array
+
+    @cached_property
+    def classes(self) -> Array:
+        """Of each compartment."""
+        return np.resize(CLASS_OF_SHADE, self.fractions.shape[1])
+
+    @property
+    def size(self) -> int:
+        return self._ends[-1] + self.support.size
+
+    def split(self, vector: Array) -> Unknowns:
+        levels, fields, pet_only = (
+            vector[: self._ends[0]],
+            vector[slice(*self._ends)],
+            vector[self._ends[1] :],
+        )
+        return Unknowns(
+            levels, fields.reshape(CLASSES, *self.lattice.shape), pet_only.reshape(self.support.shape)
+        )
+
+    @cached_property
+    def _ends(self) -> tuple[int, int]:
+        levels = SHADES + self.fractions.shape[1] // SHADES
+        return levels, levels + CLASSES * math.prod(self.lattice.shape)
+
+
+class Uptake:
+    """The model at one value of the unknowns. `image` is `x`, and `guided` is `g`."""
+
+    def __init__(self, model: Model, unknowns: Unknowns) -> None:
+        self._model, self._pet_only, levels = model, unknowns.pet_only, unknowns.levels
+        self.factors = np.exp(np.clip(levels[SHADES:, None] + levels[:SHADES], *_LOGARITHMS)).ravel()
+        self.knots = np.exp(np.clip(model.lattice.transform.transposed(unknowns.fields), *_LOGARITHMS))
+        self.fields = model.splines(self.knots)
+        guided = np.zeros(model.support.shape, np.float32)
+        in_spans(_compose, guided.size, *self._terms(), guided.ravel())
+        self.guided = self._blurred(guided)
+        self.image = np.empty_like(guided)
+        _join(self.guided.ravel(), self._pet_only.ravel(), model.noise.ravel(), self.image.ravel())
+
+    def add_gradient(self, on_image: Array, gradient: Unknowns) -> None:
+        """The chain rule."""
+        model, on_guided = self._model, np.empty_like(self.guided)
+        images = self.guided, self._pet_only, model.noise, on_image, on_guided, gradient.pet_only
+        _part(*(image.ravel() for image in images))
+        on_fields, on_factors = np.empty_like(self.fields), np.zeros(len(self.factors))
+        results = on_fields.reshape(CLASSES, -1), on_factors
+        in_spans(
+            _decompose,
+            CLASSES,
+            *self._terms(),
+            self._blurred(on_guided).ravel(),
+            *results,
+            steps=on_guided.size // 2,
+        )
+        gradient.levels[:] += by_level(on_factors)
+        gradient.fields[:] += model.lattice.transform(self.knots * model.splines.transposed(on_fields))
+
+    def by_class(self) -> Array:
+        """What multiplies each class's field: its compartments' fractions, at their levels."""
+        factors = self.factors * (self._model.classes == np.arange(CLASSES)[:, None])
+        return np.reshape([self._model.fractions @ each for each in factors], self.fields.shape)
+
+    def _blurred(self, image: Array) -> Array:
+        model = self._model
+        return image if model.blur is None else np.asarray(model.blur(image * model.support) * model.support)
+
+    def _terms(self) -> tuple[Array, ...]:
+        matrix, fields = self._model.fractions, self.fields.reshape(CLASSES, -1)
+        voxels = matrix.indices.view(f"u{matrix.indices.itemsize}")  # a signed index is tested at every use
+        return matrix.indptr, voxels, matrix.data, self._model.classes, self.factors, fields
+
+
+def by_level(by_compartment: Array) -> Array:
+    """Sums over each shade, and then over each region."""
+    table = by_compartment.reshape(-1, SHADES)
+    return np.concatenate([table.sum(axis=0), table.sum(axis=1)])
+
+
+@outer_loop(fastmath=True)
+def _compose(
+    first: int,
+    last: int,
+    ends: Array,
+    voxels: Array,
+    fractions: Array,
+    classes: Array,
+    factors: Array,
+    fields: Array,
+    result: Array,
+) -> None:
+    for compartment, factor in enumerate(factors):
+        own, field = slice(ends[compartment], ends[compartment + 1]), fields[classes[compartment]]
+        where, shares = voxels[own], fractions[own]
+        span = slice(np.searchsorted(where, first), np.searchsorted(where, last))
+        where, shares = where[span], shares[span]
+        for entry in range(len(where)):
+            result[where[entry]] += shares[entry] * factor * field[where[entry]]
+
+
+@outer_loop(fastmath=True)
+def _decompose(
+    first: int,
+    last: int,
+    ends: Array,
+    voxels: Array,
+    fractions: Array,
+    classes: Array,
+    factors: Array,
+    fields: Array,
+    gradient: Array,
+    on_fields: Array,
+    on_factors: Array,
+) -> None:
+    on_fields[first:last] = 0
+    for compartment, factor in enumerate(factors):
+        if not first <= classes[compartment] < last:
+            continue
+        own, total = slice(ends[compartment], ends[compartment + 1]), 0.0
+        where, shares, field, on_field = (
+            voxels[own],
+            fractions[own],
+            fields[classes[compartment]],
+            on_fields[classes[compartment]],
+        )
+        for entry in range(len(where)):
+            term = gradient[where[entry]] * shares[entry] * factor
+            on_field[where[entry]] += term
+            total += term * field[where[entry]]
+        on_factors[compartment] = total
+
+
+@outer_loop(fastmath=True)
+def _join(guided: Array, pet_only: Array, noise: Array, image: Array) -> None:
+    for voxel in range(len(image)):
+        bend = _BEND * guided[voxel] + _TINY
+        above = guided[voxel] + pet_only[voxel] * noise[voxel] - bend
+        image[voxel] = bend * bend / (bend - min(above, np.float32(0))) + max(above, np.float32(0))
+
+
+@outer_loop(fastmath=True)
+def _part(
+    guided: Array, pet_only: Array, noise: Array, on_image: Array, on_guided: Array, on_pet_only: Array
+) -> None:
+    for voxel in range(len(on_image)):
+        bend = _BEND * guided[voxel] + _TINY
+        left = bend / (bend - min(guided[voxel] + pet_only[voxel] * noise[voxel] - bend, np.float32(0)))
+        on_guided[voxel] = on_image[voxel] * left * (left + np.float32(2) * _BEND * (np.float32(1) - left))
+        on_pet_only[voxel] += on_image[voxel] * left * left * noise[voxel]

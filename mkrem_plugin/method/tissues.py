@@ -1,0 +1,266 @@
+"""Tissue fractions, found at the guide's own resolution and averaged over the image's voxels afterwards.
+
+The brain in a guide, and the guide without its coil's shading.
+
+Nothing here knows a contrast or an atlas. The brain is the large, thick mass of about the body's inner intensity.
+In another part of the body that is the largest mass of soft tissue, and it is treated alike.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from numpy.polynomial import legendre
+from scipy import ndimage, sparse
+
+from mkrem_plugin.arrays import Array, Shape
+from mkrem_plugin.guides import Anatomy, Guide, filled, noise_in, tissue_mask
+from mkrem_plugin.images import Separable, box_mean, interpolation, repeated
+from mkrem_plugin.kernels import GaussianKernel
+from mkrem_plugin.method.parameters import Parameters
+from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.threads import blas_on_one_thread, in_parallel
+
+_SAMPLES = 20_000
+_ROUNDS = 10  # of k-means and of the shading's fit, by when both have settled
+
+
+@dataclass(frozen=True)
+class Shades:
+    """A guide without shading, the `centres` of the brain's three shades, and a `typical` one of its tissue."""
+
+    image: Array
+    centres: Array
+    typical: float
+
+
+def find_brain(guide: Array, shape: Shape, voxel_size: Sequence[float]) -> Array:
+    """A mask on the guide's grid. `shape` and `voxel_size` are of a grid that the guide's divides."""
+    blur, finer = GaussianBlur(shape, voxel_size, Parameters.detail), interpolation(shape, guide.shape)
+    body = tissue_mask(box_mean(guide, shape)).astype(np.float32)
+    depth = GaussianBlur(shape, voxel_size, Parameters.region_width)(body)
+    brain = repeated(depth >= np.median(depth[body > 0]), guide.shape)
+    for _ in range(2):  # the shading is better known from the brain than from the body's inside
+        shades = find_shades(guide, brain)
+        ratio = np.abs(np.log(np.maximum(shades.image, 1e-6) / max(shades.typical, 1e-6))) / math.log(
+            Parameters.brain_range
+        )
+        typical, alike = box_mean(ratio < 0.5, shape), box_mean(ratio < 1, shape)
+        closed = blur(_thick_mass(typical, blur) * alike)
+        inside = ndimage.binary_erosion(filled(closed > Parameters.brain_surface), border_value=1)
+        brain = finer(np.maximum(closed, inside)) > Parameters.brain_surface
+    head = shades.image > shades.centres[0] / 2
+    is_stripped = np.count_nonzero(head & brain) > Parameters.stripped_share * np.count_nonzero(head)
+    return brain | head if is_stripped else brain
+
+
+def find_shades(guide: Array, brain: Array) -> Shades:
+    """Fits in turn three intensities by k-means, and a polynomial to the logarithm of what they leave."""
+    where = np.flatnonzero(brain)
+    where = np.random.default_rng(0).choice(where, _SAMPLES) if len(where) > _SAMPLES else where
+    places, degree = np.unravel_index(where, brain.shape), Parameters.shading_degree
+    values = raw = guide[places].astype(np.float64)
+    axes = [
+        legendre.legvander(np.interp(np.arange(length), (own.min(), own.max()), (-1, 1)), degree)
+        * (np.arange(degree + 1) <= np.ptp(own))
+        for length, own in zip(brain.shape, places, strict=True)
+    ]
+    powers = np.array(
+        [each for each in itertools.product(range(degree + 1), repeat=3) if sum(each) <= degree]
+    ).T
+    design = np.prod(
+        [axis[own][:, power] for axis, own, power in zip(axes, places, powers, strict=True)], axis=0
+    )
+    for _ in range(_ROUNDS):
+        centres, nearest = _three_means(values)
+        # Dark voxels hold the most noise, and the darkest class is mostly mixtures.
+        weights = np.where((centres[nearest] > centres[0]) & (raw > 0), centres[nearest] ** 2, 0)
+        left = np.log(np.divide(raw, centres[nearest], out=np.ones_like(raw), where=weights > 0))
+        fit = np.linalg.lstsq((design.T * weights) @ design, (design.T * weights) @ left, rcond=1e-4)[0]
+        values = raw / np.exp(design @ fit)
+    coefficients = np.zeros((degree + 1,) * 3, np.float32)
+    coefficients[*powers] = fit
+    # Beyond the brain a polynomial runs away.
+    shading = np.clip(Separable(axes)(coefficients), float((design @ fit).min()), float((design @ fit).max()))
+    centres, nearest = _three_means(values)
+    fluid = min((0, 2), key=lambda end: np.count_nonzero(nearest == end))
+    if (own := values[nearest == fluid]).size:  # it is thin, so most of its voxels are mixtures
+        centres[fluid] = np.percentile(
+            own, Parameters.fluid_percentile if fluid == 0 else 100 - Parameters.fluid_percentile
+        )
+    return Shades(
+        guide / np.exp(shading, out=shading), centres, math.sqrt(np.prod(np.percentile(values, (25, 75))))
+    )
+
+
+def _three_means(values: Array) -> tuple[Array, Array]:
+    """The centres in rising order, and each value's nearest. Fluid is rare, and may be the darkest or the brightest."""
+    ordered, fits = np.sort(values), []
+    sums = np.append(0, np.cumsum(ordered))
+    for centres in np.percentile(ordered, [(1, 30, 85), (15, 70, 99)]):
+        for _ in range(_ROUNDS):
+            ends = np.r_[0, np.searchsorted(ordered, (centres[1:] + centres[:-1]) / 2), len(ordered)]
+            np.divide(np.diff(sums[ends]), np.diff(ends), out=centres, where=np.diff(ends) > 0)
+        fits.append((np.diff(ends) @ centres**2, centres))
+    best = max(fits, key=lambda fit: fit[0])[1]
+    return best, np.digitize(values, (best[1:] + best[:-1]) / 2)
+
+
+def _thick_mass(typical: Array, blur: GaussianBlur) -> Array:
+    """An opening: the scalp is too thin to have a core, and the skull keeps the brain's from growing into it."""
+    share = blur(typical)
+    pieces, _ = ndimage.label(share >= Parameters.brain_core * share.max())
+    sizes = np.bincount(pieces[pieces > 0])
+    core = (sizes > sizes.max() / 10)[pieces]
+    reach, rim = (
+        max(round(mm / min(blur.voxel_size)), 1) for mm in (Parameters.brain_reach, Parameters.knot_spacing)
+    )
+    grown = ndimage.binary_dilation(core, iterations=reach, mask=typical > 0.5)
+    return np.asarray(ndimage.binary_dilation(grown, iterations=rim))
+
+
+SHADES = 6
+"""Dark, middle and bright in the brain, which on a T1 are fluid, grey and white matter; then the same outside it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tissues:
+    """Volumes on the guide's grid. Compartment `SHADES * region + shade` is one shade of one region.
+
+    Attributes:
+        shade: A voxel of 1.25 is three quarters shade 1, and one quarter shade 2.
+        region: Numbered from 0. Voxels share a region if they share their label and their shades in further guides.
+    """
+
+    shade: Array
+    region: Array
+    regions: int
+
+    def fractions(self, offsets: Array) -> sparse.csc_array:
+        """`[voxel, compartment]`. `offsets` is `[axis, *shape]`: how many voxels further along the guide is read."""
+        shape = offsets.shape[1:]
+        factors = np.floor_divide(self.shade.shape, shape)
+        room = 2 * shape[1] * shape[2] * min(np.prod(factors + 1), SHADES * self.regions)
+
+        def of_slab(slab: int) -> sparse.csr_array:
+            values, columns = np.empty(room, np.float32), np.empty(room, np.int32)
+            ends = np.zeros(shape[1] * shape[2] + 1, np.int32)
+            _average(self.shade, self.region, factors, offsets, slab, values, columns, ends)
+            rows = values[: ends[-1]].copy(), columns[: ends[-1]].copy(), ends
+            return sparse.csr_array(rows, shape=(len(ends) - 1, SHADES * self.regions))
+
+        return sparse.vstack(
+            in_parallel(of_slab, range(shape[0]), steps=self.shade.size), format="csr"
+        ).tocsc()
+
+    def by_shade(self, offsets: Array) -> Array:
+        """The same as `[shade, *shape]`, with all regions together."""
+        summed = self.fractions(offsets) @ np.tile(np.eye(SHADES, dtype=np.float32), (self.regions, 1))
+        return np.ascontiguousarray(summed.T).reshape(SHADES, *offsets.shape[1:])
+
+
+@blas_on_one_thread()
+def find_tissues(anatomy: Anatomy, shape: Shape, voxel_size: Sequence[float]) -> Tissues:
+    """The first guide gives the brain and its shades. `shape` and `voxel_size` are the image's, in 3-D."""
+    guides = [np.atleast_3d(np.subtract(image, image.min(), dtype=np.float32)) for image in anatomy.images]
+    keys = np.zeros(guides[0].shape, np.int32) if anatomy.labels is None else np.atleast_3d(anatomy.labels)
+    guides = [_denoised(guide / guide.max()) for guide in guides if guide.any()]
+    # A voxel that mixes fluid and white matter would pass for grey. Halves of it tell them apart a little.
+    halved = np.greater(
+        np.divide(np.multiply(shape, voxel_size), keys.shape), Parameters.knot_spacing / 3
+    ) & np.greater(keys.shape, 1)
+    if guides and halved.any():
+        fine = tuple(np.multiply(keys.shape, 1 + halved).tolist())
+        guides, keys = (
+            [np.maximum(interpolation(keys.shape, fine, 3)(each), 0) for each in guides],
+            repeated(keys, fine),
+        )
+    if not guides:
+        return Tissues(np.ones(keys.shape, np.float32), *_numbered(keys))
+    brain = find_brain(guides[0], shape, voxel_size)
+    shade, *further = (_shade(find_shades(guide, brain)) for guide in guides)
+    shade[~brain] += SHADES // 2
+    for each in [*further, shade] if further else []:
+        keys = SHADES * _numbered(keys)[0] + np.rint(each).astype(np.int32)
+    return Tissues(shade, *_numbered(keys))
+
+
+def _denoised(guide: Array) -> Array:
+    """Within its edges. The noise is measured in the middle, where there is the least air."""
+    middle = guide[*(slice(length // 4, length - length // 4) for length in guide.shape)]
+    noise = noise_in(middle, tissue_mask(middle)) if middle.any() else 0.0
+    if noise < 1e-6:
+        return guide
+    kernel = GaussianKernel(
+        Guide(guide, noise), window=3, sigma=Parameters.denoising * noise, spatial_sigma=1.2
+    )
+    return np.asarray(kernel(guide))
+
+
+def _shade(shades: Shades) -> Array:
+    """From 0 to 2: flat around each centre, and rising between two."""
+    low, middle, high = shades.centres
+    flat = (1 - Parameters.mixing) / 2
+    shade = np.zeros_like(shades.image)
+    for darker, brighter in ((low, middle), (middle, high)):
+        step = max(float(brighter - darker), 1e-6)
+        ramp = (shades.image - float(darker + flat * step)) / (Parameters.mixing * step)
+        shade += np.clip(ramp, 0, 1, out=ramp)
+    return shade
+
+
+def _numbered(keys: Array) -> tuple[Array, int]:
+    """From 0, without gaps, and how many there are."""
+    flat = keys.ravel()
+    names = np.unique(
+        np.append(flat[1:][flat[1:] != flat[:-1]], flat[0])
+    )  # one of each run is far fewer to sort
+    numbers = np.searchsorted(names, keys) if len(names) > 1 else np.zeros(keys.shape, np.int32)
+    return np.ascontiguousarray(numbers, np.int32), len(names)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _average(
+    shade: Array,
+    region: Array,
+    factors: Array,
+    offsets: Array,
+    slab: int,
+    values: Array,
+    columns: Array,
+    ends: Array,
+) -> None:
+    """One slab's rows. A moved voxel overlaps one more of the guide's along each axis, and the outer two in part."""
+    most = max(factors[0], factors[1], factors[2]) + 1
+    overlaps, indices = np.empty((3, most), np.float32), np.empty((3, most), np.int64)
+    depth, end = shade.shape[2] // factors[2], 0
+    for row in range(len(ends) - 1):
+        for axis in range(3):
+            factor, voxel = factors[axis], (slab, row // depth, row % depth)
+            corner = factor * (voxel[axis] + np.float64(offsets[axis, voxel[0], voxel[1], voxel[2]]))
+            first = int(np.floor(corner))
+            for step in range(factor + 1):
+                overlaps[axis, step] = (
+                    min(first + step + 1, corner + factor) - max(first + step, corner)
+                ) / factor
+                indices[axis, step] = min(max(first + step, 0), shade.shape[axis] - 1)
+        for a in range(factors[0] + 1):
+            for b in range(factors[1] + 1):
+                for c in range(factors[2] + 1):
+                    overlap = overlaps[0, a] * overlaps[1, b] * overlaps[2, c]
+                    if overlap <= 0:
+                        continue
+                    place = indices[0, a], indices[1, b], indices[2, c]
+                    darker = int(shade[place])
+                    mixed = shade[place] - darker
+                    for brighter in range(2 if mixed > 0 else 1):
+                        compartment, entry = SHADES * region[place] + darker + brighter, ends[row]
+                        while entry < end and columns[entry] != compartment:
+                            entry += 1
+                        if entry == end:
+                            columns[end], values[end], end = compartment, 0, end + 1
+                        values[entry] += overlap * (mixed if brighter else 1 - mixed)
+        ends[row + 1] = end

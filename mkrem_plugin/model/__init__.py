@@ -1,1 +1,0 @@
-"""Counts, factors and background: the Poisson likelihood, in subsets."""

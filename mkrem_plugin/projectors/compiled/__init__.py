@@ -1,1 +1,0 @@
-"""The projectors' Numba loops and vector intrinsics."""

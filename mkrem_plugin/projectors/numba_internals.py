@@ -1,0 +1,151 @@
+"""All of mkrem that rests on Numba's private parts: the sums of `plain_vectors`, in vector registers.
+
+Left to itself, the compiler handles such short loops badly. The vectors are LLVM's own, which it maps onto
+whatever the processor has. Nothing here checks bounds.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mkrem_plugin.projectors import plain_vectors
+from mkrem_plugin.projectors.plain_vectors import LANES
+
+OUTER_OPTIONS = plain_vectors.OUTER_OPTIONS | {"_nrt": False, "no_cfunc_wrapper": True}
+"""The loops count no references, for which threads would contend."""
+INNER_OPTIONS = OUTER_OPTIONS | {"no_cpython_wrapper": True}
+"""Python cannot call the inner ones, which saves time in compiling."""
+
+_FUSED = ("contract",)
+
+
+def _data(context: Any, builder: ir.IRBuilder, kind: Any, array: ir.Value) -> Any:
+    return context.make_array(kind)(context, builder, array).data
+
+
+def _address(builder: ir.IRBuilder, row: ir.Value, position: ir.Value, vector: ir.VectorType) -> Any:
+    return builder.bitcast(builder.gep(row, [position]), vector.as_pointer())
+
+
+def _spread(builder: ir.IRBuilder, value: ir.Value, vector: ir.VectorType) -> Any:
+    integer = ir.IntType(32)
+    single = builder.insert_element(vector(None), value, integer(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(integer, vector.count)(None))
+
+
+def _add_product(builder: ir.IRBuilder, total: ir.Value, weight: ir.Value, values: Any) -> Any:
+    return builder.fadd(total, builder.fmul(weight, values, flags=_FUSED), flags=_FUSED)
+
+
+class _Rows:
+    """Emits the pieces that `gather` and `scatter` share."""
+
+    def __init__(self, context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+        few, places, many, offsets, weights, _, _ = signature.args
+        base, self.first, self.last = cgutils.unpack_tuple(builder, arguments[5])
+        start = _data(context, builder, few, arguments[0])
+        self.builder, self.length = builder, arguments[6]
+        self.few = [
+            builder.gep(start, [context.cast(builder, place, kind, types.intp)])
+            for kind, place in zip(places, cgutils.unpack_tuple(builder, arguments[1]), strict=True)
+        ]
+        self.many = builder.gep(_data(context, builder, many, arguments[2]), [base])
+        self.offsets = _data(context, builder, offsets, arguments[3])
+        self.weights = [
+            _data(context, builder, weights[0], each) for each in cgutils.unpack_tuple(builder, arguments[4])
+        ]
+        has_room = len(self.few) == 1 or "+avx512f" in context.codegen().magic_tuple()[2]
+        self.widths = (64, 32, LANES) if has_room else (32, LANES)
+
+    def pieces(self) -> Iterator[tuple[Any, Any]]:
+        """Loop along the rows in the widest vectors that fit: each one's type and start."""
+        builder, number = self.builder, self.length.type
+        start = number(0)
+        for width in self.widths:
+            stop = builder.and_(self.length, number(-width))
+            with cgutils.for_range_slice(builder, start, stop, number(width)) as (position, _):
+                yield ir.VectorType(ir.FloatType(), width), position
+            start = stop
+
+    def terms(self, vector: ir.VectorType, position: ir.Value) -> Iterator[tuple[Any, list[Any]]]:
+        """Loop over the many rows: each one's address, and its weights in every lane."""
+        builder = self.builder
+        with cgutils.for_range(builder, self.last, start=self.first) as loop:
+            offset = builder.load(builder.gep(self.offsets, [loop.index]))
+            weights = [builder.load(builder.gep(each, [loop.index])) for each in self.weights]
+            yield (
+                _address(builder, builder.gep(self.many, [position]), offset, vector),
+                [_spread(builder, weight, vector) for weight in weights],
+            )
+
+
+def _emit_gather(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+    rows = _Rows(context, builder, signature, arguments)
+    for vector, position in rows.pieces():
+        targets = [_address(builder, row, position, vector) for row in rows.few]
+        totals = [cgutils.alloca_once_value(builder, builder.load(target, align=4)) for target in targets]
+        for source, weights in rows.terms(vector, position):
+            values = builder.load(source, align=4)
+            for total, weight in zip(totals, weights, strict=True):
+                builder.store(_add_product(builder, builder.load(total), weight, values), total)
+        for target, total in zip(targets, totals, strict=True):
+            builder.store(builder.load(total), target, align=4)
+
+
+def _emit_scatter(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+    rows = _Rows(context, builder, signature, arguments)
+    for vector, position in rows.pieces():
+        sources = [builder.load(_address(builder, row, position, vector), align=4) for row in rows.few]
+        for target, weights in rows.terms(vector, position):
+            total = builder.load(target, align=4)
+            for values, weight in zip(sources, weights, strict=True):
+                total = _add_product(builder, total, weight, values)
+            builder.store(total, target, align=4)
+
+
+def _row_sums(emit: Callable[..., None]) -> Any:
+    @intrinsic
+    def sums(
+        _context: Any, few: Any, places: Any, many: Any, offsets: Any, weights: Any, terms: Any, length: Any
+    ) -> Any:
+        return types.void(
+            few, places, many, offsets, weights, types.UniTuple(types.intp, 3), types.intp
+        ), emit
+
+    return sums
+
+
+gather, scatter = _row_sums(_emit_gather), _row_sums(_emit_scatter)
+
+
+@intrinsic
+def clear(_context: Any, values: Any, start: Any, length: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(ir.FloatType(), LANES)
+        row = builder.gep(_data(context, builder, values, arguments[0]), [arguments[1]])
+        number = arguments[2].type
+        with cgutils.for_range_slice(builder, number(0), arguments[2], number(LANES)) as (position, _):
+            builder.store(vector(None), _address(builder, row, position, vector), align=4)
+
+    return types.void(values, types.intp, types.intp), emit
+
+
+@intrinsic
+def copy_vector(_context: Any, target: Any, place: Any, source: Any, start: Any, scale: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(ir.FloatType(), LANES)
+        new, old = (
+            _address(
+                builder, _data(context, builder, signature.args[i], arguments[i]), arguments[i + 1], vector
+            )
+            for i in (0, 2)
+        )
+        builder.store(
+            builder.fmul(builder.load(old, align=4), _spread(builder, arguments[4], vector)), new, align=4
+        )
+
+    return types.void(target, types.intp, source, types.intp, types.float32), emit

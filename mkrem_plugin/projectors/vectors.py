@@ -1,0 +1,102 @@
+"""What the compiled loops are built from: rows of whole vectors, and weighted sums of them.
+
+The sums come from `numba_internals`, or from `plain_vectors` if this version of Numba no longer supports those.
+
+The projectors' Numba loops and vector intrinsics.
+"""
+
+import logging
+import math
+from functools import partial
+from importlib import import_module
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+
+from mkrem_plugin.arrays import Array, Shape
+from mkrem_plugin.projectors import plain_vectors
+from mkrem_plugin.projectors.plain_vectors import LANES
+
+log = logging.getLogger(__name__)
+
+_Length = TypeVar("_Length", int, Array)
+
+NEWEST_TESTED_NUMBA = (0, 68)
+"""With a newer one the internals are first tried out, which takes about a second."""
+
+
+def try_out(loops: Any) -> None:
+    """Compile and run each of a module's sums. It raises if one fails, or gives a wrong result."""
+
+    @numba.njit(**loops.INNER_OPTIONS)
+    def each_sum(few: Array, many: Array, offsets: Array) -> None:
+        loops.clear(few, 0, LANES)
+        loops.gather(few, (0,), many, offsets, (many,), (0, 0, 1), LANES)
+        loops.scatter(few, (0,), many, offsets, (many,), (0, 0, 1), LANES)
+        loops.copy_vector(few, 0, many, 0, many[0])
+
+    few, many = np.full((2, LANES), 2, np.float32)
+    numba.njit(**loops.OUTER_OPTIONS)(lambda few, many, at: each_sum(few, many, at))(
+        few, many, np.zeros(1, np.int64)
+    )
+    if not (few == (2 + 2 * 2 * 2) ** 2).all():
+        raise ArithmeticError("the sums of rows are wrong")
+
+
+def _fastest_that_works() -> Any:
+    try:
+        loops = import_module("mkrem_plugin.projectors.numba_internals")
+        if numba.version_info[:2] > NEWEST_TESTED_NUMBA:
+            try_out(loops)
+    except Exception as error:  # a private part may change in any way
+        log.warning(
+            "Numba %s lacks what the fast projector needs (%.200r), so a slower one is used. Upgrade mkrem.",
+            numba.__version__, error,
+        )  # fmt: skip
+        return plain_vectors
+    return loops
+
+
+_loops = _fastest_that_works()
+gather, scatter, clear, _copy_vector = _loops.gather, _loops.scatter, _loops.clear, _loops.copy_vector
+
+# Numba's annotations describe these as the interpreter sees them, not as compiled code does.
+float32: Any = numba.float32
+uint64: Any = numba.uint64
+inner_loop: Any = partial(numba.njit, **_loops.INNER_OPTIONS)
+"""The decorator of functions that only compiled code calls. Like the next, it takes further options of Numba's."""
+outer_loop: Any = partial(numba.njit, cache=True, **_loops.OUTER_OPTIONS)
+"""That of the functions which Python calls, and which allocate nothing. Both compile faster than `njit`."""
+
+
+def whole_vectors(length: _Length) -> _Length:
+    """`length`, rounded up to a multiple of `LANES`."""
+    return -(-length // LANES) * LANES
+
+
+def aligned_zeros(shape: Shape) -> Array:
+    """A float32 array that starts on a cache line."""
+    size = math.prod(shape)
+    memory = np.zeros(size + LANES, np.float32)
+    start = -memory.ctypes.data // 4 % LANES
+    return memory[start : start + size].reshape(shape)
+
+
+def read_only(values: Array) -> Array:
+    """A read-only view, so that a loop is compiled once for all of the user's arrays."""
+    view = np.require(values, requirements=["C", "A"]).view()
+    view.flags.writeable = False
+    return view
+
+
+@inner_loop
+def copy_scaled(target: Array, place: int, source: Array, start: int, length: int, scale: float) -> None:
+    """`target[place:][:length] = scale * source[start:][:length]`, for any length."""
+    if length < LANES:
+        for i in range(uint64(length)):
+            target[uint64(place) + i] = scale * source[uint64(start) + i]
+    else:
+        for i in range(0, length, LANES):
+            back = min(i, length - LANES)  # the last vector overlaps the one before
+            _copy_vector(target, place + back, source, start + back, scale)

@@ -1,1 +1,0 @@
-"""Time frames that borrow from one another."""

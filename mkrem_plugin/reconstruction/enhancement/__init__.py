@@ -1,1 +1,0 @@
-"""MR guidance for an image that is already reconstructed."""

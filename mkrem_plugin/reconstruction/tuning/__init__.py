@@ -1,1 +1,0 @@
-"""Settings chosen by how well they predict counts that were held out."""
