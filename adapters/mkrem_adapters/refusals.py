@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 
 from mkrem_plugin.errors import InputError
 
@@ -34,3 +35,16 @@ def stopping_at_doubts(is_on: bool) -> Iterator[None]:
         yield
     finally:
         _is_strict.reset(token)
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Name the file in the errors of code that does not know it."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}:"):
+            raise
+        raise InputError(f"{path}: {error}") from error
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from error

@@ -45,3 +45,17 @@ def test_bad_frames_are_refused(spec):
 def test_frames_that_miss_the_scan_are_refused():
     with pytest.raises(InputError, match="miss"):
         parse_frames("100-200", within=Frame(0, 60))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "start (s)\tend (s)\n0\t30\n30\t90\n",
+        "Frames of the study;\nStart [minutes];Duration [sec]\n0;30\n0,5;60\n",
+        "# mid duration\n15 30\n60\t60\n",
+        "0,30\n30,90\n",
+    ],
+)
+def test_tables_of_times(tmp_path, text):
+    (tmp_path / "frames.csv").write_text(text)
+    assert times(tmp_path / "frames.csv") == [(0, 30), (30, 60)]

@@ -1,15 +1,13 @@
 """The names of a segmentation's regions: a table, or the colours of FreeSurfer, FSLeyes or ITK-SNAP."""
 
-import csv
 import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mkrem_adapters.formats.bids.sidecar import inherited_files, name_parts
-from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
-from mkrem_adapters.formats.raw.scan import blaming
-from mkrem_adapters.formats.tables import is_comment, is_our_table, read_text
+from mkrem_adapters.formats.tables import Table, is_comment, is_our_table, read_text, split_line
+from mkrem_adapters.refusals import blaming
 from mkrem_plugin.errors import InputError
 
 FREESURFER_TABLE = "FreeSurferColorLUT.txt"
@@ -34,7 +32,6 @@ _BIDS_NAMES = (
 _WHOLE_NUMBER = re.compile(r"\+?(-?\d{1,9})([.,]0*)?")
 _ITK_SNAP = re.compile(r'(\d{1,9})(?:\s+[\d.]+){6}\s+"(.*)"')
 _FSLEYES = re.compile(r"(\d{1,9})(?:\s+\d*\.?\d+){3}\s+(.*[^\d\s.].*)")
-_HEX_COLOUR = re.compile(r"\s*#[0-9a-fA-F]{6}[\t,;]")  # a first column may hold colours
 _COLOURS = 4  # red, green, blue and transparency end a line of FreeSurfer's table
 
 
@@ -73,14 +70,10 @@ def _candidates(labels: Path) -> Iterator[Path]:
 def read_label_names(path: Path) -> dict[int, str]:
     """A table with a header that names an index and a name, or else lines that begin with the two."""
     with blaming(path):
-        text = read_text(path, limit=MAX_SIDECAR_BYTES).translate({0xFEFF: None, 0: None, 0xA0: " "})
-        lines = [
-            (number, line)
-            for number, line in enumerate(re.split(r"\r\n?|\n", text), 1)
-            if _HEX_COLOUR.match(line) or not is_comment(line)
-        ]
+        table = Table.read(path, _is_header)
         names: dict[int, str] = {}
-        for number, index, name in list(_under_header(lines)) or _without_header(lines):
+        for number, index, text in (table and _under_header(table)) or _without_header(read_text(path)):
+            name = text.replace("\xa0", " ")
             if not (whole := _WHOLE_NUMBER.fullmatch(index)):
                 raise InputError(f"line {number}: {index[:40]!r} is not a region's number. Mend the table.")
             if names.setdefault(int(whole[1]), name) != name:
@@ -90,28 +83,28 @@ def read_label_names(path: Path) -> dict[int, str]:
         return {index: name for index, name in names.items() if name not in ("", "n/a")}
 
 
-def _under_header(lines: list[tuple[int, str]]) -> Iterator[tuple[int, str, str]]:
-    """Whatever is above the header is a title."""
-    for at, (_, line) in enumerate(lines):
-        for separator in "\t,;" if not line.lstrip()[0].isdigit() else "":
-            header = _cells(line, separator)
-            headings = [_heading(cell) for cell in header]
-            if len(header) < 2 or set(headings).isdisjoint(_NAME_HEADERS):
-                continue
-            rows = {number: _cells(row, separator) for number, row in lines[at + 1 :]}
-            rows = {number: cells for number, cells in rows.items() if any(cells) and cells != header}
-            if all(
-                len(cells) == len(header) + 1 and cells[0] == str(n)
-                for n, cells in enumerate(rows.values(), 1)
-            ):
-                headings.insert(0, "")  # R gives its row names no heading
-            columns = [
-                [[*cells, *[""] * len(headings)][place] for cells in rows.values()]
-                for place in range(len(headings))
-            ]
-            if chosen := _index_and_name(headings, columns):
-                yield from zip(rows, *chosen, strict=True)
-                return
+def _is_header(cells: list[str]) -> bool:
+    headings = list(map(_heading, cells))
+    indices = [
+        at
+        for at, word in enumerate(headings)
+        if word in (*_INDEX_HEADERS, "roi", "region") or not (at or word)
+    ]
+    names = [at for at, word in enumerate(headings) if word in _NAME_HEADERS]
+    return (
+        any(index != name for index in indices for name in names)
+        and not cells[0][:1].isdigit()
+        and cells[0][:1] != "#"
+    )
+
+
+def _under_header(table: Table) -> list[tuple[int, str, str]]:
+    """The line, the index and the name of each row."""
+    headings, rows = list(map(_heading, table.header)), table.rows.values()
+    if all(len(cells) == len(headings) + 1 and cells[0] == str(n) for n, cells in enumerate(rows, 1)):
+        headings.insert(0, "")  # R gives its row names no heading
+    chosen = _index_and_name(headings, [[cells[place] for cells in rows] for place in range(len(headings))])
+    return list(zip(table.rows, *chosen, strict=True)) if chosen else []
 
 
 def _heading(cell: str) -> str:
@@ -149,22 +142,18 @@ def _index_and_name(headings: list[str], columns: list[list[str]]) -> tuple[list
     return (indices[0], name) if indices and name else None
 
 
-def _without_header(lines: list[tuple[int, str]]) -> Iterator[tuple[int, str, str]]:
+def _without_header(text: str) -> Iterator[tuple[int, str, str]]:
+    lines = [
+        each for each in enumerate(text.replace("\ufeff", "").splitlines(), 1) if not is_comment(each[1])
+    ]
     for number, line in lines:
         if found := _ITK_SNAP.fullmatch(line.strip()) or _FSLEYES.fullmatch(line.strip()):
             yield number, found[1], found[2]
         elif found := re.fullmatch(r"(\d+)\s*([,;])(.*)", line.strip()):
-            yield number, found[1], (_cells(found[3], found[2]) or [""])[0]
+            yield number, found[1], (split_line(found[3], found[2]) or [""])[0]
         else:
             index, *words = line.split()
             colours = next((at for at, word in enumerate(words[:0:-1]) if not word.isdigit()), len(words) - 1)
             kept = len(words) - min(colours, _COLOURS) if colours >= _COLOURS - 1 else len(words)
             if _WHOLE_NUMBER.fullmatch(index) or number != lines[0][0]:  # the first line may be a header
                 yield number, index, " ".join(words[:kept]).strip('"')
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
-    except csv.Error as error:
-        raise InputError(f"this is not a table of names ({error}). Check the path.") from error

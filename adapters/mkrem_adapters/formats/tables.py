@@ -1,29 +1,38 @@
-"""Tidy tables as TSV or CSV, in which text stays text.
+"""Text files and tables, as editors and spreadsheets save them.
 
-Text files as editors and spreadsheets save them: their encodings, comments and numbers.
-
-The cells of an Excel workbook (.xlsx), as the text that they show.
+`Table.read` is the one reader: of CSV, TSV, columns parted by spaces, and Excel workbooks. `write_table` writes
+tidy TSV or CSV, in which text stays text.
 """
 
-import codecs
 import csv
 import datetime
 import io
+import logging
 import math
 import numbers
 import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import chain, product
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain, dropwhile, product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from bs4 import UnicodeDammit
+
+from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
 from mkrem_adapters.formats.output import check_writable, staged
-from mkrem_adapters.formats.raw.scan import blaming
+from mkrem_adapters.refusals import blaming
+from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
+log = logging.getLogger(__name__)
+
 Row = Mapping[str, Any]
+Cells = dict[int, list[str]]  # the rows that hold something, by their line in the file
 
 _SEPARATORS = {".tsv": "\t", ".csv": ","}
 _MISSING = {".tsv": "n/a", ".csv": ""}  # BIDS's word for it, and a spreadsheet's
@@ -71,13 +80,10 @@ def write_table(path: Path, rows: Iterable[Row], columns: Sequence[str] = ()) ->
 
 
 def read_table(path: Path) -> list[dict[str, str | None]]:
-    """One that `write_table` wrote. Its rows can be written again, and stay as they are."""
-    suffix = path.suffix.lower()
-    with blaming(path), path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        rows = csv.DictReader(file, delimiter=_SEPARATORS[suffix])
-        return [
-            {name: None if cell == _MISSING[suffix] else cell for name, cell in row.items()} for row in rows
-        ]
+    """The rows of a table that `write_table` wrote. They can be written again, and stay as they are."""
+    table, missing = Table.read(path, comments=False), _MISSING[path.suffix.lower()]
+    rows = table.records() if table else []
+    return [{name: None if cell == missing else cell for name, cell in row.items()} for row in rows]
 
 
 def is_our_table(path: Path) -> bool:
@@ -96,80 +102,177 @@ def _cell(value: Any) -> str:
     return text if _NUMBER.fullmatch(text) else as_text(text)
 
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
 # What a spreadsheet shows in place of a value, in any language: #DIV/0!, #WERT!, #NAME?, #N/A, or ##### in a row.
 _FAILED_CELL = re.compile(
     r'#(?:[^\W\da-z_]|[/0¡¿.]){2,16}[!?]|#(?:N/?[ADV]|#{2,}(?="?[\t,;]+"?[\d#]))(?![^\t,;" ])'
 )
+_HEX_COLOUR = re.compile(r"#[0-9a-fA-F]{6}[\t,;]")
 _LONGEST_TITLE = 1000  # lines
+_WORKBOOK, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+MAX_TABLE_BYTES = 2**25
+NO_VALUE = (
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+)  # as R, pandas, BIDS, SQL and Excel write it
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _DECIMAL = re.compile(r"[-+]?\d*([.,])\d+")
 
 
-def read_text(path: Path, *, limit: int) -> str:
-    """The text of a file of at most `limit` bytes, without a byte-order mark. Errors do not name the file."""
-    if path.stat().st_size > limit:
+def read_text(path: Path, *, limit: int = MAX_SIDECAR_BYTES) -> str:
+    """The text of a file of at most `limit` bytes. Errors do not name the file."""
+    return decode(_read_bytes(path, limit))
+
+
+def _read_bytes(path: Path, limit: int) -> bytes:
+    if path.stat().st_size > limit or not path.is_file():
         raise InputError(
-            f"the file is over the limit of {limit:,} bytes. Check that it is the one you meant."
+            f"this is not a file of at most {limit:,} bytes. Check that it is the one you meant."
         )
-    return decode(path.read_bytes()).lstrip("\ufeff")
+    return path.read_bytes()
 
 
 def decode(raw: bytes) -> str:
-    """Text in UTF-8, UTF-16, UTF-32 or Windows-1252. A wide encoding keeps its mark."""
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return raw.decode(encoding, "replace")
-    if 0 in raw[:2]:  # wide characters without a mark: the zero bytes of the first show which kind
-        width = 32 if raw[:4].count(0) == 3 else 16
-        return raw.decode(f"utf-{width}-{'le' if raw[0] else 'be'}", "replace")
-    # Line by line, since an editor may add Windows-1252 to UTF-8, and binary data may follow the header.
-    return "".join(map(_decode_line, raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
-
-
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
-        return line.decode("cp1252", "replace")
+    """Text in UTF-8 or Windows-1252, or in the encoding that its byte-order mark states."""
+    return UnicodeDammit(raw, user_encodings=["utf-8", "windows-1252", "latin-1"]).unicode_markup or ""
 
 
 def without_comment(line: str) -> str:
-    """The line up to its `#`. A spreadsheet's failed cell starts so too, and is kept for the reader to refuse."""
+    """The line up to its `#`, unless that starts a colour or a spreadsheet's failed cell."""
     start = line.find("#")
-    return line if start < 0 or _FAILED_CELL.match(line, start) else line[:start]
+    is_cell = _FAILED_CELL.match(line.rstrip(), start) or _HEX_COLOUR.match(line, start)
+    return line if start < 0 or is_cell else line[:start]
 
 
 def is_comment(line: str) -> bool:
     return not without_comment(line).strip()
 
 
-def rows_from_header(text: str, is_header: Callable[[list[str]], bool]) -> tuple[dict[int, list[str]], str]:
-    """The header and the rows below it, by their line, and their separator. Whatever is above it is a title."""
-    lines = io.StringIO(text.replace("\ufeff", ""), newline=None).readlines()
-    for number, line in enumerate(lines[:_LONGEST_TITLE]):
-        for separator in ",;\t":
-            if is_header(_rows([line], separator, number).get(number + 1, [])):
-                return _rows(lines[number:], separator, number), separator
+def rows_from_header(text: str, is_header: Callable[[list[str]], bool]) -> tuple[Cells, str]:
+    return _from_text(text, is_header, spaces=False, comments=False)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A header and the rows below it, as text, by their line in the file.
+
+    No row is empty or shorter than the header. One may be longer, as when a comma stands in a cell without quotes.
+    """
+
+    path: Path
+    header: list[str]
+    rows: Cells
+    separator: str
+
+    @classmethod
+    def read(
+        cls,
+        path: Path,
+        is_header: Callable[[list[str]], bool] = any,
+        *,
+        spaces: bool = False,
+        comments: bool = True,
+    ) -> "Table | None":
+        """The table under the first row whose cells pass `is_header`, or `None`. What stands above it is a title.
+
+        Tabs, commas or semicolons part the cells, and failing those `spaces`, if allowed. With `comments`, a row
+        that starts with `#` is left out.
+        """
+        with blaming(path):
+            content = _read_bytes(path, MAX_TABLE_BYTES)
+            if content.startswith(_OLD_WORKBOOK):
+                raise InputError(
+                    "this is an .xls workbook, or one with a password. Save its sheet as CSV or .xlsx."
+                )
+            if content.startswith(_WORKBOOK):
+                rows, separator = _from_workbook(content, is_header, path), ","
+            else:
+                rows, separator = _from_text(decode(content), is_header, spaces=spaces, comments=comments)
+        if not rows:
+            return None
+        header = rows.pop(min(rows))
+        body = {
+            line: cells + [""] * (len(header) - len(cells))
+            for line, cells in rows.items()
+            if cells != header and not (comments and cells[0] and is_comment(separator.join(cells)))
+        }
+        return cls(path, header, body, separator)
+
+    def records(self) -> list[dict[str, str]]:
+        """Each row's cells by their heading."""
+        return [dict(zip(self.header, cells, strict=False)) for cells in self.rows.values()]
+
+    def numbers(self, columns: Sequence[int]) -> Array:
+        """The values `[row, column]` at these places of the header. An empty cell, or `n/a`, is NaN."""
+        style = Numbers((cells[place] for cells in self.rows.values() for place in columns), self.separator)
+        values = np.empty((len(self.rows), len(columns)))
+        for row, (line, cells) in enumerate(self.rows.items()):
+            try:
+                if any(cells[len(self.header) :]):
+                    raise InputError("it has more cells than the header. Check its separators.")
+                values[row] = [style.value(cells[place], self.header[place]) for place in columns]
+            except InputError as error:
+                raise InputError(f"{self.path}: line {line}: {error}") from error
+        return values
+
+
+def _from_text(
+    text: str, is_header: Callable[[list[str]], bool], *, spaces: bool, comments: bool
+) -> tuple[Cells, str]:
+    """The header and all rows below it, and their separator."""
+    lines = io.StringIO(
+        text.replace("\ufeff", ""), newline=None
+    ).readlines()  # joined files hold several marks
+    for separators in ("\t,;", " " if spaces else ""):
+        for at, line in enumerate(lines[:_LONGEST_TITLE]):
+            for separator in sorted(separators, key=line.count, reverse=True):
+                if is_header(header := split_line(line, separator)):
+                    # A quote in a comment opens no cell.
+                    body = ["\n" if comments and is_comment(each) else each for each in lines[at + 1 :]]
+                    return {at + 1: header} | _split_lines(body, separator, at + 2), separator
     return {}, ","
 
 
-def _rows(lines: list[str], separator: str, skipped: int) -> dict[int, list[str]]:
-    reader, rows = csv.reader(lines, delimiter=separator, skipinitialspace=True), {}
-    line = skipped + 1
+def split_line(line: str, separator: str) -> list[str]:
+    """The cells of one line. The separator " " is any white space, except before a unit in brackets."""
+    return _split_lines([line], separator, 1).get(1, [])
+
+
+def _split_lines(lines: list[str], separator: str, first: int) -> Cells:
+    if separator == " ":
+        lines = [re.sub(r" (?=[(\[])", "", " ".join(line.split())) for line in lines]
+    reader, rows, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), {}, first
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):
                 rows[line] = [cell.strip() for cell in cells]
-            line = skipped + reader.line_num + 1
+            line = first + reader.line_num
     except csv.Error as error:
-        raise InputError(f"line {line} is not CSV ({error}). Check its quotes.") from error
+        raise InputError(
+            f"this is not a table ({error}). Check the path, and the quotes in the file."
+        ) from error
     return rows
+
+
+def _from_workbook(content: bytes, is_header: Callable[[list[str]], bool], path: Path) -> Cells:
+    sheets = {
+        title: dict(rows)
+        for title, cells in read_workbook(content).items()
+        if (rows := list(dropwhile(lambda row: not is_header(row[1]), cells.items())))
+    }
+    if len(sheets) > 1:
+        log.warning(
+            "%s: %d sheets hold such a table. Only the first, %r, is read.",
+            path,
+            len(sheets),
+            next(iter(sheets)),
+        )
+    return next(iter(sheets.values()), {})
 
 
 class Numbers:
@@ -190,13 +293,21 @@ class Numbers:
             )
         return cell.replace(",", ".") if _DECIMAL.fullmatch(cell.lower().partition("e")[0]) else cell
 
+    def value(self, cell: str, name: str) -> float:
+        """The finite number in a cell of the column `name`, or NaN if it has no value."""
+        text = self.plain(cell.replace("\N{MINUS SIGN}", "-"))
+        if text.lower() in NO_VALUE:
+            return math.nan
+        with suppress(ValueError):
+            if math.isfinite(value := float(text)):
+                return value
+        raise InputError(f"{name} is {cell[:40]!r}, which is no number. Mend the table.")
+
 
 MAX_UNPACKED_BYTES, MAX_ROWS, MAX_COLUMNS = 2**25, 20_000, 1000
 UNCALCULATED = "#UNCALCULATED!"  # stands for a formula whose value was never saved
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})"')
 _MOST_MERGED = 10**6  # cells
-
-Cells = dict[int, list[str]]
 
 
 def read_workbook(content: bytes) -> dict[str, Cells]:

@@ -1,25 +1,34 @@
-"""Time frames as a user writes them.
+"""Time frames as a user gives them: as text, a table of times, STIR's definition file or a BIDS sidecar."""
 
-Tables of frame times, and how they are told from STIR's lines of a count and a duration.
-"""
-
-import csv
 import os
 import re
 from fractions import Fraction
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
+
+import numpy as np
 
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.bids.sidecar import Fields
-from mkrem_adapters.formats.limits import MAX_FRAMES, MAX_SIDECAR_BYTES
-from mkrem_adapters.formats.raw.scan import blaming
-from mkrem_adapters.formats.tables import Numbers, is_comment, read_text, without_comment
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.formats.limits import MAX_FRAMES
+from mkrem_adapters.formats.tables import Numbers, Table, read_text, split_line, without_comment
+from mkrem_adapters.refusals import blaming, doubt
 from mkrem_plugin.errors import InputError
 
 Interval = tuple[Fraction, Fraction]
 
+_SECONDS: dict[str, int | Fraction] = {
+    **dict.fromkeys(("ms", "msec", "milliseconds"), Fraction(1, 1000)),
+    **dict.fromkeys(("", "s", "sec", "secs", "seconds"), 1),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hr", "hours"), 3600),
+}
+_NUMBER = r"(?:\d{1,9}(?:\.\d{0,20})?|\.\d{1,20})"
+_TIME = rf"({_NUMBER})(ms|sec|s|min|h|)"
+_DURATIONS = re.compile(rf"(?:(\d{{1,9}})[x*\N{{MULTIPLICATION SIGN}}])?{_TIME}", re.ASCII)
+_INTERVAL = re.compile(rf"{_TIME}[-\N{{EN DASH}}]{_TIME}", re.ASCII)
+_HELP = "Give durations such as '6x10,4x60,5min', intervals such as '0-30,60-90', or a .fdef, .tsv or BIDS .json file."
+_ROUNDING = Fraction(1)  # s; files may give whole seconds
 _TABLES = (".tsv", ".csv")
 _CELL_NUMBER = re.compile(r"(\d{1,9}(\.\d{0,20})?|\.\d{1,20})(e[+-]?\d\d?)?", re.ASCII | re.IGNORECASE)
 _COLUMNS = {
@@ -28,139 +37,10 @@ _COLUMNS = {
     "duration": ("duration", "dur", "length", "len"),
     "middle": ("mid", "middle", "midpoint", "midtime", "centre", "center"),
 }
-_TIME_UNITS: dict[str, Fraction | int] = {
-    "ms": Fraction(1, 1000),
-    "msec": Fraction(1, 1000),
-    "min": 60,
-    "mins": 60,
-    "minutes": 60,
-    "h": 3600,
-}
 _REMEDY = (
     "Name its columns in a first line, such as 'start duration' or 'start end'. "
     "If it holds STIR's counts and durations, let its name end in .fdef."
 )
-
-
-def read_table(text: str, suffix: str) -> list[Interval] | None:
-    """The frames of a table, in seconds unless a heading gives a unit. None for STIR's counts and durations.
-
-    A table without headings is read only if just one meaning of its two columns makes sense.
-    """
-    lines = [line for line in map(str.strip, text.splitlines()) if line.strip(',;\t "')]
-    numbers = Numbers(
-        (cell for line in lines for cell in _cells(line)), ";" if ";" in "".join(lines[-1:]) else ","
-    )
-    for place, line in enumerate(lines[:20]):
-        if suffix != ".fdef" and (columns := _headings(line)):
-            return _by_headings(columns, lines[place + 1 :], numbers)
-    rows = [
-        _numbers(without_comment(line), numbers) for line in lines if line[0] != ";" and not is_comment(line)
-    ]
-    pairs = [(row[0], row[1]) for row in rows if len(row) == 2 and row[0] is not None and row[1] is not None]
-    are_pairs = bool(pairs) and len(pairs) == len(rows)
-    readings = _readings(pairs) if are_pairs else []
-    if suffix == ".fdef":
-        if len(pairs) > 2 and any(map(_is_gapless, readings)):
-            doubt(
-                "The .fdef file is read as counts and durations, but looks like a table of times. If so, name it .tsv."
-            )
-        return None
-    if suffix not in _TABLES and not (are_pairs and _may_be_times(pairs, readings)):
-        return None
-    gapless = [reading for reading in readings if _is_gapless(reading)]
-    is_certain = suffix in _TABLES or (pairs[0][0] == 0 and len(pairs) != 2 and gapless)
-    if is_certain and len(fitting := gapless or readings) == 1:
-        return fitting[0]
-    raise InputError(f"what its columns mean is not clear. {_REMEDY}")
-
-
-def _cells(line: str) -> list[str]:
-    separator = next((mark for mark in "\t;," if mark in line), None)
-    cells = (
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
-    )
-    return [cell.strip(" \"'\xa0") for cell in cells]
-
-
-def _numbers(line: str, numbers: Numbers) -> list[Fraction | None]:
-    cells = map(numbers.plain, _cells(line.strip().strip(",;")))
-    return [Fraction(cell) if _CELL_NUMBER.fullmatch(cell) else None for cell in cells]
-
-
-def _headings(line: str) -> dict[str, tuple[int, Fraction | int]]:
-    """For each column of times, its place and the seconds in its unit. Empty unless there are two."""
-    columns: dict[str, tuple[int, Fraction | int]] = {}
-    for place, cell in enumerate(_cells(re.sub(r" +(?=[(\[])", "", line.lstrip("#% ")))):
-        words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", cell)]
-        for meaning, names in _COLUMNS.items():
-            if any(word in names for word in words):
-                units = [_TIME_UNITS[word] for word in words if word in _SECONDS]
-                columns.setdefault(meaning, (place, units[0] if units else 1))
-                break
-    is_prose = line[0] in "#;" and len(_cells(line.lstrip("#; "))) > len(columns) + 1
-    return columns if len(columns) > 1 and not is_prose else {}
-
-
-def _by_headings(
-    columns: dict[str, tuple[int, Fraction | int]], lines: list[str], numbers: Numbers
-) -> list[Interval]:
-    intervals = []
-    for line in (line for line in lines if not is_comment(line)):
-        cells, times = _cells(line), {}
-        for meaning, (place, seconds) in columns.items():
-            if place >= len(cells) or not _CELL_NUMBER.fullmatch(cell := numbers.plain(cells[place])):
-                raise InputError(f"the row {line[:60]!r} has no number for its {meaning}. Correct it.")
-            times[meaning] = Fraction(cell) * seconds
-        start, stop = _interval(times)
-        intervals.append((round(start, 3), round(stop, 3)))
-    return intervals
-
-
-def _interval(times: dict[str, Fraction]) -> Interval:
-    """From any two of a frame's start, end, duration and middle."""
-    start, end, duration, middle = (times.get(meaning) for meaning in _COLUMNS)
-    if duration is None:
-        edge = times["end" if start is None else "start"]
-        duration = end - start if start is not None and end is not None else 2 * abs(times["middle"] - edge)
-    if start is None:
-        start = times["end"] - duration if middle is None else middle - duration / 2
-    return start, start + duration
-
-
-def _readings(pairs: list[tuple[Fraction, Fraction]]) -> list[list[Interval]]:
-    """The frames if the columns are start and end, or start and duration, as far as they follow one another."""
-    readings = [list(pairs), [(start, start + duration) for start, duration in pairs]]
-    return [each for place, each in enumerate(readings) if _is_ordered(each) and each not in readings[:place]]
-
-
-def _is_ordered(intervals: list[Interval]) -> bool:
-    return all(start < stop for start, stop in intervals) and all(
-        a[1] <= b[0] for a, b in pairwise(intervals)
-    )
-
-
-def _is_gapless(intervals: list[Interval]) -> bool:
-    return all(before[1] == after[0] for before, after in pairwise(intervals))
-
-
-def _may_be_times(pairs: list[tuple[Fraction, Fraction]], readings: list[list[Interval]]) -> bool:
-    firsts = [first for first, _ in pairs]
-    if len(pairs) == 1:
-        return firsts[0] == 0 or firsts[0] >= 10  # '1 600' is how STIR gives one frame
-    are_middles = _is_ordered([(middle - duration / 2, middle + duration / 2) for middle, duration in pairs])
-    are_numbered = len(pairs) > 3 and firsts == list(range(int(firsts[0]), int(firsts[0]) + len(pairs)))
-    rises_from_zero = len(pairs) > 2 and firsts[0] == 0 and all(a < b for a, b in pairwise(firsts))
-    return bool(readings or are_middles or are_numbered or rises_from_zero)
-
-
-_SECONDS: dict[str, int | Fraction] = {"": 1, "s": 1, "sec": 1, "ms": Fraction(1, 1000), "min": 60, "h": 3600}
-_NUMBER = r"(?:\d{1,9}(?:\.\d{0,20})?|\.\d{1,20})"
-_TIME = rf"({_NUMBER})(ms|sec|s|min|h|)"
-_DURATIONS = re.compile(rf"(?:(\d{{1,9}})[x*\N{{MULTIPLICATION SIGN}}])?{_TIME}", re.ASCII)
-_INTERVAL = re.compile(rf"{_TIME}[-\N{{EN DASH}}]{_TIME}", re.ASCII)
-_HELP = "Give durations such as '6x10,4x60,5min', intervals such as '0-30,60-90', or a .fdef, .tsv or BIDS .json file."
-_ROUNDING = Fraction(1)  # s; files may give whole seconds
 
 
 def parse_frames(spec: str | Path, *, within: Frame | None = None) -> tuple[Frame, ...]:
@@ -206,11 +86,13 @@ def _from_text(text: str) -> list[Interval]:
 
 
 def _from_file(path: Path) -> list[Interval]:
-    text = read_text(path, limit=MAX_SIDECAR_BYTES)
+    text, suffix = read_text(path), path.suffix.lower()
     if text.lstrip().startswith("{"):
         return _joined(_from_sidecar(Fields.parse(text, path)))
-    table = read_table(text, path.suffix.lower())
-    return _from_definitions(text) if table is None else _joined(table)
+    if suffix != ".fdef" and (table := Table.read(path, lambda cells: bool(_headings(cells)), spaces=True)):
+        return _joined(_by_headings(table))
+    times = _without_headings(text, suffix)
+    return _from_definitions(text) if times is None else _joined(times)
 
 
 def _from_definitions(text: str) -> list[Interval]:
@@ -285,3 +167,100 @@ def _checked(intervals: list[Interval]) -> list[Interval]:
                 "Give frames in order, without overlap."
             )
     return intervals
+
+
+def _headings(cells: list[str]) -> dict[str, tuple[int, Fraction | int]]:
+    """For each column of times, its place and the seconds in its unit. Empty unless there are two."""
+    is_comment = bool(cells) and cells[0].startswith(("#", ";"))
+    cells = cells[1:] if cells and cells[0] in ("#", "%", ";") else cells
+    columns: dict[str, tuple[int, Fraction | int]] = {}
+    for place, cell in enumerate(cells):
+        words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", cell)]
+        if meaning := next((each for each, names in _COLUMNS.items() if set(words) & set(names)), None):
+            columns.setdefault(
+                meaning, (place, next((_SECONDS[word] for word in words if word in _SECONDS), 1))
+            )
+    is_prose = is_comment and len(cells) > len(columns) + 1
+    return columns if len(columns) > 1 and not is_prose else {}
+
+
+def _by_headings(table: Table) -> list[Interval]:
+    """From any two of a frame's start, end, duration and middle."""
+    columns = _headings(table.header)
+    places, seconds = zip(*columns.values(), strict=True)
+    times = dict(zip(columns, (table.numbers(places) * np.array(seconds, float)).T, strict=True))
+    for meaning, values in times.items():
+        if np.isnan(values).any():
+            raise InputError(
+                f"line {list(table.rows)[np.isnan(values).argmax()]} has no {meaning}. Fill it in."
+            )
+    if "duration" in times:
+        duration = times["duration"]
+    elif "start" in times and "end" in times:
+        duration = times["end"] - times["start"]
+    else:
+        duration = 2 * abs(times["middle"] - times["start" if "start" in times else "end"])
+    known = next(each for each in ("start", "middle", "end") if each in times)
+    start = times[known] - {"start": 0, "middle": 0.5, "end": 1}[known] * duration
+    return [
+        (round(Fraction(a), 3), round(Fraction(b), 3)) for a, b in zip(start, start + duration, strict=True)
+    ]
+
+
+def _without_headings(text: str, suffix: str) -> list[Interval] | None:
+    """The frames of two columns of seconds, if just one meaning makes sense. `None` for STIR's counts and durations."""
+    lines = [
+        without_comment(line).strip(",; \t")
+        for line in text.splitlines()
+        if not line.lstrip().startswith(";")
+    ]
+    separator = next((mark for mark in "\t;," if mark in "".join(lines)), " ")
+    rows = list(filter(None, (split_line(line, separator.replace("\t", " ")) for line in lines)))
+    style = Numbers(chain(*rows), separator)
+    cells = [list(map(style.plain, row)) for row in rows]
+    pairs = [
+        (Fraction(row[0]), Fraction(row[1]))
+        for row in cells
+        if len(row) == 2 and all(map(_CELL_NUMBER.fullmatch, row))
+    ]
+    are_pairs = bool(pairs) and len(pairs) == len(rows)
+    readings = _readings(pairs) if are_pairs else []
+    gapless = [reading for reading in readings if _is_gapless(reading)]
+    if suffix == ".fdef":
+        if len(pairs) > 2 and gapless:
+            doubt(
+                "The .fdef file is read as counts and durations, but looks like a table of times. If so, name it .tsv."
+            )
+        return None
+    if suffix not in _TABLES and not (are_pairs and _may_be_times(pairs, readings)):
+        return None
+    is_certain = suffix in _TABLES or (pairs[0][0] == 0 and len(pairs) != 2 and gapless)
+    if is_certain and len(fitting := gapless or readings) == 1:
+        return fitting[0]
+    raise InputError(f"what its columns mean is not clear. {_REMEDY}")
+
+
+def _readings(pairs: list[tuple[Fraction, Fraction]]) -> list[list[Interval]]:
+    """The frames if the columns are start and end, or start and duration, as far as they follow one another."""
+    readings = [list(pairs), [(start, start + duration) for start, duration in pairs]]
+    return [each for place, each in enumerate(readings) if _is_ordered(each) and each not in readings[:place]]
+
+
+def _is_ordered(intervals: list[Interval]) -> bool:
+    return all(start < stop for start, stop in intervals) and all(
+        a[1] <= b[0] for a, b in pairwise(intervals)
+    )
+
+
+def _is_gapless(intervals: list[Interval]) -> bool:
+    return all(before[1] == after[0] for before, after in pairwise(intervals))
+
+
+def _may_be_times(pairs: list[tuple[Fraction, Fraction]], readings: list[list[Interval]]) -> bool:
+    firsts = [first for first, _ in pairs]
+    if len(pairs) == 1:
+        return firsts[0] == 0 or firsts[0] >= 10  # '1 600' is how STIR gives one frame
+    are_middles = _is_ordered([(middle - duration / 2, middle + duration / 2) for middle, duration in pairs])
+    are_numbered = len(pairs) > 3 and firsts == list(range(int(firsts[0]), int(firsts[0]) + len(pairs)))
+    rises_from_zero = len(pairs) > 2 and firsts[0] == 0 and all(a < b for a, b in pairwise(firsts))
+    return bool(readings or are_middles or are_numbered or rises_from_zero)

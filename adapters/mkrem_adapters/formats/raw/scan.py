@@ -8,8 +8,7 @@ Scanners that a header may give by name alone. The constants agree with STIR 6.5
 import errno
 import math
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mkrem_adapters.data import Frame, Patient, Timing, Tracer, exam_fields
+from mkrem_adapters.refusals import blaming as blaming
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import Scanner, SinogramLayout
@@ -196,19 +196,6 @@ def refuse_unsupported(path: Path) -> None:
     known = (each for mark, each in _UNSUPPORTED.items() if start.startswith(mark))
     if found := _GE if _GE_NAMES.fullmatch(path.name) else next(known, None):
         raise InputError(f"its format is not supported: it is {found[0]}. {found[1]}.")
-
-
-@contextmanager
-def blaming(path: Path) -> Iterator[None]:
-    """Name the file in the errors of code that does not know it."""
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith(f"{path}:"):
-            raise
-        raise InputError(f"{path}: {error}") from error
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from error
 
 
 class TofBins(NamedTuple):
