@@ -7,8 +7,7 @@ from nibabel.affines import apply_affine
 
 from images.made import affine
 from mkrem_adapters.data import Frame, Volume
-from mkrem_adapters.report import images as display_images
-from mkrem_adapters.report import write_report
+from mkrem_adapters.report import viewer, write_report
 from mkrem_plugin.errors import InputError
 
 HOSTILE = "</script></title><script>alert(1)</script><img src=x onerror=alert(2)> {{ 7*7 }} $\\frac$ \"'&amp;"
@@ -139,7 +138,7 @@ def test_an_odd_image_still_gives_a_page(tmp_path, visit, values, panels):
 
 
 def test_a_large_image_is_averaged_down_to_bound_the_page(tmp_path, monkeypatch):
-    monkeypatch.setattr(display_images, "MOST_VOXELS", 2 * 20**3)
+    monkeypatch.setattr(viewer, "MOST_VOXELS", 2 * 20**3)
     write_report(tmp_path / "r.html", Volume(np.random.default_rng(0).random((2, 40, 40, 40)), RAS))
     assert "voxels are 4 x 4 x 4 mm" in (tmp_path / "r.html").read_text()
     assert (tmp_path / "r.html").stat().st_size < 150_000

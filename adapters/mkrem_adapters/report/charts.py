@@ -1,9 +1,7 @@
-"""The charts of a report, each as an SVG picture.
-
-The report's charts of head motion.
-"""
+"""The charts of a report, each as an SVG picture."""
 
 import io
+from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
@@ -13,8 +11,7 @@ import numpy as np
 
 from mkrem_adapters.alignment.motion.course import HeadMotion, Moments
 from mkrem_adapters.data import Frame
-from mkrem_adapters.report.images import DisplayImages, peak
-from mkrem_adapters.report.markup import as_base64
+from mkrem_adapters.report.viewer import DisplayImages, peak
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -30,13 +27,13 @@ class Chart:
 
 def convergence_chart(stages: Mapping[str, Array]) -> Chart:
     """On one scale, so that a stage which has settled looks flat."""
-    (axes,) = new_axes("Iteration")
+    (axes,) = _new_axes("Iteration")
     done = 0
     for values, colour in zip(stages.values(), cycle((BLUE, ORANGE))):
         axes.plot(done + np.arange(1, len(values) + 1), values, ".-", color=colour, markersize=4)
         done += len(values)
     axes.set_ylabel("Objective")
-    return finished_chart("What each stage minimises: the misfit to the counts, plus its priors", axes)
+    return _chart("What each stage minimises: the misfit to the counts, plus its priors", axes)
 
 
 def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[float] | Array) -> Chart:
@@ -44,7 +41,7 @@ def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[flo
     counts, model = np.asarray(measured, float), np.asarray(fitted, float)
     if counts.ndim != 1 or counts.shape != model.shape:
         raise InputError(f"{name}: profiles need one length, not shapes {counts.shape} and {model.shape}.")
-    upper, lower = new_axes(name, heights=(2, 1))
+    upper, lower = _new_axes(name, heights=(2, 1))
     places = np.arange(1, len(counts) + 1)
     upper.plot(places, counts, ".", color=GREY, markersize=4, label="measured")
     upper.plot(places, model, color=ORANGE, linewidth=1.2, label="fitted")
@@ -54,16 +51,16 @@ def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[flo
     lower.plot(places, (counts - model) / np.sqrt(np.maximum(model, 1)), ".", color=BLUE, markersize=3)
     lower.set_ylabel("Residual (SD)")
     ratio = f"{model.sum() / counts.sum():.2%} of those measured" if counts.sum() else f"{model.sum():.4g}"
-    return finished_chart(f"{name}: the fitted counts are {ratio}", upper)
+    return _chart(f"{name}: the fitted counts are {ratio}", upper)
 
 
 def tuning_chart(candidates: Sequence[Mapping[str, Any]]) -> Chart:
-    (axes,) = new_axes("Candidate")
+    (axes,) = _new_axes("Candidate")
     scores = np.array([candidate.get("score") for candidate in candidates], float)
     colours = [ORANGE if candidate.get("chosen") else BLUE for candidate in candidates]
     axes.scatter(np.arange(1, len(scores) + 1), scores, color=colours, zorder=2)
     axes.set_ylabel("Score")
-    return finished_chart(
+    return _chart(
         "Misfit to counts that were held out: lower is better. The chosen candidate is orange.", axes
     )
 
@@ -73,17 +70,17 @@ def activity_chart(images: DisplayImages, frames: Sequence[Frame]) -> Chart:
     count, mean = len(images.result.data), images.result.data.mean(axis=0)
     bright = mean >= min(0.2 * peak(mean), mean.max())
     times = [frame.start + frame.duration / 2 for frame in frames] or np.arange(1, count + 1)
-    (axes,) = new_axes("Time (s)" if frames else "Frame")
+    (axes,) = _new_axes("Time (s)" if frames else "Frame")
     for layer in images.layers:
         if layer.role in ("reference", "result") and len(layer.data) == count:
             name, colour = layer.name[:LONGEST_LABEL], ORANGE if layer.role == "result" else GREY
             axes.plot(times, layer.data[:, bright].mean(axis=1), ".-", color=colour, label=name)
     for label in axes.legend(frameon=False).get_texts():
         label.set_parse_math(False)
-    return finished_chart("Mean activity of the bright voxels", axes)
+    return _chart("Mean activity of the bright voxels", axes)
 
 
-def new_axes(label: str, *, heights: Sequence[int] = (1,)) -> list[Any]:
+def _new_axes(label: str, *, heights: Sequence[int] = (1,)) -> list[Any]:
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
@@ -97,10 +94,10 @@ def new_axes(label: str, *, heights: Sequence[int] = (1,)) -> list[Any]:
     return column
 
 
-def finished_chart(caption: str, axes: Any) -> Chart:
+def _chart(caption: str, axes: Any) -> Chart:
     picture = io.BytesIO()
     axes.figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
-    return Chart(caption, as_base64(picture.getvalue()))
+    return Chart(caption, b64encode(picture.getvalue()).decode())
 
 
 _AXES = {"right": BLUE, "front": ORANGE, "top": "#2b8a3e"}
@@ -113,7 +110,7 @@ def motion_charts(found: HeadMotion) -> list[Chart]:
 
 
 def _trace_chart(moments: Moments, found: HeadMotion) -> Chart:
-    column = new_axes("Time (s)", heights=(1, 1))
+    column = _new_axes("Time (s)", heights=(1, 1))
     changes = found.motion.times[1:-1]
     for axes, values, label in zip(column, moments[1:], ("Centre (mm)", "Spread (mm)"), strict=True):
         for curve, (name, colour) in zip((values - np.median(values, axis=0)).T, _AXES.items(), strict=True):
@@ -121,7 +118,7 @@ def _trace_chart(moments: Moments, found: HeadMotion) -> Chart:
         axes.vlines(changes[:100], 0, 1, GREY, "dotted", transform=axes.get_xaxis_transform())
         _label(axes, label)
     _legend(column[0])
-    return finished_chart(
+    return _chart(
         "The centre and the spread of the counts, less their medians. A changing uptake shifts them too, so a change "
         "is taken for a move (dotted) only if quick images show one.",
         column[0],
@@ -129,8 +126,8 @@ def _trace_chart(moments: Moments, found: HeadMotion) -> Chart:
 
 
 def _pose_chart(found: HeadMotion) -> Chart:
-    column, parameters = new_axes("Time (s)", heights=(1, 1)), found.motion.parameters()
-    parts = {"Shift (mm)": parameters[:, :3], "Turn (degrees)": np.degrees(parameters[:, 3:])}
+    column, parameters = _new_axes("Time (s)", heights=(1, 1)), found.motion.parameters()
+    parts = {"Translation (mm)": parameters[:, :3], "Rotation (degrees)": np.degrees(parameters[:, 3:])}
     for axes, (label, values) in zip(column, parts.items(), strict=True):
         for curve, (name, colour) in zip(values.T, _AXES.items(), strict=True):
             axes.stairs(curve, found.motion.times, baseline=None, color=colour, linewidth=1.4, label=name)
@@ -138,9 +135,7 @@ def _pose_chart(found: HeadMotion) -> Chart:
     _legend(column[0])
     state = "corrected" if found.is_corrected else "not corrected"
     reference = found.reference and f" The reference pose is {found.reference}."
-    return finished_chart(
-        f"The head's poses lie up to {found.extent:.1f} mm apart: {state}.{reference}", column[0]
-    )
+    return _chart(f"The head's poses lie up to {found.extent:.1f} mm apart: {state}.{reference}", column[0])
 
 
 def _label(axes: Any, label: str) -> None:

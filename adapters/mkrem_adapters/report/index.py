@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 from mkrem_adapters.formats.output import staged, without_absolute_paths
 from mkrem_adapters.formats.tables import as_text
-from mkrem_adapters.report.markup import shown, write_page
+from mkrem_adapters.report.page import shown, write_page
 
 COLUMNS = ("id", "status", "image", "report", "warnings", "error")
 OVERVIEW = re.compile(rb'<img id="overview" src="data:image/png;base64,([A-Za-z0-9+/=]+)"')

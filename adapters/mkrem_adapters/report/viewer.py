@@ -1,11 +1,12 @@
-"""The images of a report, brought onto one grid whose axes are nearest to right, anterior and superior.
+"""The data of the report's viewer: its images, on one grid whose axes are nearest to right, anterior and superior.
 
-The images as the page's viewer takes them, and as one small picture.
+Each is packed for the page's script. One small picture of them stands for the run in a cohort's index.
 """
 
 import io
 import math
 import zlib
+from base64 import b64encode
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -14,7 +15,6 @@ import numpy as np
 
 from mkrem_adapters.alignment.resample import resample
 from mkrem_adapters.data import Volume
-from mkrem_adapters.report.markup import as_base64
 from mkrem_plugin.arrays import Array, as_float32
 from mkrem_plugin.errors import InputError
 
@@ -113,13 +113,13 @@ def _cropped(images: DisplayImages) -> DisplayImages:
 def _upright(images: DisplayImages) -> DisplayImages:
     from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
-    turn = io_orientation(images.affine)
+    orientation = io_orientation(images.affine)
     layers = [
-        replace(layer, data=np.stack([apply_orientation(frame, turn) for frame in layer.data]))
+        replace(layer, data=np.stack([apply_orientation(frame, orientation) for frame in layer.data]))
         for layer in images.layers
     ]
     return replace(
-        images, layers=layers, affine=images.affine @ inv_ornt_aff(turn, images.result.data.shape[1:])
+        images, layers=layers, affine=images.affine @ inv_ornt_aff(orientation, images.result.data.shape[1:])
     )
 
 
@@ -180,7 +180,9 @@ def _packed(layer: Layer) -> dict[str, Any]:
         codes = np.rint((frame.astype(float) - low) / step).astype(">u2").reshape(-1)
         content = zlib.compress(codes.view(np.uint8).reshape(-1, 2).T.tobytes(), 3)
         bottom, top = _window(layer, frame)
-        frames.append({"low": low, "step": step, "bottom": bottom, "top": top, "codes": as_base64(content)})
+        frames.append(
+            {"low": low, "step": step, "bottom": bottom, "top": top, "codes": b64encode(content).decode()}
+        )
     return {"name": layer.name, "role": layer.role, "frames": frames}
 
 
@@ -207,7 +209,7 @@ def overview(images: DisplayImages) -> str:
         tiles.append(np.pad(colours, [(spare // 2, spare - spare // 2), (2, 2), (0, 0)]))
     picture = io.BytesIO()
     imsave(picture, np.hstack(tiles).astype(np.uint8), format="png", metadata={"Software": "mkrem"})
-    return as_base64(picture.getvalue())
+    return b64encode(picture.getvalue()).decode()
 
 
 def planes(images: DisplayImages) -> list[int]:
