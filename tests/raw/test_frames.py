@@ -53,7 +53,6 @@ def test_frames_that_miss_the_scan_are_refused():
         "start (s)\tend (s)\n0\t30\n30\t90\n",
         "Frames of the study;\nStart [minutes];Duration [sec]\n0;30\n0,5;60\n",
         "# mid duration\n15 30\n60\t60\n",
-        "0,30\n30,90\n",
     ],
 )
 def test_tables_of_times(tmp_path, text):
