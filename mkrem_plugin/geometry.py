@@ -73,6 +73,13 @@ class ImageGrid:
         """The positions of the voxel centres along one axis."""
         return self.origin[axis] + self.voxel_size[axis] * np.arange(self.shape[axis])
 
+    @property
+    def affine(self) -> Array:
+        """The matrix from a voxel's indices `(i, j, k, 1)` to its centre in mm. For a 2-D grid it is 3x3."""
+        affine = np.diag([*self.voxel_size, 1.0])
+        affine[:-1, -1] = self.origin
+        return affine
+
 
 MM_PER_PICOSECOND = 0.149896229
 """How far an annihilation moves along its line for one picosecond of time difference."""

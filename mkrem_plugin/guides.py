@@ -15,6 +15,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -22,10 +23,13 @@ from scipy import ndimage, special
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
+from mkrem_plugin import images as imaging
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_floats, require_finite, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, RigidMove
-from mkrem_plugin.images import Box, bounding_box, box_mean
+from mkrem_plugin.images import Box, bounding_box, box_mean, transformed
+from mkrem_plugin.images import filled as filled
+from mkrem_plugin.images import tissue_mask as tissue_mask
 
 MAD_PER_SIGMA = 0.6745
 _FAINTEST_TISSUE = 0.5  # a quarter of the mean step from air to tissue
@@ -98,15 +102,6 @@ def _scale(image: Array) -> Guide:
     return Guide(scaled, noise_in(scaled, tissue))
 
 
-def tissue_mask(image: Array) -> Array:
-    """The voxels above half their own mean. The search starts high, so the amount of air plays no part."""
-    values = image[image > 0]
-    threshold = 0.5 * np.average(np.minimum(values, np.percentile(values, 99.9)), weights=values)
-    for _ in range(10):
-        threshold = 0.5 * values[values > threshold].mean()
-    return np.asarray(image > threshold)
-
-
 def noise_in(image: Array, tissue: Array) -> float:
     """From the mixed second difference over all axes, which flat areas, ramps and straight edges do not reach."""
     residual = image
@@ -116,30 +111,19 @@ def noise_in(image: Array, tissue: Array) -> float:
     return float(np.median(np.abs(residual[tissue])) / MAD_PER_SIGMA) if axes else 0.0
 
 
-def body_mask(guides: Sequence[Guide]) -> Array:
-    """Where any guide shows tissue, with bone and air inside it filled in slice by slice."""
-    shape = guides[0].image.shape
-    body = np.zeros(shape, bool)
-    for guide in guides:
-        body |= ndimage.gaussian_filter(guide.image, 1.0) > _FAINTEST_TISSUE
-    return filled(body)
+def body_in(guides: Sequence[Guide]) -> Array:
+    """The body mask of all that any guide shows."""
+    smooth = reduce(np.maximum, (ndimage.gaussian_filter(guide.image, 1.0) for guide in guides))
+    return imaging.body_mask(smooth, _FAINTEST_TISSUE)
+
+
+body_mask = body_in
 
 
 def body_depth(guides: Sequence[Guide], voxel_size: Sequence[float]) -> Array:
     """How far each voxel lies below the body's surface, in mm. Infinite if the body fills the image."""
-    body = body_mask(guides)
+    body = body_in(guides)
     return np.full(body.shape, np.inf) if body.all() else ndimage.distance_transform_edt(body, voxel_size)
-
-
-def filled(mask: Array) -> Array:
-    """Holes are filled in each transaxial slice, as a body is open where the image cuts it."""
-    in_slice = np.zeros((3, 3, 3), bool)
-    in_slice[:, :, 1] = ndimage.generate_binary_structure(2, 1)
-    gaps, count = ndimage.label(~np.atleast_3d(mask), in_slice)
-    is_outside = np.zeros(count + 1, bool)
-    is_outside[gaps[[0, -1]]] = is_outside[gaps[:, [0, -1]]] = True
-    is_outside[0] = False  # the mask itself
-    return np.asarray(~is_outside[gaps].reshape(mask.shape))
 
 
 _REACH_MM = 16.0  # around the guide's content, which is all that is resampled
@@ -147,31 +131,23 @@ _FINE_MM = 1.5  # voxels this small lose nothing that PET could show to a cubic 
 _SHARPENING = 0.1  # of the second difference; fitted on a simulated patient whose guide was 2 mm off
 
 
-def moved(guide: Guide, move: RigidMove | None, voxel_size: Sequence[float]) -> Guide:
-    """By splines of a high order, which keep its edges."""
-    if move is None:
-        return guide
-    box, matrix = _box_and_matrix(guide.image > 0, move, voxel_size)
-    is_fine, image = max(voxel_size) < _FINE_MM, np.zeros_like(guide.image)
-    values = ndimage.affine_transform(guide.image[box], matrix, order=3 if is_fine else 5, mode="nearest")
-    image[box] = np.maximum(values if is_fine else _sharpened(values, matrix), 0)
-    return Guide(image, guide.noise)
+def moved(image: Array, move: RigidMove, voxel_size: Sequence[float], *, is_labels: bool = False) -> Array:
+    """A guide after a `move` in mm from its first voxel, by splines of a high order, which keep its edges.
 
-
-def moved_labels(labels: Array, move: RigidMove, voxel_size: Sequence[float]) -> Array:
-    """By nearest neighbour."""
-    box, matrix = _box_and_matrix(labels > 0, move, voxel_size)
-    result = np.zeros_like(labels)
-    result[box] = ndimage.affine_transform(labels[box], matrix, order=0, mode="nearest")
+    Labels are moved by nearest neighbour. Only the box around the content is resampled.
+    """
+    air = 0 if is_labels else image.min()
+    box = bounding_box(image > air, tuple(round(_REACH_MM / size) for size in voxel_size))
+    part, axes = image[box] - air, [*range(image.ndim), 3]
+    affine = ImageGrid(part.shape, voxel_size, np.multiply([each.start for each in box], voxel_size)).affine
+    pull = move.inverse().matrix[np.ix_(axes, axes)]
+    order = 0 if is_labels else 3 if max(voxel_size) < _FINE_MM else 5
+    values = transformed(part, affine, pull, order=order)
+    if order == 5:
+        values = _sharpened(values, np.linalg.solve(affine, pull @ affine))
+    result = np.full_like(image, air)
+    result[box] += np.maximum(values, 0)
     return result
-
-
-def _box_and_matrix(content: Array, move: RigidMove, voxel_size: Sequence[float]) -> tuple[Box, Array]:
-    """The part that is resampled, and the matrix from its new indices to its old."""
-    box = bounding_box(content, tuple(round(_REACH_MM / size) for size in voxel_size))
-    axes, to_mm = [*range(content.ndim), 3], np.diag([*voxel_size, 1.0])
-    to_mm[:-1, -1] = np.multiply([part.start for part in box], voxel_size)
-    return box, np.linalg.solve(to_mm, move.inverse().matrix[np.ix_(axes, axes)] @ to_mm)
 
 
 def _sharpened(image: Array, matrix: Array) -> Array:
@@ -261,16 +237,12 @@ class Anatomy:
         shift = np.array([*np.subtract(grid.voxel_size, sizes) / 2, 0][:3])
         own = [move and RigidMove(move.rotation, move.translation, move.centre + shift) for move in moves]
 
-        def moved_image(image: Array, move: RigidMove) -> Array:
-            air = image.min()
-            return np.asarray(moved(Guide(image - air, 0.0), move, sizes).image + air)
-
         images = [
-            moved_image(image, move) if move else image for image, move in zip(self.images, own, strict=True)
+            moved(image, move, sizes) if move else image for image, move in zip(self.images, own, strict=True)
         ]
         if self.labels is None or own[0] is None:
             return Anatomy(images, self.labels)
-        return Anatomy(images, moved_labels(self.labels, own[0], sizes))
+        return Anatomy(images, moved(self.labels, own[0], sizes, is_labels=True))
 
 
 def read_anatomy(guide: GuideLike | None, labels: ArrayLike | None) -> Anatomy | None:

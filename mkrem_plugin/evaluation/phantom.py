@@ -18,7 +18,7 @@ from scipy import fft, ndimage
 from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_finite
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid
-from mkrem_plugin.guides import filled
+from mkrem_plugin.images import filled
 from mkrem_plugin.projectors import GaussianBlur
 
 _BRAIN_RADII = (68.0, 86.0, 66.0)

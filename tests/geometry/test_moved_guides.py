@@ -8,7 +8,6 @@ from mkrem_adapters.alignment.resample import DividedGrid
 from mkrem_plugin import ImageGrid
 from mkrem_plugin.geometry import RigidMove
 from mkrem_plugin.guides import Anatomy, moved
-from mkrem_plugin.guides import Guide as Scaled
 
 
 def stripes(size, shift=0.0):
@@ -34,8 +33,8 @@ def test_fine_alignment_keeps_the_detail_of_a_file_with_any_voxels(size):
 
 def test_edges_are_sharpened_after_half_a_voxel_and_left_alone_after_a_whole_one():
     steps = np.repeat(np.float32([0, 1, 2]), 12)
-    guide = Scaled(np.tile(steps[:, None], 5), 0.0)
-    half, whole = (moved(guide, RigidMove(translation=(x, 0, 0)), (2, 2)).image[:, 2] for x in (1, 2))
+    guide = np.tile(steps[:, None], 5)
+    half, whole = (moved(guide, RigidMove(translation=(x, 0, 0)), (2, 2))[:, 2] for x in (1, 2))
     splines = ndimage.shift(steps, 0.5, order=5, mode="nearest")
     assert half[25] - half[23] > 1.05 * (splines[25] - splines[23])
     assert half[24] == pytest.approx(1.5, abs=0.01)
