@@ -1,11 +1,12 @@
 """The terminal while a command runs: its log, its progress bars, and one message if it fails."""
 
+import json
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
 from rich.console import Console
@@ -17,7 +18,10 @@ from mkrem_adapters.runs import log as journal
 from mkrem_adapters.runs.resources import find_room_for_compiled_code, use_threads
 from mkrem_plugin.errors import InputError
 
-BAD_INPUT, INTERRUPTED = 2, 130
+if TYPE_CHECKING:
+    from mkrem_adapters.report import Subject
+
+SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -126,3 +130,55 @@ class _Display(logging.Handler):
         if text not in self._shown:
             self._shown.add(text)
             self._console.print(printable(text), style=style, soft_wrap=True)
+
+
+def print_outcome(outcome: journal.Outcome) -> None:
+    from rich.box import SIMPLE_HEAD
+    from rich.table import Table
+
+    console = plain_console()
+    if outcome.table:
+        table = Table(*outcome.table[0], box=SIMPLE_HEAD)
+        for row in outcome.table:
+            table.add_row(
+                *(f"{value:.3g}" if isinstance(value, float) else str(value) for value in row.values())
+            )
+        console.print(table)
+    console.print(printable(f"Open {outcome.files[0]}"), soft_wrap=True)
+
+
+def print_failures(subjects: Sequence["Subject"]) -> None:
+    if failed := [subject.id for subject in subjects if subject.has_failed]:
+        message = f"Error: {len(failed)} of {len(subjects)} subjects failed: {', '.join(failed)}"
+        typer.echo(printable(message), err=True)
+        raise typer.Exit(SOME_FAILED)
+
+
+def facts_as_text(facts: Mapping[str, Any], *, as_json: bool) -> str:
+    return json.dumps(facts, indent=2, default=str) if as_json else printable("\n".join(_lines(facts)))
+
+
+def _lines(facts: Mapping[str, Any], indent: str = "") -> Iterator[str]:
+    width = max(map(len, facts), default=0) + 2
+    for key, value in facts.items():
+        name = f"{indent}{key.replace('_', ' ')}:"
+        if isinstance(value, list) and value and all(isinstance(each, dict | list) for each in value):
+            yield name
+            yield from (f"{indent}  {_text(each)}" for each in value)
+        elif isinstance(value, dict) and value:
+            yield name
+            yield from _lines(value, indent + "  ")
+        else:
+            yield f"{name:{len(indent) + width}}{_text(value)}"
+
+
+def _text(value: Any) -> str:
+    if value is None or value == []:
+        return "-"
+    if isinstance(value, dict):
+        return ", ".join(f"{key.replace('_', ' ')} {_text(each)}" for key, each in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_text, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value + 0.0:.7g}" if isinstance(value, float) else str(value)

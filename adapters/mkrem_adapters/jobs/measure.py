@@ -13,14 +13,11 @@ from mkrem_adapters.options.regions import MeasureOptions
 from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.inputs import Inputs, sha256
+from mkrem_adapters.runs.labels import Labels, check_fit, check_space, open_labels
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
 from mkrem_adapters.runs.outputs import Outputs
 from mkrem_adapters.runs.quantification import (
     REGION_COLUMNS,
-    Labels,
-    check_fit,
-    check_space,
-    open_labels,
     region_rows,
     with_given_facts,
 )
