@@ -1,14 +1,8 @@
-"""Labelled regions, as weights on the voxels of an image.
+"""Regions as weights on the voxels of an image, and their values: volume, mean, maximum, peak and ratio.
 
-How much of each voxel of an image a set of voxels on another grid fills.
+    mean[r] = sum(f[r, j] x[j]) / sum(f[r, j])
 
-Each voxel of the set is cut into cells. A cell is taken as a box along the image's axes, with the cell's own
-centre and variance along each, and is shared between the up to eight voxels that this box meets. Where the grids
-are parallel the box is the cell, and the result is exact.
-
-The mean in a sphere of 1 ml around each voxel, whose highest value in a region is its peak.
-
-Each region's volume, mean, maximum and peak, its ratio to a reference, and their noise.
+Here `x` is the image, and `f[r, j]` the fraction of its voxel `j` that lies in the region `r`.
 """
 
 import math
@@ -24,65 +18,18 @@ from scipy.sparse import csr_array
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, to_numpy
 from mkrem_plugin.errors import InputError
 
-_ROUNDING = 1e-4  # of a voxel; headers round their positions
-_WIDEST_OBLIQUE_CELL = 0.55  # of an image's voxel
-_FEWEST_OBLIQUE_CELLS = 8000  # errors cancel over many cells, so a small region is cut finer
-_CELLS_AT_ONCE = 2**18
-
-
-def filled_fractions(voxels: Array, to_image: Array, shape: Shape) -> tuple[Array, Array]:
-    """The flat indices of the image's voxels that `voxels` meet, and the fraction of each that they fill.
-
-    `voxels` has shape `(3, n)`, and the affine `to_image` takes its indices to those of the image.
-    """
-    steps = to_image[:3, :3]
-    cuts = _cuts(steps, voxels.shape[1])
-    widths = np.linalg.norm(steps / cuts, axis=1)
-    offsets = steps @ ((np.indices(tuple(cuts)).reshape(3, -1) + 0.5) / cuts[:, None] - 0.5)
-    centres = steps @ voxels + to_image[:3, 3:]
-    reach = np.abs(steps).sum(axis=1) / 2 + 1
-    first = np.clip(np.floor(centres.min(axis=1) - reach), 0, shape).astype(int)
-    size = np.clip(np.ceil(centres.max(axis=1) + reach) + 1, 0, shape).astype(int) - first
-    totals = np.zeros(size + 2)  # the rim gathers what lies outside the image
-    chunk = max(_CELLS_AT_ONCE // offsets.shape[1], 1)
-    for start in range(0, centres.shape[1], chunk):
-        cells = (centres[:, start : start + chunk, None] + offsets[:, None]).reshape(3, -1)
-        _share_out(cells - first[:, None] + 1, widths, totals)
-    inside = totals[1:-1, 1:-1, 1:-1]
-    where = np.nonzero(inside)
-    indices = np.ravel_multi_index(tuple(np.array(where) + first[:, None]), shape)
-    return indices, inside[where] * abs(np.linalg.det(steps)) / offsets.shape[1]
-
-
-def _cuts(steps: Array, count: int) -> Array:
-    """Into how many cells a voxel is cut along each of its own axes."""
-    lengths = np.linalg.norm(steps, axis=0)
-    if np.count_nonzero(np.abs(steps) > _ROUNDING * lengths) == 3:
-        return np.asarray(np.maximum(np.ceil(lengths - _ROUNDING), 1), int)
-    width = min(_WIDEST_OBLIQUE_CELL, (count * math.prod(lengths) / _FEWEST_OBLIQUE_CELLS) ** (1 / 3))
-    return np.asarray(np.ceil(lengths / width), int)
-
-
-def _share_out(cells: Array, widths: Array, totals: Array) -> None:
-    """Add 1 for each box to `totals`, split between the voxels that it meets."""
-    sides = []
-    for centres, width, length in zip(cells, widths, totals.shape, strict=True):
-        lower = np.floor(centres)
-        upper_share = np.clip((centres - lower - 0.5) / width + 0.5, 0, 1)
-        is_sliver = np.abs(upper_share - 0.5) > 0.5 - _ROUNDING
-        upper_share[is_sliver] = np.round(upper_share[is_sliver])
-        below, above = (np.clip(lower + step, 0, length - 1).astype(np.intp) for step in (0, 1))
-        sides.append([(below, 1 - upper_share), (above, upper_share)])
-    _, rows, columns = totals.shape
-    for (i, x), (j, y), (k, z) in product(*sides):
-        np.add.at(totals.reshape(-1), (i * rows + j) * columns + k, x * y * z)
-
-
 MAX_REGIONS = 10_000
 MM3_PER_ML = 1000.0
 _MAX_LABEL = 2**24  # float32 holds every whole number up to here
 _LABEL_ROUNDING = 0.01
 _LEVELS_OF_8_BITS = 255  # of a file in 8 bits with a scale factor
+RADIUS = (3 * MM3_PER_ML / (4 * math.pi)) ** (1 / 3)  # mm
+_SAMPLES_ACROSS = 80
+_LEVELS_OF_16_BITS = 2**15  # of a file in 16 bits, whose scale factor and offset may leave 0 a step off
+_ROUNDING = 1e-4  # of a voxel; headers round their positions
+_WIDEST_OBLIQUE_CELL = 0.55  # of an image's voxel
+_FEWEST_OBLIQUE_CELLS = 8000  # errors cancel over many cells, so a small region is cut finer
+_CELLS_AT_ONCE = 2**18
 
 
 class Regions:
@@ -146,6 +93,56 @@ class Regions:
         return int(self.labels[overlaps.argmax()]) if overlaps.any() else None
 
 
+def filled_fractions(voxels: Array, to_image: Array, shape: Shape) -> tuple[Array, Array]:
+    """The flat indices of the image's voxels that `voxels` meet, and the fraction of each that they fill.
+
+    `voxels` has shape `(3, n)`, and the affine `to_image` takes its indices to those of the image. Each is cut into
+    cells. A cell is taken as a box along the image's axes, with the cell's own centre and variance along each, and is
+    shared between the up to eight voxels that this box meets. Where the grids are parallel, that is exact.
+    """
+    steps = to_image[:3, :3]
+    cuts = _cuts(steps, voxels.shape[1])
+    widths = np.linalg.norm(steps / cuts, axis=1)
+    offsets = steps @ ((np.indices(tuple(cuts)).reshape(3, -1) + 0.5) / cuts[:, None] - 0.5)
+    centres = steps @ voxels + to_image[:3, 3:]
+    reach = np.abs(steps).sum(axis=1) / 2 + 1
+    first = np.clip(np.floor(centres.min(axis=1) - reach), 0, shape).astype(int)
+    size = np.clip(np.ceil(centres.max(axis=1) + reach) + 1, 0, shape).astype(int) - first
+    totals = np.zeros(size + 2)  # the rim gathers what lies outside the image
+    chunk = max(_CELLS_AT_ONCE // offsets.shape[1], 1)
+    for start in range(0, centres.shape[1], chunk):
+        cells = (centres[:, start : start + chunk, None] + offsets[:, None]).reshape(3, -1)
+        _share_out(cells - first[:, None] + 1, widths, totals)
+    inside = totals[1:-1, 1:-1, 1:-1]
+    where = np.nonzero(inside)
+    indices = np.ravel_multi_index(tuple(np.array(where) + first[:, None]), shape)
+    return indices, inside[where] * abs(np.linalg.det(steps)) / offsets.shape[1]
+
+
+def _cuts(steps: Array, count: int) -> Array:
+    """Into how many cells a voxel is cut along each of its own axes."""
+    lengths = np.linalg.norm(steps, axis=0)
+    if np.count_nonzero(np.abs(steps) > _ROUNDING * lengths) == 3:
+        return np.asarray(np.maximum(np.ceil(lengths - _ROUNDING), 1), int)
+    width = min(_WIDEST_OBLIQUE_CELL, (count * math.prod(lengths) / _FEWEST_OBLIQUE_CELLS) ** (1 / 3))
+    return np.asarray(np.ceil(lengths / width), int)
+
+
+def _share_out(cells: Array, widths: Array, totals: Array) -> None:
+    """Add 1 for each box to `totals`, split between the voxels that it meets."""
+    sides = []
+    for centres, width, length in zip(cells, widths, totals.shape, strict=True):
+        lower = np.floor(centres)
+        upper_share = np.clip((centres - lower - 0.5) / width + 0.5, 0, 1)
+        is_sliver = np.abs(upper_share - 0.5) > 0.5 - _ROUNDING
+        upper_share[is_sliver] = np.round(upper_share[is_sliver])
+        below, above = (np.clip(lower + step, 0, length - 1).astype(np.intp) for step in (0, 1))
+        sides.append([(below, 1 - upper_share), (above, upper_share)])
+    _, rows, columns = totals.shape
+    for (i, x), (j, y), (k, z) in product(*sides):
+        np.add.at(totals.reshape(-1), (i * rows + j) * columns + k, x * y * z)
+
+
 def whole_labels(labels: ArrayLike) -> Array:
     """As int32 along three axes. NaN is no region."""
     values = np.atleast_3d(to_numpy(labels))
@@ -200,53 +197,9 @@ def voxel_volume(affine: Array) -> float:
     return abs(float(first @ np.cross(second, third))) / MM3_PER_ML
 
 
-RADIUS = (3 * MM3_PER_ML / (4 * math.pi)) ** (1 / 3)  # mm
-_SAMPLES_ACROSS = 80
-
-
-class SphereMeans:
-    """Near the image's edge, or NaN, the mean is over the part of the sphere that has values."""
-
-    def __init__(self, affine: Array, shape: tuple[int, ...], centres: Array) -> None:
-        """`centres` are the flat indices of the voxels that will be asked for."""
-        self._sphere = _sphere(affine[:3, :3], shape)
-        where, reach = np.unravel_index(centres, shape), np.array(self._sphere.shape) // 2
-        self._box = tuple(
-            slice(max(along.min() - margin, 0), along.max() + margin + 1)
-            for along, margin in zip(where, reach, strict=True)
-        )
-
-    def __call__(self, image: Array) -> Array:
-        part = image[self._box].astype(np.float64)
-        is_known = np.isfinite(part)
-        sums, weights = (
-            fftconvolve(values, self._sphere, mode="same")
-            for values in (np.where(is_known, part, 0), is_known.astype(np.float64))
-        )
-        sums[np.abs(sums) < 1e-12 * np.abs(sums).max()] = 0  # the transform's rounding
-        means = np.full(image.shape, np.nan)
-        np.divide(sums, weights, out=means[self._box], where=is_known)
-        return means
-
-
-def _sphere(steps: Array, shape: tuple[int, ...]) -> Array:
-    """The fraction of each voxel that lies in a sphere around the middle one."""
-    radii = RADIUS * np.linalg.norm(np.linalg.inv(steps), axis=1)  # in voxels
-    counts = 2 * np.minimum(np.ceil(radii - 0.5), np.subtract(shape, 1)).astype(int) + 1
-    cuts = np.ceil(_SAMPLES_ACROSS / counts).astype(int)
-    axes = [(np.arange(n * cut) + 0.5) / cut - n / 2 for n, cut in zip(counts, cuts, strict=True)]
-    i, j, k = np.meshgrid(*axes, indexing="ij", sparse=True)
-    squared = sum((row[0] * i + row[1] * j + row[2] * k) ** 2 for row in steps)
-    is_inside = np.reshape(squared <= RADIUS**2, np.stack([counts, cuts], axis=1).reshape(-1))
-    return np.asarray(is_inside.mean(axis=(1, 3, 5)))
-
-
-_LEVELS_OF_16_BITS = 2**15  # of a file in 16 bits, whose scale factor and offset may leave 0 a step off
-
-
 @dataclass(frozen=True, kw_only=True)
 class RegionalValues:
-    """Each array has an entry for each region, after an axis of frames if the image has one.
+    """What `measure` gives. Each array has an entry for each region, after an axis of frames if the image has one.
 
     Values are in the image's units, and NaN for a region that lies outside it.
 
@@ -385,3 +338,43 @@ def _ratios(means: Array, filled: Array, is_reference: Array) -> Array:
 
 def _quotient(dividend: Array, divisor: Array) -> Array:
     return np.asarray(np.divide(dividend, divisor, out=np.full(dividend.shape, np.nan), where=divisor > 0))
+
+
+class SphereMeans:
+    """The mean in a sphere of 1 ml around each voxel, whose highest value in a region is its peak.
+
+    Near the image's edge, or NaN, the mean is over the part of the sphere that has values.
+    """
+
+    def __init__(self, affine: Array, shape: tuple[int, ...], centres: Array) -> None:
+        """`centres` are the flat indices of the voxels that will be asked for."""
+        self._sphere = _sphere(affine[:3, :3], shape)
+        where, reach = np.unravel_index(centres, shape), np.array(self._sphere.shape) // 2
+        self._box = tuple(
+            slice(max(along.min() - margin, 0), along.max() + margin + 1)
+            for along, margin in zip(where, reach, strict=True)
+        )
+
+    def __call__(self, image: Array) -> Array:
+        part = image[self._box].astype(np.float64)
+        is_known = np.isfinite(part)
+        sums, weights = (
+            fftconvolve(values, self._sphere, mode="same")
+            for values in (np.where(is_known, part, 0), is_known.astype(np.float64))
+        )
+        sums[np.abs(sums) < 1e-12 * np.abs(sums).max()] = 0  # the transform's rounding
+        means = np.full(image.shape, np.nan)
+        np.divide(sums, weights, out=means[self._box], where=is_known)
+        return means
+
+
+def _sphere(steps: Array, shape: tuple[int, ...]) -> Array:
+    """The fraction of each voxel that lies in a sphere around the middle one."""
+    radii = RADIUS * np.linalg.norm(np.linalg.inv(steps), axis=1)  # in voxels
+    counts = 2 * np.minimum(np.ceil(radii - 0.5), np.subtract(shape, 1)).astype(int) + 1
+    cuts = np.ceil(_SAMPLES_ACROSS / counts).astype(int)
+    axes = [(np.arange(n * cut) + 0.5) / cut - n / 2 for n, cut in zip(counts, cuts, strict=True)]
+    i, j, k = np.meshgrid(*axes, indexing="ij", sparse=True)
+    squared = sum((row[0] * i + row[1] * j + row[2] * k) ** 2 for row in steps)
+    is_inside = np.reshape(squared <= RADIUS**2, np.stack([counts, cuts], axis=1).reshape(-1))
+    return np.asarray(is_inside.mean(axis=(1, 3, 5)))

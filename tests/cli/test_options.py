@@ -29,10 +29,7 @@ class Weighing(Options):
 def test_one_field_gives_the_flag_its_help_its_check_and_its_key_in_files(tmp_path):
     app, seen = typer.Typer(rich_markup_mode=None), []
 
-    def weigh(options, progress):
-        seen.append(options)
-
-    add_command(app, Weighing, weigh)
+    add_command(app, "weigh", Weighing, lambda options, progress: seen.append(options))
     run = CliRunner().invoke
     assert run(app, ["--gross-weight", "2.5"]).exit_code == 0
     assert [options.to_dict() for options in seen] == [{"gross_weight": 2.5}]

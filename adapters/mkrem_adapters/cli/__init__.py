@@ -1,4 +1,4 @@
-"""The command line. A command imports its job only when it runs, so that `--help` answers at once."""
+"""The command line."""
 
 from mkrem_adapters.cli.commands import app, main
 

@@ -1,8 +1,6 @@
-"""The `mkrem` program. A command imports its job only when it runs.
+"""The `mkrem` program: its table of commands, each made with its flags and its help from a class of options.
 
-Makes a command, with its flags and its help, from a class of options.
-
-What a command prints when it is done.
+A command imports its job only when it runs, so that `--help` answers at once.
 """
 
 import atexit
@@ -13,7 +11,8 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import MISSING
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from pkgutil import resolve_name
+from typing import Annotated, Any, TypeVar
 
 import typer
 from typer.core import TyperCommand
@@ -38,11 +37,8 @@ from mkrem_adapters.options.guided import EnhanceOptions
 from mkrem_adapters.options.reconstruct import HistogramOptions, ReconstructOptions
 from mkrem_adapters.options.regions import MeasureOptions
 from mkrem_adapters.refusals import stopping_at_doubts
-from mkrem_adapters.runs.log import Outcome, Progress
+from mkrem_adapters.runs.log import Progress
 from mkrem_plugin import __version__
-
-if TYPE_CHECKING:
-    from mkrem_adapters.report import Subject
 
 JobOptions = TypeVar("JobOptions", bound=Options)
 Result = TypeVar("Result")
@@ -52,13 +48,14 @@ _ARGUMENTS = "Arguments"
 
 def add_command(
     app: typer.Typer,
+    name: str,
     options: type[JobOptions],
     job: Callable[[JobOptions, Progress], Result],
     show: Callable[[Result], None] | None = None,
 ) -> None:
-    """The command is named as `job`, and explained by the docstring of `options`. `show` prints its result."""
+    """The docstring of `options` is the command's help. `show` prints the job's result."""
     own = options.declared()
-    declared = {**own, **{name: each for name, each in TerminalOptions.declared().items() if name not in own}}
+    declared = {**own, **TerminalOptions.declared(), **own}  # a command's own come first, and win
 
     def run(**typed: Any) -> None:
         with one_message_on_failure():
@@ -76,7 +73,7 @@ def add_command(
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     greedy = {flag for each in own.values() if each.option.takes_words for flag in each.flags}
     command = type("Command", (_CommandWithGroups,), {"greedy_flags": greedy})
-    app.command(job.__name__, cls=command, help=inspect.getdoc(options))(run)
+    app.command(name, cls=command, help=inspect.getdoc(options))(run)
 
 
 def _parameter(declared: Declared, *, may_come_from_file: bool) -> inspect.Parameter:
@@ -141,84 +138,44 @@ app = typer.Typer(
 )
 
 
-def demo(options: DemoOptions, progress: Progress) -> Outcome:
-    from mkrem_adapters.jobs.demo import run_demo
-
-    return run_demo(options.output, counts=options.counts, seed=options.seed or 0, progress=progress)
+def _job(name: str) -> Callable[[Any, Progress], Any]:
+    return lambda options, progress: resolve_name(f"mkrem_adapters.{name}")(options, progress)
 
 
-def reconstruct(options: ReconstructOptions, progress: Progress) -> None:
-    from mkrem_adapters.jobs.reconstruct import run_reconstruct
+def _job_with_keywords(name: str) -> Callable[[Any, Progress], Any]:
+    """For a job that Python's users call too, with an argument for each option."""
 
-    run_reconstruct(options, progress)
+    def run(options: Options, progress: Progress) -> Any:
+        given = {name: value for name in options.declared() if (value := getattr(options, name)) is not None}
+        return resolve_name(f"mkrem_adapters.{name}")(**given, progress=progress)
 
-
-def enhance(options: EnhanceOptions, progress: Progress) -> None:
-    from mkrem_adapters.jobs.enhance import run_enhance
-
-    run_enhance(options, progress)
+    return run
 
 
-def measure(options: MeasureOptions, progress: Progress) -> None:
-    from mkrem_adapters.jobs.measure import run_measure
-
-    run_measure(options, progress)
-
-
-def histogram(options: HistogramOptions, progress: Progress) -> None:
-    from mkrem_adapters.jobs.histogram import run_histogram
-
-    run_histogram(options, progress)
-
-
-def project(options: ProjectOptions, progress: Progress) -> None:
-    from mkrem_adapters.jobs.project import run_project
-
-    run_project(options, progress)
-
-
-def convert(options: ConvertOptions, progress: Progress) -> None:
+def _convert(options: ConvertOptions, progress: Progress) -> None:
     from mkrem_adapters.jobs.convert import run_convert
 
     run_convert(options)
 
 
-def info(options: InfoOptions, progress: Progress) -> str:
+def _info(options: InfoOptions, progress: Progress) -> str:
     from mkrem_adapters.jobs.info import describe
 
-    with stopping_at_doubts(False):  # it is how a user looks into a doubt
+    with stopping_at_doubts(False):  # it is how a user looks into a file that was refused
         return facts_as_text(describe(options.path, series=options.series), as_json=options.json)
 
 
-def batch(options: BatchOptions, progress: Progress) -> list["Subject"]:
-    from mkrem_adapters.cohort.batch import run_batch
-
-    return run_batch(options, progress)
-
-
-def bids(options: BidsOptions, progress: Progress) -> list["Subject"]:
-    from mkrem_adapters.cohort.bids import run_bids
-
-    return run_bids(options, progress)
-
-
-def study(options: StudyOptions, progress: Progress) -> Outcome:
-    from mkrem_adapters.jobs.study import run_study
-
-    return run_study(**{name: getattr(options, name) for name in options.named}, progress=progress)
-
-
-add_command(app, DemoOptions, demo, print_outcome)
-add_command(app, ReconstructOptions, reconstruct)
-add_command(app, EnhanceOptions, enhance)
-add_command(app, MeasureOptions, measure)
-add_command(app, HistogramOptions, histogram)
-add_command(app, ProjectOptions, project)
-add_command(app, ConvertOptions, convert)
-add_command(app, InfoOptions, info, typer.echo)
-add_command(app, BatchOptions, batch, print_failures)
-add_command(app, BidsOptions, bids, print_failures)
-add_command(app, StudyOptions, study, print_outcome)
+add_command(app, "demo", DemoOptions, _job_with_keywords("jobs.demo:run_demo"), print_outcome)
+add_command(app, "reconstruct", ReconstructOptions, _job("jobs.reconstruct:run_reconstruct"))
+add_command(app, "enhance", EnhanceOptions, _job("jobs.enhance:run_enhance"))
+add_command(app, "measure", MeasureOptions, _job("jobs.measure:run_measure"))
+add_command(app, "histogram", HistogramOptions, _job("jobs.histogram:run_histogram"))
+add_command(app, "project", ProjectOptions, _job("jobs.project:run_project"))
+add_command(app, "convert", ConvertOptions, _convert)
+add_command(app, "info", InfoOptions, _info, typer.echo)
+add_command(app, "batch", BatchOptions, _job("cohort.batch:run_batch"), print_failures)
+add_command(app, "bids", BidsOptions, _job("cohort.bids:run_bids"), print_failures)
+add_command(app, "study", StudyOptions, _job_with_keywords("jobs.study:run_study"), print_outcome)
 
 
 def _print_version(wanted: bool) -> None:
@@ -246,8 +203,7 @@ def _program(
 def main() -> None:
     # A scheduler ends a job with SIGTERM. As an exception, it lets half-written files be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    sys.setswitchinterval(
-        2e-4
-    )  # a thread that is back from a compiled loop need not wait long for one that compiles
+    # A thread that is back from a compiled loop need not wait long for one that compiles.
+    sys.setswitchinterval(2e-4)
     atexit.register(gc.freeze)  # a last search for garbage would take most of a second
     app(prog_name="mkrem")

@@ -1,4 +1,4 @@
-"""The terminal while a command runs: its log, its progress bars, and one message if it fails."""
+"""The terminal of a command: its log, its progress bars, its result, and one message if it fails."""
 
 import json
 import logging
@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as Bars
 
 from mkrem_adapters.options.declaration import TerminalOptions
 from mkrem_adapters.refusals import stopping_at_doubts
-from mkrem_adapters.runs import log as journal
+from mkrem_adapters.runs.log import Outcome, Progress, kept_in, listening
 from mkrem_adapters.runs.resources import find_room_for_compiled_code, use_threads
 from mkrem_plugin.errors import InputError
 
@@ -26,10 +27,10 @@ _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 @contextmanager
-def session(terminal: TerminalOptions) -> Iterator[journal.Progress]:
+def session(terminal: TerminalOptions) -> Iterator[Progress]:
     """Yields the job's progress callback."""
     display = _Display(terminal.quiet)
-    with journal.listening(display), journal.kept_in(terminal.log) if terminal.log else nullcontext():
+    with listening(display), kept_in(terminal.log) if terminal.log else nullcontext():
         try:
             display.bars.start()
             find_room_for_compiled_code()
@@ -91,7 +92,7 @@ class _Display(logging.Handler):
             MofNCompleteColumn(),
             TimeElapsedColumn(),
         )
-        self.bars = Progress(
+        self.bars = Bars(
             *columns,
             console=self._console,
             transient=True,
@@ -132,7 +133,7 @@ class _Display(logging.Handler):
             self._console.print(printable(text), style=style, soft_wrap=True)
 
 
-def print_outcome(outcome: journal.Outcome) -> None:
+def print_outcome(outcome: Outcome) -> None:
     from rich.box import SIMPLE_HEAD
     from rich.table import Table
 

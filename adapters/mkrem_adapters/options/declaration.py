@@ -1,11 +1,8 @@
-"""An option is declared once, as a dataclass field: `span: Annotated[int | None, Option("N", "...")] = None`.
+"""How options are declared and parsed, and those that several commands share.
 
-Its flag, its column in a cohort's sheet, its key in a settings file, its entry in the provenance record and its
-row in the manual all follow from that.
-
-Options to and from plain values, as a command line, a sheet and a JSON file hold them.
-
-The options that several commands share.
+An option is declared once, as a dataclass field: `span: Annotated[int | None, Option("N", "...")] = None`. Its flag,
+its column in a cohort's sheet, its key in a settings file, its entry in the provenance record and its row in the
+manual all follow from that.
 """
 
 import math
@@ -56,7 +53,7 @@ class Rule:
 
 @dataclass(frozen=True, eq=False)
 class Option:
-    """All about an option but its type and its default, which are those of its field.
+    """The declaration of an option: all but its type and its default, which are those of its field.
 
     Attributes:
         metavar: Stands for its value in the help. A switch has none.
@@ -102,10 +99,9 @@ class Declared:
 
     @property
     def flags(self) -> tuple[str, ...]:
-        if self.option.flags:
-            return self.option.flags
         can_be_turned_off = self.kind is bool and self.default is not False
-        return (f"{flag(self.name)}/{flag('no_' + self.name)}" if can_be_turned_off else flag(self.name),)
+        usual = f"{flag(self.name)}/{flag('no_' + self.name)}" if can_be_turned_off else flag(self.name)
+        return self.option.flags or (usual,)
 
     @property
     def is_repeatable(self) -> bool:
@@ -144,8 +140,6 @@ SIZES = Rule(
     lambda sizes: len(sizes) in (1, 3) and all(map(POSITIVE.holds, sizes)),
 )
 
-
-__all__ = ["Options", "flag", "parse_value", "plain_name"]
 
 _YES, _NO = ("true", "yes", "y", "on", "x", "1"), ("false", "no", "n", "off", "0")
 _EXPECTED = {bool: "yes or no", int: "a whole number", float: "a number", Path: "a path", str: "text"}

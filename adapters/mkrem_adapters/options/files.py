@@ -1,7 +1,4 @@
-"""The options of the commands that project, convert and describe files.
-
-The options of the commands that need no scan: they simulate their own.
-"""
+"""The options of the small commands: `project`, `convert`, `info`, `demo` and `study`."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -49,10 +49,7 @@ Reference = Annotated[
 Suv = Annotated[
     bool,
     option(
-        "",
-        "Write the image in SUV by body weight (g/ml).",
-        scope=Scope.ANY_SCAN,
-        flags=("--suv/--no-suv",),
+        "", "Write the image in SUV by body weight (g/ml).", scope=Scope.ANY_SCAN, flags=("--suv/--no-suv",)
     ),
 ]
 Uncertainty = Annotated[

@@ -49,7 +49,7 @@ def checkpoint_of(
 
 
 class FolderCheckpoint:
-    """Holds the stages of one run, each in a file that is replaced atomically.
+    """A folder with the stages of one run, each in a file that is replaced atomically.
 
     `run` names all that decides the result. Stages that another version of mkrem saved are never read, as their
     arrays may be of another method.

@@ -1,7 +1,4 @@
-"""What a job tells its user while it runs.
-
-What the demo and the study give back.
-"""
+"""What a job tells its user: its progress, its log and its warnings, and the outcome of a simulation."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
@@ -71,7 +68,7 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 class FileFormatter(logging.Formatter):
-    """For a log that is kept in `folder`."""
+    """The format of a log that is kept in `folder`: it holds no absolute path."""
 
     def __init__(self, folder: Path, layout: str | None = None) -> None:
         super().__init__(layout)
@@ -93,7 +90,7 @@ class _Collector(logging.Handler):
 
 @dataclass(frozen=True)
 class Outcome:
-    """The first of `files` is the picture to open. The rows of `table` have the same keys."""
+    """What the demo and the study give back. The first of `files` is the picture to open."""
 
     files: tuple[Path, ...]
     table: tuple[Mapping[str, str | float], ...]

@@ -1,6 +1,6 @@
-"""The JSON record beside each output: what was read, what was chosen, and by which version.
+"""The provenance record: a JSON file beside each output, of what was read, what was chosen, and by which version.
 
-JSON files, and the versions of those that mkrem stores for a later run.
+`Format` gives the record, and every other JSON file that mkrem stores for a later run, its name and version.
 """
 
 import json
@@ -19,7 +19,8 @@ from mkrem_adapters.formats.output import located, relative, staged, without_abs
 from mkrem_adapters.formats.raw.scan import blaming
 from mkrem_plugin import __version__
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.method import settings as migration
+
+log = logging.getLogger(__name__)
 
 _LARGEST = 8 * MAX_SIDECAR_BYTES  # the record of a dynamic DICOM series has a line for each slice
 
@@ -30,7 +31,10 @@ class NewerFormatError(InputError):
 
 @dataclass(frozen=True)
 class Format:
-    """Raise `version` only with a change that would mislead an older release, and keep reading the older files."""
+    """A kind of JSON file of our own.
+
+    Raise `version` only with a change that would mislead an older release, and keep reading the older files.
+    """
 
     name: str
     version: int
@@ -51,48 +55,10 @@ class Format:
         return content
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    with blaming(path):
-        if path.stat().st_size > _LARGEST or not path.is_file():
-            raise InputError(f"this is not a JSON file of at most {_LARGEST:,} bytes. Check the path.")
-        try:
-            content = json.loads(path.read_bytes())
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"this is not readable JSON ({error}). Mend it, or check the path.") from error
-        if not isinstance(content, dict):
-            raise InputError("this JSON holds no named fields. Check the path.")
-    return content
-
-
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    with staged(path) as scratch:
-        scratch.write_text(json.dumps(as_stored(content), indent=2) + "\n", encoding="ascii")
-
-
-def as_stored(content: Mapping[str, Any]) -> dict[str, Any]:
-    """As it is read back. NaN and infinity become null, as only Python's reader takes them."""
-    return dict(json.loads(json.dumps(content, default=_plain), parse_constant=lambda _: None))
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
-
-
-log = logging.getLogger(__name__)
-
 FORMAT = Format("mkrem-provenance", 2)
 SUFFIX = ".mkrem.json"
 _WITH_PATHS = ("options", "inputs", "outputs", "unwritten")
-_LIBRARIES = (
-    "numpy",
-    "scipy",
-    "numba",
-    "nibabel",
-    "pydicom",
-    "SimpleITK",
-    "petsird",
-    "parallelproj",
-)
+_LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "pydicom", "SimpleITK", "petsird", "parallelproj")
 
 
 def beside(output: Path, suffix: str = SUFFIX) -> Path:
@@ -144,10 +110,14 @@ def migrated(record: Mapping[str, Any]) -> dict[str, Any]:
     """A guided run's record of any version, with the options and settings by which today's mkrem repeats it."""
     if record["version"] == FORMAT.version:
         return dict(record)
+    from mkrem_plugin.method.settings import (
+        migrated as migrated_settings,  # `measure` need not load the methods
+    )
+
     log.info(
         "The record is of mkrem 0.1. Its files and flags are kept, and what they leave open is chosen anew."
     )
-    options, settings = {**record["options"]}, migration.migrated(record["settings"])
+    options, settings = {**record["options"]}, migrated_settings(record["settings"])
     if options.pop("revision", None) is None:  # the earliest records
         options["register"] = options.get("register") or None  # False was only the default
         if "frames" in options:
@@ -168,3 +138,30 @@ def _versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    with blaming(path):
+        if path.stat().st_size > _LARGEST or not path.is_file():
+            raise InputError(f"this is not a JSON file of at most {_LARGEST:,} bytes. Check the path.")
+        try:
+            content = json.loads(path.read_bytes())
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"this is not readable JSON ({error}). Mend it, or check the path.") from error
+        if not isinstance(content, dict):
+            raise InputError("this JSON holds no named fields. Check the path.")
+    return content
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    with staged(path) as scratch:
+        scratch.write_text(json.dumps(as_stored(content), indent=2) + "\n", encoding="ascii")
+
+
+def as_stored(content: Mapping[str, Any]) -> dict[str, Any]:
+    """As it is read back. NaN and infinity become null, as only Python's reader takes them."""
+    return dict(json.loads(json.dumps(content, default=_plain), parse_constant=lambda _: None))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)

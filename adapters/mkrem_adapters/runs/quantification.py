@@ -32,31 +32,12 @@ log = logging.getLogger(__name__)
 
 
 REGION_COLUMNS = (
-    *(
-        "label",
-        "name",
-        "frame",
-        "frame_start",
-        "frame_duration",
-        "volume_ml",
-        "mean",
-        "sd",
-        "max",
-        "peak",
-        "units",
-    ),
-    *("suv", "suv_sd", "suv_max", "suv_peak", "suvr", "suvr_sd"),
+    *("label", "name", "frame", "frame_start", "frame_duration", "volume_ml", "mean", "sd", "max", "peak"),
+    *("units", "suv", "suv_sd", "suv_max", "suv_peak", "suvr", "suvr_sd"),
 )
 FINDING_COLUMNS = (
-    "finding",
-    "x_mm",
-    "y_mm",
-    "z_mm",
-    "label",
-    "name",
-    "volume_ml",
-    "contrast",
-    "significance",
+    *("finding", "x_mm", "y_mm", "z_mm", "label", "name"),
+    *("volume_ml", "contrast", "significance"),
 )
 _WHOLE = 0.99  # of a region's volume
 _MOST_NAMED = 8
@@ -255,10 +236,7 @@ class Quantification:
         if pet_only is None or significance is None:
             if self._options.findings_path:
                 level = logging.INFO if labels else logging.WARNING
-                log.log(
-                    level,
-                    "There is no table of findings: it needs the PET-only component.",
-                )
+                log.log(level, "There is no table of findings: it needs the PET-only component.")
             return Tables(rows, None, labels.volume if labels else None)
         findings = finding_rows(image, pet_only, significance, regions, labels.names if labels else {})
         log.info("Findings that the guide does not explain: %d.", len(findings))

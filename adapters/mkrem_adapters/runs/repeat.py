@@ -17,11 +17,7 @@ from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.checkpoint import MANIFEST, FolderCheckpoint, ForeignCheckpointError, checkpoint_of  # noqa: F401
 from mkrem_adapters.runs.inputs import Inputs, sha256
 from mkrem_adapters.runs.provenance import read_json
-from mkrem_adapters.runs.settings_file import (
-    file_for,
-    is_record,
-    read_settings_file,
-)
+from mkrem_adapters.runs.settings_file import file_for, is_record, read_settings_file
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.method.settings import Settings
 
@@ -32,7 +28,7 @@ Guided = TypeVar("Guided", bound=GuidedOptions)
 
 @dataclass(frozen=True)
 class Earlier:
-    """The settings to repeat, and the hashes of the earlier run's files if it is of the same scan."""
+    """The run that is repeated: its settings, and the hashes of its files if it is of the same scan."""
 
     settings: Settings = field(default_factory=Settings)
     hashes: Mapping[str, str] = field(default_factory=dict)
@@ -69,15 +65,14 @@ def repeated(options: Guided, inputs: Inputs) -> tuple[Guided, Earlier]:
     path = file_for(options.settings)
     inputs.add("settings", [path])
     given, declared = options.as_given(), options.declared()
-    stored, earlier = _from_record(path, options) if is_record(read_json(path)) else _from_own(path, options)
+    if is_record(read_json(path)):
+        stored, earlier = _from_record(path, options)
+    else:
+        values, settings = read_settings_file(path, type(options))
+        stored, earlier = {name: values[name] for name in values.keys() & declared.keys()}, Earlier(settings)
     taken = {name: value for name, value in stored.items() if _is_open(name, given, declared)}
     with blaming(path):
         return options.over(taken), earlier
-
-
-def _from_own(path: Path, options: GuidedOptions) -> tuple[dict[str, Any], Earlier]:
-    values, settings = read_settings_file(path, type(options))
-    return {name: values[name] for name in values.keys() & options.declared().keys()}, Earlier(settings)
 
 
 def _from_record(path: Path, options: GuidedOptions) -> tuple[dict[str, Any], Earlier]:
