@@ -1,6 +1,7 @@
-"""`mkrem batch`: reconstruct or enhance every row of a sheet, and list the outcomes.
+"""`mkrem batch`: run every row of a cohort, and write its overview.
 
-What a cohort's folder says of all its subjects: the index, and their tables joined into one.
+The overview is the index, which lists each subject's outcome, and the group's tables, which join those of all subjects.
+`mkrem bids` makes its own rows, and shares the rest.
 """
 
 import logging
@@ -8,7 +9,6 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,80 +36,6 @@ log = logging.getLogger(__name__)
 REGIONS, FINDINGS = "regions.tsv", "findings.tsv"
 FILES = ("index.html", "index.csv", REGIONS, FINDINGS)
 _TABLES = {REGIONS: ("regions_path", REGION_COLUMNS), FINDINGS: ("findings_path", FINDING_COLUMNS)}
-
-
-def check_overview(folder: Path, rows: Sequence[Row], inputs: Sequence[Path] = ()) -> None:
-    """No file of the user's may be lost: neither to the cohort's own files, nor to another subject's."""
-    outputs = {os.path.realpath(path): path for row in rows for path in _paths(row, are_outputs=True)}
-    for source in (*inputs, *(path for row in rows for path in _paths(row, are_outputs=False))):
-        if output := outputs.get(os.path.realpath(source)):
-            refuse_overwriting([output], [source])
-    for path in (folder / name for name in FILES):
-        check_writable(path)
-        refuse_overwriting([path], inputs)
-        if path.exists() and not (is_index(path) if path.suffix == ".html" else is_our_table(path)):
-            raise InputError(
-                f"{path}: this would overwrite a file that mkrem did not write. Rename it, or choose another output."
-            )
-
-
-def _paths(row: Row, *, are_outputs: bool) -> Iterator[Path]:
-    if options := row.options:
-        written = options.names_in(Scope.DESTINATION) - {"settings"}
-        for name, value in options.to_dict().items():
-            yield from paths_in(value) if (name in written) == are_outputs else ()
-        yield from filter(None, [options.regions_path, options.findings_path]) if are_outputs else ()
-
-
-def write_overview(folder: Path, rows: Sequence[Row], subjects: Sequence[Subject]) -> None:
-    """Only the subjects that are done count, so that a table of an earlier run never stands for a failed one."""
-    written, conflict = [], None
-    for name, (attribute, order) in _TABLES.items():
-        asked = [
-            (subject, path)
-            for row, subject in zip(rows, subjects, strict=True)
-            if (path := getattr(row.options, attribute, None))
-        ]
-        parts = [(subject, path) for subject, path in asked if subject.status == "done" and path.is_file()]
-        conflict = conflict or (_unlike_regions(parts) if name == REGIONS else None)
-        if conflict or not asked:
-            remove(folder / name)
-        elif parts or (folder / name).exists():
-            columns = columns_of(_joined(parts, order), order) or ["id", *order]
-            write_table(folder / name, _joined(parts, order), columns)
-            log.info("Wrote %s, from %d of %d scans.", folder / name, len(parts), len(rows))
-            written.append(folder / name)
-    write_index(folder, subjects, tables=written)
-    if conflict:
-        raise InputError(
-            f"{conflict}, so their tables are not joined. Give all subjects one kind of segmentation."
-        )
-
-
-def _unlike_regions(parts: Sequence[tuple[Subject, Path]]) -> str | None:
-    """A region that no table names goes by its number."""
-    first: dict[str | None, tuple[str, str]] = {}
-    for subject, path in parts:
-        for row in read_table(path):
-            if (name := row.get("name")) and name != row["label"]:
-                other, known = first.setdefault(row["label"], (subject.id, name))
-                if known.casefold() != name.casefold():
-                    return f"The region {row['label']} is {known!r} in {other}, but {name!r} in {subject.id}"
-    return None
-
-
-def _joined(parts: Sequence[tuple[Subject, Path]], taken: Sequence[str]) -> Iterator[dict[str, Any]]:
-    """Each row gains the subject's id and facts. A fact that is named as a column gets the prefix `subject_`.
-
-    If the sheet asks for several methods, each row also names its own, so that they are never pooled unseen.
-    """
-    methods = [method_of(subject.image) if subject.image else "" for subject, _ in parts]
-    for (subject, path), method in zip(parts, methods, strict=True):
-        facts = {f"subject_{name}" if name in taken else name: fact for name, fact in subject.facts.items()}
-        facts |= {"method": method} if len(set(methods)) > 1 else {}
-        yield from ({"id": subject.id, **facts, **row} for row in read_table(path))
-
-
 _STAGE = "Subjects"
 _INDEX_EVERY = 30.0  # s
 
@@ -137,7 +63,7 @@ def for_every_row(options: CohortOptions) -> dict[str, Any]:
 
 
 def check_defaults(defaults: Mapping[str, Any], jobs: Iterable[type[GuidedOptions]]) -> None:
-    """Once here, and not for each row."""
+    """Check the flags that hold for every row once, so that a fault is not reported for each."""
     for job in jobs:
         own = {name: value for name, value in defaults.items() if name in job.declared()}
         common, earlier = repeated(job.parse({"output": Path(), **own}), Inputs())
@@ -150,7 +76,7 @@ def check_defaults(defaults: Mapping[str, Any], jobs: Iterable[type[GuidedOption
 def run_rows(
     rows: Sequence[Row], options: CohortOptions, progress: Progress, show: Callable[[list[Subject]], None]
 ) -> list[Subject]:
-    """`show` is given the outcomes so far, now and then, and if the run is cut short."""
+    """Run the rows on Dask. `show` is given the outcomes so far, now and then, and if the run is cut short."""
     subjects = [
         Subject(row.id, "failed" if row.error else "waiting", error=row.error, facts=row.facts)
         for row in rows
@@ -161,7 +87,12 @@ def run_rows(
             log.warning("%s failed: %s", row.id, row.error)
     if not requests:
         return subjects
-    with _cluster(options, len(requests)) as client:
+    cluster = (
+        workers.running_cluster(options.scheduler)
+        if options.scheduler
+        else workers.local_cluster(options.workers, len(requests))
+    )
+    with cluster as client:
         progress(_STAGE, 0, len(requests))
         futures = {
             client.submit(workers.run_subject, request, options.threads, len(requests), pure=False): index
@@ -179,12 +110,6 @@ def run_rows(
             show(subjects)
             raise
     return subjects
-
-
-def _cluster(options: CohortOptions, subjects: int) -> AbstractContextManager[Any]:
-    if options.scheduler:
-        return workers.running_cluster(options.scheduler)
-    return workers.local_cluster(options.workers, subjects)
 
 
 def _outcome(future: Any) -> Mapping[str, Any]:
@@ -207,3 +132,75 @@ def _subject(row: Row, outcome: Mapping[str, Any]) -> Subject:
     return Subject(
         row.id, "done", row.options.output, row.options.report, outcome["warnings"], facts=row.facts
     )
+
+
+def check_overview(folder: Path, rows: Sequence[Row], inputs: Sequence[Path] = ()) -> None:
+    """Refuse a cohort whose overview, or one of whose subjects, would overwrite a file of the user's."""
+    outputs = {os.path.realpath(path): path for row in rows for path in _paths(row, are_outputs=True)}
+    for source in (*inputs, *(path for row in rows for path in _paths(row, are_outputs=False))):
+        if output := outputs.get(os.path.realpath(source)):
+            refuse_overwriting([output], [source])
+    for path in (folder / name for name in FILES):
+        check_writable(path)
+        refuse_overwriting([path], inputs)
+        if path.exists() and not (is_index(path) if path.suffix == ".html" else is_our_table(path)):
+            raise InputError(
+                f"{path}: this would overwrite a file that mkrem did not write. Rename it, or choose another output."
+            )
+
+
+def _paths(row: Row, *, are_outputs: bool) -> Iterator[Path]:
+    if options := row.options:
+        written = options.names_in(Scope.DESTINATION) - {"settings"}
+        for name, value in options.to_dict().items():
+            yield from paths_in(value) if (name in written) == are_outputs else ()
+        yield from filter(None, [options.regions_path, options.findings_path]) if are_outputs else ()
+
+
+def write_overview(folder: Path, rows: Sequence[Row], subjects: Sequence[Subject]) -> None:
+    """Write the index and the group's tables. An earlier run's table never stands for a subject that failed."""
+    written, conflict = [], None
+    for name, (attribute, order) in _TABLES.items():
+        asked = [
+            (subject, path)
+            for row, subject in zip(rows, subjects, strict=True)
+            if (path := getattr(row.options, attribute, None))
+        ]
+        parts = [(subject, path) for subject, path in asked if subject.status == "done" and path.is_file()]
+        conflict = conflict or (_unlike_regions(parts) if name == REGIONS else None)
+        if conflict or not asked:
+            remove(folder / name)
+        elif parts or (folder / name).exists():
+            columns = columns_of(_joined(parts, order), order) or ["id", *order]
+            write_table(folder / name, _joined(parts, order), columns)
+            log.info("Wrote %s, from %d of %d scans.", folder / name, len(parts), len(rows))
+            written.append(folder / name)
+    write_index(folder, subjects, tables=written)
+    if conflict:
+        raise InputError(
+            f"{conflict}, so their tables are not joined. Give all subjects one kind of segmentation."
+        )
+
+
+def _unlike_regions(parts: Sequence[tuple[Subject, Path]]) -> str | None:
+    """The sign, if any, that one number means different regions in two subjects' tables."""
+    first: dict[str | None, tuple[str, str]] = {}
+    for subject, path in parts:
+        for row in read_table(path):
+            if (name := row.get("name")) and name != row["label"]:
+                other, known = first.setdefault(row["label"], (subject.id, name))
+                if known.casefold() != name.casefold():
+                    return f"The region {row['label']} is {known!r} in {other}, but {name!r} in {subject.id}"
+    return None
+
+
+def _joined(parts: Sequence[tuple[Subject, Path]], taken: Sequence[str]) -> Iterator[dict[str, Any]]:
+    """Each row gains the subject's id and facts. A fact that is named as a column gets the prefix `subject_`.
+
+    If the sheet asks for several methods, each row also names its own, so that they are never pooled unseen.
+    """
+    methods = [method_of(subject.image) if subject.image else "" for subject, _ in parts]
+    for (subject, path), method in zip(parts, methods, strict=True):
+        facts = {f"subject_{name}" if name in taken else name: fact for name, fact in subject.facts.items()}
+        facts |= {"method": method} if len(set(methods)) > 1 else {}
+        yield from ({"id": subject.id, **facts, **row} for row in read_table(path))

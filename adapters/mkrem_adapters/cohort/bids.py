@@ -1,4 +1,7 @@
-"""`mkrem bids`: each PET scan of a data set becomes a row of a cohort."""
+"""`mkrem bids`: each PET scan of a data set becomes a row of a cohort, and the results a BIDS derivative.
+
+Participants may be run apart. The group's tables join the scans whose records are current and were run alike.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -7,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from mkrem_adapters.cohort import batch, workers
-from mkrem_adapters.cohort.batch import check_defaults, for_every_row, run_rows
 from mkrem_adapters.cohort.rows import Row
 from mkrem_adapters.cohort.subject import refuse_other_versions, remove_leftovers, require_one_version
 from mkrem_adapters.formats.bids.dataset import Derivative, PetScan, find_scans, kind_of
@@ -36,15 +38,18 @@ def run_bids(options: BidsOptions, progress: Progress = silent) -> list[Subject]
     derivative = Derivative(options.output.resolve(), options.dataset.resolve())
     scans = find_scans(derivative.source, options.derivatives, options.segmentation)
     derivative.check()
-    chosen, defaults = _chosen(scans, options), for_every_row(options)
-    check_defaults(defaults, [EnhanceOptions])
+    chosen, defaults = _chosen(scans, options), batch.for_every_row(options)
+    batch.check_defaults(defaults, [EnhanceOptions])
     rows = {scan: _row(scan, derivative, defaults) for scan in scans}
     batch.check_overview(derivative.folder, list(rows.values()))
     if options.level == "group":
         rows, outcomes = {scan: rows[scan] for scan in chosen}, {}
     else:
         outcomes = _run_participants(chosen, rows, derivative, options, progress)
-    left = {scan: (row, outcomes[scan]) if scan in outcomes else _as_left(row) for scan, row in rows.items()}
+    left = {
+        scan: (row, outcomes[scan]) if scan in outcomes else _earlier_outcome(row)
+        for scan, row in rows.items()
+    }
     rows, subjects = {scan: row for scan, (row, _) in left.items()}, [subject for _, subject in left.values()]
     require_one_version(subject.image for subject in subjects if subject.image)
     if options.level == "group":
@@ -73,7 +78,7 @@ def _run_participants(
     refuse_other_versions((row.options.output for row in rows.values() if row.options), "OUTPUT")
     derivative.describe([f"/{name}" for name in batch.FILES])
     asked = [rows[scan] for scan in chosen]
-    subjects = run_rows(asked, options, progress, lambda so_far: write_index(derivative.folder, so_far))
+    subjects = batch.run_rows(asked, options, progress, lambda so_far: write_index(derivative.folder, so_far))
     for folder in {row.options.output.parent for row in asked if row.options}:
         remove_leftovers(folder)
     for row, subject in zip(asked, subjects, strict=True):
@@ -150,8 +155,8 @@ def _check_segmentations(scans: Sequence[PetScan], options: BidsOptions) -> None
         log.warning("No segmentations were found, so there are no regional values. %s", remedy)
 
 
-def _as_left(row: Row) -> tuple[Row, Subject]:
-    """As an earlier run left it, with the options of that run."""
+def _earlier_outcome(row: Row) -> tuple[Row, Subject]:
+    """The outcome that an earlier run left, and the row with the tables of that run."""
     if row.options is None:
         return row, Subject(row.id, "failed", error=row.error, facts=row.facts)
     image, report = row.options.output, row.options.report

@@ -1,6 +1,6 @@
-"""From the rows of a sheet to the options of each subject's job.
+"""A cohort's sheet: a table with a row for each subject, whose columns are named as the options of a job.
 
-A table of text, however a spreadsheet saved it.
+Each row becomes the options of `reconstruct` or `enhance`. Other columns are facts, which are copied to the results.
 """
 
 import difflib
@@ -101,7 +101,7 @@ def _sheet(rows: Cells, separator: str) -> Sheet:
     return Sheet(header, rows, separator)
 
 
-IMAGE, REPORT, CHECKPOINT = COHORT_IMAGE, "report.html", ".mkrem-checkpoint"
+_OUTPUTS = {"output": COHORT_IMAGE, "report": "report.html", "checkpoint": ".mkrem-checkpoint"}
 _ASKED_WITH_YES = {
     "pet_only_output": "pet_only.nii.gz",
     "findings_output": "image_findings.tsv",
@@ -109,10 +109,7 @@ _ASKED_WITH_YES = {
     "scatter_output": "scatter.hs",
 }
 _OPTIONS = {**EnhanceOptions.declared(), **ReconstructOptions.declared()}
-_CHOSEN_BY_BATCH = (
-    *("output", "report", "checkpoint", "regions_output", "uncertainty_output"),
-    *TerminalOptions.declared(),
-)
+_CHOSEN_BY_BATCH = (*_OUTPUTS, "regions_output", "uncertainty_output", *TerminalOptions.declared())
 # A study's own columns are often named nearly as these, such as `label`, and their loss would be seen.
 _OFTEN_RESEMBLED = ("pet", "series", "uncertainty", *QuantificationOptions.declared())
 # As R, pandas, BIDS, SQL and Excel write a missing value.
@@ -126,7 +123,7 @@ _RESERVED = re.compile(
 
 @dataclass(frozen=True)
 class Row:
-    """It has either `options`, or the `error` that says why not. `facts` are the cells of other columns."""
+    """One subject's job. It has either `options`, or the `error` that says why not. `facts` are the cells of other columns."""
 
     id: str
     facts: Mapping[str, str]
@@ -136,7 +133,7 @@ class Row:
 
 
 def read_rows(path: Path, output: Path, defaults: Mapping[str, Any]) -> list[Row]:
-    """A fault in the header is raised; one in a row stays with that row."""
+    """The jobs of a sheet. A fault in the header is raised; one in a row stays with that row."""
     sheet, base = read_sheet(path), path.absolute().parent.resolve()
     roles = [_role(name, path) for name in sheet.header]
     numeric = {name for name, each in _OPTIONS.items() if each.kind is float}
@@ -185,12 +182,7 @@ def _options(
         raise InputError(
             f"`{foreign[0]}` is for raw data, but this row has a finished image. Empty that cell."
         )
-    common = {
-        **defaults,
-        "output": folder / IMAGE,
-        "report": folder / REPORT,
-        "checkpoint": folder / CHECKPOINT,
-    }
+    common = {**defaults, **{name: folder / file for name, file in _OUTPUTS.items()}}
     values = {name: value for name, value in common.items() if name in declared} | values
     if not values.get("labels"):  # a subject with no segmentation still gets its image
         values = {name: value for name, value in values.items() if name not in ("reference", "label_names")}

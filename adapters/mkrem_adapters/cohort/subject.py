@@ -1,63 +1,38 @@
-"""One subject's job, as a program of its own.
+"""One subject's job, and the records by which a cohort knows what is finished.
 
-It reads its options as a line of JSON, writes its outcome as another, and ends if its input is closed.
-
-Keeps a cohort's results to one version of mkrem, as the numbers of two versions do not compare.
+A job is skipped if its record has the same options, the same input hashes and the same version of mkrem.
 """
 
 import io
-import json
 import logging
 import os
 import shutil
-import sys
-import threading
-import traceback
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from mkrem_adapters.formats.images import input_files
+from mkrem_adapters.formats.label_names import find_label_names
+from mkrem_adapters.jobs.enhance import run_enhance
+from mkrem_adapters.jobs.reconstruct import run_reconstruct
 from mkrem_adapters.options.declaration import Scope
 from mkrem_adapters.options.guided import EnhanceOptions, GuidedOptions
 from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.refusals import stopping_at_doubts
+from mkrem_adapters.pipeline.opening import with_found_pieces
 from mkrem_adapters.runs import provenance
+from mkrem_adapters.runs.inputs import Inputs, sha256
 from mkrem_adapters.runs.log import FileFormatter, listening
 from mkrem_adapters.runs.provenance import NewerFormatError
-from mkrem_adapters.runs.resources import find_room_for_compiled_code, use_threads
+from mkrem_adapters.runs.repeat import ForeignCheckpointError, completed, hashes_in_new_places, paths_in
+from mkrem_adapters.runs.results import COHORT_IMAGE
 from mkrem_plugin import __version__
 from mkrem_plugin.errors import InputError
 
 LOG = "mkrem.log"
-_JOBS = {job.command: job for job in (ReconstructOptions, EnhanceOptions)}
-
-
-def main() -> None:
-    request = json.loads(sys.stdin.readline())
-    threading.Thread(target=_end_with_worker, daemon=True).start()
-    find_room_for_compiled_code()
-    use_threads(request["threads"])
-    try:
-        with stopping_at_doubts(request["is_strict"]):
-            outcome = finish(_JOBS[request["command"]].parse(request["options"]))
-    except (InputError, OSError) as error:
-        outcome = {"error": str(error)}
-    except MemoryError:
-        outcome = {"error": "There was not enough memory. Use fewer workers, or larger voxels."}
-    except Exception as error:
-        outcome = {"error": f"mkrem failed: {error!r}", "traceback": traceback.format_exc()}
-    print("\n" + json.dumps(outcome), flush=True)
-
-
-def _end_with_worker() -> None:
-    """Another worker takes over from one that was killed, and must have the folder to itself."""
-    os.read(0, 1)
-    os._exit(1)
 
 
 def finish(options: GuidedOptions) -> dict[str, Any]:
-    from mkrem_adapters.cohort.rows import IMAGE
-
+    """Run the job, unless an earlier run has done it. The outcome holds its warnings."""
     refuse_other_versions([options.output])
     if (record := _finished_record(options)) is not None:
         return {"warnings": record.get("warnings", []), "was_finished": True}
@@ -67,7 +42,7 @@ def finish(options: GuidedOptions) -> dict[str, Any]:
     handler.setFormatter(FileFormatter(folder))
     with listening(handler):
         record = _run(options)
-    has_own_folder = options.output.name == IMAGE  # in BIDS, a session's scans share one
+    has_own_folder = options.output.name == COHORT_IMAGE  # in BIDS, a session's scans share one
     log = folder / LOG if has_own_folder else options.named_like_output("", ".log")
     log.write_text(text.getvalue(), encoding="utf-8", errors="backslashreplace")
     if has_own_folder:
@@ -76,19 +51,14 @@ def finish(options: GuidedOptions) -> dict[str, Any]:
 
 
 def remove_leftovers(folder: Path) -> None:
-    """The checkpoint, and the scratch folders of a killed process."""
+    """Delete the checkpoint, and the scratch folders of a killed process."""
     for leftover in folder.glob(".mkrem-*"):
         shutil.rmtree(leftover, ignore_errors=True)
 
 
 def _run(options: GuidedOptions) -> dict[str, Any]:
     if isinstance(options, EnhanceOptions):
-        from mkrem_adapters.jobs.enhance import run_enhance
-
         return run_enhance(options)
-    from mkrem_adapters.jobs.reconstruct import run_reconstruct
-    from mkrem_adapters.runs.repeat import ForeignCheckpointError
-
     assert isinstance(options, ReconstructOptions)
     try:
         return run_reconstruct(options)
@@ -99,10 +69,6 @@ def _run(options: GuidedOptions) -> dict[str, Any]:
 
 def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
     """The record of an earlier run, if its outputs are there and its options and files are those of now."""
-    from mkrem_adapters.runs import provenance
-    from mkrem_adapters.runs.inputs import Inputs, sha256
-    from mkrem_adapters.runs.repeat import completed, hashes_in_new_places
-
     try:
         record = provenance.read(provenance.beside(asked.output))
         options = completed(asked, Inputs())[0]
@@ -117,7 +83,7 @@ def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
             "findings" in record and options.findings_path,
         ]
         is_finished = (
-            _placeless(options.parse(record["options"])) == _placeless(options)
+            _without_paths(options.parse(record["options"])) == _without_paths(options)
             and not record.get("unwritten")
             and all(path.exists() for path in outputs if path)
             and set(map(os.path.realpath, hashes)) >= set(map(os.path.realpath, _files(options)))
@@ -128,19 +94,13 @@ def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
     return record if is_finished else None
 
 
-def _placeless(options: GuidedOptions) -> dict[str, Any]:
+def _without_paths(options: GuidedOptions) -> dict[str, Any]:
     """Each option, with a number of files in place of their paths: files count by their content."""
-    from mkrem_adapters.runs.repeat import paths_in
-
     return {name: len(list(paths_in(value))) or value for name, value in options.to_dict().items()}
 
 
 def _files(options: GuidedOptions) -> Iterator[Path]:
     """An export or a DICOM folder can change by gaining a file, and an image by gaining a sidecar or names."""
-    from mkrem_adapters.formats.images import input_files
-    from mkrem_adapters.formats.label_names import find_label_names
-    from mkrem_adapters.pipeline.opening import with_found_pieces
-
     if isinstance(options, ReconstructOptions):
         options = with_found_pieces(options)
         yield from filter(None, [*options.prompts, options.norm, *options.hardware_mu_map])
@@ -158,13 +118,9 @@ def _files(options: GuidedOptions) -> Iterator[Path]:
         yield from filter(None, [find_label_names(options.labels)])
 
 
-if __name__ == "__main__":
-    main()
-
-
 def refuse_other_versions(images: Iterable[Path], output: str = "--output") -> None:
-    """Before anything is run, so that their results are neither replaced nor joined by this version's."""
-    for version, image in _examples(images).items():
+    """Refuse to replace or add to the images of another version, whose numbers do not compare."""
+    for version, image in _image_by_version(images).items():
         if version != __version__:
             raise InputError(
                 f"{image}: mkrem {version:.40} made it, and this is mkrem {__version__}, whose images may differ. "
@@ -173,8 +129,8 @@ def refuse_other_versions(images: Iterable[Path], output: str = "--output") -> N
 
 
 def require_one_version(images: Iterable[Path]) -> None:
-    """Before their tables are joined."""
-    if len(examples := _examples(images)) > 1:
+    """Refuse to join the tables of images that different versions made."""
+    if len(examples := _image_by_version(images)) > 1:
         listed = " and ".join(f"mkrem {version:.40} made {image}" for version, image in examples.items())
         raise InputError(
             f"A table must not mix versions, but {listed}. Delete the results of the earlier, and run those again."
@@ -186,8 +142,7 @@ def method_of(image: Path) -> str:
     return "enhance" if record.get("command") == "enhance" else str(record.get("settings", {}).get("method"))
 
 
-def _examples(images: Iterable[Path]) -> dict[str, Path]:
-    """An image of each version."""
+def _image_by_version(images: Iterable[Path]) -> dict[str, Path]:
     versions = ((_record(image).get("versions"), image) for image in images if image.exists())
     return {str(each.get("mkrem")): image for each, image in versions if isinstance(each, dict)}
 

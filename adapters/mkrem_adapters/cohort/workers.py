@@ -1,4 +1,8 @@
-"""Dask: the cluster, and the task that its workers run for each subject."""
+"""Runs a cohort's jobs on Dask: the cluster, its task, and the process that the task starts for each subject.
+
+That process is this module's `main`. It reads its options as a line of JSON, writes its outcome as another, and ends
+if its input is closed.
+"""
 
 import json
 import logging
@@ -7,13 +11,16 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from mkrem_adapters.options.guided import GuidedOptions
-from mkrem_adapters.refusals import is_strict
-from mkrem_adapters.runs.resources import usable_cores
+from mkrem_adapters.options.guided import EnhanceOptions, GuidedOptions
+from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_adapters.refusals import is_strict, stopping_at_doubts
+from mkrem_adapters.runs.resources import find_room_for_compiled_code, usable_cores, use_threads
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -22,6 +29,7 @@ _LOOPBACK = "127.0.0.1"
 _CORES_PER_WORKER, _BYTES_PER_WORKER = 4, 6 * 2**30
 _ATTEMPTS = 3
 _CONNECT_SECONDS = 20
+_JOBS = {job.command: job for job in (ReconstructOptions, EnhanceOptions)}
 
 
 def require_dask() -> Any:
@@ -95,7 +103,7 @@ def request_for(options: GuidedOptions) -> dict[str, Any]:
 
 
 def run_subject(job: Mapping[str, Any], threads: int | None, subjects: int) -> dict[str, Any]:
-    """Runs on a worker, and leaves the work to a new process.
+    """The task of a Dask worker, which leaves the work to a new process.
 
     That gives each subject its own threads, memory and log however the worker was started, and a crash or a long
     compiled loop cannot take the worker with it. A process that is killed carries on from its checkpoint.
@@ -117,7 +125,7 @@ def run_subject(job: Mapping[str, Any], threads: int | None, subjects: int) -> d
 
 
 def _run_process(request: str) -> tuple[int, list[str]]:
-    command = [sys.executable, "-P", "-m", "mkrem_adapters.cohort.subject"]
+    command = [sys.executable, "-P", "-m", __name__]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen(command, text=True, errors="replace", **pipes) as process:
         assert process.stdin and process.stdout  # noqa: PT018
@@ -131,14 +139,43 @@ def _share_of_cores(subjects: int) -> int:
     import dask.system
 
     distributed = require_dask()
-    host, cores, own = _seat(distributed.get_worker())
-    seats = distributed.get_client().run(_seat, on_error="ignore").values()
-    sharing = sum(slots for other, others, slots in seats if other == host and others & cores)
+    host, cores, own = _capacity(distributed.get_worker())
+    capacities = distributed.get_client().run(_capacity, on_error="ignore").values()
+    sharing = sum(slots for other, others, slots in capacities if other == host and others & cores)
     share = min(len(cores), dask.system.CPU_COUNT) // min(max(sharing, own), subjects)
     limit = os.environ.get("NUMBA_NUM_THREADS", "")
     return max(min(share, int(limit)) if limit.isdecimal() else share, 1)
 
 
-def _seat(dask_worker: Any) -> tuple[str, set[int], int]:
+def _capacity(dask_worker: Any) -> tuple[str, set[int], int]:
     """A worker's machine, its cores, and how many tasks it runs at once."""
     return socket.gethostname(), usable_cores(), dask_worker.state.nthreads
+
+
+def main() -> None:
+    request = json.loads(sys.stdin.readline())
+    threading.Thread(target=_end_with_worker, daemon=True).start()
+    find_room_for_compiled_code()
+    use_threads(request["threads"])
+    from mkrem_adapters.cohort.subject import finish  # it loads Numba, which must know the above
+
+    try:
+        with stopping_at_doubts(request["is_strict"]):
+            outcome = finish(_JOBS[request["command"]].parse(request["options"]))
+    except (InputError, OSError) as error:
+        outcome = {"error": str(error)}
+    except MemoryError:
+        outcome = {"error": "There was not enough memory. Use fewer workers, or larger voxels."}
+    except Exception as error:
+        outcome = {"error": f"mkrem failed: {error!r}", "traceback": traceback.format_exc()}
+    print("\n" + json.dumps(outcome), flush=True)
+
+
+def _end_with_worker() -> None:
+    """Another worker takes over from one that was killed, and must have the folder to itself."""
+    os.read(0, 1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,10 +1,7 @@
-"""A BIDS data set: its PET scans, each with a T1 and, if the derivatives hold one, a segmentation.
+"""A BIDS data set: finding its PET scans, and writing a derivative of it.
 
-What a BIDS data set's tables say of its scans: the patient's weight, and the date.
-
-The segmentations among a data set's derivatives, and the MR image that each was drawn on.
-
-The folder of a BIDS derivative: its names, its description, and what its sidecars add to a raw image's.
+`find_scans` pairs each PET image with a T1, with the patient's weight from the data set's tables, and with a
+segmentation from its derivatives. `Derivative` names the results, and describes them as BIDS asks.
 """
 
 import datetime
@@ -43,6 +40,95 @@ from mkrem_plugin.errors import InputError
 log = logging.getLogger(__name__)
 
 Row = dict[str, str]
+_IMAGES = [".nii", ".nii.gz"]
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """A label image, and the MR image that it was drawn on, which is None if that is the guide."""
+
+    labels: Path
+    drawn_on: Path | None = None
+
+
+@dataclass(frozen=True)
+class PetScan:
+    """A PET image with all that its job needs, or with the `error` that says why not. `weight` is in kg."""
+
+    pet: Path
+    guide: Path | None = None
+    segmentation: Segmentation | None = None
+    weight: float | None = None
+    error: str = ""
+
+    @property
+    def entities(self) -> dict[str, str]:
+        return name_parts(self.pet)[0]
+
+    @property
+    def name(self) -> str:
+        """Such as `sub-01_ses-baseline_trc-FDG`."""
+        return self.pet.name.rpartition("_")[0]
+
+
+def find_scans(root: Path, derivatives: Sequence[Path] = (), pick: str | None = None) -> list[PetScan]:
+    """Every PET image. Segmentations are sought in `derivatives`, or else in the data set's own folder of them."""
+    layout, participants = _layout(root), Participants(root)
+    pets, anatomies = (_by_subject(layout, *kind) for kind in (("pet", "pet"), ("anat", "T1w")))
+    if not pets:
+        raise InputError(
+            f"{root}: it holds no PET image, such as sub-01/pet/sub-01_pet.nii.gz. Check the path."
+        )
+    segmentations, scans = find_segmentations(derivatives or [root / "derivatives"], pets, pick), []
+    for subject, images in pets.items():
+        t1s = [path for path in anatomies.get(subject, []) if name_parts(path)[0].get("part", "mag") == "mag"]
+        for pet in images:
+            try:
+                guide = _nearest(t1s, pet, participants)
+                found = (
+                    segmentation_for(guide, t1s, segmentations[subject]) if subject in segmentations else None
+                )
+                scans.append(PetScan(pet, guide, found, participants.weight(pet)))
+            except InputError as error:
+                scans.append(PetScan(pet, error=str(error)))
+    return scans
+
+
+def _layout(root: Path) -> Any:
+    try:
+        from bids import BIDSLayout, BIDSLayoutIndexer
+    except ImportError as error:
+        raise InputError(
+            "`mkrem bids` needs PyBIDS. In mkrem's checkout, run: pip install '.[bids]'"
+        ) from error
+    if not (root / DESCRIPTION).is_file():
+        raise InputError(
+            f"{root}: it has no {DESCRIPTION}, so it is not a BIDS data set. Name its top folder."
+        )
+    # PyBIDS's own check would drop a misnamed scan in silence. The images' readers see to the sidecars.
+    ignored = [re.compile(r"^/(?!sub-)[^/]"), re.compile(r"/\.")]
+    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignored)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return BIDSLayout(root, validate=False, indexer=indexer)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{root}: the data set cannot be read ({error}). Run the BIDS validator on it."
+        ) from error
+
+
+def _by_subject(layout: Any, datatype: str, suffix: str) -> dict[str, list[Path]]:
+    files = layout.get(datatype=datatype, suffix=suffix, extension=_IMAGES, return_type="filename")
+    found: dict[str, list[Path]] = {}
+    for path in map(Path, files):
+        if subject := name_parts(path)[0].get("sub"):
+            found.setdefault(subject, []).append(path)
+        else:
+            log.warning("%s is left out, as its name does not begin with sub-<label>.", path)
+    return found
+
+
+# The tables of participants, sessions and scans
 
 _KEYS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
 _WEIGHTS = ("weight", "body_weight", "bodyweight", "weight_kg")
@@ -151,20 +237,56 @@ def _unit(column: str, sidecars: list[Path]) -> str | None:
     return None
 
 
-_OWN_SPACES = ("T1w", "individual", "anat", "orig", "native", "fsnative")
-_OF_THE_SCAN = ("ses", "task", "acq", "ce", "rec", "run")  # the entities that tell one T1 from another
-_OF_THE_KIND = ("atlas", "seg", "desc", "scale", "label")
+# The T1 of a PET image
+
+
+def _nearest(t1s: Sequence[Path], pet: Path, participants: Participants) -> Path:
+    """Of the PET's session, or else the nearest in time; without contrast agent; of the same run; the first."""
+    wanted = name_parts(pet)[0]
+    if not t1s:
+        raise InputError(f"sub-{wanted['sub']} has no T1w image to guide its PET. Add one under anat/.")
+    t1s = list(filter(os.path.exists, t1s)) or t1s
+    t1s = [t1 for t1 in t1s if _session(t1) == _session(pet)] or t1s
+    if len(set(map(_session, t1s))) > 1:
+        t1s = _nearest_in_time(t1s, pet, participants)
+
+    def mismatch(t1: Path) -> tuple[bool, bool]:
+        own = name_parts(t1)[0]
+        return "ce" in own, own.get("run", "").lstrip("0") != wanted.get("run", "").lstrip("0")
+
+    return min(t1s, key=mismatch)
+
+
+def _nearest_in_time(t1s: Sequence[Path], pet: Path, participants: Participants) -> list[Path]:
+    """By their dates, or else by the numbers in labels that are otherwise alike, such as M00 and M48."""
+    times = {path: date.toordinal() for path in (pet, *t1s) if (date := participants.date(path))}
+    labels = {path: re.fullmatch(r"(\D*)(\d+)(\D*)", _session(path)) for path in (pet, *t1s)}
+    is_dated = {_session(path) for path in times} >= set(map(_session, t1s)) and pet in times
+    if not is_dated:
+        is_numbered = len({each and each.group(1, 3) for each in labels.values()}) == 1
+        times = {path: int(each[2]) for path, each in labels.items() if each and is_numbered}
+    gaps = {t1: abs(times[t1] - times[pet]) for t1 in t1s if t1 in times}
+    nearest = [t1 for t1, gap in gaps.items() if gap == min(gaps.values())]
+    if not (is_dated or len(set(map(_session, nearest))) == 1):
+        raise InputError(
+            f"{pet.name}: its session has no T1, and nothing tells which T1 is the nearest in time. "
+            "Add `acq_time` to the subject's sessions.tsv, or to each scans.tsv."
+        )
+    return nearest
+
+
+def _session(image: Path) -> str:
+    return name_parts(image)[0].get("ses", "")
+
+
+# Segmentations among the derivatives
+
+_NATIVE_SPACES = ("T1w", "individual", "anat", "orig", "native", "fsnative")
+_SCAN_ENTITIES = ("ses", "task", "acq", "ce", "rec", "run")  # the entities that tell one T1 from another
+_KIND_ENTITIES = ("atlas", "seg", "desc", "scale", "label")
 _FINEST_FIRST = ("aparcaseg", "aseg")
 _FREESURFER = ("aparc+aseg.mgz", "aseg.mgz", "gtmseg.mgz", "wmparc.mgz", "aparc.*+aseg.mgz")
 _FREESURFER_T1S = ("orig.mgz", "nu.mgz", "T1.mgz", "norm.mgz", "brain.mgz")
-
-
-@dataclass(frozen=True)
-class Segmentation:
-    """`drawn_on` is None if the labels have the coordinates of the guide."""
-
-    labels: Path
-    drawn_on: Path | None = None
 
 
 def find_segmentations(
@@ -193,7 +315,8 @@ def kind_of(labels: Path) -> str:
     entities = name_parts(labels)[0]
     pipeline = next((each.parent.name for each in labels.parents if each.name.startswith("sub-")), "")
     return (
-        "_".join(entities[key].replace("+", "") for key in _OF_THE_KIND if key in entities) or f"{pipeline}/"
+        "_".join(entities[key].replace("+", "") for key in _KIND_ENTITIES if key in entities)
+        or f"{pipeline}/"
     )
 
 
@@ -219,7 +342,7 @@ def _candidates(folder: Path) -> Iterator[tuple[Path, str]]:
         for session, kind in product(("", "ses-*/"), ("anat/", "")):
             for path in sorted(folder.glob(f"{pipeline}sub-*/{session}{kind}sub-*_*dseg.nii*")):
                 entities = name_parts(path)[0]
-                is_own = entities.get("space", "T1w") in _OWN_SPACES and "tpl" not in entities
+                is_own = entities.get("space", "T1w") in _NATIVE_SPACES and "tpl" not in entities
                 if is_own and path.suffix in (".nii", ".gz"):
                     yield path, entities["sub"]
         for home, run, name in product(("", "sourcedata/freesurfer/"), ("sub-*", "sub-*/ses-*"), _FREESURFER):
@@ -243,140 +366,23 @@ def _sources(labels: Path, t1s: Sequence[Path]) -> list[Path]:
     """The T1s that the segmentation's name leaves possible. One that it names in full is the only one."""
     names = labels.parts[-4:-2] if labels.suffix == ".mgz" else [labels.name]
     entities = name_parts(Path("_".join(part.partition(".")[0] for part in names) + "_dseg"))[0]
-    stated = _of_the_scan(entities)
-    own = {t1: _of_the_scan(name_parts(t1)[0]) for t1 in t1s}
+    stated = _scan_entities(entities)
+    own = {t1: _scan_entities(name_parts(t1)[0]) for t1 in t1s}
     return [t1 for t1 in t1s if stated and stated == own[t1]] or [t1 for t1 in t1s if stated <= own[t1]]
 
 
-def _of_the_scan(entities: dict[str, str]) -> set[tuple[str, str]]:
-    return {(key, value.lstrip("0")) for key, value in entities.items() if key in _OF_THE_SCAN}
+def _scan_entities(entities: dict[str, str]) -> set[tuple[str, str]]:
+    return {(key, value.lstrip("0")) for key, value in entities.items() if key in _SCAN_ENTITIES}
 
 
 def _pipelines_t1(labels: Path) -> Path | None:
     found = [
         path for name in (*_FREESURFER_T1S, "sub-*_T1w.nii*") for path in sorted(labels.parent.glob(name))
     ]
-    return next((path for path in found if name_parts(path)[0].get("space", "T1w") in _OWN_SPACES), None)
+    return next((path for path in found if name_parts(path)[0].get("space", "T1w") in _NATIVE_SPACES), None)
 
 
-_IMAGES = [".nii", ".nii.gz"]
-
-
-@dataclass(frozen=True)
-class PetScan:
-    """A scan that cannot be run has an `error`. `weight` is in kg."""
-
-    pet: Path
-    guide: Path | None = None
-    segmentation: Segmentation | None = None
-    weight: float | None = None
-    error: str = ""
-
-    @property
-    def entities(self) -> dict[str, str]:
-        return name_parts(self.pet)[0]
-
-    @property
-    def name(self) -> str:
-        """Such as `sub-01_ses-baseline_trc-FDG`."""
-        return self.pet.name.rpartition("_")[0]
-
-
-def find_scans(root: Path, derivatives: Sequence[Path] = (), pick: str | None = None) -> list[PetScan]:
-    """Every PET image. Segmentations are sought in `derivatives`, or else in the data set's own folder of them."""
-    layout, participants = _layout(root), Participants(root)
-    pets, anatomies = (_by_subject(layout, *kind) for kind in (("pet", "pet"), ("anat", "T1w")))
-    if not pets:
-        raise InputError(
-            f"{root}: it holds no PET image, such as sub-01/pet/sub-01_pet.nii.gz. Check the path."
-        )
-    segmentations, scans = find_segmentations(derivatives or [root / "derivatives"], pets, pick), []
-    for subject, images in pets.items():
-        t1s = [path for path in anatomies.get(subject, []) if name_parts(path)[0].get("part", "mag") == "mag"]
-        for pet in images:
-            try:
-                guide = _nearest(t1s, pet, participants)
-                found = (
-                    segmentation_for(guide, t1s, segmentations[subject]) if subject in segmentations else None
-                )
-                scans.append(PetScan(pet, guide, found, participants.weight(pet)))
-            except InputError as error:
-                scans.append(PetScan(pet, error=str(error)))
-    return scans
-
-
-def _layout(root: Path) -> Any:
-    try:
-        from bids import BIDSLayout, BIDSLayoutIndexer
-    except ImportError as error:
-        raise InputError(
-            "`mkrem bids` needs PyBIDS. In mkrem's checkout, run: pip install '.[bids]'"
-        ) from error
-    if not (root / DESCRIPTION).is_file():
-        raise InputError(
-            f"{root}: it has no {DESCRIPTION}, so it is not a BIDS data set. Name its top folder."
-        )
-    # PyBIDS's own check would drop a misnamed scan in silence. The images' readers see to the sidecars.
-    ignored = [re.compile(r"^/(?!sub-)[^/]"), re.compile(r"/\.")]
-    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignored)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return BIDSLayout(root, validate=False, indexer=indexer)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"{root}: the data set cannot be read ({error}). Run the BIDS validator on it."
-        ) from error
-
-
-def _by_subject(layout: Any, datatype: str, suffix: str) -> dict[str, list[Path]]:
-    files = layout.get(datatype=datatype, suffix=suffix, extension=_IMAGES, return_type="filename")
-    found: dict[str, list[Path]] = {}
-    for path in map(Path, files):
-        if subject := name_parts(path)[0].get("sub"):
-            found.setdefault(subject, []).append(path)
-        else:
-            log.warning("%s is left out, as its name does not begin with sub-<label>.", path)
-    return found
-
-
-def _nearest(t1s: Sequence[Path], pet: Path, participants: Participants) -> Path:
-    """Of the PET's session, or else the nearest in time; without contrast agent; of the same run; the first."""
-    wanted = name_parts(pet)[0]
-    if not t1s:
-        raise InputError(f"sub-{wanted['sub']} has no T1w image to guide its PET. Add one under anat/.")
-    t1s = list(filter(os.path.exists, t1s)) or t1s
-    t1s = [t1 for t1 in t1s if _session(t1) == _session(pet)] or t1s
-    if len(set(map(_session, t1s))) > 1:
-        t1s = _nearest_in_time(t1s, pet, participants)
-
-    def unlikeness(t1: Path) -> tuple[bool, bool]:
-        own = name_parts(t1)[0]
-        return "ce" in own, own.get("run", "").lstrip("0") != wanted.get("run", "").lstrip("0")
-
-    return min(t1s, key=unlikeness)
-
-
-def _nearest_in_time(t1s: Sequence[Path], pet: Path, participants: Participants) -> list[Path]:
-    """By their dates, or else by the numbers in labels that are otherwise alike, such as M00 and M48."""
-    times = {path: date.toordinal() for path in (pet, *t1s) if (date := participants.date(path))}
-    labels = {path: re.fullmatch(r"(\D*)(\d+)(\D*)", _session(path)) for path in (pet, *t1s)}
-    is_dated = {_session(path) for path in times} >= set(map(_session, t1s)) and pet in times
-    if not is_dated:
-        is_numbered = len({each and each.group(1, 3) for each in labels.values()}) == 1
-        times = {path: int(each[2]) for path, each in labels.items() if each and is_numbered}
-    gaps = {t1: abs(times[t1] - times[pet]) for t1 in t1s if t1 in times}
-    nearest = [t1 for t1, gap in gaps.items() if gap == min(gaps.values())]
-    if not (is_dated or len(set(map(_session, nearest))) == 1):
-        raise InputError(
-            f"{pet.name}: its session has no T1, and nothing tells which T1 is the nearest in time. "
-            "Add `acq_time` to the subject's sessions.tsv, or to each scans.tsv."
-        )
-    return nearest
-
-
-def _session(image: Path) -> str:
-    return name_parts(image)[0].get("ses", "")
-
+# The derivative that mkrem writes
 
 BIDS_VERSION = "1.10.0"
 # BIDS has no names yet for these.
@@ -393,7 +399,7 @@ This is the work of research software, and is not for diagnosis.
 
 @dataclass(frozen=True)
 class Derivative:
-    """`folder` is made from the data set at `source`. Both are absolute."""
+    """The BIDS derivative in `folder`, which is made from the data set at `source`. Both are absolute."""
 
     folder: Path
     source: Path
@@ -425,7 +431,7 @@ class Derivative:
         return self.folder / scan.pet.parent.relative_to(self.source) / f"{name}_desc-{label}_{ending}"
 
     def describe(self, also_ignored: Sequence[str]) -> None:
-        """What a user has added to these files is kept."""
+        """Write the description, the README and .bidsignore. What a user has added to them is kept."""
         source, path = Fields.load(self.source / DESCRIPTION), self.folder / DESCRIPTION
         link = quote(os.fsencode(Path(os.path.relpath(self.source, self.folder)).as_posix()))
         origin = {"URL": "bids:raw:", "DOI": source.text("DatasetDOI")}
