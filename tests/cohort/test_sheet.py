@@ -55,12 +55,6 @@ def test_a_sheet_as_people_save_it_equals_a_clean_one(rows_of, content):
     assert rows_of(content) == rows_of(CLEAN)
 
 
-@pytest.mark.parametrize(("encoding", "is_guessed"), [("cp1252", True), ("utf-8", False), ("utf-16", False)])
-def test_a_guessed_encoding_gives_a_warning(rows_of, caplog, encoding, is_guessed):
-    rows_of(CLEAN.encode(encoding))
-    assert ("read as Windows-1252" in caplog.text) == is_guessed
-
-
 def test_no_in_a_cell_overrides_the_settings_file(rows_of, tmp_path):
     record = {
         "format": "mkrem-provenance",

@@ -76,7 +76,7 @@ def check_defaults(defaults: Mapping[str, Any], jobs: Iterable[type[GuidedOption
 def run_rows(
     rows: Sequence[Row], options: CohortOptions, progress: Progress, show: Callable[[list[Subject]], None]
 ) -> list[Subject]:
-    """Run the rows on Dask. `show` is given the outcomes so far, now and then, and if the run is cut short."""
+    """Run the rows on Dask. `show` is given the outcomes so far: first, now and then, and last."""
     subjects = [
         Subject(row.id, "failed" if row.error else "waiting", error=row.error, facts=row.facts)
         for row in rows
@@ -87,28 +87,28 @@ def run_rows(
             log.warning("%s failed: %s", row.id, row.error)
     if not requests:
         return subjects
+    count, shown = len(requests), time.monotonic()
     cluster = (
         workers.running_cluster(options.scheduler)
         if options.scheduler
-        else workers.local_cluster(options.workers, len(requests))
+        else workers.local_cluster(options.workers, count)
     )
     with cluster as client:
-        progress(_STAGE, 0, len(requests))
+        show(subjects)  # so that a run that is killed never leaves an earlier run's index
+        progress(_STAGE, 0, count)
         futures = {
-            client.submit(workers.run_subject, request, options.threads, len(requests), pure=False): index
+            client.submit(workers.run_subject, request, options.threads, count, pure=False): index
             for index, request in requests.items()
         }
         try:
-            written = time.monotonic()
             for done, future in enumerate(workers.require_dask().as_completed(futures), 1):
                 subjects[futures[future]] = _subject(rows[futures[future]], _outcome(future))
-                progress(_STAGE, done, len(requests))
-                if time.monotonic() > written + _INDEX_EVERY:
+                progress(_STAGE, done, count)
+                if time.monotonic() > shown + _INDEX_EVERY:
                     show(subjects)
-                    written = time.monotonic()
-        except BaseException:
+                    shown = time.monotonic()
+        finally:
             show(subjects)
-            raise
     return subjects
 
 

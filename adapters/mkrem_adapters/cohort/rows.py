@@ -11,18 +11,14 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import dropwhile, zip_longest
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.formats.raw.scan import blaming
 from mkrem_adapters.formats.tables import (
     UNCALCULATED,
-    Cells,
     Numbers,
-    decode,
-    read_workbook,
-    rows_from_header,
+    Table,
 )
 from mkrem_adapters.options.declaration import TerminalOptions, parse_value, plain_name
 from mkrem_adapters.options.guided import EnhanceOptions, GuidedOptions
@@ -34,73 +30,7 @@ from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
-MAX_SHEET_BYTES, MAX_SUBJECTS = 2**24, 10_000
-_WORKBOOK, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_SCANS = ("prompts", "pet")
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """`rows` are by their line in the file, and hold no empty ones. A row may be longer than `header`."""
-
-    header: list[str]
-    rows: Cells
-    separator: str
-
-
-def read_sheet(path: Path) -> Sheet:
-    """The header is the first row with the cells `id`, and `prompts` or `pet`; whatever is above it is a title."""
-    with blaming(path):
-        if path.stat().st_size > MAX_SHEET_BYTES or not path.is_file():
-            raise InputError(f"this is not a table of at most {MAX_SHEET_BYTES:,} bytes. Check the path.")
-        content = path.read_bytes()
-        if content.startswith(_OLD_WORKBOOK):
-            raise InputError(
-                "this is an .xls workbook, or one with a password. Save its sheet as CSV or .xlsx."
-            )
-        is_workbook = content.startswith(_WORKBOOK)
-        rows, separator = (_from_workbook(content, path), ",") if is_workbook else _from_text(content, path)
-        if not rows:
-            raise InputError(
-                "no row names the columns `id`, and `prompts` or `pet`. Add a header such as: id,prompts,guide"
-            )
-        return _sheet(rows, separator)
-
-
-def _is_header(cells: list[str]) -> bool:
-    names = set(map(plain_name, cells))
-    return "id" in names and not names.isdisjoint(_SCANS)
-
-
-def _from_text(content: bytes, path: Path) -> tuple[Cells, str]:
-    if b"\0" not in content and "\ufffd" in content.decode(errors="replace"):
-        log.warning(
-            "%s is not UTF-8, so it is read as Windows-1252. If a name looks wrong, save it as UTF-8.", path
-        )
-    return rows_from_header(decode(content), _is_header)
-
-
-def _from_workbook(content: bytes, path: Path) -> Cells:
-    tables = {
-        title: dict(rows)
-        for title, cells in read_workbook(content).items()
-        if (rows := list(dropwhile(lambda row: not _is_header(row[1]), cells.items())))
-    }
-    if len(tables) > 1:
-        log.warning(
-            "%s: %d sheets list subjects. Only the first, %r, is read.", path, len(tables), next(iter(tables))
-        )
-    return next(iter(tables.values()), {})
-
-
-def _sheet(rows: Cells, separator: str) -> Sheet:
-    header = rows.pop(min(rows))
-    rows = {line: cells for line, cells in rows.items() if cells != header}  # tables joined end to end
-    if not 0 < len(rows) <= MAX_SUBJECTS:
-        raise InputError(f"it lists {len(rows):,} subjects, but must list from 1 to {MAX_SUBJECTS:,}.")
-    return Sheet(header, rows, separator)
-
-
+MAX_SUBJECTS = 10_000
 _OUTPUTS = {"output": COHORT_IMAGE, "report": "report.html", "checkpoint": ".mkrem-checkpoint"}
 _ASKED_WITH_YES = {
     "pet_only_output": "pet_only.nii.gz",
@@ -123,7 +53,10 @@ _RESERVED = re.compile(
 
 @dataclass(frozen=True)
 class Row:
-    """One subject's job. It has either `options`, or the `error` that says why not. `facts` are the cells of other columns."""
+    """One subject's job: its `options`, or the `error` that says why it has none.
+
+    `facts` are the cells of the other columns.
+    """
 
     id: str
     facts: Mapping[str, str]
@@ -134,7 +67,7 @@ class Row:
 
 def read_rows(path: Path, output: Path, defaults: Mapping[str, Any]) -> list[Row]:
     """The jobs of a sheet. A fault in the header is raised; one in a row stays with that row."""
-    sheet, base = read_sheet(path), path.absolute().parent.resolve()
+    sheet, base = _read_sheet(path), path.absolute().parent.resolve()
     roles = [_role(name, path) for name in sheet.header]
     numeric = {name for name, each in _OPTIONS.items() if each.kind is float}
     by_role = (each for cells in sheet.rows.values() for each in zip(roles, cells, strict=False))
@@ -161,6 +94,22 @@ def read_rows(path: Path, output: Path, defaults: Mapping[str, Any]) -> list[Row
         except InputError as error:
             rows.append(Row(name or f"(line {line})", facts, error=f"{path}, line {line}: {error}", job=job))
     return rows
+
+
+def _read_sheet(path: Path) -> Table:
+    def is_header(cells: list[str]) -> bool:
+        names = set(map(plain_name, cells))
+        return "id" in names and not names.isdisjoint(("prompts", "pet"))
+
+    if not (sheet := Table.read(path, is_header, comments=False)):
+        raise InputError(
+            f"{path}: no row names the columns `id`, and `prompts` or `pet`. Add a header such as: id,prompts,guide"
+        )
+    if not 0 < len(sheet.rows) <= MAX_SUBJECTS:
+        raise InputError(
+            f"{path}: it lists {len(sheet.rows):,} subjects, but must list from 1 to {MAX_SUBJECTS:,}."
+        )
+    return sheet
 
 
 def _is_missing(cell: str, base: Path) -> bool:

@@ -31,10 +31,8 @@ from mkrem_adapters.formats.bids.sidecar import (
     sidecar_path,
 )
 from mkrem_adapters.formats.decay import parse_date
-from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
 from mkrem_adapters.formats.output import check_writable, staged
-from mkrem_adapters.formats.raw.scan import blaming
-from mkrem_adapters.formats.tables import read_text, rows_from_header
+from mkrem_adapters.formats.tables import Table, read_text
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -209,13 +207,10 @@ def _rows(table: Path) -> dict[str, list[Row]]:
     if not table.is_file():
         return {}
     key, found = _KEYS[table.stem.rpartition("_")[2]], defaultdict(list)
-    with blaming(table):
-        text = read_text(table, limit=MAX_SIDECAR_BYTES)
-        lines = list(rows_from_header(text, lambda cells: key in map(str.lower, cells))[0].values())
-    if not lines:
+    if not (content := Table.read(table, lambda cells: key in map(str.lower, cells))):
         log.warning("%s has no column `%s`, so its weights and dates are not used.", table, key)
-    for line in lines[1:]:
-        row = dict(zip(map(str.lower, lines[0]), line, strict=False))
+    for record in content.records() if content else ():
+        row = {column.lower(): cell for column, cell in record.items()}
         found[_label(row.get(key, ""))].append(row)
     return found
 
@@ -231,7 +226,7 @@ def _row_session(row: Row) -> str:
 
 def _unit(column: str, sidecars: list[Path]) -> str | None:
     for path in sidecars:
-        for name, description in json.loads(read_text(path, limit=MAX_SIDECAR_BYTES)).items():
+        for name, description in json.loads(read_text(path)).items():
             if name.lower() == column and description.get("Units"):
                 return str(description["Units"])
     return None
