@@ -24,6 +24,7 @@ from mkrem_adapters.cli.session import (
     print_outcome,
     session,
 )
+from mkrem_adapters.options.atlas import LabelOptions
 from mkrem_adapters.options.batch import BatchOptions, BidsOptions
 from mkrem_adapters.options.declaration import Declared, Group, Options, TerminalOptions
 from mkrem_adapters.options.files import (
@@ -35,7 +36,7 @@ from mkrem_adapters.options.files import (
 )
 from mkrem_adapters.options.guided import EnhanceOptions
 from mkrem_adapters.options.reconstruct import HistogramOptions, ReconstructOptions
-from mkrem_adapters.options.regions import MeasureOptions
+from mkrem_adapters.options.regions import FitOptions, MeasureOptions
 from mkrem_adapters.refusals import stopping_at_doubts
 from mkrem_adapters.runs.log import Progress
 from mkrem_plugin import __version__
@@ -169,6 +170,8 @@ add_command(app, "demo", DemoOptions, _job_with_keywords("jobs.demo:run_demo"), 
 add_command(app, "reconstruct", ReconstructOptions, _job("jobs.reconstruct:run_reconstruct"))
 add_command(app, "enhance", EnhanceOptions, _job("jobs.enhance:run_enhance"))
 add_command(app, "measure", MeasureOptions, _job("jobs.measure:run_measure"))
+add_command(app, "fit", FitOptions, _job("jobs.fit:run_fit"))
+add_command(app, "label", LabelOptions, _job("jobs.label:run_label"))
 add_command(app, "histogram", HistogramOptions, _job("jobs.histogram:run_histogram"))
 add_command(app, "project", ProjectOptions, _job("jobs.project:run_project"))
 add_command(app, "convert", ConvertOptions, _convert)

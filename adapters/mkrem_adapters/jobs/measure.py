@@ -8,7 +8,7 @@ from typing import Any
 
 from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.moves import read_transform
-from mkrem_adapters.formats.tables import columns_of, write_table
+from mkrem_adapters.formats.tables import check_table_output, columns_of, write_table
 from mkrem_adapters.options.regions import MeasureOptions
 from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs import provenance
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 def run_measure(options: MeasureOptions, progress: Progress = silent) -> dict[str, Any]:
     """Write the table, and return its provenance record."""
     with collected_warnings() as warnings:
+        check_table_output(options.output)
         inputs, outputs = Inputs(), Outputs(table=[options.output], report=options.report)
         image = with_given_facts(inputs.image("image", options.image, options.series), options)
         labels = _placed_labels(options, image, inputs)

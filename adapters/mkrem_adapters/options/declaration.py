@@ -30,6 +30,7 @@ class Group(StrEnum):
     IMAGE = "Voxels and resolution"
     METHOD = "Method"
     NUMBERS = "Regional values"
+    KINETICS = "Kinetic models"
     SERIES = "DICOM series"
     RUN = "Running"
 

@@ -16,9 +16,8 @@ from mkrem_adapters.alignment.checks import misfit
 from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.images.nifti import is_nifti, states_a_template
 from mkrem_adapters.formats.label_names import find_label_names, read_label_names, standard_names
-from mkrem_adapters.formats.raw.scan import blaming
 from mkrem_adapters.options.regions import RegionOptions
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import blaming, doubt
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError

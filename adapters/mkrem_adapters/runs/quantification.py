@@ -161,6 +161,12 @@ def with_given_facts(image: Volume, options: RegionOptions) -> Volume:
     return image
 
 
+def output_paths(options: RegionOptions) -> list[Path]:
+    """Every table and map that may be written beside the job's own output."""
+    paths = [getattr(options, name, None) for name in ("regions_path", "findings_path")]
+    return list(filter(None, paths))
+
+
 @dataclass(frozen=True)
 class Tables:
     """Each field is an argument of `write_report`. `findings` is None if they were not looked for."""

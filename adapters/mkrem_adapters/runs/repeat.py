@@ -10,9 +10,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mkrem_adapters.formats.raw.scan import blaming
 from mkrem_adapters.options.declaration import Declared, Options, Scope, flag
 from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.options.regions import NEED_REGIONS
+from mkrem_adapters.refusals import blaming
 from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.checkpoint import MANIFEST, FolderCheckpoint, ForeignCheckpointError, checkpoint_of  # noqa: F401
 from mkrem_adapters.runs.inputs import Inputs, sha256
@@ -98,8 +99,8 @@ def _from_record(path: Path, options: GuidedOptions) -> tuple[dict[str, Any], Ea
         left_out |= options.names_in(Scope.SCAN)
         if any(paths_in(recorded.get("motion"))):  # `auto` suits any scan, but a table only its own
             left_out.add("motion")
-        if not options.labels:
-            left_out.add("reference")
+        if not (options.has_regions or recorded.get("atlas")):
+            left_out.update(NEED_REGIONS)
     taken = {name: value for name, value in recorded.items() if name not in left_out}
     return taken, Earlier(settings, hashes if is_same_scan else {})
 

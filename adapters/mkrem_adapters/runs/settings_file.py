@@ -8,8 +8,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.formats.raw.scan import blaming
 from mkrem_adapters.options.declaration import Declared, Options, TerminalOptions, parse_value, plain_name
+from mkrem_adapters.options.regions import minutes_of
+from mkrem_adapters.refusals import blaming
 from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.provenance import Format, read_json
 from mkrem_plugin.errors import InputError
@@ -43,6 +44,8 @@ def read_settings_file(path: Path, options: type[Options]) -> tuple[dict[str, An
                 f"{', '.join(sorted(_SETTINGS))}."
             )
         names = values.keys() & {*_SETTINGS, *RETIRED}
+        if minutes_of(str(values.get("window"))):  # the option, and not a kernel's width
+            names.remove("window")
         settings = {name: _as_setting(name, values.pop(name), declared) for name in names}
         return (
             {name: _from_folder(value, declared[name], path.parent) for name, value in values.items()},
