@@ -15,11 +15,11 @@ from mkrem_plugin.geometry import ImageGrid, RigidMove
 from mkrem_plugin.guides import GuideLike, read_anatomy
 from mkrem_plugin.likelihood import Scan
 from mkrem_plugin.method.bootstrap import Replicates, bootstrap, replicate_count
-from mkrem_plugin.method.em_methods import named_priors, run_em
 from mkrem_plugin.method.fit import fit_uptake, guide_move, new_fit
 from mkrem_plugin.method.methods import METHODS, Method, methods_that
 from mkrem_plugin.method.monitor import Checkpoint, Monitor, Progress, log
 from mkrem_plugin.method.parameters import Constants
+from mkrem_plugin.method.pieces import named_priors, run_em
 from mkrem_plugin.method.problem import Output, Problem, on_working_grid, prepare_problem, voxel_size_of
 from mkrem_plugin.method.settings import NEW_RUN, CompleteSettings, Settings
 from mkrem_plugin.method.tuning import tune_settings

@@ -15,10 +15,10 @@ import numpy as np
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.em import MKREM
-from mkrem_plugin.method.em_methods import em_loop, named_priors
 from mkrem_plugin.method.fit import UptakeFit, new_fit
 from mkrem_plugin.method.methods import METHODS, unguided_priors
 from mkrem_plugin.method.monitor import Monitor
+from mkrem_plugin.method.pieces import em_loop, named_priors
 from mkrem_plugin.method.problem import Problem
 from mkrem_plugin.method.settings import CompleteSettings, Settings
 from mkrem_plugin.projectors import GaussianBlur

@@ -45,7 +45,7 @@ def test_agrees_with_stir(data, name):
 @pytest.mark.parametrize("timing_bins", [None, 5, 6])
 @pytest.mark.parametrize("axes", [2, 3])
 def test_stands_in_for_the_built_in_projector(timing_bins, axes, monkeypatch):
-    monkeypatch.setattr("mkrem_adapters.hosts.parallelproj.layouts._BATCH", 100)
+    monkeypatch.setattr("mkrem_adapters.hosts.parallelproj.projectors._BATCH", 100)
     layout, grid = LAYOUT, GRID
     if axes == 2:
         layout = SinogramLayout.from_span(replace(SCANNER, rings=1), bins=18)
