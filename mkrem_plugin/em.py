@@ -1,12 +1,12 @@
-"""The one loop behind MLEM, OSEM, MAP-EM, KEM, HKEM, KREM and MKREM.
+"""Expectation maximisation with a kernel and priors: the one loop behind MLEM, OSEM, MAP-EM, KEM, HKEM and KREM.
 
-A kernel confined to the support, with the products that the loop needs again and again.
+For coefficients `a`, a kernel `K` and a projector `H`, let `s = K' H' m` be the sensitivity and
+`b = K' H' (y / (H K a + r / m))` the back-projected ratio. With the priors' gradient `g`, and a diagonal `c` that
+bounds their Hessian, the next coefficient is the non-negative root `t` of
 
-The update's element-wise work, in one pass over its arrays.
+    c t^2 + (s + g - c a) t - a b = 0
 
-The sum of the priors, as a function of the coefficients.
-
-The reconstruction loop, and the likelihood that it works on.
+That minimises De Pierro's separable surrogate. Without priors it is the EM update `t = a b / s`.
 """
 
 import math
@@ -36,7 +36,10 @@ from mkrem_plugin.threads import in_spans
 
 
 class Basis:
-    """`x = support * (K a)`, for any non-negative operator `K`. `None` is the identity."""
+    """A kernel that is confined to the support: `x = support * (K a)`, with its sensitivities `K' s`.
+
+    `K` is any non-negative operator, and `None` is the identity.
+    """
 
     def __init__(self, kernel: Projector | None, likelihood: Likelihood) -> None:
         if kernel is not None and tuple(kernel.out_shape) != likelihood.shape:
@@ -87,7 +90,7 @@ class Basis:
 def surrogate_minimum(
     coefficients: Array, back_projection: Array, sensitivity: Array, gradient: Array, curvature: Array
 ) -> Array:
-    """The non-negative root `t` of `c t^2 + (s + g - c a) t - a b = 0`. What no line meets stays as it is."""
+    """The non-negative root `t` of `c t^2 + (s + g - c a) t - a b = 0`. Where no LOR passes, `a` stays."""
     arrays = (coefficients, back_projection, sensitivity, gradient, curvature)
     flat = (np.ascontiguousarray(each, np.float32).reshape(-1) for each in arrays)
     result = np.empty(coefficients.size, np.float32)
@@ -107,12 +110,12 @@ def _surrogate_minimum(
     result: Array,
 ) -> None:
     for i in range(np.uint64(first), np.uint64(last)):
-        old, square = np.float64(coefficients[i]), np.float64(curvature[i])
-        constant = old * max(back_projection[i], 0.0)
-        linear = np.float64(sensitivity[i]) + gradient[i] - square * old
-        root = math.sqrt(linear * linear + 4 * square * constant)
-        new = 2 * constant / (linear + root) if linear > 0 else (root - linear) / (2 * square)
-        result[i] = new if sensitivity[i] > 0 and new < 3e38 else old
+        a, c = np.float64(coefficients[i]), np.float64(curvature[i])
+        constant = a * max(back_projection[i], 0.0)
+        linear = np.float64(sensitivity[i]) + gradient[i] - c * a
+        root = math.sqrt(linear * linear + 4 * c * constant)
+        t = 2 * constant / (linear + root) if linear > 0 else (root - linear) / (2 * c)
+        result[i] = t if sensitivity[i] > 0 and t < 3e38 else a
 
 
 _POWER_STEPS = 5
@@ -120,7 +123,7 @@ _SAFETY = 1.5  # so few steps fall short of the largest eigenvalue
 
 
 class Penalty:
-    """Priors on the image reach the coefficients through the kernel's transpose."""
+    """The sum of the priors, as a function of the coefficients: `R(a) = sum R_i(a) + sum R_j(K a)`."""
 
     def __init__(self, priors: Sequence[Prior]) -> None:
         self.priors = list(priors)
@@ -165,31 +168,30 @@ def checked_gradient(prior: Prior, point: Array) -> Array:
 
 def estimated_curvature(prior: Prior, point: Array, gradient: Array) -> float:
     """The Hessian's largest eigenvalue, by power iteration on differences of the gradient."""
-    size = 0.01 * float(np.sqrt(np.mean(np.square(point, dtype=np.float64))))
-    direction = np.random.default_rng(0).choice([-1.0, 1.0], point.shape)
-    largest = 0.0
+    step = 0.01 * float(np.sqrt(np.mean(np.square(point, dtype=np.float64))))
+    v, eigenvalue = np.random.default_rng(0).choice([-1.0, 1.0], point.shape), 0.0
     for _ in range(_POWER_STEPS):
-        length = float(np.sqrt(np.mean(direction**2)))
-        if not 0 < length < np.inf:
+        if not 0 < (norm := float(np.sqrt(np.mean(v**2)))) < np.inf:
             break
-        moved = np.maximum(point + size / length * direction, 0).astype(np.float32)
-        distance = float(np.linalg.norm((moved - point).astype(np.float64)))
-        direction = checked_gradient(prior, moved).astype(np.float64) - gradient
-        if distance > 0:
-            largest = max(largest, float(np.linalg.norm(direction)) / distance)
-    return _SAFETY * largest
+        moved = np.maximum(point + step / norm * v, 0).astype(np.float32)
+        v = checked_gradient(prior, moved).astype(np.float64) - gradient
+        if distance := float(np.linalg.norm((moved - point).astype(np.float64))):
+            eigenvalue = max(eigenvalue, float(np.linalg.norm(v)) / distance)
+    return _SAFETY * eigenvalue
 
 
 Update = Literal["convergent", "paper"]
 
 _LEAST_FRACTION = 0.3
 """A guess (momentum, a subset's estimate, the paper's denominator) keeps this much of what it corrects."""
-_ANCHOR_ITERATIONS = 2
+_SNAPSHOT_INTERVAL = 2  # iterations between the full passes of SVRG
 _MOST_SUBSET_MOMENTUM = 0.85  # more would pile up the subsets' errors
 
 
 class MKREM:
-    """Minimise `-log Poisson(prompts | multiplicative * H K a + background) + sum(priors)` over `a >= 0`.
+    """Kernel EM with priors.
+
+    It minimises `-log Poisson(prompts | multiplicative * H K a + background) + sum(priors)` over `a >= 0`.
 
     Without priors this is KEM, without a kernel MAP-EM, and without either MLEM or OSEM.
 
@@ -202,7 +204,7 @@ class MKREM:
         background: Expected scatter and randoms, in counts.
         additive: The same as STIR keeps it: `multiplicative * (H x + additive)`.
         multiplicative: Attenuation, normalisation and every other factor.
-        sensitivity: For list mode: the back projection of the factors of all the scanner's lines.
+        sensitivity: For list mode: the back projection of the factors of all the scanner's LORs.
         kernel: `K`, with non-negative entries.
         priors: Penalties, each with its weight. Only `gradient` is required of them.
         subsets: How many subsets to ask the projector for. An iteration visits each once.
@@ -221,7 +223,7 @@ class MKREM:
 
     Examples:
         >>> from mkrem_plugin import MKREM
-        >>> lengths = np.array([[2.0, 0.0], [2.0, 2.0]])  # of two lines in two voxels, in mm
+        >>> lengths = np.array([[2.0, 0.0], [2.0, 2.0]])  # of two LORs in two voxels, in mm
         >>> algorithm = MKREM(lengths, prompts=np.array([7.0, 17.0]), background=1.0)
         >>> print(algorithm.run(300).round(2))
         [3. 5.]
@@ -267,10 +269,10 @@ class MKREM:
         self._basis = Basis(kernel.guided if isinstance(kernel, HybridKernel) else kernel, self._likelihood)
         self._update, self._momentum, self._post_filter = update, momentum, post_filter
         wanted = bool(priors) or momentum if variance_reduction is None else variance_reduction
-        self._is_anchored = wanted and len(self._likelihood.subsets) > 1
+        self._uses_svrg = wanted and len(self._likelihood.subsets) > 1
         self._coefficients = self._previous = self._first_coefficients(initial)
-        self._anchor: Array | None = None  # the image of the last full pass
-        self._corrections: list[Array] = []
+        self._snapshot: Array | None = None  # the image of the last full pass
+        self._control_variates: list[Array] = []
         self._adapted_to: Array | None = None
         self.iteration = 0
         self.history: list[float] = []
@@ -305,15 +307,17 @@ class MKREM:
         """`step`, with a pause after each subset."""
         if self._hybrid and self.iteration > 0 and not self._hybrid.is_frozen(self.iteration):
             self._adapt(self._coefficients)
-        if self._is_anchored and self.iteration % _ANCHOR_ITERATIONS == 0:
-            self._set_anchor(self.activity)
+        if self._uses_svrg and self.iteration % _SNAPSHOT_INTERVAL == 0:
+            self._take_snapshot(self.activity)
         subsets, objective = self._likelihood.subsets, 0.0
-        for turn, index in enumerate(self._order()):
-            point = self._extrapolated(self.iteration * len(subsets) + turn)
+        for visited, index in enumerate(self._order()):
+            point = self._extrapolated(self.iteration * len(subsets) + visited)
             image = self._basis(point)
-            back_projection, score = self._likelihood.back_projected_ratio(subsets[index], image, scored=True)
-            objective += float(np.sum(subsets[index].sensitivity * image, dtype=np.float64)) - score
-            if turn == 0:
+            back_projection, log_likelihood = self._likelihood.back_projected_ratio(
+                subsets[index], image, scored=True
+            )
+            objective += float(np.sum(subsets[index].sensitivity * image, dtype=np.float64)) - log_likelihood
+            if visited == 0:
                 objective += self._penalty.value(point, image)
             self._previous = self._coefficients
             self._coefficients = self._updated(index, point, image, back_projection)
@@ -348,7 +352,7 @@ class MKREM:
             "coefficients": self._coefficients,
             "previous": self._previous,
             "history": np.array(self.history),
-            "anchor": self._anchor,
+            "anchor": self._snapshot,
             "adapted_to": self._adapted_to,
         }
         return {name: array.copy() for name, array in arrays.items() if array is not None}
@@ -360,7 +364,7 @@ class MKREM:
         )
         self.history = [float(value) for value in state["history"]]
         self.iteration = len(self.history)
-        self._anchor, self._corrections = state.get("anchor"), []
+        self._snapshot, self._control_variates = state.get("anchor"), []
         if "adapted_to" in state:
             self._adapt(state["adapted_to"])
 
@@ -377,7 +381,7 @@ class MKREM:
     def _order(self) -> Sequence[int]:
         """The subsets of this iteration. A host's algorithm overrides it, to visit one alone."""
         count = len(self._likelihood.subsets)
-        if self._is_anchored:  # a fixed order would make a fixed error
+        if self._uses_svrg:  # a fixed order would make a fixed error
             return list(np.random.default_rng(self.iteration).permutation(count))
         return range(count)
 
@@ -387,23 +391,15 @@ class MKREM:
         weight = min(
             updates / (updates + 3), _MOST_SUBSET_MOMENTUM if len(self._likelihood.subsets) > 1 else 1
         )
-        ahead = self._coefficients + np.float32(weight) * (self._coefficients - self._previous)
-        return np.maximum(ahead, np.float32(_LEAST_FRACTION) * self._coefficients, out=ahead)
+        extrapolated = self._coefficients + np.float32(weight) * (self._coefficients - self._previous)
+        return np.maximum(extrapolated, np.float32(_LEAST_FRACTION) * self._coefficients, out=extrapolated)
 
     def _updated(self, index: int, point: Array, image: Array, back_projection: Array) -> Array:
         """The coefficients after subset `index`. A host's algorithm wraps it, to serve its callbacks."""
         subsets = self._likelihood.subsets
-        if self._is_anchored:
-            if not self._corrections and self._anchor is not None:
-                self._set_anchor(self._anchor)
-            # Ratios fall as the image grows. Corrections that did not would make it grow without bound.
-            fall = self._anchor_trues / max(
-                self._likelihood.expected_trues(image), self._anchor_trues, 1e-300
-            )
-            estimate = len(subsets) * back_projection + np.float32(fall) * self._corrections[index]
+        if self._uses_svrg:
+            back_projection = self._svrg_estimate(index, image, back_projection)
             sensitivity, weight = self._basis.sensitivity, 1.0
-            least = np.float32(_LEAST_FRACTION) * np.minimum(self._anchor_total, sensitivity)
-            back_projection = np.maximum(self._basis.adjoint(estimate), least)
         elif len(subsets) > 1 and not subsets[index].counts.any():
             return point  # an empty subset would wipe the image
         else:
@@ -418,14 +414,25 @@ class MKREM:
             curvature = np.zeros_like(gradient)
         return surrogate_minimum(point, back_projection, sensitivity, gradient, curvature)
 
-    def _set_anchor(self, image: Array) -> None:
-        """What each subset's back projection lacks of the whole's, at this image."""
-        self._anchor, self._corrections = image, []
+    def _svrg_estimate(self, index: int, image: Array, back_projection: Array) -> Array:
+        """The back-projected ratio of all the data, from that of one subset and its control variate."""
+        if not self._control_variates and self._snapshot is not None:
+            self._take_snapshot(self._snapshot)
+        # Ratios fall as the image grows. Control variates that did not would make it grow without bound.
+        trues = max(self._likelihood.expected_trues(image), self._snapshot_trues, 1e-300)
+        control = np.float32(self._snapshot_trues / trues) * self._control_variates[index]
+        estimate = self._basis.adjoint(len(self._control_variates) * back_projection + control)
+        least = np.minimum(self._snapshot_back_projection, self._basis.sensitivity)
+        return np.asarray(np.maximum(estimate, np.float32(_LEAST_FRACTION) * least))
+
+    def _take_snapshot(self, image: Array) -> None:
+        """The full pass of SVRG. A control variate is what a subset's back projection lacks of the whole's."""
+        self._snapshot, self._control_variates = image, []
         parts = self._likelihood.map(lambda subset: self._likelihood.back_projected_ratio(subset, image)[0])
         total = np.asarray(sum(parts))
-        self._anchor_total = self._basis.adjoint(total)
-        self._anchor_trues = self._likelihood.expected_trues(image)
-        self._corrections = [np.subtract(total, len(parts) * part, out=part) for part in parts]
+        self._snapshot_back_projection = self._basis.adjoint(total)
+        self._snapshot_trues = self._likelihood.expected_trues(image)
+        self._control_variates = [np.subtract(total, len(parts) * part, out=part) for part in parts]
 
     def _adapt(self, coefficients: Array) -> None:
         assert self._hybrid

@@ -1,7 +1,4 @@
-"""The dictionary prior.
-
-Sparse coding: orthogonal matching pursuit with a Gram matrix, and K-SVD.
-"""
+"""The dictionary prior, with its sparse coding: orthogonal matching pursuit on a Gram matrix, and K-SVD."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -178,7 +175,9 @@ _DAMPING, _SOLVER_STEPS = 0.01, 100
 
 
 class DictionaryPrior(WeightedPrior):
-    """`V(a) = beta / (2 n) * sum_p |a_p - mean(a_p) - D c_p|^2`: patches should be made of the guide's shapes.
+    """The dictionary prior: patches should be made of the guide's shapes.
+
+    `V(a) = beta / (2 n) * sum_p |a_p - mean(a_p) - D c_p|^2`.
 
     The sum is over all patches `p` inside the support, and `n` is the number of patches that hold one voxel.
     `D` is learned from the guide by K-SVD. The codes `c_p` are found anew at each call by matching pursuit.

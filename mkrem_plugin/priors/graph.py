@@ -1,7 +1,4 @@
-"""The graph Laplacian prior. Its graph joins small groups of voxels, so that it needs no search for neighbours.
-
-What makes two voxels alike, wherever in the image they lie.
-"""
+"""The graph Laplacian prior. Its graph joins small groups of like voxels, so that it needs no search for neighbours."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -61,10 +58,12 @@ _POWER_TOLERANCE, _HIGHEST_CHOSEN_POWER = 1e-4, 20
 
 
 class GraphLaplacianPrior(WeightedPrior):
-    """`V(x) = beta / 2 * x . Q x` with `Q = I - Z ** power`: voxels that look alike in the guide should be alike.
+    """The graph Laplacian prior: voxels that look alike in the guide should be alike.
+
+    `V(x) = beta / 2 * x . Q x`, with `Q = I - Z ** power`.
 
     The space of the voxels' features is halved again and again, until no cell holds more than `neighbors` voxels.
-    That is done six times, each turned and shifted at random. `Z` gives each voxel the mean of its six cells' means.
+    That is done six times, each rotated and shifted at random. `Z` gives each voxel the mean of its six cells' means.
     It is symmetric, its rows sum to 1 and its eigenvalues lie from 0 to 1, so `Q x` is the exact gradient.
 
     `beta` is in counts over the square of the image's unit.
@@ -168,15 +167,15 @@ def _settled_power(cells: _Cells, points: Array) -> int:
     return _HIGHEST_CHOSEN_POWER
 
 
-def _partition(points: Array, cell: int, turn: Array, shift: Array) -> Array:
-    """The number of each point's cell. `turn` is any square matrix, and `shift` a column from 0 to 1."""
-    axes = np.linalg.qr(turn)[0]
-    turned = axes.astype(np.float32) @ points.T
-    turned -= turned.min(axis=1, keepdims=True, initial=np.inf)
-    side = max(float(turned.max(initial=0)), 1e-30)
+def _partition(points: Array, cell: int, matrix: Array, shift: Array) -> Array:
+    """The number of each point's cell. `matrix` is any square one, and `shift` a column from 0 to 1."""
+    axes = np.linalg.qr(matrix)[0]
+    rotated = axes.astype(np.float32) @ points.T
+    rotated -= rotated.min(axis=1, keepdims=True, initial=np.inf)
+    side = max(float(rotated.max(initial=0)), 1e-30)
     bits = min(_KEY_BITS // len(axes), 16)
-    turned += (side * shift).astype(np.float32)
-    keys = _interleaved(turned * np.float32(0.4999 * 2**bits / side), bits)
+    rotated += (side * shift).astype(np.float32)
+    keys = _interleaved(rotated * np.float32(0.4999 * 2**bits / side), bits)
     order = np.argsort(keys)
     cells = np.empty(len(keys), np.uint32)
     cells[order] = np.cumsum(_cuts(keys[order], cell), dtype=np.uint32)

@@ -1,9 +1,4 @@
-"""The quadratic and relative difference priors, on the 8 or 26 voxels around each voxel.
-
-The hot loop of the priors on adjacent voxels: a sum of one term over each voxel's neighbours.
-
-Bowsher's prior: smoothing between the neighbours that look most alike in the guide.
-"""
+"""The priors on pairs of nearby voxels: the quadratic prior, the relative difference prior, and Bowsher's."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -21,7 +16,7 @@ from mkrem_plugin.kernels.neighbourhood import BLOCK, Neighbourhood, multiply, s
 from mkrem_plugin.priors.protocol import Domain, WeightedPrior
 from mkrem_plugin.threads import in_spans
 
-WEIGHT, DIFFERENCE, SQUARE, RELATIVE_VALUE, RELATIVE_SLOPE, RELATIVE_BOUND, RELATIVE_DIAGONAL = range(7)
+WEIGHT, DIFFERENCE, SQUARE, RELATIVE_VALUE, RELATIVE_GRADIENT, RELATIVE_BOUND, RELATIVE_DIAGONAL = range(7)
 
 _ZERO, _ONE, _TWO = np.float32(0), np.float32(1), np.float32(2)  # Python's numbers would widen float32
 _LEAST_DENOMINATOR = np.float32(1e-33)  # its inverse, summed over a window, still fits float32
@@ -45,7 +40,7 @@ def _term(
         return ratio * step
     outward = ratio if own >= _ZERO else -ratio
     stiffness = _TWO - outward - gamma * abs(ratio)
-    if kind == RELATIVE_SLOPE:
+    if kind == RELATIVE_GRADIENT:
         return ratio * stiffness
     if kind == RELATIVE_BOUND:
         return _TWO * inverse * (stiffness + max(_ONE - gamma, _ZERO) * abs(ratio))
@@ -128,7 +123,7 @@ class _Pairs:
 
 
 class _NeighbourPrior(WeightedPrior):
-    """Without a support, it serves images of any shape."""
+    """A prior on adjacent voxels. Without a support, it serves images of any shape."""
 
     def __init__(
         self,
@@ -155,7 +150,7 @@ class _NeighbourPrior(WeightedPrior):
 
 
 class QuadraticPrior(_NeighbourPrior):
-    """`V(x) = beta / 2 * sum w_ij (x_i - x_j)^2`, over each pair of adjacent voxels once.
+    """The quadratic prior: `V(x) = beta / 2 * sum w_ij (x_i - x_j)^2`, over each pair of adjacent voxels once.
 
     A voxel has 8 neighbours in 2-D and 26 in 3-D. `w_ij` is a voxel's side along the first axis, over the
     distance between the two centres.
@@ -187,7 +182,9 @@ class QuadraticPrior(_NeighbourPrior):
 
 
 class RelativeDifferencePrior(_NeighbourPrior):
-    """`V(x) = beta * sum w_ij (x_i - x_j)^2 / (x_i + x_j + gamma |x_i - x_j| + epsilon)` (Nuyts et al., 2002).
+    """The relative difference prior (Nuyts et al., 2002).
+
+    `V(x) = beta * sum w_ij (x_i - x_j)^2 / (x_i + x_j + gamma |x_i - x_j| + epsilon)`.
 
     The pairs and weights are those of `QuadraticPrior`. In `x_i + x_j`, a negative value counts by its size.
 
@@ -221,7 +218,7 @@ class RelativeDifferencePrior(_NeighbourPrior):
         return 0.5 * self.beta * float(sums.sum(dtype=np.float64))
 
     def gradient(self, x: ArrayLike, /) -> HostArray:
-        return like(self.beta * self._sums(RELATIVE_SLOPE, x, self.gamma, self.epsilon), x)
+        return like(self.beta * self._sums(RELATIVE_GRADIENT, x, self.gamma, self.epsilon), x)
 
     def hessian_diagonal(self, x: ArrayLike, /) -> HostArray:
         return self._second_order(RELATIVE_DIAGONAL, x)
@@ -236,7 +233,7 @@ class RelativeDifferencePrior(_NeighbourPrior):
 
 
 class BowsherPrior(WeightedPrior):
-    """Each voxel `i` is pulled toward the set `B_i` of its neighbours that are most like it in the guide.
+    """Bowsher's prior: each voxel `i` is pulled toward the neighbours `B_i` that are most like it in the guide.
 
     Its value is `V(x) = beta / 4 * sum_i sum_{j in B_i} (x_i - x_j)^2`.
 
