@@ -1,4 +1,4 @@
-"""The noise of an image, from replicates: the image again, from counts that are drawn from the measured ones."""
+"""The bootstrap: the noise of an image, from replicates whose counts are drawn as `y* ~ Poisson(y)`."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ MOST_REPLICATES = 1000
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """Gives each replicate as a NumPy array of the image's shape, but keeps only its voxels in the support.
+    """A sequence of replicate images. It gives whole NumPy arrays, but keeps only the voxels in the support.
 
     For each frame there is a boolean image in `supports`, and in `values` an array of replicates by voxels.
     """
@@ -49,12 +49,16 @@ def replicate_count(uncertainty: int | None, scan: Scan) -> int:
     """0 if none are asked for."""
     if uncertainty is None or uncertainty == 0:
         return 0
+    require_whole_counts(scan, "error bars come from resampling the counts, so they need")
+    return whole_number(uncertainty, "uncertainty", 2, MOST_REPLICATES)
+
+
+def require_whole_counts(scan: Scan, need: str) -> None:
     if not scan.is_integer:
         raise InputError(
-            "error bars come from resampling the counts, so they need raw whole counts, and these prompts have "
-            "fractions. Give the uncorrected prompts, with the corrections as multiplicative and background terms."
+            f"{need} raw whole counts, and these prompts have fractions. "
+            "Give the uncorrected prompts, with the corrections as multiplicative and background terms."
         )
-    return whole_number(uncertainty, "uncertainty", 2, MOST_REPLICATES)
 
 
 def bootstrap(

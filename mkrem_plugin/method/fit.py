@@ -253,16 +253,11 @@ _LEAST_PASSES = 3
 _REPLICATE_PASSES = 5  # from the scan's own solution; with fewer, they keep its noise and spread too little
 
 
-def fit_uptake(
-    problem: Problem, settings: CompleteSettings, priors: Sequence[Prior], monitor: Monitor, factors: Shape
+def uptake_solution(
+    fit: UptakeFit, problem: Problem, settings: CompleteSettings, monitor: Monitor, factors: Shape
 ) -> Solution:
-    """The images are finer than the problem's by `factors`, but for the significance."""
-    shape = np.multiply(problem.likelihood.shape, factors)
-    if not problem.pilot.any():
-        nothing = np.zeros(shape, np.float32)
-        return Solution(nothing, nothing, lambda _: nothing, nothing if settings.pet_only else None)
-    fit, volume = new_fit(problem, settings, priors), (*shape.tolist(), 1)[:3]
-    monitor.run("MKREM", fit, settings.iterations)
+    """What a fit gives as it stands. The images are finer than the problem's by `factors`, but for the significance."""
+    volume = (*np.multiply(problem.likelihood.shape, factors).tolist(), 1)[:3]
     if settings.pet_only and settings.iterations < _LEAST_PASSES:
         monitor.warn("so few iterations may erase a lesion that the guide does not show. Give more.")
     if fit.placement.warp is not None:

@@ -17,9 +17,44 @@ import mkrem_plugin
 if TYPE_CHECKING:
     from mkrem_plugin.kernels.guided import KernelLike
     from mkrem_plugin.method.problem import Problem
-    from mkrem_plugin.method.settings import Settings
 
 DEFAULT_METHOD = "mkrem"
+
+
+class Constants:
+    """The constants from which the methods take their defaults.
+
+    Widths in a guide are in units of its contrast. A pair is for a slice and for a volume, unless it says otherwise.
+    """
+
+    # Subsets and updates
+    counts_per_subset = 20_000  # with fewer, a subset's noise outweighs the speed that it brings
+    main_updates = 48  # with momentum the penalised image has settled by then
+    model_passes = 7  # of the default; its regional means have settled by then
+
+    # The priors' weights go as `noise_factor`.
+    typical_counts_per_voxel = 8.0  # where the weights below hold as they stand
+    count_exponent = 0.6  # the best weight falls a little faster than the relative noise
+    dictionary_weight = (0.004, 0.015)  # weak, as more would print the guide's texture; it ignores the counts
+    graph_weight = 0.5  # more would spread a finding over all voxels that look like it
+    graph_fading = (-0.4, 0.2)  # a further exponent for it, with more than the typical counts
+    bowsher_weight = 0.3  # of `map`, which has no kernel to help it
+    rdp_weight = 0.03  # without a guide, more would blur the cortex
+    rdp_epsilon = 0.01  # of the mean activity; keeps the prior's curvature finite in cold voxels
+
+    # The kernel of the paper's method and of KREM
+    kernel_sigma = (0.04, 0.08)  # a wider one blurs the borders between tissues
+    window = (5, 3)  # voxels; the graph does the far smoothing, so the kernel need only shape edges
+    sigma_per_noise = 0.5  # added in quadrature, to bridge the guide's noise
+
+    # KEM and HKEM, which have no prior and must stop before the noise has grown
+    kem_updates = 45  # at the typical counts
+    kem_update_exponent = 0.7  # of the noise factor: more counts bear more updates
+    kem_update_range = (15, 150)  # least and most
+    kem_window = (11, 7)  # voxels; the kernel alone holds the noise down
+    kem_sigma_factor = 1.4  # times the kernel's own default, for the same reason
+    hkem_pet_sigma = 1.0  # a narrower one lets the PET's noise into the kernel
+
 
 _KERNEL_SETTINGS = ("window", "sigma", "depth", "pet_sigma", "freeze_after")
 _WITHOUT_EFFECT = {"depth": 1, "pet_only": False, "smoothing": 1, "update": "convergent", "momentum": False}
@@ -27,11 +62,11 @@ _WITHOUT_EFFECT = {"depth": 1, "pet_only": False, "smoothing": 1, "update": "con
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """The default's model of the uptake, or one way to assemble the `MKREM` loop.
+    """An entry of `METHODS`: the default's model of the uptake, or one way to assemble the EM loop.
 
     Attributes:
         summary: A few words for the help.
-        kernel: Builds the kernel from the guides and the settings. `None` leaves it out.
+        kernel: Builds the kernel from the problem, and from `kernel_settings` as keywords. `None` leaves it out.
         kernel_settings: The settings that `kernel` reads.
         priors: Gives the default weights, by the priors' names.
         defaults: Gives the further settings that differ from the common defaults.
@@ -43,7 +78,7 @@ class Method:
     """
 
     summary: str
-    kernel: Callable[[Problem, Settings], KernelLike] | None = None
+    kernel: Callable[..., KernelLike] | None = None
     kernel_settings: tuple[str, ...] = ()
     priors: Callable[[Problem], Mapping[str, float]] = lambda _: {}
     defaults: Callable[[Problem], Mapping[str, Any]] = lambda _: {}
@@ -51,17 +86,17 @@ class Method:
     uses_guide: bool = True
     models_uptake: bool = False
     least_subsets: int = 1
-    most_subsets: int = 1000
+    most_subsets: int = 8  # each costs a pass of the kernel and the priors
 
     @property
     def needs_guide(self) -> bool:
         return self.models_uptake or self.kernel is not None
 
-    def ignored(self, settings: Settings) -> list[str]:
+    def ignored(self, settings: Mapping[str, Any]) -> list[str]:
         """The names of the settings that ask for something which this method does not do."""
         unread = [name for name in _KERNEL_SETTINGS if name not in self.kernel_settings]
         unread += ["update", "momentum"] if self.models_uptake else ["pet_only", "smoothing"]
-        return [name for name in unread if getattr(settings, name) not in (None, _WITHOUT_EFFECT.get(name))]
+        return [name for name in unread if settings.get(name) not in (None, _WITHOUT_EFFECT.get(name))]
 
 
 def methods_that(quality: str, value: bool = True) -> list[str]:
@@ -69,65 +104,51 @@ def methods_that(quality: str, value: bool = True) -> list[str]:
     return [name for name, method in METHODS.items() if getattr(method, quality) == value]
 
 
-def unguided_priors(problem: Problem) -> dict[str, float]:
-    return {"rdp": problem.constants.rdp_weight * problem.scarcity}
+def noise_factor(problem: Problem) -> float:
+    """The factor on the priors' weights: `(8 / n)^0.6`, for `n` true counts in each of the body's voxels."""
+    relative = Constants.typical_counts_per_voxel / max(problem.counts_per_voxel, 1e-3)
+    return float(relative**Constants.count_exponent)
 
 
-def _map_priors(problem: Problem) -> dict[str, float]:
-    weight = problem.constants.bowsher_weight * problem.scarcity
-    return {"bowsher": weight} if problem.guides else unguided_priors(problem)
+def default_weights(problem: Problem, *names: str) -> dict[str, float]:
+    """The dimensionless weights of these priors."""
+    factor, is_volume = noise_factor(problem), problem.is_volume
+    fading = min(factor, 1)
+    weights = {
+        "dictionary": Constants.dictionary_weight[is_volume] * fading,
+        "graph": Constants.graph_weight * factor * fading ** Constants.graph_fading[is_volume],
+        "bowsher": Constants.bowsher_weight * factor,
+        "rdp": Constants.rdp_weight * factor,
+    }
+    return {name: weights[name] for name in names}
 
 
-def _dictionary_and_graph(problem: Problem) -> dict[str, float]:
-    constants = problem.constants
-    dictionary, graph = (
-        constants.dictionary_weight[problem.is_volume],
-        constants.graph_weight * problem.scarcity,
-    )
-    if problem.scarcity < 1:
-        dictionary *= problem.scarcity
-        graph *= problem.scarcity ** constants.graph_fading[problem.is_volume]
-    return {"dictionary": dictionary, "graph": graph}
+def _kernel_product(problem: Problem, *, depth: int, **options: Any) -> KernelLike:
+    factor = mkrem_plugin.GaussianKernel(problem.guides, support=problem.support, **options)
+    return reduce(operator.matmul, [factor] * depth)
 
 
-def _kernel_product(problem: Problem, settings: Settings) -> KernelLike:
-    factor = mkrem_plugin.GaussianKernel(
-        problem.guides, window=settings.window, sigma=settings.sigma, support=problem.support
-    )
-    return reduce(operator.matmul, [factor] * (settings.depth or 1))
-
-
-def _hybrid_kernel(problem: Problem, settings: Settings) -> KernelLike:
-    options = {name: getattr(settings, name) for name in _HKEM.kernel_settings}
+def _hybrid_kernel(problem: Problem, **options: Any) -> KernelLike:
     return mkrem_plugin.HybridKernel(problem.guides, support=problem.support, **options)
 
 
 def _krem_defaults(problem: Problem) -> dict[str, Any]:
-    constants, noises = problem.constants, [guide.noise for guide in problem.guides]
-    sigma = constants.kernel_sigma[problem.is_volume]
+    sigma = Constants.kernel_sigma[problem.is_volume]
     return {
         "momentum": True,
-        "window": constants.window[problem.is_volume],
-        "sigma": [math.hypot(sigma, constants.sigma_per_noise * noise) for noise in noises],
+        "window": Constants.window[problem.is_volume],
+        "sigma": [math.hypot(sigma, Constants.sigma_per_noise * guide.noise) for guide in problem.guides],
         "depth": 1,
     }
 
 
-def _paper_defaults(problem: Problem) -> dict[str, Any]:
-    return _krem_defaults(problem) | {"depth": 2}
-
-
-def _mkrem_defaults(problem: Problem) -> dict[str, Any]:
-    return {"iterations": problem.constants.model_passes, "pet_only": True, "smoothing": 1.0}
-
-
 def _kem_defaults(problem: Problem) -> dict[str, Any]:
-    constants, (least, most) = problem.constants, problem.constants.kem_update_range
-    updates = constants.kem_updates * problem.scarcity**-constants.kem_update_exponent
+    least, most = Constants.kem_update_range
+    updates = Constants.kem_updates * noise_factor(problem) ** -Constants.kem_update_exponent
     return {
         "iterations": problem.iterations_for(min(max(updates, least), most)),
-        "window": constants.kem_window[problem.is_volume],
-        "sigma": [constants.kem_sigma_factor * guide.default_sigma for guide in problem.guides],
+        "window": Constants.kem_window[problem.is_volume],
+        "sigma": [Constants.kem_sigma_factor * guide.default_sigma for guide in problem.guides],
         "depth": 1,
     }
 
@@ -144,31 +165,35 @@ _HKEM = replace(
     summary="the hybrid kernel method",
     kernel=_hybrid_kernel,
     kernel_settings=("window", "sigma", "pet_sigma", "freeze_after"),
-    defaults=lambda problem: _kem_defaults(problem) | {"pet_sigma": problem.constants.hkem_pet_sigma},
+    defaults=lambda problem: _kem_defaults(problem) | {"pet_sigma": Constants.hkem_pet_sigma},
 )
 _KREM = replace(
     _KEM,
     summary="one kernel, with the dictionary and graph priors",
-    priors=_dictionary_and_graph,
+    priors=lambda problem: default_weights(problem, "dictionary", "graph"),
     defaults=_krem_defaults,
 )
 _PAPER = replace(
     _KREM,
     summary="the paper's product of kernels, with the dictionary and graph priors",
-    defaults=_paper_defaults,
+    defaults=lambda problem: _krem_defaults(problem) | {"depth": 2},
     tuned=("sigma", "window", "depth"),
 )
 METHODS = {
     "mkrem": Method(
         summary="a kernel for each tissue of the guide, and what only the PET shows",
-        defaults=_mkrem_defaults,
+        defaults=lambda _: {"iterations": Constants.model_passes, "pet_only": True, "smoothing": 1.0},
         models_uptake=True,
     ),
     "paper": _PAPER,
     "krem": _KREM,
     "kem": _KEM,
     "hkem": _HKEM,
-    "map": Method(summary="a prior alone", priors=_map_priors, defaults=lambda _: {"momentum": True}),
+    "map": Method(
+        summary="a prior alone",
+        priors=lambda problem: default_weights(problem, "bowsher" if problem.guides else "rdp"),
+        defaults=lambda _: {"momentum": True},
+    ),
     "osem": Method(summary="ordered subsets", tuned=("post_filter",), uses_guide=False, least_subsets=4),
     "mlem": Method(summary="no subsets", tuned=("post_filter",), uses_guide=False, most_subsets=1),
 }

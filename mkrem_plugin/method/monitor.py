@@ -1,4 +1,4 @@
-"""Runs each stage, and tells the outside world: progress, checkpoints, history and warnings."""
+"""The monitor of a run, which tells the outside world of progress, checkpoints, history and warnings."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
@@ -14,7 +14,7 @@ log = logging.getLogger("mkrem_plugin.method")
 
 
 class Checkpoint(Protocol):
-    """Keeps named groups of plain arrays. It must belong to one set of inputs and settings."""
+    """A store of named groups of plain arrays. It must belong to one set of inputs and settings."""
 
     def load(self, name: str) -> Mapping[str, Array] | None: ...
 
@@ -22,17 +22,12 @@ class Checkpoint(Protocol):
 
 
 class Iterative(Protocol):
-    """What a monitor can run, such as `MKREM`."""
+    """An algorithm that a monitor can run, such as `MKREM`."""
 
     history: list[float]
 
     @property
     def iteration(self) -> int: ...
-
-    @property
-    def activity(self) -> Array: ...
-
-    def step(self) -> None: ...
 
     def subiterations(self) -> Iterator[None]: ...
 
@@ -43,23 +38,25 @@ class Iterative(Protocol):
 
 @dataclass
 class Monitor:
+    """Runs the stages of a reconstruction, and keeps their `history` and `warnings` for the result."""
+
     progress: Progress | None = None
     checkpoint: Checkpoint | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    preview: Callable[[Array], object] | None = None  # gets the running stage's image after each subiteration
 
     def run(self, name: str, algorithm: Iterative, iterations: int) -> None:
         """Bring an algorithm to `iterations`, from where a checkpoint left it."""
+        for _ in self.updates(name, algorithm, iterations):
+            pass
+
+    def updates(self, name: str, algorithm: Iterative, iterations: int) -> Iterator[None]:
+        """`run`, with a pause after each subiteration."""
         if self.checkpoint is not None and (state := self.checkpoint.load(name)):
             algorithm.restore(state)
         self.report(name, algorithm.iteration, iterations)
         while algorithm.iteration < iterations:
-            if self.preview is None:
-                algorithm.step()
-            else:
-                for _ in algorithm.subiterations():
-                    self.preview(algorithm.activity)
+            yield from algorithm.subiterations()
             if self.checkpoint is not None:
                 self.checkpoint.save(name, algorithm.state())
             self.report(name, algorithm.iteration, iterations)

@@ -1,6 +1,7 @@
-"""The methods that are the `MKREM` loop with some of its pieces: all but the default.
+"""Kernels and priors that take their strength from the scan, and the EM loop that a method makes of them.
 
-Priors by name, with dimensionless weights.
+A prior's `beta` is a dimensionless weight times the mean sensitivity in the body, over the mean activity there. The
+relative difference prior, which grows only in proportion to the image, takes the mean sensitivity alone.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,25 +13,14 @@ from mkrem_plugin import priors
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.em import MKREM
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.kernels.guided import KernelLike
 from mkrem_plugin.likelihood import Likelihood
-from mkrem_plugin.method.methods import METHODS
-from mkrem_plugin.method.monitor import Monitor
-from mkrem_plugin.method.problem import Problem, Solution
+from mkrem_plugin.method.methods import METHODS, Constants
+from mkrem_plugin.method.problem import Problem
 from mkrem_plugin.method.settings import CompleteSettings
 from mkrem_plugin.priors.protocol import Prior
 
-
-def run_em(
-    problem: Problem, settings: CompleteSettings, priors: Sequence[Prior], monitor: Monitor
-) -> Solution:
-    def refit(likelihood: Likelihood) -> Array:
-        again = em_loop(likelihood, problem, settings, priors)
-        again.run(settings.iterations)
-        return again.activity
-
-    loop = em_loop(problem.likelihood, problem, settings, priors)
-    monitor.run(settings.method.upper(), loop, settings.iterations)
-    return Solution(loop.activity, loop.state()["coefficients"], refit)
+GUIDED_PRIORS = ("dictionary", "graph", "bowsher")
 
 
 def em_loop(
@@ -40,10 +30,9 @@ def em_loop(
     priors: Sequence[Prior],
     start: Array | None = None,
 ) -> MKREM:
-    build_kernel = METHODS[settings.method].kernel
     return MKREM(
         likelihood,
-        kernel=build_kernel(problem, settings) if build_kernel else None,
+        kernel=kernel_of(problem, settings),
         priors=priors,
         update=settings.update,
         momentum=settings.momentum,
@@ -51,11 +40,13 @@ def em_loop(
     )
 
 
-GUIDED_PRIORS = ("dictionary", "graph", "bowsher")
+def kernel_of(problem: Problem, settings: CompleteSettings) -> KernelLike | None:
+    method = METHODS[settings.method]
+    options = {name: getattr(settings, name) for name in method.kernel_settings}
+    return method.kernel and method.kernel(problem, **options)
 
 
 def named_priors(weights: Mapping[str, float], problem: Problem) -> list[Prior]:
-    """`beta` is the weight times mean sensitivity over mean activity; for RDP, times mean sensitivity alone."""
     if problem.mean_activity == 0:
         return []
     return [_build(key, weight, problem) for key, weight in weights.items() if weight > 0]
@@ -70,24 +61,18 @@ def _build(key: str, weight: float, problem: Problem) -> Prior:
     if name == "quadratic":
         return priors.QuadraticPrior(beta=beta, voxel_size=problem.voxel_size, **options)
     if name == "rdp":
-        options.update(
-            voxel_size=problem.voxel_size, epsilon=problem.constants.rdp_epsilon * problem.mean_activity
-        )
+        options.update(voxel_size=problem.voxel_size, epsilon=Constants.rdp_epsilon * problem.mean_activity)
         return priors.RelativeDifferencePrior(beta=beta * problem.mean_activity, **options)
     if name == "bowsher":
         return priors.BowsherPrior(problem.guides, beta=beta, **options)
     if key not in problem.built:
-        problem.built[key] = (_dictionary if name == "dictionary" else _graph)(problem, options)
+        problem.built[key] = (
+            priors.DictionaryPrior(problem.guides, staggered=problem.is_volume, **options)
+            if name == "dictionary"
+            else priors.GraphLaplacianPrior(problem.guides, voxel_size=problem.voxel_size, **options)
+        )
     prior = problem.built[key].with_beta(beta)
     return _HeldCodes(prior) if name == "dictionary" else prior
-
-
-def _dictionary(problem: Problem, options: Mapping[str, Any]) -> Prior:
-    return priors.DictionaryPrior(problem.guides, staggered=problem.is_volume, **options)
-
-
-def _graph(problem: Problem, options: Mapping[str, Any]) -> Prior:
-    return priors.GraphLaplacianPrior(problem.guides, voxel_size=problem.voxel_size, **options)
 
 
 class _HeldCodes:

@@ -1,9 +1,7 @@
 """A scan and its guides, cut down to the body, with the scales that make settings dimensionless.
 
-Voxels that are finer than the scanner's lines.
-
-The counts hold nothing at that scale. So the model is fitted on a working grid of whole blocks of voxels, where
-projection is cheaper, and is then read out on the fine grid.
+Voxels that are finer than the scanner's LORs hold no more information. The default is then fitted on a working grid of
+whole blocks of voxels, where projection is cheaper, and is read out on the user's grid.
 """
 
 import math
@@ -19,33 +17,40 @@ from mkrem_plugin.arrays import Array, Shape, is_volume
 from mkrem_plugin.em import MKREM
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, RigidMove
-from mkrem_plugin.guides import Anatomy, Guide, body_mask, filled, tissue_mask
-from mkrem_plugin.images import Box, bounding_box, interpolation
+from mkrem_plugin.guides import Anatomy, Guide, body_in
+from mkrem_plugin.images import Box, bounding_box, filled, interpolation, tissue_mask
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.likelihood import Likelihood, Scan
 from mkrem_plugin.method.monitor import log
-from mkrem_plugin.method.parameters import Constants, Parameters
+from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.projectors import GaussianBlur, SinogramProjector
 from mkrem_plugin.projectors.adoption import ProjectorLike
 from mkrem_plugin.projectors.working_image import level_pitch
 
 _ASSUMED_VOXEL_MM = 2.0
+_PILOT_UPDATES = 14  # enough for a blurred OSEM image to show the body's outline
+_OUTLINE_COUNTS = 2e6  # show it well enough, so of a longer scan only some views are read
+_OUTLINE_VIEWS = 48  # the least that leave no streaks after the pilot's blur
+_GUIDE_TEXTURE = 0.07  # the noise that is measured in a clean guide, from its anatomy alone
+_GUIDE_DENOISING = 1.2  # the filter's width over the guide's noise
+_GUIDE_DENOISING_REACH = 1.2  # voxels; more would round off thin structures
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`body` is the part of the likelihood's support that holds the subject.
+    """What every method starts from. Images fill the likelihood's box, unless it says otherwise.
 
-    `unguided` is a short OSEM on the whole grid.
-    `anatomy` holds the guides and labels as they were given: on the whole grid, at their own resolution, and not moved.
-    `built` keeps what is costly to build.
+    Attributes:
+        body: The part of the likelihood's support that holds the subject.
+        unguided: A short OSEM, on the whole grid.
+        anatomy: The guides and labels as they were given: on the whole grid, at their own resolution, and not moved.
+        built: Keeps what is costly to build.
     """
 
     likelihood: Likelihood
     guides: Sequence[Guide]
     voxel_size: tuple[float, ...]
     body: Array
-    constants: Constants
     unguided: Array | None = None
     anatomy: Anatomy | None = None
     built: dict[Any, Any] = field(default_factory=dict)
@@ -67,21 +72,15 @@ class Problem:
 
     @cached_property
     def sensitivity(self) -> float:
-        """The mean in the body."""
+        """The mean sensitivity in the body."""
         return (
             float(self.likelihood.sensitivity[self.body].mean(dtype=np.float64)) if self.body.any() else 0.0
         )
 
     @cached_property
     def mean_activity(self) -> float:
-        """The mean in the body."""
+        """The mean activity in the body."""
         return self.counts_per_voxel / self.sensitivity if self.sensitivity > 0 else 0.0
-
-    @property
-    def scarcity(self) -> float:
-        """The factor on the priors' weights: 1 at typical counts, and more with fewer."""
-        relative = self.constants.typical_counts_per_voxel / max(self.counts_per_voxel, 1e-3)
-        return float(relative**self.constants.count_exponent)
 
     def iterations_for(self, updates: float) -> int:
         return math.ceil(updates / len(self.likelihood.subsets))
@@ -91,8 +90,8 @@ class Problem:
         return is_volume(self.body.shape)
 
     def guided_by(self, guides: Sequence[Guide]) -> "Problem":
-        """They lie on the whole grid."""
-        own = [_denoised(guide.cropped(self.likelihood.box), self.constants) for guide in guides]
+        """With other guides, which lie on the whole grid."""
+        own = [_denoised(guide.cropped(self.likelihood.box)) for guide in guides]
         return replace(self, guides=own, built={})
 
     def weighted(self, weights: Sequence[float]) -> "Problem":
@@ -106,7 +105,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    """Images in the likelihood's box. `refit` gives the image for other counts in the same bins."""
+    """What a method found, in the likelihood's box. `refit` gives the image for other counts in the same bins."""
 
     image: Array
     coefficients: Array
@@ -119,20 +118,19 @@ class Solution:
 
 def prepare_problem(
     scan: Scan,
-    guides: Sequence[Guide],
+    anatomy: Anatomy | None,
     voxel_size: tuple[float, ...],
     subsets: int,
-    constants: Constants,
     *,
     find_body: bool,
     trim: bool,
     crop: bool,
-    anatomy: Anatomy | None = None,
 ) -> Problem:
     """Without `find_body`, the body is the field of view. With `trim`, the image is zero away from it."""
-    thinning = _thinning(scan, constants) if trim else 1
+    guides = anatomy.guides(scan.image_shape) if anatomy else []
+    thinning = _thinning(scan) if trim else 1
     likelihood = Likelihood(scan, subsets=subsets, thinning=thinning)
-    body, unguided = likelihood.support, _short_osem(likelihood, constants) if find_body else None
+    body, unguided = likelihood.support, _short_osem(likelihood) if find_body else None
     if unguided is not None:
         body = _find_body(likelihood, unguided, guides, voxel_size)
     if trim and (body.any() or thinning > 1):
@@ -140,9 +138,9 @@ def prepare_problem(
         del likelihood  # so that two copies of the data are never held
         likelihood = Likelihood(scan, subsets=subsets, support=support, crop=crop)
     if thinning > 1:
-        unguided = _short_osem(likelihood, constants)
+        unguided = _short_osem(likelihood)
     body = body[likelihood.box] & likelihood.support
-    return Problem(likelihood, (), voxel_size, body, constants, unguided, anatomy).guided_by(guides)
+    return Problem(likelihood, (), voxel_size, body, unguided, anatomy).guided_by(guides)
 
 
 def voxel_size_of(scan: Scan, given: float | Sequence[float] | None) -> tuple[float, ...]:
@@ -152,17 +150,17 @@ def voxel_size_of(scan: Scan, given: float | Sequence[float] | None) -> tuple[fl
     return ImageGrid(scan.image_shape, _ASSUMED_VOXEL_MM if known is None else known).voxel_size
 
 
-def _thinning(scan: Scan, constants: Constants) -> int:
+def _thinning(scan: Scan) -> int:
     """One view in so many is enough to find the body. The whole field of view costs several times the body alone."""
     layout = getattr(scan.parts[0][0], "layout", None)
     if not (layout and scan.is_divisible and scan.sensitivity is None):
         return 1
-    return max(int(min(scan.counts / constants.outline_counts, layout.views / constants.outline_views)), 1)
+    return max(int(min(scan.counts / _OUTLINE_COUNTS, layout.views / _OUTLINE_VIEWS)), 1)
 
 
-def _short_osem(likelihood: Likelihood, constants: Constants) -> Array:
+def _short_osem(likelihood: Likelihood) -> Array:
     algorithm = MKREM(likelihood)
-    algorithm.run(math.ceil(constants.pilot_updates / len(likelihood.subsets)))
+    algorithm.run(math.ceil(_PILOT_UPDATES / len(likelihood.subsets)))
     return likelihood.embed(algorithm.activity)
 
 
@@ -173,12 +171,12 @@ def _widened(mask: Array, margin: float, voxel_size: Sequence[float]) -> Array:
     return wide
 
 
-def _denoised(guide: Guide, constants: Constants) -> Guide:
+def _denoised(guide: Guide) -> Guide:
     """The graph would print a guide's noise into the image."""
-    if guide.noise <= constants.guide_texture:
+    if guide.noise <= _GUIDE_TEXTURE:
         return guide
-    sigma = constants.guide_denoising * math.sqrt(guide.noise**2 - constants.guide_texture**2)
-    kernel = GaussianKernel(guide, window=3, sigma=sigma, spatial_sigma=constants.guide_denoising_reach)
+    sigma = _GUIDE_DENOISING * math.sqrt(guide.noise**2 - _GUIDE_TEXTURE**2)
+    kernel = GaussianKernel(guide, window=3, sigma=sigma, spatial_sigma=_GUIDE_DENOISING_REACH)
     return Guide(kernel(guide.image), guide.noise)
 
 
@@ -195,7 +193,7 @@ def _find_body(
     pilot *= likelihood.support
     if not pilot.any():
         return likelihood.support
-    anatomy = (body_mask(guides) if guides else np.zeros(pilot.shape, bool)) & likelihood.support
+    anatomy = (body_in(guides) if guides else np.zeros(pilot.shape, bool)) & likelihood.support
     typical = np.median(pilot[anatomy if anatomy.any() else tissue_mask(pilot.astype(np.float64))])
     return filled(anatomy | (pilot > Parameters.faintest_body * typical)) & likelihood.support
 
@@ -222,7 +220,7 @@ class Output:
         return whole
 
     def move(self, move: RigidMove | None) -> RigidMove | None:
-        """One from the first working voxel, told from the first of this grid."""
+        """A move about the working grid's first voxel, as one about this grid's first voxel."""
         shift = np.multiply(self.voxel_size, np.subtract(self.factors, 1)) / 2
         return move and RigidMove(move.rotation, move.translation, np.add(move.centre, (*shift, 0)[:3]))
 
@@ -236,8 +234,8 @@ def on_working_grid(
     grid, layout = projector.grid, projector.layout
     if voxel_size is not None and ImageGrid(grid.shape, voxel_size).voxel_size != grid.voxel_size:
         return None
-    lines = [layout.central_bin_width, layout.central_bin_width, level_pitch(layout)][: len(grid.shape)]
-    coarsest = np.minimum(np.multiply(lines, 1.25), Parameters.knot_spacing / 2)
+    pitches = [layout.central_bin_width, layout.central_bin_width, level_pitch(layout)][: len(grid.shape)]
+    coarsest = np.minimum(np.multiply(pitches, 1.25), Parameters.knot_spacing / 2)
     factors = np.clip(coarsest // grid.voxel_size, 1, np.maximum(np.floor_divide(grid.shape, 2), 1)).astype(
         int
     )

@@ -1,7 +1,4 @@
-"""Every choice that makes a reconstruction, as plain data.
-
-Settings that mkrem 0.1 stored, as today's. Records, settings files and `Settings.from_dict` all come here.
-"""
+"""Every choice that makes a reconstruction, as plain data, and the migration of what earlier releases stored."""
 
 import logging
 from collections.abc import Mapping
@@ -13,40 +10,6 @@ from mkrem_plugin.errors import InputError, non_negative, whole_number
 from mkrem_plugin.method.methods import DEFAULT_METHOD, METHODS
 
 log = logging.getLogger(__name__)
-
-RETIRED = ("revision", "refinement_iterations", "refinement_scales", "refinement_weight")
-_CHANGED_METHODS = ("mkrem", "krem")
-# A result of those methods held all of these, mostly chosen from the data. No user's own settings hold them all.
-_CHOSEN = ("iterations", "subsets", "update", "momentum", "window", "sigma", "depth", "priors")
-# It also held these, which were the user's only where they had another value.
-_USUAL = {"pet_only": True, "align": True, "post_filter": 0, "seed": 0}
-
-
-def migrated(values: Mapping[str, Any]) -> dict[str, Any]:
-    """What the user chose is kept. What a method chose that has changed since is left open."""
-    kept = {name: value for name, value in values.items() if name not in RETIRED}
-    retired = [name for name in RETIRED if values.get(name) is not None]
-    if not retired or values.get("method") not in (None, *_CHANGED_METHODS):
-        return kept
-    if values.keys() >= {*_CHOSEN, "refinement_iterations"}:
-        log.warning(
-            "These settings are of a result of mkrem 0.1, whose method %s has changed, so the image will differ. "
-            "What it chose is chosen anew: %s.",
-            *(values.get("method"), ", ".join(_CHOSEN)),
-        )
-        return {name: value for name, value in kept.items() if not _was_chosen(name, value)}
-    log.warning(
-        "The method has changed since mkrem 0.1, so the image will differ. These settings are gone: %s.",
-        ", ".join(retired),
-    )
-    return kept
-
-
-def _was_chosen(name: str, value: Any) -> bool:
-    if name == "guide_weights":
-        return all(weight == 1 for weight in value or ())
-    return name in _CHOSEN or (name in _USUAL and value == _USUAL[name])
-
 
 PRIORS = ("dictionary", "graph", "quadratic", "bowsher", "rdp")
 DOMAINS = ("image", "coefficients")
@@ -75,7 +38,9 @@ _WHOLE_NUMBERS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """What is `None` is chosen from the data. A result's settings have nothing left to choose, and repeat it.
+    """The choices that make a reconstruction.
+
+    What is `None` is chosen from the data. A result's settings have nothing left to choose, and repeat it.
 
     Attributes:
         method: One of `METHODS`.
@@ -130,7 +95,8 @@ class Settings:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(value, name, least, most))
         for name in ("pet_sigma", "post_filter", "smoothing"):
-            object.__setattr__(self, name, _optional_number(getattr(self, name), name))
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, non_negative(value, name))
         if self.smoothing is not None and not 0.1 <= self.smoothing <= 10:
             raise InputError(f"smoothing must lie between 0.1 and 10, not {self.smoothing:g}")
         for name in ("sigma", "guide_weights"):
@@ -195,8 +161,41 @@ def _require_one_of(name: str, value: object, choices: tuple[object, ...]) -> No
         raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}")
 
 
-def _optional_number(value: object, name: str) -> float | None:
-    return None if value is None else non_negative(value, name)
+RETIRED = ("revision", "refinement_iterations", "refinement_scales", "refinement_weight")
+_CHANGED_METHODS = ("mkrem", "krem")
+# A result of those methods held all of these, mostly chosen from the data. No user's own settings hold them all.
+_CHOSEN = ("iterations", "subsets", "update", "momentum", "window", "sigma", "depth", "priors")
+# It also held these, which were the user's only where they had another value.
+_USUAL = {"pet_only": True, "align": True, "post_filter": 0, "seed": 0}
+
+
+def migrated(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings that mkrem 0.1 stored, as today's.
+
+    What the user chose is kept. What a method chose that has changed since is left open.
+    """
+    kept = {name: value for name, value in values.items() if name not in RETIRED}
+    retired = [name for name in RETIRED if values.get(name) is not None]
+    if not retired or values.get("method") not in (None, *_CHANGED_METHODS):
+        return kept
+    if values.keys() >= {*_CHOSEN, "refinement_iterations"}:
+        log.warning(
+            "These settings are of a result of mkrem 0.1, whose method %s has changed, so the image will differ. "
+            "What it chose is chosen anew: %s.",
+            *(values.get("method"), ", ".join(_CHOSEN)),
+        )
+        return {name: value for name, value in kept.items() if not _was_chosen(name, value)}
+    log.warning(
+        "The method has changed since mkrem 0.1, so the image will differ. These settings are gone: %s.",
+        ", ".join(retired),
+    )
+    return kept
+
+
+def _was_chosen(name: str, value: Any) -> bool:
+    if name == "guide_weights":
+        return all(weight == 1 for weight in value or ())
+    return name in _CHOSEN or (name in _USUAL and value == _USUAL[name])
 
 
 NEW_RUN = Settings(method=DEFAULT_METHOD)

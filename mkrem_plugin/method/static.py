@@ -1,26 +1,34 @@
-"""One call from a scan and a guide to an image.
+"""The reconstruction of one time frame, from a scan and a guide to an image.
 
-Settings that follow from the data and the method.
+`prepare` checks the input and chooses the settings. The `Run` that it gives iterates, and makes the result.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray
+from mkrem_plugin.em import MKREM
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, RigidMove
-from mkrem_plugin.guides import GuideLike, read_anatomy
-from mkrem_plugin.likelihood import Scan
-from mkrem_plugin.method.bootstrap import Replicates, bootstrap, replicate_count
-from mkrem_plugin.method.fit import fit_uptake, guide_move, new_fit
-from mkrem_plugin.method.methods import METHODS, Method, methods_that
+from mkrem_plugin.guides import Anatomy, GuideLike, read_anatomy
+from mkrem_plugin.likelihood import Likelihood, Scan
+from mkrem_plugin.method.bootstrap import Replicates, bootstrap, replicate_count, require_whole_counts
+from mkrem_plugin.method.fit import UptakeFit, guide_move, new_fit, uptake_solution
+from mkrem_plugin.method.methods import METHODS, Constants, Method, methods_that
 from mkrem_plugin.method.monitor import Checkpoint, Monitor, Progress, log
-from mkrem_plugin.method.parameters import Constants
-from mkrem_plugin.method.pieces import named_priors, run_em
-from mkrem_plugin.method.problem import Output, Problem, on_working_grid, prepare_problem, voxel_size_of
+from mkrem_plugin.method.pieces import em_loop, named_priors
+from mkrem_plugin.method.problem import (
+    Output,
+    Problem,
+    Solution,
+    on_working_grid,
+    prepare_problem,
+    voxel_size_of,
+)
 from mkrem_plugin.method.settings import NEW_RUN, CompleteSettings, Settings
 from mkrem_plugin.method.tuning import tune_settings
 from mkrem_plugin.priors.protocol import Prior
@@ -29,59 +37,9 @@ from mkrem_plugin.projectors.adoption import ProjectorLike
 from mkrem_plugin.threads import blas_on_one_thread, is_thread_safe
 
 
-def default_subsets(scan: Scan, method: Method, constants: Constants) -> int:
-    if not scan.is_divisible:
-        return 1
-    wanted = max(int(scan.counts / constants.counts_per_subset), method.least_subsets)
-    return min(wanted, method.most_subsets, constants.most_subsets)
-
-
-def aligns(given: Settings) -> bool:
-    """Whether the guides are to be finely aligned. They are by default, for the default method."""
-    if given.align is not None:
-        return given.align
-    return METHODS[str(given.method)].models_uptake
-
-
-def default_settings(problem: Problem, given: Settings) -> CompleteSettings:
-    """`given`, with all that it leaves open chosen."""
-    method = METHODS[str(given.method)]
-    common = Settings(
-        iterations=problem.iterations_for(problem.constants.main_updates),
-        update="convergent",
-        momentum=False,
-        guide_weights=(1.0,) * len(problem.guides),
-        priors=method.priors(problem),
-        post_filter=0.0,
-        seed=0,
-        align=aligns(given),
-    )
-    settings = cast(CompleteSettings, given.over(Settings(**method.defaults(problem))).over(common))
-    return replace(
-        settings,
-        subsets=len(problem.likelihood.subsets),  # a projector may make fewer than asked
-        pet_only=method.models_uptake and settings.pet_only,
-    )
-
-
-def require_use_of(labels: ArrayLike | None, given: Settings) -> None:
-    if labels is not None and not METHODS[str(given.method)].models_uptake:
-        raise InputError(
-            f"the method {given.method} cannot use labels. "
-            f"Leave them out, or use the method {' or '.join(methods_that('models_uptake'))}."
-        )
-
-
-def warn_of_ignored(given: Settings, monitor: Monitor) -> list[str]:
-    """Returns the names of the settings that the method ignores."""
-    if ignored := METHODS[str(given.method)].ignored(given):
-        monitor.warn(f"the method {given.method} ignores these settings: {', '.join(ignored)}")
-    return ignored
-
-
 @dataclass(frozen=True, kw_only=True)
 class Reconstruction:
-    """Images are on the projector's grid, and of the prompts' array library.
+    """The result of `reconstruct`. Its images are on the projector's grid, and of the prompts' array library.
 
     Attributes:
         image: The activity, PET-only component included.
@@ -180,131 +138,288 @@ def reconstruct(
         >>> mse(result.image, scan.truth) < 0.05
         True
     """
-    own_priors = [] if priors is None or isinstance(priors, Mapping) else list(priors)
-    weights = priors if priors is None or isinstance(priors, Mapping) else {}
-    given = Settings(method=method, iterations=iterations, pet_only=pet_only, priors=weights, seed=seed)
-    given = given.over(settings or Settings()).over(NEW_RUN)
-    recipe, constants = METHODS[str(given.method)], Constants()
-    if guide is None and recipe.needs_guide:
-        others = ", ".join(methods_that("needs_guide", False))
-        raise InputError(f"method {given.method} needs a guide; {others} need none")
-    require_use_of(labels, given)
-    anatomy, output = read_anatomy(guide, labels), None
-    may_regrid = recipe.models_uptake and not own_priors and sensitivity is None
-    if anatomy and may_regrid and (working := on_working_grid(projector, anatomy, voxel_size)):
-        (projector, anatomy, output), voxel_size = working, None
-    scan = Scan(
+    given = Settings(method=method, iterations=iterations, pet_only=pet_only, seed=seed)
+    run = prepare(
         projector,
         prompts,
+        guide,
+        labels=labels,
         background=background,
         additive=additive,
         multiplicative=multiplicative,
         sensitivity=sensitivity,
-        image_shape=anatomy.shape if anatomy else None,
+        tune=tune,
+        priors=priors,
+        uncertainty=uncertainty,
+        voxel_size=voxel_size,
+        settings=given.over(settings or Settings()),
+        monitor=Monitor(progress, checkpoint),
     )
+    with blas_on_one_thread(run.is_thread_safe):
+        for _ in run.updates():
+            if preview:
+                preview(run.image())
+        return run.result()
+
+
+def prepare(
+    projector: ProjectorLike,
+    prompts: ArrayLike | None,
+    guide: GuideLike | None = None,
+    *,
+    labels: ArrayLike | None = None,
+    tune: bool = False,
+    priors: Mapping[str, float] | Sequence[Prior] | None = None,
+    uncertainty: int | None = None,
+    voxel_size: float | Sequence[float] | None = None,
+    settings: Settings | None = None,
+    monitor: Monitor | None = None,
+    needs_guide: bool = True,
+    **terms: ArrayLike | None,
+) -> "Run":
+    """All that `reconstruct` does before its first iteration. Without `needs_guide`, any method may lack a guide."""
+    given, own_priors = _given_settings(settings, priors, tune)
+    method, monitor = METHODS[str(given.method)], monitor or Monitor()
+    if guide is None and method.needs_guide and needs_guide:
+        others = ", ".join(methods_that("needs_guide", False))
+        raise InputError(f"method {given.method} needs a guide; {others} need none")
+    require_use_of(labels, given)
+
+    anatomy, output = read_anatomy(guide, labels), None
+    may_regrid = method.models_uptake and not own_priors and terms.get("sensitivity") is None
+    if anatomy and may_regrid and (working := on_working_grid(projector, anatomy, voxel_size)):
+        (projector, anatomy, output), voxel_size = working, None
+    scan = Scan(projector, prompts, image_shape=anatomy.shape if anatomy else None, **terms)
     scan.require_on_grid(guide, "the guide")
     scan.require_on_grid(labels, "the labels")
-    guides = anatomy.guides(scan.image_shape) if anatomy else []
-    if tune and not scan.is_integer:
-        raise InputError(
-            "tuning splits the counts at random, so it needs raw whole counts, and these prompts have fractions. "
-            "Give the uncorrected prompts, with the corrections as multiplicative and background terms."
-        )
-    if tune and own_priors:
-        raise InputError("tuning sets the priors' weights, so it needs priors by name, not prior objects")
-    draws = replicate_count(uncertainty, scan)
-    sizes = voxel_size_of(scan, voxel_size)
-    output = output or Output(scan.image_shape, sizes, (1,) * len(sizes))
-    monitor = Monitor(progress, checkpoint)
+    if tune:
+        require_whole_counts(scan, "tuning splits the counts at random, so it needs")
+    replicates, sizes = replicate_count(uncertainty, scan), voxel_size_of(scan, voxel_size)
     warn_of_ignored(given, monitor)
-    monitor.report("Preparing", 0, 1)
-    subsets = given.subsets or default_subsets(scan, recipe, constants)
-    needs_body = recipe.uses_guide or tune or bool(given.priors)
+
     with blas_on_one_thread(is_thread_safe(projector)):
-        problem = prepare_problem(
-            scan,
-            guides,
-            sizes,
-            subsets,
-            constants,
-            find_body=needs_body,
-            trim=recipe.uses_guide,
-            crop=not own_priors,
-            anatomy=anatomy,
-        )
+        monitor.report("Preparing", 0, 1)
+        problem = _problem(scan, anatomy, sizes, given, tune=tune, crop=not own_priors)
         monitor.report("Preparing", 1, 1)
-        chosen = default_settings(problem, given)
-        move = None
+        output = output or Output(scan.image_shape, sizes, (1,) * len(sizes))
+        run = Run(projector, problem, default_settings(problem, given), output, monitor, replicates)
+        run.settle(given, own_priors, tune)
+    return run
+
+
+@dataclass(eq=False)
+class Run:
+    """A reconstruction that is ready to iterate. `updates` steps its `algorithm`, and `result` tells where it stands.
+
+    Attributes:
+        projector: The one that is used, which may be on a working grid.
+        output: The user's grid.
+        replicates: How many to make for error bars.
+        move: Of the guides, for a method that does not place them itself.
+    """
+
+    projector: ProjectorLike
+    problem: Problem
+    settings: CompleteSettings
+    output: Output
+    monitor: Monitor
+    replicates: int = 0
+    priors: Sequence[Prior] = ()
+    tuning: list[dict[str, Any]] = field(default_factory=list)
+    move: RigidMove | None = None
+
+    @property
+    def scan(self) -> Scan:
+        return self.problem.likelihood.scan
+
+    @property
+    def is_thread_safe(self) -> bool:
+        return is_thread_safe(self.projector)
+
+    @cached_property
+    def algorithm(self) -> MKREM | UptakeFit:
+        """A scan without counts has nothing to model, and EM gives its empty image."""
+        if self._models_uptake and self.problem.pilot.any():
+            return new_fit(self.problem, self.settings, self.priors)
+        return em_loop(self.problem.likelihood, self.problem, self.settings, self.priors)
+
+    def settle(self, given: Settings, own_priors: Sequence[Prior], tune: bool) -> None:
+        """Align the guides, tune what `given` leaves open, and build the priors."""
         if own_priors:  # they were built on the guide as it lies
-            chosen = replace(chosen, align=False)
-        elif chosen.align and not recipe.models_uptake:
-            problem, move = _aligned(problem, chosen)
-        tried: list[dict[str, Any]] = []
-        if tune and problem.mean_activity > 0:
-            chosen, tried = tune_settings(problem, chosen, given, monitor)
+            self.settings = replace(self.settings, align=False)
+        elif self.settings.align and not self._models_uptake:
+            self.problem, self.move = _aligned(self.problem, self.settings)
+        if tune and self.problem.mean_activity > 0:
+            self.settings, self.tuning = tune_settings(self.problem, self.settings, given, self.monitor)
             if given.guide_weights is None:
-                _warn_of_unused_guides(chosen, monitor)
-        for line in chosen.describe():
+                _warn_of_unused_guides(self.settings, self.monitor)
+        for line in self.settings.describe():
             log.info("Setting %s", line)
+        self.problem = self.problem.weighted(self.settings.guide_weights)
+        self.priors = [*named_priors(self.settings.priors, self.problem), *own_priors]
 
-        def whole(part: Array) -> Array:
-            return output.whole(part, problem.likelihood.box)
+    def updates(self) -> Iterator[None]:
+        """The iterations that the settings ask for, with a pause after each subiteration."""
+        return self.monitor.updates(self.settings.method.upper(), self.algorithm, self.settings.iterations)
 
-        def filtered(part: Array) -> Array:
-            if not chosen.post_filter:
-                return whole(part)
-            blur = GaussianBlur(output.shape, output.voxel_size, chosen.post_filter)
-            return np.asarray(blur(whole(part)) * support)
+    def image(self) -> HostArray:
+        """The image as it stands."""
+        algorithm = self.algorithm
+        if isinstance(algorithm, MKREM):
+            return self.scan.host_image(self.filtered(algorithm.activity))
+        shape = np.multiply(self.problem.likelihood.shape, self.output.factors).tolist()
+        uptake = algorithm.uptake(algorithm.vector, (*shape, 1)[:3])
+        return self.scan.host_image(self.filtered(algorithm.in_units(uptake.image)))
 
-        if preview is not None:
-            monitor.preview = lambda image: preview(scan.host_image(whole(image)))
-        support, weighted = whole(problem.support) > 0, problem.weighted(chosen.guide_weights)
-        all_priors = [*named_priors(chosen.priors, weighted), *own_priors]
-        if recipe.models_uptake:
-            solution = fit_uptake(weighted, chosen, all_priors, monitor, output.factors)
-        else:
-            solution = run_em(weighted, chosen, all_priors, monitor)
-        replicates = None
-        if draws:
-            values = bootstrap(
-                problem.likelihood,
-                lambda counts: filtered(solution.refit(counts))[support],
-                draws,
-                [chosen.seed],
-                monitor,
-            )
-            replicates = Replicates([values], [support])
-    unguided = (
-        None
-        if problem.unguided is None
-        else output.whole(problem.unguided, tuple(slice(0, n) for n in scan.image_shape))
+    def result(self) -> Reconstruction:
+        solution = self.solution()
+        if not self.replicates:
+            return self.reconstruction(solution)
+        support = self.whole(self.problem.support) > 0
+
+        def refit(likelihood: Likelihood) -> Array:
+            return np.asarray(self.filtered(solution.refit(likelihood))[support])
+
+        values = bootstrap(
+            self.problem.likelihood, refit, self.replicates, [self.settings.seed], self.monitor
+        )
+        return self.reconstruction(solution, Replicates([values], [support]))
+
+    def solution(self) -> Solution:
+        algorithm, problem, settings = self.algorithm, self.problem, self.settings
+        if isinstance(algorithm, UptakeFit):
+            return uptake_solution(algorithm, problem, settings, self.monitor, self.output.factors)
+
+        def refit(likelihood: Likelihood) -> Array:
+            again = em_loop(likelihood, problem, settings, self.priors)
+            again.run(settings.iterations)
+            return again.activity
+
+        pet_only = np.zeros_like(algorithm.activity) if settings.pet_only else None
+        return Solution(algorithm.activity, algorithm.state()["coefficients"], refit, pet_only)
+
+    def reconstruction(self, solution: Solution, replicates: Replicates | None = None) -> Reconstruction:
+        """A solution on the user's grid, and in the prompts' array library."""
+
+        def hosted(part: Array | None, place: Callable[[Array], Array]) -> HostArray | None:
+            return None if part is None else self.scan.host_image(place(part))
+
+        everywhere = tuple(slice(0, length) for length in self.scan.image_shape)
+        return Reconstruction(
+            image=self.scan.host_image(self.filtered(solution.image)),
+            coefficients=self.scan.host_image(self.whole(solution.coefficients)),
+            pet_only=hosted(solution.pet_only, self.filtered),
+            settings=self.settings,
+            history=self.monitor.history,
+            tuning=self.tuning,
+            warnings=self.monitor.warnings,
+            significance=hosted(solution.significance, self.whole),
+            uncertainty=self.scan.host_image(replicates.deviation()) if replicates else None,
+            replicates=replicates,
+            guide_moves=[self.output.move(self.move or solution.move)] * len(self.problem.guides),
+            guidance=solution.guidance,
+            unguided=hosted(self.problem.unguided, lambda image: self.output.whole(image, everywhere)),
+        )
+
+    def whole(self, part: Array) -> Array:
+        """An image of the likelihood's box, on the user's grid."""
+        return self.output.whole(part, self.problem.likelihood.box)
+
+    def filtered(self, part: Array) -> Array:
+        """`whole`, after the post filter."""
+        if not self.settings.post_filter:
+            return self.whole(part)
+        blur = GaussianBlur(self.output.shape, self.output.voxel_size, self.settings.post_filter)
+        return np.asarray(blur(self.whole(part)) * (self.whole(self.problem.support) > 0))
+
+    @property
+    def _models_uptake(self) -> bool:
+        return METHODS[self.settings.method].models_uptake
+
+
+def _given_settings(
+    settings: Settings | None, priors: Mapping[str, float] | Sequence[Prior] | None, tune: bool
+) -> tuple[Settings, list[Prior]]:
+    """The settings, with the priors that are given by name; and the priors that are given as objects."""
+    settings = (settings or Settings()).over(NEW_RUN)
+    if priors is None or isinstance(priors, Mapping):
+        return Settings(priors=priors).over(settings), []
+    if tune and priors:
+        raise InputError("tuning sets the priors' weights, so it needs priors by name, not prior objects")
+    return replace(settings, priors={}), list(priors)
+
+
+def _problem(
+    scan: Scan, anatomy: Anatomy | None, sizes: tuple[float, ...], given: Settings, *, tune: bool, crop: bool
+) -> Problem:
+    method = METHODS[str(given.method)]
+    return prepare_problem(
+        scan,
+        anatomy,
+        sizes,
+        given.subsets or default_subsets(scan, method),
+        find_body=method.uses_guide or tune or bool(given.priors),
+        trim=method.uses_guide,
+        crop=crop,
     )
-    return Reconstruction(
-        image=scan.host_image(filtered(solution.image)),
-        coefficients=scan.host_image(whole(solution.coefficients)),
-        pet_only=None if solution.pet_only is None else scan.host_image(filtered(solution.pet_only)),
-        settings=chosen,
-        history=monitor.history,
-        tuning=tried,
-        warnings=monitor.warnings,
-        significance=None if solution.significance is None else scan.host_image(whole(solution.significance)),
-        uncertainty=scan.host_image(replicates.deviation()) if replicates else None,
-        replicates=replicates,
-        guide_moves=[output.move(move or solution.move)] * len(guides),
-        guidance=solution.guidance,
-        unguided=None if unguided is None else scan.host_image(unguided),
+
+
+def default_subsets(scan: Scan, method: Method, _: object = None) -> int:
+    if not scan.is_divisible:
+        return 1
+    wanted = max(int(scan.counts / Constants.counts_per_subset), method.least_subsets)
+    return min(wanted, method.most_subsets)
+
+
+def aligns(given: Settings) -> bool:
+    """Whether the guides are to be finely aligned. They are by default, for the default method."""
+    if given.align is not None:
+        return given.align
+    return METHODS[str(given.method)].models_uptake
+
+
+def default_settings(problem: Problem, given: Settings) -> CompleteSettings:
+    """`given`, with all that it leaves open chosen."""
+    method = METHODS[str(given.method)]
+    common = Settings(
+        iterations=problem.iterations_for(Constants.main_updates),
+        update="convergent",
+        momentum=False,
+        guide_weights=(1.0,) * len(problem.guides),
+        priors=method.priors(problem),
+        post_filter=0.0,
+        seed=0,
+        align=aligns(given),
     )
+    settings = cast(CompleteSettings, given.over(Settings(**method.defaults(problem))).over(common))
+    return replace(
+        settings,
+        subsets=len(problem.likelihood.subsets),  # a projector may make fewer than asked
+        pet_only=method.models_uptake and settings.pet_only,
+    )
+
+
+def require_use_of(labels: ArrayLike | None, given: Settings) -> None:
+    if labels is not None and not METHODS[str(given.method)].models_uptake:
+        raise InputError(
+            f"the method {given.method} cannot use labels. "
+            f"Leave them out, or use the method {' or '.join(methods_that('models_uptake'))}."
+        )
+
+
+def warn_of_ignored(given: Settings, monitor: Monitor) -> list[str]:
+    """Returns the names of the settings that the method ignores."""
+    if ignored := METHODS[str(given.method)].ignored(given.given()):
+        monitor.warn(f"the method {given.method} ignores these settings: {', '.join(ignored)}")
+    return ignored
 
 
 def _aligned(problem: Problem, settings: CompleteSettings) -> tuple[Problem, RigidMove | None]:
     """For another method: the guides where the default would put them."""
     if not (problem.anatomy and problem.pilot.any()):
         return problem, None
-    fit, shape = (
-        new_fit(problem, replace(settings, smoothing=1, pet_only=True)),
-        problem.likelihood.scan.image_shape,
-    )
-    move = guide_move(fit, problem)
+    move = guide_move(new_fit(problem, replace(settings, smoothing=1, pet_only=True)), problem)
+    shape = problem.likelihood.scan.image_shape
     anatomy = problem.anatomy.moved([move] * len(problem.guides), ImageGrid(shape, problem.voxel_size))
     return problem.guided_by(anatomy.guides(shape)), move
 

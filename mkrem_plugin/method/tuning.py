@@ -1,8 +1,6 @@
-"""Settings chosen by how well they predict counts that were held out.
+"""Settings chosen by cross-validation: fit four fifths of the counts, and score the likelihood of the rest.
 
-The changes that tuning tries, in the order of what they can gain.
-
-Chooses settings without the truth: fit four fifths of the counts, and see how well that predicts the rest.
+The search starts from the defaults, and tries one change at a time in the order of what it can gain.
 """
 
 import json
@@ -16,30 +14,38 @@ import numpy as np
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.em import MKREM
 from mkrem_plugin.method.fit import UptakeFit, new_fit
-from mkrem_plugin.method.methods import METHODS, unguided_priors
+from mkrem_plugin.method.methods import METHODS, Constants, default_weights
 from mkrem_plugin.method.monitor import Monitor
 from mkrem_plugin.method.pieces import em_loop, named_priors
 from mkrem_plugin.method.problem import Problem
 from mkrem_plugin.method.settings import CompleteSettings, Settings
 from mkrem_plugin.projectors import GaussianBlur
 
+_FITTED_FRACTION = 0.8  # of the counts; close to the whole, while the rest can still tell candidates apart
+_BUDGET = 7.5  # times the iterations; a whole run does much else besides
+_DETAIL_FWHM = 4.0  # mm; finer detail holds most of the error, and the likelihood hardly sees it
+_SIGNIFICANCE = 2.0  # standard errors by which a candidate must win
+_KERNEL_SIGNIFICANCE = 3.0  # beside priors the kernel shapes only fine detail, and narrow wins did harm
+_LITTLE_GUIDANCE = 0.1  # of the guide's contrast; only its strongest edges are left
+_FIRST_FILTER_FWHM = 4.0  # mm; about a scanner's resolution
+
 
 @dataclass(frozen=True)
 class Candidate:
-    """`changes` gives the settings to replace, or none where the change has no meaning.
+    """A change that tuning tries, up to `repeats` times, and keeps if it wins by `significance` standard errors.
 
-    It must win by `significance` standard errors, if that is not the usual number.
+    `changes` gives the settings to replace, or none where the change has no meaning.
     """
 
     name: str
     changes: Callable[[CompleteSettings], dict[str, Any]]
     repeats: int = 1
-    significance: float | None = None
+    significance: float = _SIGNIFICANCE
 
 
 def candidates(default: CompleteSettings, problem: Problem) -> Iterator[list[Candidate]]:
     """Lists of alternatives: the first that helps ends its list."""
-    guides, method, constants = range(len(problem.guides)), METHODS[default.method], problem.constants
+    guides, method = range(len(problem.guides)), METHODS[default.method]
     # These come first, or else one useless guide would have all of them weakened.
     yield from ([_without_guide(index)] for index in guides if len(guides) > 1)
     if method.models_uptake:
@@ -49,22 +55,18 @@ def candidates(default: CompleteSettings, problem: Problem) -> Iterator[list[Can
             _scaled("weaker priors", "smoothing", 1 / 1.5, 3),
         ]
     if method.kernel or "bowsher" in default.priors:
-        yield [
-            Candidate(
-                "little guidance", lambda _: _weakly_guided(default, problem, constants.little_guidance)
-            )
-        ]
+        yield [Candidate("little guidance", lambda _: _weakly_guided(default, problem, _LITTLE_GUIDANCE))]
         yield [Candidate("no guidance", lambda _: _weakly_guided(default, problem, 0.0))]
     yield [_reweighted("stronger priors", 2.5), _reweighted("weaker priors", 0.4)]
     if "post_filter" in method.tuned:
-        first = constants.first_filter_fwhm
+        first = _FIRST_FILTER_FWHM
         yield [Candidate("a wider filter", lambda s: {"post_filter": max(1.3 * s.post_filter, first)}, 5)]
     of_kernel = {
         "sigma": [_scaled("a wider sigma", "sigma", 2, 2), _scaled("a narrower sigma", "sigma", 0.5, 1)],
         "window": [_stepped("a larger window", "window", 2), _stepped("a smaller window", "window", -2)],
         "depth": [_stepped("a deeper kernel", "depth", 1), _stepped("a shallower kernel", "depth", -1)],
     }
-    significance = constants.kernel_significance if default.priors else None
+    significance = _KERNEL_SIGNIFICANCE if default.priors else _SIGNIFICANCE
     for name in method.tuned:
         yield [replace(each, significance=significance) for each in of_kernel.get(name, [])]
 
@@ -72,7 +74,7 @@ def candidates(default: CompleteSettings, problem: Problem) -> Iterator[list[Can
 def _weakly_guided(default: CompleteSettings, problem: Problem, weight: float) -> dict[str, Any]:
     changes: dict[str, Any] = {"guide_weights": (weight,) * len(problem.guides)}
     if default.priors:
-        changes["priors"] = unguided_priors(problem)
+        changes["priors"] = default_weights(problem, "rdp")
     if default.window:
         changes.update(window=3, depth=1)
     return changes
@@ -128,7 +130,7 @@ class _Trial:
     settings: CompleteSettings
     score: float
     image: Array
-    ascent: Array
+    gradient: Array  # of the held-out log-likelihood
     unfiltered: Array
     coefficients: Array
 
@@ -149,19 +151,16 @@ def tune_settings(problem: Problem, default: CompleteSettings, fixed: Settings, 
 
 
 class _Search:
-    """Tries one change at a time, and keeps those that clearly predict better."""
+    """A greedy search: it tries one change at a time, and keeps those that clearly predict better."""
 
     def __init__(
         self, problem: Problem, default: CompleteSettings, fixed: Settings, monitor: Monitor
     ) -> None:
-        self._constants, random = problem.constants, np.random.default_rng(default.seed)
-        fitted, self._held_out = problem.likelihood.split(self._constants.fitted_fraction, random)
-        self._problem, self._fixed, self._monitor = (
-            replace(problem, likelihood=fitted),
-            fixed.given(),
-            monitor,
-        )
-        self._budget = math.ceil(self._constants.tuning_budget * default.iterations)
+        random = np.random.default_rng(default.seed)
+        fitted, self._held_out = problem.likelihood.split(_FITTED_FRACTION, random)
+        self._problem = replace(problem, likelihood=fitted)
+        self._fixed, self._monitor = fixed.given(), monitor
+        self._budget = math.ceil(_BUDGET * default.iterations)
         self._spent = 0
         start = None
         if default.priors:  # candidates carry on from the best, and must not win by those iterations alone
@@ -186,7 +185,7 @@ class _Search:
             if not changes or self._fixed.keys() & changes.keys() or self._spent >= self._budget:
                 return step > 0
             trial = self._trial(replace(self._best.settings, **changes), self._best, self._best.coefficients)
-            kept = self._wins(trial, candidate.significance or self._constants.tuning_significance)
+            kept = self._wins(trial, candidate.significance)
             self._rows.append(
                 {"candidate": candidate.name, "score": trial.score - self._first.score, "kept": kept}
             )
@@ -199,9 +198,9 @@ class _Search:
         """The likelihood hardly sees fine detail, which holds most of an image's error. So that must not lose."""
         best, change = self._best, trial.image - self._best.image
         # The variance of the difference of two scores is the information between the two images.
-        variance = np.sum(change * (best.ascent - trial.ascent), dtype=float)
-        blur = GaussianBlur(change.shape, self._problem.voxel_size, self._constants.tuning_detail_fwhm)
-        gain_in_detail = np.sum((change - blur(change)) * (best.ascent + trial.ascent), dtype=float)
+        variance = np.sum(change * (best.gradient - trial.gradient), dtype=float)
+        blur = GaussianBlur(change.shape, self._problem.voxel_size, _DETAIL_FWHM)
+        gain_in_detail = np.sum((change - blur(change)) * (best.gradient + trial.gradient), dtype=float)
         return bool(
             best.score - trial.score > significance * math.sqrt(max(variance, 0)) and gain_in_detail > 0
         )
@@ -220,8 +219,8 @@ class _Search:
     def _solved(
         self, problem: Problem, settings: CompleteSettings, start: Array | None
     ) -> tuple[CompleteSettings, Array, Array]:
-        scarcer = self._constants.fitted_fraction**-self._constants.count_exponent
-        priors = named_priors({name: weight * scarcer for name, weight in settings.priors.items()}, problem)
+        factor = _FITTED_FRACTION**-Constants.count_exponent
+        priors = named_priors({name: weight * factor for name, weight in settings.priors.items()}, problem)
         if METHODS[settings.method].models_uptake:
             image = self._run(new_fit(problem, settings, priors), settings.iterations)
             return settings, image, image

@@ -60,9 +60,9 @@ def test_a_method_on_the_image_grid_takes_the_box_mean(scan, call):
 
 @every_call
 def test_the_default_is_given_the_fine_guide_and_its_labels(scan, call, monkeypatch):
-    seen, solve = [], static.fit_uptake
+    seen, solve = [], static.new_fit
     monkeypatch.setattr(
-        static, "fit_uptake", lambda problem, *rest: seen.append(problem) or solve(problem, *rest)
+        static, "new_fit", lambda problem, *rest: seen.append(problem) or solve(problem, *rest)
     )
     guide = finer(scan.phantom.guide)
     level = guide.max() / 2

@@ -13,7 +13,7 @@ def run(scan, **options):
 def test_an_entry_in_the_table_is_a_whole_method(scan, monkeypatch):
     method = Method(
         summary="a polynomial kernel",
-        kernel=lambda _, settings: PolynomialKernel(scan.phantom.guide, window=settings.window),
+        kernel=lambda _, window: PolynomialKernel(scan.phantom.guide, window=window),
         kernel_settings=("window",),
         defaults=lambda _: {"window": 3, "iterations": 2},
         uses_guide=False,
@@ -46,7 +46,9 @@ def test_a_setting_that_the_method_ignores_gives_a_warning(scan, method, name, v
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_method_ignores_none_of_its_own_settings(scan, method):
-    assert METHODS[method].ignored(run(scan, method=method, iterations=0, pet_only=False).settings) == []
+    assert (
+        METHODS[method].ignored(run(scan, method=method, iterations=0, pet_only=False).settings.given()) == []
+    )
 
 
 @pytest.mark.parametrize(("method", "depth"), [("paper", 2), ("krem", 1)])

@@ -1,7 +1,4 @@
-"""Our kernels and priors, in the form that a host's own loop needs.
-
-Importing a host, or saying how to install it.
-"""
+"""What the adapters of all hosts share: priors in the form that a host's own loop needs, and the import of a host."""
 
 import logging
 import warnings

@@ -36,7 +36,7 @@ def as_function(prior: Priors, *, beta: float = 1.0, kernel: Projector | None = 
 
 
 class Function(C2Function):
-    """`hessian_diag_vec_prod` is a diagonal times `v`, so a preconditioner that is built on it stays positive."""
+    """Priors as a `C2Function`. `hessian_diag_vec_prod` is a diagonal times `v`, so a preconditioner stays positive."""
 
     def __init__(self, penalty: HostPenalty, beta: float) -> None:
         super().__init__(non_negative(beta, "beta"))

@@ -1,8 +1,7 @@
-"""parallelproj's operators as our projectors.
+"""Projectors, to and from parallelproj.
 
-Our kernels and projectors as parallelproj's operators.
-
-What each of parallelproj's projectors can tell of its geometry, and how it splits into subsets.
+`as_operator` makes one of its operators of ours, `as_projector` does the reverse, and `layout_projector` has it compute
+our sinogram layouts. Versions 1 and 2 number their LORs differently, and neither as STIR does, so it gets end points.
 """
 
 import copy
@@ -42,7 +41,7 @@ def as_operator(operator: Projector) -> "Operator":
 
 
 class Operator(LinearOperator):
-    """Results are of the input's array library and on its device."""
+    """A kernel or projector as a `LinearOperator`. Results are of the input's array library and on its device."""
 
     xp, dev = np, "cpu"  # where `adjointness_test` and `norm` make their arrays, unless they are told
 
@@ -87,17 +86,17 @@ def is_list_mode(projector: LinearOperator) -> bool:
 
 
 def field_of_view(projector: LinearOperator) -> Array:
-    """For a ring scanner, the cylinder within its outermost lines: version 2's `fov_mask`."""
+    """For a ring scanner, the cylinder within its outermost LORs: version 2's `fov_mask`."""
     if hasattr(projector, "field_of_view"):
         return to_numpy(projector.field_of_view())
     if not isinstance(projector, host_projectors.RegularPolygonPETProjector):
         return np.ones(projector.in_shape, bool)
-    lines = projector.lor_descriptor
-    ends = lines.get_lor_coordinates(views=lines.xp.asarray([0], device=lines.dev))
+    lors = projector.lor_descriptor
+    ends = lors.get_lor_coordinates(views=lors.xp.asarray([0], device=lors.dev))
     middle = np.mean([to_numpy(points).reshape(-1, 3)[0] for points in ends], axis=0)
     origin, sizes = to_numpy(projector.img_origin), to_numpy(projector.voxel_size)
     indices = np.indices(projector.in_shape, np.float32, sparse=True)
-    across = [axis for axis in range(3) if axis != lines.scanner.symmetry_axis]
+    across = [axis for axis in range(3) if axis != lors.scanner.symmetry_axis]
     radii = np.hypot(*(origin[axis] + sizes[axis] * indices[axis] for axis in across))
     return np.broadcast_to(radii <= np.hypot(*middle[across]), projector.in_shape)
 
@@ -137,7 +136,7 @@ def _narrow_views(projector: LinearOperator, part: slice) -> LinearOperator:
     return projector
 
 
-# The other projectors have no public way to choose lines. Building them anew would lose a subclass and the scale.
+# The other projectors have no public way to choose LORs. Building them anew would lose a subclass and the scale.
 def _narrow_angles(projector: LinearOperator, part: slice) -> LinearOperator:
     projector._xstart, projector._xend = _part(projector.xstart, 1, part), _part(projector.xend, 1, part)
     projector._view_angles = _part(projector._view_angles, 0, part)
@@ -154,8 +153,8 @@ def _narrow_events(projector: LinearOperator, part: slice) -> LinearOperator:
 
 
 def _narrow_blocks(projector: LinearOperator, part: slice) -> LinearOperator:
-    lines = projector._lor_descriptor = copy.copy(projector.lor_descriptor)
-    lines._all_block_pairs = _part(lines.all_block_pairs, 0, part)
+    lors = projector._lor_descriptor = copy.copy(projector.lor_descriptor)
+    lors._all_block_pairs = _part(lors.all_block_pairs, 0, part)
     return projector
 
 
@@ -168,10 +167,10 @@ def _part(values: HostArray, axis: int, part: slice) -> HostArray:
     return like(np.ascontiguousarray(_select(axis, part, values)), values)
 
 
-_UNTIMED_WEIGHTS = getattr(
+_NON_TOF_WEIGHTS = getattr(
     host_operators, "TOFNonTOFElementwiseMultiplicationOperator", None
 )  # version 1 alone
-_WEIGHTS = (host_operators.ElementwiseMultiplicationOperator, _UNTIMED_WEIGHTS)
+_WEIGHTS = (host_operators.ElementwiseMultiplicationOperator, _NON_TOF_WEIGHTS)
 
 
 def as_projector(operator: LinearOperator) -> Projector:
@@ -182,7 +181,7 @@ def as_projector(operator: LinearOperator) -> Projector:
     weights = []
     while len(members) > 1 and type(members[0]) in _WEIGHTS:
         first = members.pop(0)
-        weights.append(to_numpy(first.values)[..., None] if type(first) is _UNTIMED_WEIGHTS else first.values)
+        weights.append(to_numpy(first.values)[..., None] if type(first) is _NON_TOF_WEIGHTS else first.values)
         scale *= first.scale
     if isinstance(members[0], host_projectors.RegularPolygonPETProjector):
         return _RingChain(weights, members, scale)
@@ -201,7 +200,7 @@ def _unpacked(operator: LinearOperator) -> tuple[list[LinearOperator], float]:
 
 
 class _Chain:
-    """`scale * weights * members(x)`. Version 2's projectors refuse all but contiguous float32 of their library."""
+    """A composite as a projector: `scale * weights * members(x)`. Members get contiguous float32 of their library."""
 
     def __init__(self, weights: Sequence[ArrayLike], members: Sequence[LinearOperator], scale: float) -> None:
         self._members, self._scale = list(members), scale
@@ -241,7 +240,7 @@ class _Chain:
 
 
 class _DivisibleChain(_Chain):
-    """Nothing but weights acts after the projector, so a subset of its lines is a subset of the data."""
+    """A chain in which only weights act after the projector, so that a subset of its LORs is a subset of the data."""
 
     def subsets(self, count: int) -> list[Subset]:
         first, *others = self._members
@@ -252,7 +251,7 @@ class _DivisibleChain(_Chain):
 
 
 class _RingChain(_DivisibleChain):
-    """A ring scanner's projector knows which of the scanner's views it holds."""
+    """A chain on a ring scanner's projector, which knows which of the scanner's views it holds."""
 
     def select_from_whole(self, data: HostArray) -> HostArray:
         projector = self._members[0]
@@ -295,7 +294,7 @@ def _single(values: HostArray) -> HostArray:
 
 
 _IS_VERSION_1 = not hasattr(require("parallelproj"), "__version__")
-_BATCH = 2**21  # lines whose end points are held at a time
+_BATCH = 2**21  # LORs whose end points are held at a time
 
 
 def layout_projector(layout: SinogramLayout, grid: ImageGrid, *, fwhm: Widths = 0.0) -> "LayoutProjector":
@@ -315,7 +314,7 @@ def layout_projector(layout: SinogramLayout, grid: ImageGrid, *, fwhm: Widths = 
 
 
 class LayoutProjector:
-    """The lines of some `views` of the built-in projector's layout. One line stands for each bin."""
+    """A projector for some `views` of the built-in projector's layout. One LOR stands for each bin."""
 
     def __init__(self, built_in: SinogramProjector, views: range) -> None:
         self._built_in, self._views = built_in, views
@@ -324,7 +323,7 @@ class LayoutProjector:
         self.in_shape: Shape = self.grid.shape
         self.out_shape: Shape = (*self.layout.shape[:-2], len(views), self.layout.bins)
         self._blur = GaussianBlur(self.in_shape, self.voxel_size, self.fwhm)
-        # A 2-D image is one slice, in the plane of the lines.
+        # A 2-D image is one slice, in the plane of the LORs.
         self._volume = ImageGrid(
             (*self.grid.shape, 1)[:3], (*self.grid.voxel_size, 1.0)[:3], (*self.grid.origin, 0.0)[:3]
         )
@@ -365,7 +364,7 @@ class LayoutProjector:
             batch = slice(first, first + size)
             views = np.array(self._views[batch])
             projector = host_projectors.RegularPolygonPETProjector(
-                _Lines(self.layout), grid.shape, grid.voxel_size, grid.origin, views
+                _LORDescriptor(self.layout), grid.shape, grid.voxel_size, grid.origin, views
             )
             if self.layout.tof:
                 projector.tof_parameters = _tof_parameters(self.layout.tof)
@@ -373,8 +372,8 @@ class LayoutProjector:
 
 
 @dataclass(frozen=True)
-class _Lines:
-    """All that parallelproj's sinogram projector asks of a descriptor of lines."""
+class _LORDescriptor:
+    """All that parallelproj's sinogram projector asks of a descriptor of LORs."""
 
     layout: SinogramLayout
     xp, dev, view_axis_num = np, "cpu", 1

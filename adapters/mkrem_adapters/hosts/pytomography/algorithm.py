@@ -1,7 +1,4 @@
-"""Our loop as one of PyTomography's algorithms.
-
-Our priors as PyTomography's, and theirs as ours.
-"""
+"""Our method as one of PyTomography's algorithms, our priors as its priors, and its priors as ours."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -48,7 +45,7 @@ def as_prior(prior: Priors, *, beta: float = 1.0, kernel: Projector | None = Non
 
 
 class PenaltyPrior(Prior):
-    """It leaves out the system matrix's `FOV_scale`, so that it is the same penalty as in our loop."""
+    """Our priors as one of PyTomography's. It leaves out `FOV_scale`, so that it is the same penalty as in our loop."""
 
     def __init__(self, prior: Priors, beta: float, kernel: Projector | None) -> None:
         super().__init__(non_negative(beta, "beta"))
@@ -82,7 +79,7 @@ def own_priors(priors: Priors | Prior, system_matrix: SystemMatrix) -> list[Any]
 
 
 class _Borrowed:
-    """Only the gradient is used: the values of PyTomography's priors are on another scale."""
+    """One of PyTomography's priors as ours. Only its gradient is used, as its value is on another scale."""
 
     def __init__(self, prior: Prior, system_matrix: SystemMatrix) -> None:
         self._prior, self._shape = prior, tuple(system_matrix.object_meta.shape)

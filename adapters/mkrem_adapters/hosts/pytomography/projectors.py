@@ -1,10 +1,6 @@
-"""PyTomography's system matrices as our projectors.
+"""PyTomography's system matrices as our projectors, and our projectors and kernels as its matrices and transforms.
 
-Between our arrays and PyTomography's tensors, whose images always have three axes.
-
-Our kernels as PyTomography's transforms.
-
-Our projectors as PyTomography's system matrices, and any system matrix behind a kernel.
+Its images are tensors that always have three axes.
 """
 
 import math
@@ -65,7 +61,7 @@ def require_same_image(shape: Sequence[int], own: Sequence[int], name: str) -> N
 SystemMatrix: Any = require("pytomography.projectors").SystemMatrix
 Observer = Callable[[Tensor, int | None], None]
 
-_UNSEEN_MARK = 1e7  # what the list-mode matrix writes in its sensitivity where no line passes
+_UNSEEN_MARK = 1e7  # what the list-mode matrix writes in its sensitivity where no LOR passes
 _SAME = 1e-3
 
 
@@ -209,7 +205,7 @@ def own_kernel(kernel: Any) -> Any:
 
 
 class KernelTransform(Transform):
-    """`backward` is the exact transpose of `forward`. Images are zero outside the tensor `support`."""
+    """A kernel as a `Transform`, whose `backward` is the exact transpose. Images are zero outside `support`."""
 
     def __init__(self, kernel: Projector, support: Tensor | None = None) -> None:
         require_linear(kernel)
@@ -248,7 +244,7 @@ def as_system_matrix(
     Args:
         multiplicative: Attenuation and normalisation. `forward` applies them, so the likelihood's
             `additive_term` is the background in counts.
-        sensitivity: For list mode: the back projection of the factors of all the scanner's lines.
+        sensitivity: For list mode: the back projection of the factors of all the scanner's LORs.
         voxel_size: In mm. By default the projector's, or else 1.
 
     Examples:
@@ -263,7 +259,7 @@ def as_system_matrix(
     if isinstance(adopted, Sequence) or len(adopted.in_shape) not in (2, 3):
         raise InputError("a system matrix needs one projector, whose in_shape is that of a 2-D or 3-D image")
     if sensitivity is None and getattr(adopted, "is_list_mode", False):
-        raise InputError("list mode needs `sensitivity`: the back projection of the factors of all the lines")
+        raise InputError("list mode needs `sensitivity`: the back projection of the factors of all the LORs")
     sizes = getattr(adopted, "voxel_size", None) if voxel_size is None else voxel_size
     grid = ImageGrid(adopted.in_shape, 1.0 if sizes is None else sizes)
     return ProjectorMatrix(adopted, grid, multiplicative, sensitivity)
@@ -287,7 +283,7 @@ def with_kernel(system_matrix: SystemMatrix, kernel: Projector | KernelTransform
 
 
 class ProjectorMatrix(SystemMatrix):
-    """A subset's bins come in the projector's own order, which `get_projection_subset` gives to the data too."""
+    """A projector as a `SystemMatrix`. A subset's bins come in its own order, as do those of the data."""
 
     def __init__(
         self,
@@ -361,7 +357,7 @@ class ProjectorMatrix(SystemMatrix):
 
 
 class KernelMatrix(SystemMatrix):
-    """Algorithms on it give coefficients; `kem_transform.forward` makes the image, as `KEM` does by itself."""
+    """`H K` as a `SystemMatrix`. Algorithms give its coefficients, of which `kem_transform` makes the image."""
 
     def __init__(self, system_matrix: SystemMatrix, transform: KernelTransform) -> None:
         super().__init__(system_matrix.object_meta, system_matrix.proj_meta, [transform], [])

@@ -1,6 +1,6 @@
 """STIR, through SIRF. An `AcquisitionModel` goes straight into `MKREM` and `reconstruct`, which call `as_projector`.
 
-Arrays keep SIRF's order: images are indexed `[z, y, x]`, and sinograms `[timing bin, plane, view, bin]`.
+Arrays keep SIRF's order: images are indexed `[z, y, x]`, and sinograms `[TOF bin, plane, view, bin]`.
 """
 
 import lazy_loader

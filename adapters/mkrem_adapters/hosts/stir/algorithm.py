@@ -1,24 +1,28 @@
-"""`reconstruct`, called like SIRF's iterative reconstructors."""
+"""Our method as one of SIRF's reconstructors, and our kernels and priors on `ImageData`, for loops in SIRF or CIL."""
 
 import logging
 import math
-from functools import partial, partialmethod
+from collections.abc import Iterator
+from functools import partialmethod
 from typing import Any
 
 import numpy as np
-from greenlet import getcurrent, greenlet
 
 from mkrem_adapters.hosts.pieces import HostPenalty, require_linear
 from mkrem_adapters.hosts.stir.models import engine, geometry_of, pet, written
-from mkrem_plugin import Reconstruction, Settings, reconstruct
+from mkrem_plugin import Reconstruction, Settings
 from mkrem_plugin.arrays import to_numpy
 from mkrem_plugin.errors import InputError, non_negative, whole_number
+from mkrem_plugin.method.monitor import Monitor
+from mkrem_plugin.method.static import Run, prepare
 
 log = logging.getLogger(__name__)
 
 
 class MKREMReconstructor:
-    """It takes the place of `KOSMAPOSLReconstructor` in a script, and its estimate is the image, not coefficients.
+    """`reconstruct`, in the place of `KOSMAPOSLReconstructor` in a script.
+
+    Its estimate is the image, not coefficients.
 
     The model and the first estimate come from the data. So do the numbers of subsets and subiterations, unless
     they are set. One update of the default method is a pass through all subsets.
@@ -53,7 +57,7 @@ class MKREMReconstructor:
         self._estimate: Any = None
         self._subsets: int | None = None
         self._subiterations: int | None = None
-        self._run: greenlet | None = None  # `reconstruct`, paused after a subiteration
+        self._run: tuple[Run, Iterator[None]] | None = None  # with its updates that are left
         self._updates = 0
         self._unused: set[str] = set()
 
@@ -114,7 +118,7 @@ class MKREMReconstructor:
         """Its values are not used. After the end, another image than the result starts afresh."""
         if self._updates and np.array_equal(image.as_array(), self._estimate.as_array()):
             return
-        if self._run:
+        if self._run and not self.result:
             raise InputError(
                 "MKREM cannot carry on from an estimate that was changed. Call `set_up` to start afresh, "
                 "or write the loop with `as_operator` and `as_prior`."
@@ -132,12 +136,12 @@ class MKREMReconstructor:
         else:
             if not (self._run or self._subiterations):
                 log.warning("Call `process()` after the loop: MKREM gives its result only at its end.")
-            self._advance(pause=True)
+            self._advance()
 
     def process(self) -> None:
         """Run to the end, from wherever the updates have got to."""
-        while not self.result:
-            self._advance(pause=False)
+        if not self.result:
+            self._advance(to_end=True)
 
     def get_current_estimate(self) -> Any:
         if self._estimate is None:
@@ -183,32 +187,35 @@ class MKREMReconstructor:
     def _restart(self, image: Any) -> None:
         self._estimate, self._run, self._updates, self.result = image.clone(), None, 0, None
 
-    def _advance(self, *, pause: bool) -> None:
+    def _advance(self, *, to_end: bool = False) -> None:
         if not self._run:
-            self._run, self._updates = greenlet(self._call(_pause if pause else None)), 0
-        reached = self._run.switch()
+            run = self._prepared()
+            self._run, self._updates = (run, run.updates()), 0
+        run, updates = self._run
         self._updates += 1
-        if isinstance(reached, Reconstruction):
-            self.result, reached = reached, reached.image
-        self._estimate = reached
+        for _ in updates:
+            if preview := self._options.get("preview"):
+                preview(run.image())
+            if not to_end:
+                self._estimate = run.image()
+                return
+        self.result = run.result()
+        self._estimate = self.result.image
 
-    def _call(self, preview: Any) -> "partial[Reconstruction]":
+    def _prepared(self) -> Run:
         if self._model is None:
             raise InputError("call `set_up(image)` first")
         if self._unused:
             log.warning("MKREM makes its own choices, and does not use %s.", ", ".join(sorted(self._unused)))
-        options, subsets = dict(self._options), self._subsets
+        options = {name: value for name, value in self._options.items() if name != "preview"}
+        chosen = {name: options.pop(name, None) for name in ("method", "iterations", "pet_only", "seed")}
+        chosen["subsets"] = self._subsets
         if self._subiterations:
-            subsets = subsets or 1  # as in STIR
-            options["iterations"] = math.ceil(self._subiterations / subsets)
-        options["settings"] = Settings(subsets=subsets).over(options.get("settings") or Settings())
-        return partial(reconstruct, self._model, self._prompts, self._guide, preview=preview, **options)
-
-
-def _pause(image: Any) -> None:
-    caller = getcurrent().parent
-    assert caller is not None
-    caller.switch(image)
+            chosen["subsets"] = self._subsets or 1  # as in STIR
+            chosen["iterations"] = math.ceil(self._subiterations / chosen["subsets"])
+        options["settings"] = Settings(**chosen).over(options.get("settings") or Settings())
+        options["monitor"] = Monitor(options.pop("progress", None), options.pop("checkpoint", None))
+        return prepare(self._model, self._prompts, self._guide, **options)
 
 
 def as_operator(kernel: Any, template: Any) -> "KernelOperator":
@@ -235,7 +242,7 @@ def as_operator(kernel: Any, template: Any) -> "KernelOperator":
 
 
 class KernelOperator:
-    """It has the members by which SIRF's `AcquisitionModel` serves as one of CIL's operators."""
+    """A kernel as an operator on `ImageData`, with the members that CIL asks of one."""
 
     def __init__(self, kernel: Any, template: Any) -> None:
         self.kernel, self._template = kernel, template.get_uniform_copy(0)
@@ -289,7 +296,7 @@ def as_prior(prior: Any, *, beta: float = 1.0, kernel: Any = None) -> "PenaltyPr
 
 
 class PenaltyPrior:
-    """It runs in Python, so STIR's compiled objective functions cannot take it by `set_prior`."""
+    """Priors as a function of `ImageData`. It runs in Python, so STIR's compiled `set_prior` cannot take it."""
 
     def __init__(self, penalty: HostPenalty, beta: float) -> None:
         self._penalty = penalty

@@ -1,7 +1,4 @@
-"""SIRF's acquisition models as our projectors.
-
-Between SIRF's `ImageData` and our volumes, through the patient coordinates that SIRF states.
-"""
+"""SIRF's acquisition models as our projectors, and its `ImageData` as our volumes, by their patient coordinates."""
 
 import logging
 import warnings
@@ -100,7 +97,7 @@ def as_projector(model: Any) -> "ModelProjector":
 
 
 class ModelProjector:
-    """It leaves out the sensitivity model, which SIRF would apply to all the views for each subset."""
+    """An `AcquisitionModel` as a projector, less the sensitivity model, which SIRF would apply to all views."""
 
     def __init__(self, model: Any) -> None:
         self._model = model
@@ -161,7 +158,7 @@ class ModelProjector:
 
 
 class _ModelSubset:
-    """Its bins are indexed `[timing bin, row, bin]`, where a row is a pair of plane and view."""
+    """One of STIR's subsets. Its bins are indexed `[TOF bin, row, bin]`, where a row is a pair of plane and view."""
 
     def __init__(self, whole: ModelProjector, index: int, count: int, rows: Array) -> None:
         self._whole, self._index, self._count, self._rows = whole, index, count, rows
