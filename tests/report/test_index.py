@@ -5,6 +5,7 @@ import pytest
 
 from mkrem_adapters.data import Volume
 from mkrem_adapters.report import Subject, write_index, write_report
+from mkrem_adapters.report.index import index_above
 
 
 def table(folder, delimiter=","):
@@ -39,7 +40,9 @@ def test_no_cell_is_a_formula_whichever_separator_is_assumed(tmp_path, text, del
 def test_the_page_puts_trouble_first_and_links_to_reports(tmp_path, visit):
     name, script = "javascript:alert(1) #?%20é", "<script>alert(1)</script>"
     report = tmp_path / name / "report.html"
-    write_report(report, Volume(np.ones((4, 4, 4)), np.eye(4)), title="The report")
+    write_report(
+        report, Volume(np.ones((4, 4, 4)), np.eye(4)), title="The report", index=tmp_path / "index.html"
+    )
     subjects = [
         Subject(name, report=report),
         Subject("warned", report=tmp_path / "absent.html", warnings=[script]),
@@ -49,7 +52,28 @@ def test_the_page_puts_trouble_first_and_links_to_reports(tmp_path, visit):
     page = visit(tmp_path / "index.html")
     assert page.locator("tbody th").all_inner_texts() == [script, "warned", name]
     assert "3 subjects: 1 failed, 1 with warnings" in page.inner_text("#summary")
-    assert page.locator("script").count() == 0
+    assert page.locator("script").count() == 1
     page.click("tbody img")
     page.wait_for_selector("#viewer[data-ready]")
     assert page.inner_text("h1") == "The report"
+    page.click("#back")
+    page.get_by_role("button", name="Subject").click()
+    assert page.locator("tbody th").all_inner_texts() == [script, name, "warned"]
+
+
+@pytest.mark.slow
+def test_an_interrupted_cohort_does_not_look_finished(tmp_path, visit):
+    write_index(tmp_path, [Subject("01"), Subject("02", "waiting"), Subject("03", "waiting")])
+    page = visit(tmp_path / "index.html")
+    assert page.inner_text("#summary.warned").startswith("Unfinished: 1 of 3 done, 2 waiting, 0 failed")
+    assert page.locator(".clear").all_inner_texts() == ["done"]
+    assert page.locator("tbody th").all_inner_texts() == ["02", "03", "01"]
+    assert page.locator("header time").is_visible()
+
+
+def test_a_report_is_linked_only_to_an_index_that_mkrem_wrote(tmp_path):
+    (tmp_path / "a").mkdir()
+    (tmp_path / "a/index.html").write_text("<h1>The laboratory's own page</h1>")
+    assert index_above(tmp_path / "a/report.html") is None
+    write_index(tmp_path, [])
+    assert index_above(tmp_path / "a/report.html") == tmp_path / "index.html"

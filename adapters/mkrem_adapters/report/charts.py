@@ -11,7 +11,7 @@ import numpy as np
 
 from mkrem_adapters.alignment.motion.course import HeadMotion, Moments
 from mkrem_adapters.data import Frame
-from mkrem_adapters.report.viewer import DisplayImages, peak
+from mkrem_adapters.report.viewer import Viewer, peak
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -36,11 +36,17 @@ def convergence_chart(stages: Mapping[str, Array]) -> Chart:
     return _chart("What each stage minimises: the misfit to the counts, plus its priors", axes)
 
 
-def fit_chart(name: str, measured: Sequence[float] | Array, fitted: Sequence[float] | Array) -> Chart:
-    """Two profiles of counts, over their difference in units of Poisson noise."""
+def profiles(
+    name: str, measured: Sequence[float] | Array, fitted: Sequence[float] | Array
+) -> tuple[Array, Array]:
     counts, model = np.asarray(measured, float), np.asarray(fitted, float)
     if counts.ndim != 1 or counts.shape != model.shape:
         raise InputError(f"{name}: profiles need one length, not shapes {counts.shape} and {model.shape}.")
+    return counts, model
+
+
+def fit_chart(name: str, counts: Array, model: Array) -> Chart:
+    """Two profiles of counts, over their difference in units of Poisson noise."""
     upper, lower = _new_axes(name, heights=(2, 1))
     places = np.arange(1, len(counts) + 1)
     upper.plot(places, counts, ".", color=GREY, markersize=4, label="measured")
@@ -65,16 +71,19 @@ def tuning_chart(candidates: Sequence[Mapping[str, Any]]) -> Chart:
     )
 
 
-def activity_chart(images: DisplayImages, frames: Sequence[Frame]) -> Chart:
+def activity_chart(viewer: Viewer, frames: Sequence[Frame]) -> Chart:
     """The mean over the bright voxels, frame by frame."""
-    count, mean = len(images.result.data), images.result.data.mean(axis=0)
+    count, mean = len(viewer.result.data), viewer.mean
     bright = mean >= min(0.2 * peak(mean), mean.max())
     times = [frame.start + frame.duration / 2 for frame in frames] or np.arange(1, count + 1)
     (axes,) = _new_axes("Time (s)" if frames else "Frame")
-    for layer in images.layers:
+    for layer in viewer.layers:
         if layer.role in ("reference", "result") and len(layer.data) == count:
             name, colour = layer.name[:LONGEST_LABEL], ORANGE if layer.role == "result" else GREY
-            axes.plot(times, layer.data[:, bright].mean(axis=1), ".-", color=colour, label=name)
+            axes.plot(
+                times, np.nan_to_num(layer.data[:, bright]).mean(axis=1), ".-", color=colour, label=name
+            )
+    axes.set_ylabel(viewer.result.units[:LONGEST_LABEL], parse_math=False)
     for label in axes.legend(frameon=False).get_texts():
         label.set_parse_math(False)
     return _chart("Mean activity of the bright voxels", axes)

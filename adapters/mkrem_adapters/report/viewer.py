@@ -1,65 +1,187 @@
 """The data of the report's viewer: its images, on one grid whose axes are nearest to right, anterior and superior.
 
-Each is packed for the page's script. One small picture of them stands for the run in a cohort's index.
+No value of the result is interpolated or averaged, so the viewer reads what the file holds. An image that is too
+large for a page loses whole planes of voxels instead, and the page says so.
 """
 
 import io
 import math
 import zlib
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
 from mkrem_adapters.alignment.resample import resample
 from mkrem_adapters.data import Volume
 from mkrem_plugin.arrays import Array, as_float32
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.images import transformed
 
-MOST_VOXELS = 16_000_000  # over all images and frames; it bounds the page's size
-FAINT = 0.03  # of the peak; margins fainter than this are cropped
-MARGIN = 12.0  # mm
+MOST_VOXELS = 2**24  # of the result over all frames, and as many of its reference; it bounds the page's size
+_SHARE_OF_OTHERS = 0.25  # of that, for each other image
+_FAINT = 0.03  # of the peak; margins fainter than this are cropped
+_MARGIN = 12.0  # mm
+_HEADROOM = {
+    "result": 1.25,
+    "guide": 1.15,
+}  # above the peak, so that a small lesion still outshines the cortex
+_OVERVIEW_SIDE = 128  # pixels along the longest axis
+_OTHER_AXES = ((1, 2), (0, 2), (0, 1))
+
+Role = Literal["reference", "result", "guide", "component", "map", "noise", "mu", "labels"]
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """`data` is indexed by frame, then by the grid's axes."""
+    """One image of the viewer. `data` is indexed by frame, then by the viewer's axes.
+
+    The values of labels are places in `regions`, which holds their numbers.
+    """
 
     name: str
-    role: Literal["reference", "result", "component", "guide", "noise", "labels"]
+    role: Role
     data: Array
+    units: str = ""
+    regions: Sequence[int] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class DisplayImages:
-    """Every layer on the one grid that `affine` places."""
+class Viewer:
+    """The images of a report. Their grid is that of `image`, cropped, turned upright, and thinned if it is large.
 
-    layers: list[Layer]
-    affine: Array
-    notes: list[str]  # what the page shows otherwise than it was given
+    Attributes:
+        affine: From the viewer's voxels to RAS.
+        warnings: What the page shows otherwise than it was given.
+    """
+
+    def __init__(self, image: Volume, name: str) -> None:
+        self._image = image
+        self.layers: list[Layer] = []
+        self.warnings: list[str] = []
+        box = _active_box(image)
+        lengths = [each.stop - each.start for each in box]
+        self._steps = _steps(lengths, image.voxel_size, MOST_VOXELS / image.frame_count)
+        self._box = [slice(each.start, each.stop, step) for each, step in zip(box, self._steps, strict=True)]
+        self._orientation = io_orientation(image.affine)
+        to_image = np.diag([*self._steps, 1.0])
+        to_image[:3, 3] = [each.start for each in box]
+        kept = np.ceil(np.divide(lengths, self._steps))
+        self.affine = image.affine @ to_image @ inv_ornt_aff(self._orientation, kept)
+        self.voxel_size = np.linalg.norm(self.affine[:3, :3], axis=0)
+        self.add(name, "result", image, image.units)
+        self.result = self.layers[0]
+        self.shape = self.result.data.shape[1:]
+        self.mean = _zeroed(self.result.data).mean(axis=0)
+
+    def add(self, name: str, role: Role, source: Volume | Array | None, units: str | None = None) -> None:
+        """An array lies on the image's grid. A `Volume` on another grid is resampled."""
+        if source is None:
+            return
+        data = as_float32(source.data if isinstance(source, Volume) else source, name)
+        if role != "map" and (lost := data.size - np.count_nonzero(np.isfinite(data))):
+            self.warnings.append(f"{name}: {lost:,} voxels are NaN or infinite, and are left black.")
+        if isinstance(source, Volume) and not self._is_on_the_grid(source):
+            try:
+                data = resample(Volume(_zeroed(data), source.affine), self.shape, self.affine, min_overlap=0)
+            except InputError:
+                self.warnings.append(f"{name} lies outside the image, and is not shown.")
+                return
+            data = data.reshape(-1, *self.shape)
+        else:
+            frames = self._frames(data, name)[:, *self._box]
+            data = np.stack([apply_orientation(frame, self._orientation) for frame in frames])
+        if len(data) not in (1, self._image.frame_count):
+            raise InputError(f"{name} has {len(data)} frames, but the image has {self._image.frame_count}.")
+        self.layers.append(Layer(name, role, data, units or ""))
+
+    def add_labels(self, labels: Volume) -> None:
+        """Each voxel gets the label at its centre."""
+        nudged = self.affine.copy()
+        nudged[:3, 3] += 1e-3  # settles centres that lie midway between two labels all the same way
+        numbers = transformed(
+            labels.data, labels.affine, onto=(self.shape, nudged), order=0, outside=0
+        ).astype(int)
+        regions = np.unique(numbers)
+        self.layers.append(
+            Layer("Labels", "labels", regions.searchsorted(numbers)[None], "", tuple(regions.tolist()))
+        )
 
     @property
-    def result(self) -> Layer:
-        return next(layer for layer in self.layers if layer.role == "result")
-
-    @property
-    def voxel_size(self) -> Array:
-        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
+    def planes(self) -> list[int]:
+        """The axes to cut across: axial, coronal, sagittal. A single slice has only its own."""
+        return [axis for axis in (2, 1, 0) if self.shape[axis] == 1][:1] or [2, 1, 0]
 
     @property
     def centre(self) -> list[int]:
         """The voxel at the activity's centre of mass."""
-        mass = np.maximum(self.result.data.sum(axis=0, dtype=float), 0)
-        mass = mass if mass.any() else mass + 1
-        profiles = (mass.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+        mass = np.maximum(self.mean, 0) if self.mean.max() > 0 else np.ones(self.shape)
+        profiles = (mass.sum(axis=others, dtype=float) for others in _OTHER_AXES)
         return [round(np.average(np.arange(len(profile)), weights=profile)) for profile in profiles]
 
     def voxel_at(self, position: Sequence[float]) -> list[int]:
         """The voxel that is nearest to a point in RAS."""
         indices = np.rint(np.linalg.solve(self.affine, [*position, 1])[:3])
-        return list(map(int, np.clip(indices, 0, np.subtract(self.result.data.shape[1:], 1))))
+        return list(map(int, np.clip(indices, 0, np.subtract(self.shape, 1))))
+
+    def packed(self, region_names: Mapping[Any, str]) -> dict[str, Any]:
+        """All that `viewer.js` reads."""
+        image = self._image
+        return {
+            "shape": self.shape,
+            "voxelSize": self.voxel_size.tolist(),
+            "thinning": math.prod(self._steps),
+            "affine": self.affine[:3].tolist() if image.has_position else None,
+            "planes": self.planes,
+            "centre": self.centre,
+            "times": [[float(frame.start), float(frame.start + frame.duration)] for frame in image.frames],
+            "palettes": {name: _palette(name).tolist() for name in ("inferno", "viridis")},
+            "layers": [self._packed(layer, region_names) for layer in self.layers],
+        }
+
+    def overview(self) -> str:
+        """A PNG in base64 of three planes through the centre: the mean of the frames, over the first guide."""
+        from matplotlib.image import imsave
+
+        extent, centre = self.voxel_size * self.shape, self.centre
+        pixels = np.maximum(np.round(extent / extent.max() * _OVERVIEW_SIDE).astype(int), 1)
+        activity = _shades(self.mean, "result")
+        guides = [_shades(layer.data[0], "guide") for layer in self.layers if layer.role == "guide"]
+        tiles = []
+        for axis in self.planes:
+            colours = _palette("inferno")[_cut(activity, axis, centre[axis], pixels)].astype(float)
+            if guides:
+                colours = 0.6 * colours + 0.4 * _cut(guides[0], axis, centre[axis], pixels)[..., None]
+            spare = _OVERVIEW_SIDE - len(colours)
+            tiles.append(np.pad(colours, [(spare // 2, spare - spare // 2), (2, 2), (0, 0)]))
+        picture = io.BytesIO()
+        imsave(picture, np.hstack(tiles).astype(np.uint8), format="png", metadata={"Software": "mkrem"})
+        return b64encode(picture.getvalue()).decode()
+
+    def _is_on_the_grid(self, volume: Volume) -> bool:
+        return volume.shape == self._image.shape and np.allclose(volume.affine, self._image.affine, 0, 1e-4)
+
+    def _frames(self, data: Array, name: str) -> Array:
+        """`[frame, i, j, k]`, though the data of a single slice may lack the last axis."""
+        shape = self._image.shape
+        if data.shape[-3:] != shape and not (shape[2] == 1 and data.shape[-2:] == shape[:2]):
+            raise InputError(f"{name} has shape {data.shape}, but the image has {self._image.data.shape}.")
+        return data.reshape(-1, *shape)
+
+    def _packed(self, layer: Layer, region_names: Mapping[Any, str]) -> dict[str, Any]:
+        """The reference must show the result's slices, and labels compress so well that they can."""
+        is_whole = layer.role in ("result", "reference", "labels")
+        most = math.inf if is_whole else _SHARE_OF_OTHERS * MOST_VOXELS / len(layer.data)
+        steps = _steps(self.shape, self.voxel_size, most)
+        layer = replace(layer, data=layer.data[:, :: steps[0], :: steps[1], :: steps[2]])
+        return vars(layer) | {
+            "data": [_packed_frame(frame, layer.role) for frame in layer.data],
+            "shape": layer.data.shape[1:],
+            "steps": steps,
+            "names": [region_names.get(label, f"Label {label}" if label else "") for label in layer.regions],
+        }
 
 
 def peak(values: Array) -> float:
@@ -68,160 +190,62 @@ def peak(values: Array) -> float:
     return float(np.percentile(bright, 99.8) if bright.size else np.abs(values).max()) or 1.0
 
 
-def on_display_grid(image: Volume, sources: Sequence[tuple[Layer, Array | None]]) -> DisplayImages:
-    """Each source is a layer, and its affine if it does not lie on the grid of `image`."""
-    notes, layers = [], []
-    for layer, affine in sources:
-        data = as_float32(layer.data, layer.name)
-        if lost := data.size - np.count_nonzero(np.isfinite(data)):
-            notes.append(f"{layer.name}: {lost:,} voxels are NaN or infinite, and are shown as 0.")
-            data = np.nan_to_num(data, posinf=0, neginf=0)
-        if affine is not None:
-            try:
-                data = resample(Volume(data, affine), image.shape, image.affine, min_overlap=0)
-            except InputError:
-                notes.append(f"{layer.name} lies outside the image, and is not shown.")
-                continue
-        layers.append(replace(layer, data=_with_frames(data, image, layer.name)))
-    return _coarsened(_upright(_cropped(DisplayImages(layers, image.affine, notes))))
+def _zeroed(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, np.float32(0))
 
 
-def _with_frames(data: Array, image: Volume, name: str) -> Array:
-    count = len(image.data) if image.data.ndim == 4 else 1
-    grids = {image.shape, image.shape[:2] if image.shape[2] == 1 else image.shape}
-    if not any(data.shape in (grid, (1, *grid), (count, *grid)) for grid in grids):
-        raise InputError(f"{name} has shape {data.shape}, but the image has {image.data.shape}.")
-    return data.reshape(-1, *image.shape)
+def _active_box(image: Volume) -> list[slice]:
+    """All but the empty margins. A bright rim or any other artefact stays in view."""
+    active = np.zeros(image.shape, bool)
+    for frame in map(_zeroed, image.data.reshape(-1, *image.shape)):
+        active |= np.abs(frame) > _FAINT * peak(frame)
+    box = []
+    for others, length, size in zip(_OTHER_AXES, image.shape, image.voxel_size, strict=True):
+        found, margin = (
+            np.flatnonzero(active.any(axis=others)).tolist() or [0, length],
+            math.ceil(_MARGIN / size),
+        )
+        box.append(slice(max(found[0] - margin, 0), min(found[-1] + margin + 1, length)))
+    return box
 
 
-def _cropped(images: DisplayImages) -> DisplayImages:
-    """Without empty margins. A bright rim or any other artefact stays in view."""
-    active = np.zeros(images.result.data.shape[1:], bool)
-    for frame in images.result.data:
-        active |= np.abs(frame) > FAINT * peak(frame)
-    if not active.any():
-        return images
-    box, shift = [], np.eye(4)
-    for axis, others in enumerate(((1, 2), (0, 2), (0, 1))):
-        found, margin = np.flatnonzero(active.any(axis=others)), math.ceil(MARGIN / images.voxel_size[axis])
-        box.append(slice(max(found[0] - margin, 0), found[-1] + margin + 1))
-        shift[axis, 3] = box[-1].start
-    layers = [replace(layer, data=layer.data[:, *box]) for layer in images.layers]
-    return replace(images, layers=layers, affine=images.affine @ shift)
+def _steps(shape: Sequence[int], voxel_size: Sequence[float] | Array, most: float) -> list[int]:
+    """Along each axis, every how many planes to keep for at most `most` voxels. The finest axis gives way first."""
+    steps = np.ones(3, int)
+    while (kept := np.ceil(np.divide(shape, steps))).prod() > max(most, 1):
+        steps[np.where(kept > 1, (steps + 1) * voxel_size, np.inf).argmin()] += 1
+    return list(map(int, steps))
 
 
-def _upright(images: DisplayImages) -> DisplayImages:
-    from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
-
-    orientation = io_orientation(images.affine)
-    layers = [
-        replace(layer, data=np.stack([apply_orientation(frame, orientation) for frame in layer.data]))
-        for layer in images.layers
-    ]
-    return replace(
-        images, layers=layers, affine=images.affine @ inv_ornt_aff(orientation, images.result.data.shape[1:])
-    )
+def _packed_frame(frame: Array, role: Role) -> dict[str, Any]:
+    """Each value is `scale` times a half-precision float, which keeps it to 0.05% however hot another voxel is."""
+    if role == "labels":
+        return {"codes": _compressed(frame.astype(">u2")), "window": (0, 1)}
+    finite = _zeroed(frame)
+    scale = 2.0 ** math.frexp(np.abs(finite).max())[1]
+    codes = _compressed((frame / np.float64(scale)).astype(">f2"))
+    return {"codes": codes, "scale": scale, "window": _window(finite, role)}
 
 
-def _coarsened(images: DisplayImages) -> DisplayImages:
-    excess = sum(layer.data.size for layer in images.layers) / MOST_VOXELS
-    if excess <= 1:
-        return images
-    shape = np.array(images.result.data.shape[1:])
-    counts = np.maximum((shape / excess ** (1 / max(int((shape > 1).sum()), 1))).astype(int), 1)
-    to_old = np.diag([*(shape / counts), 1])
-    to_old[:3, 3] = (shape / counts - 1) / 2
-    affine = images.affine @ to_old
-    layers = [
-        replace(layer, data=resample(Volume(layer.data, images.affine), counts.tolist(), affine))
-        for layer in images.layers
-    ]
-    return DisplayImages(layers, affine, images.notes)
+def _compressed(codes: Array) -> str:
+    """All high bytes come before all low bytes, which compresses better."""
+    return b64encode(zlib.compress(codes.reshape(-1).view(np.uint8).reshape(-1, 2).T.tobytes(), 3)).decode()
 
 
-LEVELS = 2**12 - 1
-OVERVIEW_SIDE = 128  # pixels along the longest axis
-OPACITY = 0.5
-HEADROOM = 1.25  # above the peak, so that a small lesion still outshines the cortex
+def _window(frame: Array, role: Role) -> tuple[float, float]:
+    low = min(float(np.percentile(frame, 1)), 0.0) if role == "guide" else 0.0  # air in a CT
+    return low, low + _HEADROOM.get(role, 1) * peak(frame - np.float32(low))
 
 
-def viewer_data(images: DisplayImages, image: Volume) -> dict[str, Any]:
-    return {
-        "shape": images.result.data.shape[1:],
-        "voxelSize": images.voxel_size.tolist(),
-        "affine": images.affine[:3].tolist() if image.has_position else None,
-        "centre": images.centre,
-        "units": image.units or "",
-        "times": [[float(frame.start), float(frame.start + frame.duration)] for frame in image.frames],
-        "palette": _palette().tolist(),
-        "layers": [_packed(layer) for layer in images.layers],
-    }
-
-
-def shaded_labels(labels: Volume) -> Volume:
-    """Steps of the golden ratio give neighbouring numbers very different shades."""
-    shades = 0.25 + 0.75 * (labels.data * 0.618034 % 1)
-    return replace(labels, data=np.where(labels.data != 0, shades, 0).astype(np.float32))
-
-
-def _palette() -> Array:
+def _palette(name: str) -> Array:
     from matplotlib import colormaps
 
-    return np.asarray(colormaps["inferno"](np.arange(256), bytes=True)[:, :3])
+    return np.asarray(colormaps[name](np.arange(256), bytes=True)[:, :3])
 
 
-def _packed(layer: Layer) -> dict[str, Any]:
-    """Each frame as `low + step * code`. High bytes come before low bytes, which compresses better."""
-    frames = []
-    for frame in layer.data:
-        low, high = min(float(frame.min()), 0.0), max(float(frame.max()), 0.0)
-        step = (high - low) / LEVELS or 1.0
-        low = round(low / step) * step  # so that 0 stays 0
-        codes = np.rint((frame.astype(float) - low) / step).astype(">u2").reshape(-1)
-        content = zlib.compress(codes.view(np.uint8).reshape(-1, 2).T.tobytes(), 3)
-        bottom, top = _window(layer, frame)
-        frames.append(
-            {"low": low, "step": step, "bottom": bottom, "top": top, "codes": b64encode(content).decode()}
-        )
-    return {"name": layer.name, "role": layer.role, "frames": frames}
-
-
-def _window(layer: Layer, frame: Array) -> tuple[float, float]:
-    bottom = min(float(np.percentile(frame, 1)), 0.0) if layer.role == "guide" else 0.0  # air in a CT
-    return bottom, bottom + HEADROOM * peak(frame - np.float32(bottom))
-
-
-def overview(images: DisplayImages) -> str:
-    """A PNG of three planes through the centre: the mean of the frames, over the first guide."""
-    from matplotlib.image import imsave
-
-    guide = next((layer for layer in images.layers if layer.role == "guide"), None)
-    extent = images.voxel_size * images.result.data.shape[1:]
-    pixels = np.maximum(np.round(extent / extent.max() * OVERVIEW_SIDE).astype(int), 1)
-    activity, anatomy = _shades(images.result), _shades(guide) if guide else None
-    tiles = []
-    for axis in planes(images):
-        colours = _palette()[_cut(activity, axis, images.centre[axis], pixels)].astype(float)
-        if anatomy is not None:
-            grey = _cut(anatomy, axis, images.centre[axis], pixels)[..., None]
-            colours = OPACITY * colours + (1 - OPACITY) * grey
-        spare = OVERVIEW_SIDE - len(colours)
-        tiles.append(np.pad(colours, [(spare // 2, spare - spare // 2), (2, 2), (0, 0)]))
-    picture = io.BytesIO()
-    imsave(picture, np.hstack(tiles).astype(np.uint8), format="png", metadata={"Software": "mkrem"})
-    return b64encode(picture.getvalue()).decode()
-
-
-def planes(images: DisplayImages) -> list[int]:
-    """The axes to cut across: axial, coronal, sagittal. A single slice has only its own."""
-    shape = images.result.data.shape[1:]
-    return [axis for axis in (2, 1, 0) if shape[axis] == 1][:1] or [2, 1, 0]
-
-
-def _shades(layer: Layer) -> Array:
-    mean = layer.data.mean(axis=0)
-    bottom, top = _window(layer, mean)
-    return np.asarray(np.clip((mean.astype(float) - bottom) / (top - bottom), 0, 1) * 255, dtype=np.uint8)
+def _shades(values: Array, role: Role) -> Array:
+    values = _zeroed(values)
+    return np.asarray(np.interp(values, _window(values, role), (0, 255)), np.uint8)
 
 
 def _cut(volume: Array, axis: int, index: int, pixels: Array) -> Array:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from mkrem_adapters.alignment.registration import save_transform
 from mkrem_adapters.data import Volume
@@ -17,6 +18,7 @@ from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs.guides import Guide, transform_paths
 from mkrem_adapters.runs.motion import motion_outputs
 from mkrem_adapters.runs.outputs import Outputs, is_dicom_output
+from mkrem_adapters.runs.quantification import output_paths
 from mkrem_plugin.arrays import Array
 
 log = logging.getLogger(__name__)
@@ -30,8 +32,7 @@ def guided_outputs(options: GuidedOptions, sinograms: Sequence[Path] = ()) -> Ou
         image=[options.output, options.pet_only_output, options.uncertainty_path],
         other=[
             *transform_paths(options),
-            options.regions_path,
-            options.findings_path,
+            *output_paths(options),
             *motion_outputs(options),
         ],
         report=options.report,
@@ -84,22 +85,53 @@ def write_results(
 
 
 def write_run_report(
-    image: Volume, guides: Sequence[Guide], options: GuidedOptions, record: Mapping[str, Any], **sections: Any
+    image: Volume,
+    guides: Sequence[Guide],
+    options: GuidedOptions,
+    record: Mapping[str, Any],
+    *,
+    mu_map_shift: float | None = None,
+    **sections: Any,
 ) -> None:
-    """`sections` are further arguments of `write_report`."""
+    """Write the report, with its images in the unit of the files. `sections` are arguments of `write_report`."""
     from mkrem_adapters.report import write_report
+    from mkrem_adapters.report.index import index_above
+    from mkrem_adapters.report.page import guide_name
 
-    settings = {name: record[name] for name in ("corrections", "settings") if name in record}
+    if options.suv:
+        for name in ("reference", "pet_only", "uncertainty"):
+            if (values := sections.get(name)) is not None:
+                data = values.data if isinstance(values, Volume) else values
+                sections[name] = in_suv(replace(image, data=data)).data
+        image = in_suv(image)
+    placed = [guide for guide in guides if guide.image is not None]
+    moves: dict[str, float | None] = {
+        guide_name(number, len(placed)): _distance(guide.transform, image)
+        for number, guide in enumerate(placed, 1)
+    }
+    assert options.report
     write_report(
-        str(options.report),
+        options.report,
         image,
         title=_title(options.output),
         guides=[guide.image for guide in guides if guide.image is not None],
-        settings=settings | {"options": options.without_defaults()},
+        corrections=record.get("corrections"),
+        moves=moves | ({"Mu-map": mu_map_shift} if sections.get("mu_map") else {}),
+        settings={**record["settings"], "options": options.without_defaults()},
         warnings=record["warnings"],
         versions=record["versions"],
+        index=index_above(options.report),
         **sections,
     )
+
+
+def _distance(move: Array | None, image: Volume) -> float:
+    """How far a rigid move has brought the points of the head, in mm: the mean over the image's brighter voxels."""
+    if move is None:
+        return 0.0
+    activity = np.nansum(image.data.reshape(-1, *image.shape), axis=0)
+    points = apply_affine(image.affine, np.argwhere(activity >= min(activity.mean(), activity.max())))
+    return float(np.linalg.norm(apply_affine(np.linalg.inv(move), points) - points, axis=1).mean())
 
 
 def _title(output: Path) -> str:
