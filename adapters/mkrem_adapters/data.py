@@ -8,17 +8,20 @@ Units of values and of activity, in the spellings of each format.
 """
 
 import datetime
+import errno
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, require_finite
+from mkrem_plugin.arrays import Array, Shape, require_finite
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import SinogramLayout
 
 # The terms of DICOM's CorrectedImage (PS3.3 C.8.9.1), but for decay, which has a field of its own.
 CORRECTIONS = {
@@ -413,3 +416,162 @@ def _plain(unit: str) -> str:
     letters = "".join(unit.lower().split()).replace("\N{MICRO SIGN}", "u").replace("\u03bc", "u")
     activity, _, per = letters.partition("/")
     return f"{activity}/ml" if per in _MILLILITRE else letters
+
+
+PLANES_AT_ONCE = 64
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive planes of one timing bin. `offset` and the `strides` of plane, view and bin are in bytes."""
+
+    timing_bin: int
+    planes: slice
+    offset: int
+    strides: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class MappedSinogram:
+    """A read-only float32 array whose indexing reads only what is asked for, such as `data[..., 3::14, :]`.
+
+    A few planes are mapped at a time, and unmapped again, so the file never stays in the process.
+    """
+
+    path: Path
+    shape: Shape
+    stored_type: np.dtype[Any]
+    blocks: Sequence[Block]
+    scale: float = 1.0
+    intercept: float = 0.0
+
+    dtype = np.dtype(np.float32)
+    is_thread_safe = True
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ValueError("a sinogram on disk cannot become an array without a copy")
+        return np.asarray(self[...], dtype=dtype)
+
+    def __getitem__(self, key: Any) -> Array:
+        parts = list(key) if isinstance(key, tuple) else [key]
+        if not all(
+            part is ... or type(part) in (int, slice) or isinstance(part, np.integer) for part in parts
+        ):
+            return self[...][key]
+        rest = next((place for place, part in enumerate(parts) if part is ...), len(parts))
+        given = parts[:rest] + parts[rest + 1 :]
+        if len(given) > self.ndim:
+            raise IndexError(f"too many indices for a sinogram of {self.ndim} dimensions")
+        parts[rest : rest + 1] = [slice(None)] * (self.ndim - len(given))
+        picked = [range(size)[part] for size, part in zip(self.shape, parts, strict=True)]
+        slices = [
+            slice(pick, pick + 1) if isinstance(pick, int) else part
+            for pick, part in zip(picked, parts, strict=True)
+        ]
+        values = self._read(*[slice(None)] * (4 - self.ndim), *slices)
+        return values.reshape([len(pick) for pick in picked if isinstance(pick, range)])[()]
+
+    def _read(self, *slices: slice) -> Array:
+        timing_bins, planes, views, bins = (
+            range(size)[part] for size, part in zip((1, *self.shape)[-4:], slices, strict=True)
+        )
+        values = np.empty((len(timing_bins), len(planes), len(views), len(bins)), np.float32)
+        wanted = np.asarray(planes)
+        for block in self.blocks:
+            if block.timing_bin not in timing_bins:
+                continue
+            rows = np.flatnonzero((wanted >= block.planes.start) & (wanted < block.planes.stop))
+            for first in range(0, rows.size, PLANES_AT_ONCE):
+                run = slice(rows[first], rows[first:][:PLANES_AT_ONCE][-1] + 1)
+                source = self._map(block)[planes[run][0] - block.planes.start :: planes.step]
+                with np.errstate(over="ignore", invalid="ignore"):
+                    target = values[timing_bins.index(block.timing_bin), run]
+                    target[...] = source[: len(target), slices[2], slices[3]]
+                    if self.scale != 1:
+                        target *= self.scale
+                    if self.intercept:
+                        target += self.intercept
+        return values
+
+    def _map(self, block: Block) -> Array:
+        shape = (block.planes.stop - block.planes.start, *self.shape[-2:])
+        last = sum((size - 1) * stride for size, stride in zip(shape, block.strides, strict=True))
+        try:
+            raw = np.memmap(self.path, np.uint8, "r", block.offset, (last + self.stored_type.itemsize,))
+        except (OSError, ValueError) as error:
+            if getattr(error, "errno", None) == errno.ENOMEM:
+                raise MemoryError(f"{self.path} is too large to map") from error
+            raise InputError(f"{self.path}: cannot be read ({error}). Was it moved or changed?") from error
+        return np.ndarray(shape, self.stored_type, raw, strides=block.strides)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Acquisition:
+    """What a file states about a scan besides its counts. Whatever it does not state is `None`."""
+
+    patient_position: str | None = None  # as in DICOM: "HFS", "HFP", "FFS", "FFP"
+    frame: Frame | None = None
+    half_life: float | None = None  # s
+    branching_fraction: float | None = None
+    calibration_factor: float | None = None
+    bed_position: tuple[float, float] | None = None  # horizontal and vertical, in mm
+    histogrammed: bool = False  # a bin adds up its pairs of detectors, whereas a projection is of one line
+    energy_window: tuple[float, float] | None = None  # keV
+    energy_resolution: float | None = None  # the FWHM at 511 keV, over 511 keV
+    bucket_singles: tuple[float, ...] | None = None  # each bucket's singles a second, as a mean over `frame`
+    gantry_offset: tuple[float, float, float] | None = (
+        None  # of the PET from the MR, in mm along the scanner's axes
+    )
+    holds: tuple[str, ...] | None = None  # of factors or a background that mkrem wrote: the effects in them
+    timing: Timing = field(default_factory=Timing)  # its time zero is that of `frame`
+    tracer: Tracer = field(default_factory=Tracer)
+    patient: Patient = field(default_factory=Patient)
+
+    def acquisition(self) -> "Acquisition":
+        """These fields alone, without those of a subclass."""
+        return Acquisition(**{name: getattr(self, name) for name in Acquisition.__dataclass_fields__})
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "patient_position": self.patient_position,
+            "frame": self.frame and {"start": self.frame.start, "duration": self.frame.duration},
+            "half_life": self.half_life,
+            "branching_fraction": self.branching_fraction,
+            "calibration_factor": self.calibration_factor,
+            "bed_position": self.bed_position and list(self.bed_position),
+            "histogrammed": self.histogrammed,
+            "energy_window": self.energy_window and list(self.energy_window),
+            "energy_resolution": self.energy_resolution,
+            "singles_rate": self.bucket_singles and sum(self.bucket_singles),
+            "gantry_offset": self.gantry_offset and list(self.gantry_offset),
+            "holds": self.holds and list(self.holds),
+            **exam_fields(self.timing, self.tracer, self.patient),
+        }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sinogram(Acquisition):
+    """Values in the order of `layout.shape`. `delayeds` may lack the axis of the timing bins.
+
+    `files` are all the files that it consists of, the one that was named first.
+    """
+
+    layout: SinogramLayout
+    data: MappedSinogram | Array
+    files: tuple[Path, ...]
+    delayeds: MappedSinogram | Array | None = None
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__

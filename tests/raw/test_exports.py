@@ -10,7 +10,7 @@ import pytest
 from cli.studio import mkrem, reconstructed, record, refused, surprises
 from mkrem_adapters import read_sinogram
 from mkrem_adapters.formats.listmode import histogram, open_listmode
-from mkrem_adapters.formats.raw.mmr import read_norm
+from mkrem_adapters.formats.raw import read_norm
 from raw import mmr
 from raw.mmr import MAPS, PLAIN, QUICK, found_ball
 from raw.vendor_files import (

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats import listmode
-from mkrem_adapters.formats.interfile import read_interfile_image
+from mkrem_adapters.formats.images.interfile import read_interfile_image
 from mkrem_adapters.formats.sinograms import describe_sinogram, read_sinogram
 from mkrem_plugin.errors import InputError
 from raw import samples

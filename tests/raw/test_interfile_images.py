@@ -4,7 +4,7 @@ import pytest
 
 from mkrem_adapters.data import Frame, Volume
 from mkrem_adapters.formats.images import read_image, write_image
-from mkrem_adapters.formats.interfile import read_interfile_image
+from mkrem_adapters.formats.images.interfile import read_interfile_image
 from mkrem_adapters.formats.placement import default_placement, grid_of
 from mkrem_adapters.formats.sinograms import read_layout, read_sinogram
 from mkrem_plugin.errors import InputError

@@ -5,8 +5,8 @@ import pytest
 
 from cli.studio import difference, mkrem, reconstructed, record, refused, surprises
 from mkrem_adapters import read_sinogram
-from mkrem_adapters.formats.raw.mmr import read_norm
-from mkrem_adapters.formats.raw.scan import MMR
+from mkrem_adapters.formats.raw import read_norm
+from mkrem_adapters.formats.scanners import MMR
 from mkrem_plugin import SinogramLayout
 from mkrem_plugin.corrections import normalisation_factors
 from mkrem_plugin.corrections.normalisation import live_fractions

@@ -6,7 +6,6 @@ import pytest
 
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.listmode import (
-    base,
     describe_listmode,
     histogram,
     histogram_layout,
@@ -111,7 +110,7 @@ def test_timing_bins_count_from_the_middle(tmp_path):
 
 @pytest.mark.parametrize("chunk", [1, 4, 2**20])
 def test_each_count_lands_in_one_frame(tmp_path, monkeypatch, chunk):
-    monkeypatch.setattr(base, "EVENTS_AT_ONCE", chunk)
+    monkeypatch.setattr("mkrem_adapters.formats.raw.petlink.EVENTS_AT_ONCE", chunk)
     words, events = [], iter(range(20))
     for time, count in [(None, 2), (0, 5), (99, 4), (100, 0), (199, 0), (200, 1), (250, 5), (299, 3)]:
         words += ([] if time is None else [tag(time)]) + [prompt(next(events)) for _ in range(count)]
@@ -140,7 +139,7 @@ def test_a_damaged_end_is_left_out(tmp_path, caplog, tail, warning):
 
 
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(base, "EVENTS_AT_ONCE", 2**14)
+    monkeypatch.setattr("mkrem_adapters.formats.raw.petlink.EVENTS_AT_ONCE", 2**14)
     words = prompt(np.arange(2**22) % 5000)
     words[::1024] = tag(np.arange(2**12))
     path = save_petlink(tmp_path, words, ("difference:=2", "difference:=0"))

@@ -11,7 +11,7 @@ from mkrem_adapters import read_image
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.decay import Moment, zone_between
 from mkrem_adapters.formats.listmode import open_listmode, parse_frames
-from mkrem_adapters.formats.raw.mmr import Kind, find_pieces
+from mkrem_adapters.formats.raw import Kind, find_pieces
 from mkrem_adapters.refusals import stopping_at_doubts
 from mkrem_plugin import InputError
 from raw import mmr

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mkrem_adapters.data import Frame
+from mkrem_adapters.data import Acquisition, Frame
 from mkrem_adapters.formats import sinograms
-from mkrem_adapters.formats.raw.scan import Acquisition, find_model
+from mkrem_adapters.formats.scanners import find_model
 from mkrem_adapters.formats.sinograms import read_layout, read_sinogram, write_sinogram
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, layout_differences

@@ -15,9 +15,9 @@ from mkrem_adapters.data import (
     known_position,
     scanner_affine,
 )
-from mkrem_adapters.formats.interfile.image import InterfileImage
-from mkrem_adapters.formats.limits import MAX_GRID_VOXELS
-from mkrem_adapters.formats.raw.scan import find_model
+from mkrem_adapters.formats.images.interfile import InterfileImage
+from mkrem_adapters.formats.scanners import find_model
+from mkrem_adapters.refusals import MAX_GRID_VOXELS
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout

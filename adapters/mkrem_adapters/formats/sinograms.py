@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from mkrem_adapters.data import PLANES_AT_ONCE, Acquisition, Sinogram
 from mkrem_adapters.formats import interfile
-from mkrem_adapters.formats.interfile import exam
-from mkrem_adapters.formats.interfile.header import kind_of
-from mkrem_adapters.formats.interfile.sinogram import read_arrangement
+from mkrem_adapters.formats.interfile import kind_of
 from mkrem_adapters.formats.raw import containers, numpy_sinogram
-from mkrem_adapters.formats.raw.containers import find_container, open_header
-from mkrem_adapters.formats.raw.scan import PLANES_AT_ONCE, Acquisition, Sinogram, blaming
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.formats.raw.containers import acquisition_of, find_container, open_header
+from mkrem_adapters.formats.raw.interfile import (
+    read_arrangement,
+    read_interfile_sinogram,
+    write_interfile_sinogram,
+)
+from mkrem_adapters.refusals import blaming, doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, layout_differences
@@ -45,7 +48,7 @@ def is_sinogram(path: str | Path) -> bool:
 
 def count_frames(path: Path) -> int:
     with blaming(path):
-        return 1 if _is_numpy(path) else exam.count_frames(open_header(path))
+        return 1 if _is_numpy(path) else interfile.count_frames(open_header(path))
 
 
 def read_layout(path: str | Path) -> SinogramLayout:
@@ -74,7 +77,7 @@ def read_acquisition(path: str | Path) -> Acquisition:
     if _is_numpy(path):
         return numpy_sinogram.read_numpy_header(path)[1]
     with blaming(path):
-        return containers.read_acquisition(open_header(path))
+        return acquisition_of(open_header(path))
 
 
 def read_sinogram(path: str | Path, *, frame: int | None = None) -> Sinogram:
@@ -91,7 +94,7 @@ def read_sinogram(path: str | Path, *, frame: int | None = None) -> Sinogram:
     """
     if not _is_numpy(path):
         header = open_header(Path(path))
-        sinogram = interfile.read_interfile_sinogram(path, frame=frame, header=header)
+        sinogram = read_interfile_sinogram(path, frame=frame, header=header)
         return replace(sinogram, **containers.added_facts(header, sinogram))
     if frame not in (None, 1):
         raise InputError(f"{path}: the file holds one time frame, so there is no frame {frame}.")
@@ -182,7 +185,7 @@ def write_sinogram(
         numpy_sinogram.write_numpy_sinogram(data, layout, path, acquisition)
     else:
         template = None if like is None or not interfile.is_interfile(like) else Path(like)
-        interfile.write_interfile_sinogram(data, layout, path, acquisition, template)
+        write_interfile_sinogram(data, layout, path, acquisition, template)
     return files
 
 
@@ -217,7 +220,7 @@ def describe_sinogram(path: str | Path) -> dict[str, Any]:
         with blaming(path):
             header = open_header(path)
             facts["format"] = f"Interfile ({'Siemens' if header.is_siemens else 'STIR'})"
-            facts["frames"] = exam.count_frames(header)
+            facts["frames"] = interfile.count_frames(header)
     try:
         sinogram = read_sinogram(path, frame=1)
     except InputError as error:

@@ -23,9 +23,8 @@ from typing import Any
 import numpy as np
 from bs4 import UnicodeDammit
 
-from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
 from mkrem_adapters.formats.output import check_writable, staged
-from mkrem_adapters.refusals import blaming
+from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, blaming
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 

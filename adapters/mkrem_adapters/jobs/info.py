@@ -6,9 +6,9 @@ from typing import Any
 from mkrem_adapters.formats.images import describe_image
 from mkrem_adapters.formats.interfile import interfile_files, is_interfile
 from mkrem_adapters.formats.listmode import describe_listmode, is_listmode
-from mkrem_adapters.formats.raw.mmr import describe_export, holds_norm, read_norm
-from mkrem_adapters.formats.raw.scan import blaming
+from mkrem_adapters.formats.raw import describe_export, holds_norm, read_norm
 from mkrem_adapters.formats.sinograms import describe_sinogram, is_sinogram
+from mkrem_adapters.refusals import blaming
 from mkrem_adapters.runs import provenance
 from mkrem_plugin.errors import InputError
 

@@ -47,10 +47,8 @@ from mkrem_adapters.formats.decay import (
     parse_clock,
     parse_date,
 )
-from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
-from mkrem_adapters.formats.raw.scan import blaming
 from mkrem_adapters.formats.tables import read_text
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, blaming, doubt
 from mkrem_plugin.errors import InputError
 
 DESCRIPTION = "dataset_description.json"

@@ -27,7 +27,7 @@ from pydicom.multival import MultiValue
 from pydicom.pixels import get_decoder, pixel_array
 from pydicom.valuerep import format_number_as_ds
 
-from mkrem_adapters.formats.limits import MAX_FOLDER_FILES, MAX_UNPACKED_BYTES, MAX_UNPACKING_RATIO
+from mkrem_adapters.refusals import MAX_FOLDER_FILES, MAX_UNPACKED_BYTES, MAX_UNPACKING_RATIO
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 

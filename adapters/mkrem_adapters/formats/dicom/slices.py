@@ -17,8 +17,7 @@ from pydicom import Dataset
 
 from mkrem_adapters.data import DICOM_UNITS, RAS_TO_LPS, Gate, unit_name
 from mkrem_adapters.formats.dicom.files import File, first_item, moment, number, numbers, parts, private, text
-from mkrem_adapters.formats.limits import check_image_size
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import check_image_size, doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 

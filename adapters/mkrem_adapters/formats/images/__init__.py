@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.data import Volume, check_volume, exam_fields, is_sheared
-from mkrem_adapters.formats import interfile
-from mkrem_adapters.formats.images import ecat, nifti, nrrd
-from mkrem_adapters.formats.images import nifti as analyze
-from mkrem_adapters.formats.images import nifti as mgh
+from mkrem_adapters.formats.images import ecat, interfile, nifti, nrrd
+from mkrem_adapters.formats.interfile import check_data_replaceable, data_file_for, is_interfile
 from mkrem_adapters.formats.output import check_writable
-from mkrem_adapters.formats.raw.scan import blaming, refuse_unsupported
 from mkrem_adapters.formats.suv import missing_for_suv, warn_of_own_fields, warn_of_unlikely_facts
+from mkrem_adapters.refusals import blaming, refuse_unsupported
 from mkrem_plugin.errors import InputError
 
 NIFTI, INTERFILE, DICOM = "NIfTI", "Interfile", "DICOM"
@@ -32,11 +30,11 @@ class _Reader:
 # In the order in which they are asked. DICOM comes last: it has series, and its library is slow to import.
 _READERS = {
     NIFTI: _Reader(nifti.is_nifti, nifti.read_nifti, nifti.nifti_files),
-    INTERFILE: _Reader(interfile.is_interfile, interfile.read_interfile_image, interfile.image_files),
+    INTERFILE: _Reader(is_interfile, interfile.read_interfile_image, interfile.image_files),
     "ECAT 7": _Reader(ecat.is_ecat, ecat.read_ecat),
     "NRRD": _Reader(nrrd.is_nrrd, nrrd.read_nrrd, nrrd.nrrd_files),
-    "Analyze": _Reader(analyze.is_analyze, analyze.read_analyze, analyze.analyze_files),
-    "MGH": _Reader(mgh.is_mgh, mgh.read_mgh),
+    "Analyze": _Reader(nifti.is_analyze, nifti.read_analyze, nifti.analyze_files),
+    "MGH": _Reader(nifti.is_mgh, nifti.read_mgh),
 }
 
 
@@ -83,7 +81,7 @@ def write_image(volume: Volume, path: Path | str, *, source: Volume | None = Non
     if source and not volume.patient_position:
         volume = replace(volume, patient_position=source.patient_position)
     if volume.dicom_header is not None:
-        from mkrem_adapters.formats.dicom import with_own_header
+        from mkrem_adapters.formats.dicom.exam import with_own_header
 
         volume = with_own_header(volume)
     kind = _output_format(path)
@@ -94,7 +92,7 @@ def write_image(volume: Volume, path: Path | str, *, source: Volume | None = Non
     elif kind == INTERFILE:
         interfile.write_interfile_image(volume, path)
     else:
-        from mkrem_adapters.formats.dicom import write_dicom
+        from mkrem_adapters.formats.dicom.write import write_dicom
 
         write_dicom(volume, path, source=source)
 
@@ -105,11 +103,11 @@ def check_image_output(path: Path | str) -> None:
     kind = _output_format(path)
     check_writable(path, folder=kind == DICOM)
     if kind == DICOM and path.exists():
-        from mkrem_adapters.formats.dicom import check_replaceable
+        from mkrem_adapters.formats.dicom.write import check_replaceable
 
         check_replaceable(path)
     elif kind == INTERFILE:
-        interfile.check_data_replaceable(path)
+        check_data_replaceable(path)
 
 
 def input_files(path: Path | str, *, series: str | int | None = None) -> list[Path]:
@@ -129,7 +127,7 @@ def output_files(path: Path | str) -> list[Path]:
     path = Path(path)
     kind = _output_format(path)
     if kind == INTERFILE:
-        return [path, interfile.data_file_for(path)]
+        return [path, data_file_for(path)]
     return nifti.written_files(path) if kind == NIFTI else [path]
 
 

@@ -12,8 +12,7 @@ import numpy as np
 from mkrem_adapters.data import Frame, Gate, Patient, Timing, Tracer, Volume, corrected_to, unit_name
 from mkrem_adapters.formats.decay import Moment, checked_half_life, decay_factor, nuclide_name
 from mkrem_adapters.formats.images.nifti import first_bytes, read_voxels, unpacked
-from mkrem_adapters.formats.limits import MAX_FRAMES, check_image_size
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import MAX_FRAMES, check_image_size, doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 

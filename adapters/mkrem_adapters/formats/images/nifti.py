@@ -32,9 +32,8 @@ from mkrem_adapters.formats.bids.sidecar import (
     sidecars_of,
     with_sidecar,
 )
-from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES, check_image_size, check_stored
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, check_image_size, check_stored, doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 

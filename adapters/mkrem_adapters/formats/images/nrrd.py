@@ -13,8 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mkrem_adapters.data import Volume, unit_name
-from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES, check_image_size
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, check_image_size, doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 

@@ -1,6 +1,410 @@
-"""List-mode files: Siemens' PETLINK and PETSIRD."""
+"""List-mode files are known by their content.
 
-import lazy_loader
+Sinograms from list mode, one time frame at a time.
+"""
 
-# The public names are those of __init__.pyi. Each is imported on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mkrem_adapters.data import Frame, Sinogram, Volume, along_scanner_axes, known_position, scanner_affine
+from mkrem_adapters.formats.frames import parse_frames as parse_frames
+from mkrem_adapters.formats.interfile import interfile_files, interfile_kind, is_interfile, kind_of
+from mkrem_adapters.formats.placement import Placement, agreed_position, checked_grid
+from mkrem_adapters.formats.raw.containers import find_container, open_header
+from mkrem_adapters.formats.raw.crystals import Crystals, PairTiming
+from mkrem_adapters.formats.raw.events import ListMode
+from mkrem_adapters.formats.raw.petlink import open_petlink
+from mkrem_adapters.formats.raw.petsird import EVENT, Petsird, is_petsird, open_petsird
+from mkrem_adapters.refusals import blaming, refuse_unsupported
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.corrections import attenuation_factors
+from mkrem_plugin.corrections.randoms import fit_singles
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.projectors import GaussianBlur, ListModeProjector, Projector
+from mkrem_plugin.projectors.adoption import JoinedProjector
+
+_PETLINK_SUFFIXES = (".l", ".lm", ".lst", ".bf")
+_MOST_NEIGHBOURS = 1000
+
+
+def is_listmode(path: str | Path) -> bool:
+    """Whether the file is PETSIRD, or the header, the data or the container of PETLINK."""
+    path = Path(path)
+    if is_interfile(path) or find_container(path):
+        return kind_of(open_header(path)) == "listmode"
+    return is_petsird(path) or path.suffix.lower() in (*_PETLINK_SUFFIXES, ".petsird")
+
+
+def open_listmode(path: str | Path) -> ListMode:
+    """Open PETSIRD, or PETLINK by its header, data file or container. The file is read through once.
+
+    Examples:
+        >>> from mkrem_adapters.formats.listmode import open_listmode
+        >>> listmode = open_listmode("scan.l.hdr")
+    """
+    path = Path(path)
+    if is_petsird(path):
+        return open_petsird(path)
+    with blaming(path):
+        if not (is_interfile(path) or find_container(path)):
+            return open_petlink(_header_beside(path))
+        if (kind := kind_of(open_header(path))) != "listmode":
+            raise InputError(f"this header describes {kind} data, but list mode is needed here.")
+    return open_petlink(path)
+
+
+def describe_listmode(path: str | Path) -> dict[str, Any]:
+    """Facts fit for JSON, in mm and seconds."""
+    listmode = open_listmode(path)
+    return {
+        "kind": "listmode",
+        "format": listmode.format,
+        "files": [str(file) for file in listmode.files],
+        "prompts": listmode.prompts,
+        "delayeds": listmode.delayeds,
+        **listmode.describe_scanner(),
+        **listmode.describe(),
+    }
+
+
+def _header_beside(path: Path) -> Path:
+    """The one list-mode header in the folder that names this data file."""
+    if not path.stat().st_size or not path.is_file():
+        raise InputError(
+            f"{'it is empty' if path.is_file() else 'this is not a regular file'}. Name list mode."
+        )
+    neighbours = sorted(each for each in path.parent.iterdir() if ".h" in each.name.lower())
+    headers = [each for each in neighbours[:_MOST_NEIGHBOURS] if _is_header_of(each, path)]
+    if len(headers) > 1:
+        raise InputError(f"both {headers[0].name} and {headers[1].name} describe it. Name the header to use.")
+    if not headers:
+        refuse_unsupported(path)
+        raise InputError(
+            "this is neither PETSIRD nor a PETLINK header, and no header beside it names it. Give the .l.hdr "
+            "file, or put the .dcm file that was exported with it beside it."
+        )
+    return headers[0]
+
+
+def _is_header_of(header: Path, data: Path) -> bool:
+    try:
+        _, named = interfile_files(header)
+        return named.samefile(data) and interfile_kind(header) == "listmode"
+    except InputError:
+        return False
+
+
+log = logging.getLogger(__name__)
+
+MAX_HISTOGRAM_BINS = 2**30  # 4 GiB
+_COMFORTABLE_BINS = 2**27
+_VENDOR_SPAN = 11
+
+
+def histogram_layout(listmode: ListMode, *, span: int | None = None, timing: bool = True) -> SinogramLayout:
+    """The sinogram of the file's scanner at this axial compression, with its timing bins if `timing`.
+
+    The default span is the file's own, or 11 if that is 1 and the sinogram would be over 512 MiB.
+
+    Examples:
+        >>> from mkrem_adapters.formats.listmode import histogram_layout, open_listmode
+        >>> histogram_layout(open_listmode("scan.l.hdr"), span=1).scanner.rings
+        64
+    """
+    with blaming(listmode.files[0]):
+        layout = listmode.layout if timing else replace(listmode.layout, tof=None)
+        largest = layout.segments[-1].max_ring_difference
+        is_uncompressed = len(layout.segments) == 2 * largest + 1
+        if span is None and is_uncompressed and math.prod(layout.shape) > _COMFORTABLE_BINS:
+            span = min(_VENDOR_SPAN, 2 * largest + 1)
+        if span is not None:
+            spanned = SinogramLayout.from_span(
+                layout.scanner, bins=layout.bins, span=span, max_ring_difference=largest
+            )
+            layout = replace(layout, segments=spanned.segments)
+        listmode.binning(layout)  # to refuse it before any long work
+        return layout
+
+
+def histogram(
+    listmode: ListMode, layout: SinogramLayout, frame: Frame | None = None, *, delayeds: bool = True
+) -> Sinogram:
+    """The prompts of `frame`, or of the whole file, and its `delayeds`, which get no timing bins.
+
+    Each bin holds the number of its events.
+
+    Examples:
+        >>> from mkrem_adapters import Frame
+        >>> from mkrem_adapters.formats.listmode import histogram, histogram_layout, open_listmode
+        >>> listmode = open_listmode("scan.l.hdr")
+        >>> layout = histogram_layout(listmode)
+        >>> histogram(listmode, layout, Frame(start=0, duration=1)).data.shape == layout.shape
+        True
+    """
+    untimed = replace(layout, tof=None)
+    with blaming(listmode.files[0]):
+        bin_prompts, bin_delayeds = listmode.binning(layout), listmode.binning(untimed)
+        prompt_counts = _zeros(layout)
+        delayed_counts = _zeros(untimed) if delayeds else None
+    total = outside = 0
+    for prompt_events, delayed_events in listmode.events(frame):
+        total += len(prompt_events)
+        outside += _add(prompt_counts, bin_prompts(prompt_events))
+        if delayed_counts is not None:
+            _add(delayed_counts, bin_delayeds(delayed_events))
+    if outside:
+        log.warning("%s: %d of %d prompts fall outside the sinogram.", listmode.files[0], outside, total)
+    own: dict[str, Any] = {"frame": listmode.recorded(frame), "bucket_singles": listmode.singles_in(frame)}
+    return Sinogram(
+        **vars(listmode.acquisition()) | own,
+        layout=layout,
+        data=prompt_counts,
+        delayeds=delayed_counts,
+        files=listmode.files,
+    )
+
+
+def delayeds_histogram(listmode: ListMode, layout: SinogramLayout, frame: Frame | None = None) -> Array:
+    """The delayeds of `frame` alone, as `[plane, view, bin]`."""
+    untimed = replace(layout, tof=None)
+    with blaming(listmode.files[0]):
+        binning, counts = listmode.binning(untimed), _zeros(untimed)
+    for _, events in listmode.events(frame):
+        _add(counts, binning(events))
+    return counts
+
+
+def efficiency_sinogram(listmode: ListMode, layout: SinogramLayout) -> Array | None:
+    """The normalisation `[plane, view, bin]` of a histogram, if the file holds its scanner's efficiencies."""
+    if not isinstance(listmode, Petsird):
+        return None
+    untimed = replace(layout, tof=None)
+    with blaming(listmode.files[0]):
+        bin_lines, factors = listmode.line_binning(untimed), _zeros(untimed)
+        for first, second, efficiency in listmode.crystals.lines():
+            _add(factors, bin_lines(first, second), efficiency)
+    return factors
+
+
+def _zeros(layout: SinogramLayout) -> Array:
+    size = math.prod(layout.shape)
+    remedy = "Use a larger span, or leave out time of flight."
+    if size > MAX_HISTOGRAM_BINS:
+        raise InputError(
+            f"a histogram of {size:,} bins is over the limit of {MAX_HISTOGRAM_BINS:,}. {remedy}"
+        )
+    try:
+        return np.zeros(layout.shape, np.float32)
+    except MemoryError as error:
+        raise InputError(f"a histogram of {size:,} bins does not fit in memory. {remedy}") from error
+
+
+def _add(sinogram: Array, bins: Array, weights: Array | None = None) -> int:
+    """Returns how many lay outside."""
+    inside = bins >= 0
+    np.add.at(sinogram.reshape(-1), bins[inside], np.float32(1) if weights is None else weights[inside])
+    return len(bins) - int(np.count_nonzero(inside))
+
+
+MAX_EVENTS = 2**28
+MAX_CRYSTALS = 2**18
+_BORE = 0.85  # the share of a ring's radius that is imaged; further out, too few lines meet a voxel
+
+
+class Events(NamedTuple):
+    """The prompts of a frame: their projector, and for each its factor and its mean randoms, if known."""
+
+    projector: Projector
+    multiplicative: Array
+    background: Array | None
+    frame: Frame
+
+
+class EventModel:
+    """The system model of a PETSIRD file on `grid`: lines between crystal centres, efficiencies and attenuation.
+
+    `mu` is in 1/mm, on `mu_grid` or else on `grid`. `fwhm` is the resolution model's width in mm.
+
+    Examples:
+        >>> from mkrem_adapters.formats.listmode import EventModel, event_placement, open_listmode
+        >>> from mkrem_plugin import MKREM
+        >>> listmode = open_listmode("scan.petsird")
+        >>> model = EventModel(listmode, event_placement(listmode, voxel_size=8.0).grid)
+        >>> events = model.events()
+        >>> terms = {"multiplicative": events.multiplicative, "background": events.background}
+        >>> image = MKREM(events.projector, sensitivity=model.sensitivity(), **terms).run(2)
+    """
+
+    def __init__(
+        self,
+        listmode: ListMode,
+        grid: ImageGrid,
+        *,
+        mu: Array | None = None,
+        mu_grid: ImageGrid | None = None,
+        fwhm: float | Sequence[float] = 0.0,
+    ) -> None:
+        self._listmode = _with_crystals(listmode)
+        self._crystals = self._listmode.crystals
+        self._grid, self._fwhm = grid, fwhm
+        self._mu, self._mu_grid = mu, mu_grid or grid
+
+    def sensitivity(self, progress: Callable[[float], None] | None = None) -> Array:
+        """The back projection of every pair of crystals. `progress` hears which share is done."""
+        crystals, grid = self._crystals, self._grid
+        if len(crystals.crystals) > MAX_CRYSTALS:
+            raise InputError(
+                f"{self._listmode.files[0]}: its {len(crystals.crystals):,} crystals are over the limit of "
+                f"{MAX_CRYSTALS:,} for a sensitivity image. Use the scanner's own software."
+            )
+        image = np.zeros(grid.shape)
+        for first, second, efficiency in crystals.lines():
+            start, end, survival = self._lines(first, second, np.zeros(len(first), int))
+            image += ListModeProjector(start, end, grid).adjoint(efficiency * survival)
+            if progress:
+                progress(float(first[-1] / crystals.crystals[-1]) ** 2)
+        if np.any(self._fwhm):
+            image = GaussianBlur(grid.shape, grid.voxel_size, self._fwhm).adjoint(image)
+        if (radius := bore_radius(crystals)) is not None:
+            image[np.hypot(grid.centres(0)[:, None], grid.centres(1)) > radius] = 0
+        return image.astype(np.float32)
+
+    def events(self, frame: Frame | None = None) -> Events:
+        """The prompts of `frame`, or of the whole file. Only these are held in memory."""
+        listmode, crystals = self._listmode, self._crystals
+        prompts, fans, unusable = usable_prompts(listmode, frame)
+        if unusable:
+            log.warning(
+                "%s: leaving out %d prompts between crystals that cannot detect a pair.",
+                listmode.files[0],
+                unusable,
+            )
+        efficiency, pairs = (
+            crystals.efficiency(prompts["first"], prompts["second"]),
+            listmode.pair_numbers(prompts),
+        )
+        start, end, survival = self._lines(prompts["first"], prompts["second"], prompts["time"].astype(int))
+        parts = []
+        for pair in np.unique(pairs) if len(pairs) else [0]:
+            run = slice(*np.searchsorted(pairs, [pair, pair + 1]))
+            parts.append(
+                self._projector(start[run], end[run], prompts["timing_bin"][run], listmode.timings[pair])
+            )
+        background = None
+        if listmode.delayeds:
+            rates = self._singles(fans)
+            timing_bins = np.array([each.bins if each.tof else 1 for each in listmode.timings])[pairs]
+            background = (rates[prompts["first"]] * rates[prompts["second"]] / timing_bins).astype(np.float32)
+        projector = parts[0] if len(parts) == 1 else JoinedProjector(parts)
+        return Events(projector, efficiency * survival, background, listmode.recorded(frame))
+
+    def _singles(self, fans: Array) -> Array:
+        """From the efficiencies, refined by energy window and type, then by module, then bin by bin."""
+        crystals = self._crystals
+        windows = crystals.places % crystals.windows[crystals.types] + crystals.types * crystals.windows.max()
+        rates = crystals.efficiencies.astype(float)
+        for groups in (windows, crystals.modules, None):
+            rates = fit_singles(rates, lambda _: (fans, fans), crystals.partners, groups=groups)
+        return rates
+
+    def _projector(
+        self, start: Array, end: Array, timing_bins: Array, timing: PairTiming
+    ) -> ListModeProjector:
+        if timing.tof is None:
+            return ListModeProjector(start, end, self._grid, fwhm=self._fwhm)
+        if abs(timing.offset) > 1e-3:
+            # A projector centres the bins on the line, so lengthen it on their side.
+            extra = 2 * timing.offset * (end - start) / np.linalg.norm(end - start, axis=1, keepdims=True)
+            start, end = (start, end + extra) if timing.offset > 0 else (start + extra, end)
+        return ListModeProjector(
+            start, end, self._grid, tof=timing.tof, tof_bins=timing_bins, fwhm=self._fwhm
+        )
+
+    def _lines(self, first: Array, second: Array, times: Array) -> tuple[Array, Array, Array]:
+        """The starts and ends of the lines between crystals at these times, and the share of pairs that survive."""
+        start, end = self._crystals.positions[first], self._crystals.positions[second]
+        return start, end, surviving(start, end, self._mu, self._mu_grid)
+
+
+def usable_prompts(listmode: Petsird, frame: Frame | None) -> tuple[Array, Array, int]:
+    """The prompts in the order of `Events`; how many delayeds each detection bin took part in; and how many
+    prompts are left out, since their crystals cannot detect a pair.
+    """
+    crystals = listmode.crystals
+    kept, count, fans = [np.zeros(0, EVENT)], 0, np.zeros(len(crystals.positions))
+    for prompts, delayeds in listmode.events(frame):
+        if (count := count + len(prompts)) > MAX_EVENTS:
+            raise InputError(
+                f"{listmode.files[0]}: a frame has more prompts than the limit of {MAX_EVENTS:,}. "
+                "Use shorter frames, or `mkrem histogram`."
+            )
+        first, second = prompts["first"], prompts["second"]
+        has_length = (crystals.positions[first] != crystals.positions[second]).any(axis=1)
+        kept.append(prompts[has_length & (crystals.efficiency(first, second) > 0)])
+        for end in ("first", "second"):
+            fans += np.bincount(delayeds[end], minlength=len(fans))
+    usable = np.concatenate(kept)
+    return usable[np.argsort(listmode.pair_numbers(usable), kind="stable")], fans, count - len(usable)
+
+
+def surviving(start: Array, end: Array, mu: Array | None, grid: ImageGrid) -> Array:
+    if mu is None:
+        return np.ones(len(start), np.float32)
+    return attenuation_factors(ListModeProjector(start, end, grid), mu)
+
+
+def event_placement(
+    listmode: ListMode, *, like: Volume | None = None, voxel_size: float | Sequence[float] | None = None
+) -> Placement:
+    """The voxels of `like`, or a grid over the field of view. Patient coordinates share the gantry's origin.
+
+    By default a voxel is half as wide as a crystal.
+
+    Examples:
+        >>> from mkrem_adapters.formats.listmode import event_placement, open_listmode
+        >>> event_placement(open_listmode("scan.petsird"), voxel_size=4.0).grid.voxel_size
+        (4.0, 4.0, 4.0)
+    """
+    crystals = _with_crystals(listmode).crystals
+    reach = np.abs(crystals.positions).max(axis=0).astype(float)
+    if like is None:
+        position = known_position(listmode.patient_position, listmode.files[0])
+        size = np.array(
+            ImageGrid((1, 1, 1), crystals.width / 2 if voxel_size is None else voxel_size).voxel_size
+        )
+        reach[:2] = bore_radius(crystals) or reach[:2]
+        grid = checked_grid(2 * np.ceil(reach / size - 1e-3) + 1, size)
+        return Placement(grid, scanner_affine(position, size, grid.origin + crystals.centre), position)
+    position = agreed_position(like, listmode.patient_position)
+    data, size, first_voxel = along_scanner_axes(like.data, like.affine, position)
+    half_extent = (np.array(data.shape[-3:]) - 1) / 2 * size
+    origin = first_voxel - crystals.centre
+    if (np.abs(origin + half_extent) > reach + size).any():
+        log.warning("The image's centre lies outside the scanner's crystals: putting it at their centre.")
+        origin = -half_extent
+    return Placement(
+        checked_grid(data.shape[-3:], size, origin), scanner_affine(position, size, first_voxel), position
+    )
+
+
+def _with_crystals(listmode: ListMode) -> Petsird:
+    if not isinstance(listmode, Petsird):
+        raise InputError(f"{listmode.files[0]}: its events are sinogram addresses. Histogram them instead.")
+    return listmode
+
+
+def bore_radius(crystals: Crystals) -> float | None:
+    """`None` if the crystals form no ring, as with flat panels."""
+    x, y, _ = crystals.positions[crystals.types == crystals.main_type].T
+    angles, radii = np.sort(np.arctan2(y, x)), np.hypot(x, y)
+    is_ring = (
+        np.diff(angles, append=angles[0] + 2 * math.pi).max() < math.pi / 4 and radii.min() > radii.max() / 2
+    )
+    return _BORE * float(radii.min()) if is_ring else None

@@ -1,1 +1,204 @@
-"""What a Siemens Biograph mMR exports beside its counts: containers, the normalisation and hardware mu-maps."""
+"""The pieces of a scanner's export, found in a folder. Only headers are read."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Any
+
+from mkrem_adapters.formats.bids.sidecar import Fields, sidecar_path
+from mkrem_adapters.formats.interfile import find_payload, is_interfile, kind_of, read_acquisition
+from mkrem_adapters.formats.raw.containers import (
+    UnusedContainerError,
+    find_container,
+    may_be_container,
+    open_header,
+)
+from mkrem_adapters.formats.raw.mmr import Norm as Norm
+from mkrem_adapters.formats.raw.mmr import _with_header, is_hardware_map, is_norm, is_umap
+from mkrem_adapters.formats.raw.mmr import read_norm as read_norm
+from mkrem_adapters.refusals import MAX_FOLDER_FILES, blaming
+from mkrem_plugin.errors import InputError
+
+_IMAGES = (".nii", ".nii.gz", ".mgz", ".nrrd")
+# An image in these formats does not say what it shows. Its sidecar may, and else the words of its name do.
+_HARDWARE_WORDS = {"table", "bed", "couch", "coil", "coils", "hardware", "hdw", "hmu", "hmumap"}
+_MU_WORDS = {"mu", "mumap", "umap"}
+# These also name the MR images behind a map, and the PET made with it. The second set tells those.
+_SEQUENCE_WORDS = {"attenuation", "mrac"}
+_CONTRAST_WORDS = {"dixon", "in", "opp", "out", "w", "f", "water", "fat", "ute", "zte", "e", "echo"}
+_CONTRAST_WORDS |= {"pet", "corrected"}
+
+
+class Kind(StrEnum):
+    LIST_MODE = "list mode"
+    SINOGRAM = "sinogram"
+    NORM = "normalisation"
+    MU_MAP = "mu-map"
+    HARDWARE = "hardware mu-map"
+    IMAGE = "image"
+    UNUSED = "unused raw data"
+    DAMAGED = "damaged file"
+
+
+_RAW = (Kind.LIST_MODE, Kind.SINOGRAM, Kind.NORM, Kind.UNUSED)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """`series` is the UID of a DICOM series, whose `path` is its folder. `note` tells it from others of its kind."""
+
+    kind: Kind
+    path: Path
+    note: str = ""
+    series: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.path} ({self.note})" if self.note else str(self.path)
+
+    def describe(self) -> dict[str, str]:
+        facts = {"path": str(self.path), "note": self.note, "series": self.series}
+        return {name: value for name, value in facts.items() if value}
+
+
+def describe_export(folder: Path) -> dict[str, Any] | None:
+    """Facts fit for JSON: the pieces of each kind, with none for what is lacking. `None` if it holds no raw data."""
+    pieces = find_pieces(folder)
+    if not any(
+        piece.kind in _RAW or (piece.kind == Kind.DAMAGED and _is_raw(piece.path)) for piece in pieces
+    ):
+        return None
+    by_kind = {kind: [piece.describe() for piece in pieces if piece.kind == kind] for kind in Kind}
+    return {"path": str(folder), "kind": "export"} | {
+        re.sub("[ -]", "_", kind): found
+        for kind, found in by_kind.items()
+        if found or kind not in (Kind.UNUSED, Kind.DAMAGED)
+    }
+
+
+def find_pieces(folder: Path) -> list[Piece]:
+    """Raw data, mu-maps and images in `folder` and below it, by their kind. mkrem's own outputs are left out."""
+    pieces, slices = [], defaultdict(list)
+    with blaming(folder):
+        for file in _files(folder):
+            try:
+                if piece := _piece(file):
+                    pieces.append(piece)
+                elif header := _slice_header(file):
+                    slices[str(header.get("SeriesInstanceUID"))].append((file, header))
+            except UnusedContainerError as error:
+                pieces.append(Piece(Kind.UNUSED, file, error.content))
+            except InputError as error:
+                pieces.append(Piece(Kind.DAMAGED, file, str(error).removeprefix(f"{file}: ")))
+    for uid, files in slices.items():
+        header, place = files[0][1], Path(os.path.commonpath([file.parent for file, _ in files]))
+        note = f"number {header['SeriesNumber']}, {header['Modality']} {header['SeriesDescription']!r}"
+        pieces.append(Piece(Kind.MU_MAP if is_umap(header) else Kind.IMAGE, place, note, uid))
+    return sorted(pieces, key=lambda piece: list(Kind).index(piece.kind))
+
+
+def without_extracted(pieces: Sequence[Piece]) -> list[Piece]:
+    """Leaves out `NAME.l.hdr` and its like beside the container `NAME.dcm` that it was extracted from."""
+
+    def is_source_of(container: Piece, header: Piece) -> bool:
+        is_named_so = container.path.with_suffix("") == header.path.with_suffix("").with_suffix("")
+        if container is header or container.kind != header.kind or not is_named_so:
+            return False
+        with suppress(InputError):
+            return len({find_payload(open_header(each.path)).size for each in (container, header)}) == 1
+        return False
+
+    raw = [piece for piece in pieces if piece.kind in _RAW]
+    return [
+        piece for piece in pieces if not (piece in raw and any(is_source_of(each, piece) for each in raw))
+    ]
+
+
+def _is_raw(file: Path) -> bool:
+    with suppress(OSError):
+        return may_be_container(file)
+    return False
+
+
+def _files(folder: Path) -> Iterator[Path]:
+    count = 0
+    for place, folders, names in os.walk(folder):
+        outputs = {name.removesuffix(".mkrem.json") for name in names if name.endswith(".mkrem.json")}
+        folders[:] = sorted(name for name in folders if not name.startswith(".") and name not in outputs)
+        if (count := count + len(names)) > MAX_FOLDER_FILES:
+            raise InputError(f"it holds over {MAX_FOLDER_FILES:,} files. Give the folder of one scan.")
+        files = (
+            Path(place, name) for name in sorted(names) if not name.startswith(".") and name not in outputs
+        )
+        yield from filter(Path.is_file, files)
+
+
+def _piece(file: Path) -> Piece | None:
+    if file.name.lower().endswith(_IMAGES):
+        return _image(file)
+    if not (is_interfile(file) or (may_be_container(file) and find_container(file))):
+        return None
+    header = open_header(file)
+    if is_norm(header):
+        made = header.value("calibration date (yyyy:mm:dd)").replace(":", "-")
+        return Piece(
+            Kind.NORM, file, f"{made} {header.value('calibration time (hh:mm:ss GMT+00:00)')}".strip()
+        )
+    if (kind := kind_of(header)) == "image":
+        return Piece(Kind.HARDWARE, file) if is_hardware_map(file) else _image(file)
+    scan = read_acquisition(header)
+    facts = (
+        scan.tracer.name,
+        header.value("study time (hh:mm:ss GMT+00:00)"),
+        scan.frame and f"{scan.frame.duration:g} s",
+    )
+    return Piece(
+        Kind.LIST_MODE if kind == "listmode" else Kind.SINOGRAM,
+        file,
+        ", ".join(str(fact) for fact in facts if fact),
+    )
+
+
+def _image(file: Path) -> Piece:
+    words = set(re.findall("[a-z]+", file.name.lower()))
+    sidecar = Fields.load(path) if (path := sidecar_path(file)).is_file() else Fields({}, path)
+    said = {key: sidecar.value(key) for key in ("ImageType", "ImageComments")}
+    if is_umap(said):
+        return Piece(Kind.MU_MAP, file)
+    is_scanned = said["ImageType"] is not None
+    if words & _HARDWARE_WORDS and not is_scanned:
+        return Piece(Kind.HARDWARE, file)
+    is_dixon = re.search("PHASE|WATER|FAT", str(said["ImageType"]).upper())
+    may_be_map = words & _SEQUENCE_WORDS and not (is_scanned or words & _CONTRAST_WORDS)
+    return Piece(Kind.MU_MAP if (words & _MU_WORDS and not is_dixon) or may_be_map else Kind.IMAGE, file)
+
+
+def _slice_header(file: Path) -> dict[str, str] | None:
+    from mkrem_adapters.formats.dicom.files import is_dicom, lenient, read_dataset, text
+
+    if not is_dicom(file):
+        return None
+    keywords = (
+        "SeriesInstanceUID",
+        "SeriesNumber",
+        "Modality",
+        "SeriesDescription",
+        "ImageType",
+        "ImageComments",
+    )
+    try:
+        with lenient():
+            dataset = read_dataset(file)
+            return {keyword: text(dataset, keyword) for keyword in keywords} if "Rows" in dataset else None
+    except Exception as error:  # pydicom raises many kinds on a damaged file
+        raise InputError(f"this DICOM file cannot be read ({error!s:.100}). Copy it again.") from error
+
+
+def holds_norm(path: Path) -> bool:
+    """Whether the file is the header, the data or the container of a normalisation."""
+    path = _with_header(path)
+    return bool(is_interfile(path) or find_container(path)) and is_norm(open_header(path))

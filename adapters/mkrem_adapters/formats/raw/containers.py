@@ -14,11 +14,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.data import Patient, filled
+from mkrem_adapters.data import Acquisition, Patient, filled
 from mkrem_adapters.formats.decay import HOUR, Moment, in_zone, time_zero, zone_between
-from mkrem_adapters.formats.interfile import exam
-from mkrem_adapters.formats.interfile.header import MAX_HEADER_BYTES, Header, Payload
-from mkrem_adapters.formats.raw.scan import Acquisition, blaming
+from mkrem_adapters.formats.interfile import MAX_HEADER_BYTES, Header, Payload, read_acquisition
+from mkrem_adapters.refusals import blaming
 from mkrem_plugin.errors import InputError
 
 _BLOCKS = (0x0029_1120, 0x0029_1020)
@@ -127,9 +126,9 @@ def find_container(path: Path) -> Container | None:
             ) from error
 
 
-def read_acquisition(header: Header) -> Acquisition:
+def acquisition_of(header: Header) -> Acquisition:
     """What the header states, and what a container adds to that."""
-    acquisition = exam.read_acquisition(header)
+    acquisition = read_acquisition(header)
     return replace(acquisition, **added_facts(header, acquisition))
 
 

@@ -7,32 +7,32 @@ Siemens' own mu-maps: the patient's DICOM series, and the maps of table and coil
 
 import datetime
 import math
-import os
-import re
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mkrem_adapters.data import Volume
-from mkrem_adapters.formats.bids.sidecar import Fields, sidecar_path
-from mkrem_adapters.formats.interfile import exam, sinogram
-from mkrem_adapters.formats.interfile import header as storage
-from mkrem_adapters.formats.interfile.header import Header, is_interfile, plain
-from mkrem_adapters.formats.limits import MAX_FOLDER_FILES, MAX_LENGTH, check_image_size
+from mkrem_adapters.formats.interfile import (
+    Header,
+    byte_order,
+    is_interfile,
+    kind_of,
+    locate_data_sets,
+    plain,
+    read_energy_window,
+    stored_type,
+)
 from mkrem_adapters.formats.raw.containers import (
-    UnusedContainerError,
     csa_point,
     find_container,
-    may_be_container,
     open_header,
 )
-from mkrem_adapters.formats.raw.scan import MMR, blaming, find_model
+from mkrem_adapters.formats.raw.interfile import read_norm_arrangement, read_rescaling
+from mkrem_adapters.formats.scanners import MMR, find_model
+from mkrem_adapters.refusals import MAX_LENGTH, blaming, check_image_size
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.corrections import NormComponents, live_fractions
 from mkrem_plugin.corrections.normalisation import require_fitting, ring_pair_planes
@@ -105,18 +105,12 @@ def is_norm(header: Header) -> bool:
     return bool(header.text("number of normalization components"))
 
 
-def holds_norm(path: Path) -> bool:
-    """Whether the file is the header, the data or the container of a normalisation."""
-    path = _with_header(path)
-    return bool(is_interfile(path) or find_container(path)) and is_norm(open_header(path))
-
-
 def read_norm(path: str | Path) -> Norm:
     """Read a Biograph mMR's normalisation by its header, its data file or its container."""
     header = open_header(_with_header(Path(path)))
     with blaming(header.path):
         if not is_norm(header):
-            kind = storage.kind_of(header)
+            kind = kind_of(header)
             raise InputError(
                 f"it holds {kind} data, not the components of a normalisation. Give the scanner's .n.hdr file"
                 f"{', or give a sinogram as --normalisation or --multiplicative' if kind == 'sinogram' else ''}."
@@ -127,7 +121,7 @@ def read_norm(path: str | Path) -> Norm:
                 f"but only the components of the {MMR.names[0]} are supported. Expand it to a sinogram with the "
                 "vendor's tools, and give that as --normalisation."
             )
-        arrangement = sinogram.read_norm_arrangement(header, bins=_BINS)
+        arrangement = read_norm_arrangement(header, bins=_BINS)
         rings, layout = MMR.rings, arrangement.layout
         file, (geometric, interference, stored, axial, paralysing, non_paralysing) = _read_parts(
             header,
@@ -156,7 +150,7 @@ def read_norm(path: str | Path) -> Norm:
             non_paralysing=non_paralysing.astype(float),
             quantification=header.positive("scanner quantification factor (Bq*s/ECAT counts)"),
             cross_calibration=header.positive("cross calibration factor"),
-            energy_window=exam.read_energy_window(header),
+            energy_window=read_energy_window(header),
             date=_date(header),
             files=tuple(dict.fromkeys([header.path, file])),
         )
@@ -190,8 +184,8 @@ def _read_parts(header: Header, shapes: dict[str, Shape]) -> tuple[Path, list[Ar
         if tuple(sizes[index := names.index(plain(name))]) != shape:
             wanted = f"{{{','.join(map(str, shape[::-1]))}}} for the {name} of the {MMR.names[0]}"
             raise header.bad("matrix size", index + 1, wanted)
-    file, offsets = storage.locate_data_sets(header, [4 * max(math.prod(size), 0) for size in sizes])
-    stored = f"{storage.byte_order(header, 'littleendian')}f4"
+    file, offsets = locate_data_sets(header, [4 * max(math.prod(size), 0) for size in sizes])
+    stored = f"{byte_order(header, 'littleendian')}f4"
     return file, [
         np.fromfile(file, stored, math.prod(shape), offset=offsets[names.index(plain(name))]).reshape(shape)
         for name, shape in shapes.items()
@@ -266,9 +260,9 @@ def read_hardware_map(path: Path, *, scan: Any, mu_map: Any) -> Volume:
         if not (size.min() > 1 / MAX_LENGTH and size.max() < MAX_LENGTH):
             raise header.bad(size_key, int(size.argmin()) + 1, "the voxel's size in mm")
         is_typed = header.text("number format") and header.text("imagedata byte order")
-        stored = storage.stored_type(header) if is_typed else np.dtype("<f4")
-        file, (start,) = storage.locate_data_sets(header, [stored.itemsize * math.prod(shape)])
-        slope, intercept = sinogram.read_rescaling(header)
+        stored = stored_type(header) if is_typed else np.dtype("<f4")
+        file, (start,) = locate_data_sets(header, [stored.itemsize * math.prod(shape)])
+        slope, intercept = read_rescaling(header)
         data = (
             np.fromfile(file, stored, math.prod(shape), offset=start).reshape(shape[::-1]).T * slope
             + intercept
@@ -279,177 +273,12 @@ def read_hardware_map(path: Path, *, scan: Any, mu_map: Any) -> Volume:
     return Volume(data.astype(np.float32), affine, units="1/cm", patient_position="HFS")
 
 
-_IMAGES = (".nii", ".nii.gz", ".mgz", ".nrrd")
-# An image in these formats does not say what it shows. Its sidecar may, and else the words of its name do.
-_HARDWARE_WORDS = {"table", "bed", "couch", "coil", "coils", "hardware", "hdw", "hmu", "hmumap"}
-_MU_WORDS = {"mu", "mumap", "umap"}
-# These also name the MR images behind a map, and the PET made with it. The second set tells those.
-_SEQUENCE_WORDS = {"attenuation", "mrac"}
-_CONTRAST_WORDS = {"dixon", "in", "opp", "out", "w", "f", "water", "fat", "ute", "zte", "e", "echo"}
-_CONTRAST_WORDS |= {"pet", "corrected"}
+def __getattr__(name: str) -> Any:
+    """These have moved to the package."""
+    import importlib
+
+    return getattr(importlib.import_module(__package__), name)
 
 
-class Kind(StrEnum):
-    LIST_MODE = "list mode"
-    SINOGRAM = "sinogram"
-    NORM = "normalisation"
-    MU_MAP = "mu-map"
-    HARDWARE = "hardware mu-map"
-    IMAGE = "image"
-    UNUSED = "unused raw data"
-    DAMAGED = "damaged file"
-
-
-_RAW = (Kind.LIST_MODE, Kind.SINOGRAM, Kind.NORM, Kind.UNUSED)
-
-
-@dataclass(frozen=True)
-class Piece:
-    """`series` is the UID of a DICOM series, whose `path` is its folder. `note` tells it from others of its kind."""
-
-    kind: Kind
-    path: Path
-    note: str = ""
-    series: str | None = None
-
-    def __str__(self) -> str:
-        return f"{self.path} ({self.note})" if self.note else str(self.path)
-
-    def describe(self) -> dict[str, str]:
-        facts = {"path": str(self.path), "note": self.note, "series": self.series}
-        return {name: value for name, value in facts.items() if value}
-
-
-def describe_export(folder: Path) -> dict[str, Any] | None:
-    """Facts fit for JSON: the pieces of each kind, with none for what is lacking. `None` if it holds no raw data."""
-    pieces = find_pieces(folder)
-    if not any(
-        piece.kind in _RAW or (piece.kind == Kind.DAMAGED and _is_raw(piece.path)) for piece in pieces
-    ):
-        return None
-    by_kind = {kind: [piece.describe() for piece in pieces if piece.kind == kind] for kind in Kind}
-    return {"path": str(folder), "kind": "export"} | {
-        re.sub("[ -]", "_", kind): found
-        for kind, found in by_kind.items()
-        if found or kind not in (Kind.UNUSED, Kind.DAMAGED)
-    }
-
-
-def find_pieces(folder: Path) -> list[Piece]:
-    """Raw data, mu-maps and images in `folder` and below it, by their kind. mkrem's own outputs are left out."""
-    pieces, slices = [], defaultdict(list)
-    with blaming(folder):
-        for file in _files(folder):
-            try:
-                if piece := _piece(file):
-                    pieces.append(piece)
-                elif header := _slice_header(file):
-                    slices[str(header.get("SeriesInstanceUID"))].append((file, header))
-            except UnusedContainerError as error:
-                pieces.append(Piece(Kind.UNUSED, file, error.content))
-            except InputError as error:
-                pieces.append(Piece(Kind.DAMAGED, file, str(error).removeprefix(f"{file}: ")))
-    for uid, files in slices.items():
-        header, place = files[0][1], Path(os.path.commonpath([file.parent for file, _ in files]))
-        note = f"number {header['SeriesNumber']}, {header['Modality']} {header['SeriesDescription']!r}"
-        pieces.append(Piece(Kind.MU_MAP if is_umap(header) else Kind.IMAGE, place, note, uid))
-    return sorted(pieces, key=lambda piece: list(Kind).index(piece.kind))
-
-
-def without_extracted(pieces: Sequence[Piece]) -> list[Piece]:
-    """Leaves out `NAME.l.hdr` and its like beside the container `NAME.dcm` that it was extracted from."""
-
-    def is_source_of(container: Piece, header: Piece) -> bool:
-        is_named_so = container.path.with_suffix("") == header.path.with_suffix("").with_suffix("")
-        if container is header or container.kind != header.kind or not is_named_so:
-            return False
-        with suppress(InputError):
-            return (
-                len({storage.find_payload(open_header(each.path)).size for each in (container, header)}) == 1
-            )
-        return False
-
-    raw = [piece for piece in pieces if piece.kind in _RAW]
-    return [
-        piece for piece in pieces if not (piece in raw and any(is_source_of(each, piece) for each in raw))
-    ]
-
-
-def _is_raw(file: Path) -> bool:
-    with suppress(OSError):
-        return may_be_container(file)
-    return False
-
-
-def _files(folder: Path) -> Iterator[Path]:
-    count = 0
-    for place, folders, names in os.walk(folder):
-        outputs = {name.removesuffix(".mkrem.json") for name in names if name.endswith(".mkrem.json")}
-        folders[:] = sorted(name for name in folders if not name.startswith(".") and name not in outputs)
-        if (count := count + len(names)) > MAX_FOLDER_FILES:
-            raise InputError(f"it holds over {MAX_FOLDER_FILES:,} files. Give the folder of one scan.")
-        files = (
-            Path(place, name) for name in sorted(names) if not name.startswith(".") and name not in outputs
-        )
-        yield from filter(Path.is_file, files)
-
-
-def _piece(file: Path) -> Piece | None:
-    if file.name.lower().endswith(_IMAGES):
-        return _image(file)
-    if not (is_interfile(file) or (may_be_container(file) and find_container(file))):
-        return None
-    header = open_header(file)
-    if is_norm(header):
-        made = header.value("calibration date (yyyy:mm:dd)").replace(":", "-")
-        return Piece(
-            Kind.NORM, file, f"{made} {header.value('calibration time (hh:mm:ss GMT+00:00)')}".strip()
-        )
-    if (kind := storage.kind_of(header)) == "image":
-        return Piece(Kind.HARDWARE, file) if is_hardware_map(file) else _image(file)
-    scan = exam.read_acquisition(header)
-    facts = (
-        scan.tracer.name,
-        header.value("study time (hh:mm:ss GMT+00:00)"),
-        scan.frame and f"{scan.frame.duration:g} s",
-    )
-    return Piece(
-        Kind.LIST_MODE if kind == "listmode" else Kind.SINOGRAM,
-        file,
-        ", ".join(str(fact) for fact in facts if fact),
-    )
-
-
-def _image(file: Path) -> Piece:
-    words = set(re.findall("[a-z]+", file.name.lower()))
-    sidecar = Fields.load(path) if (path := sidecar_path(file)).is_file() else Fields({}, path)
-    said = {key: sidecar.value(key) for key in ("ImageType", "ImageComments")}
-    if is_umap(said):
-        return Piece(Kind.MU_MAP, file)
-    is_scanned = said["ImageType"] is not None
-    if words & _HARDWARE_WORDS and not is_scanned:
-        return Piece(Kind.HARDWARE, file)
-    is_dixon = re.search("PHASE|WATER|FAT", str(said["ImageType"]).upper())
-    may_be_map = words & _SEQUENCE_WORDS and not (is_scanned or words & _CONTRAST_WORDS)
-    return Piece(Kind.MU_MAP if (words & _MU_WORDS and not is_dixon) or may_be_map else Kind.IMAGE, file)
-
-
-def _slice_header(file: Path) -> dict[str, str] | None:
-    from mkrem_adapters.formats.dicom.files import is_dicom, lenient, read_dataset, text
-
-    if not is_dicom(file):
-        return None
-    keywords = (
-        "SeriesInstanceUID",
-        "SeriesNumber",
-        "Modality",
-        "SeriesDescription",
-        "ImageType",
-        "ImageComments",
-    )
-    try:
-        with lenient():
-            dataset = read_dataset(file)
-            return {keyword: text(dataset, keyword) for keyword in keywords} if "Rows" in dataset else None
-    except Exception as error:  # pydicom raises many kinds on a damaged file
-        raise InputError(f"this DICOM file cannot be read ({error!s:.100}). Copy it again.") from error
+if TYPE_CHECKING:
+    from mkrem_adapters.formats.raw import Kind, Piece, find_pieces, without_extracted  # noqa: F401

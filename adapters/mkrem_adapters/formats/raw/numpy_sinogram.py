@@ -17,11 +17,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from mkrem_adapters.data import Frame, parse_exam_fields
-from mkrem_adapters.formats.limits import require_at_most, require_within_limits
+from mkrem_adapters.data import Acquisition, Block, Frame, MappedSinogram, Sinogram, parse_exam_fields
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.formats.raw.scan import Acquisition, Block, MappedSinogram, Sinogram, blaming
+from mkrem_adapters.formats.scanners import require_within_limits
 from mkrem_adapters.formats.tables import read_text
+from mkrem_adapters.refusals import blaming, require_at_most
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import Scanner, Segment, SinogramLayout, TimeOfFlight
 

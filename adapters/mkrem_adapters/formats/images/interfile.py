@@ -21,14 +21,29 @@ from mkrem_adapters.data import (
     unit_name,
 )
 from mkrem_adapters.formats.bids.sidecar import Fields, extra_fields, with_extra_fields
-from mkrem_adapters.formats.interfile import exam
-from mkrem_adapters.formats.interfile import exam as times
-from mkrem_adapters.formats.interfile import header as storage
-from mkrem_adapters.formats.interfile.header import Header, write_header
-from mkrem_adapters.formats.limits import MAX_LENGTH, MAX_SIDECAR_BYTES, check_image_size
+from mkrem_adapters.formats.interfile import (
+    Header,
+    count_frames,
+    data_file_for,
+    decay_lines,
+    exam_lines,
+    frame_lines,
+    interfile_files,
+    kind_of,
+    locate_data_sets,
+    position_lines,
+    read_acquisition,
+    read_decay,
+    read_frame,
+    read_position,
+    scale_factors,
+    storage_lines,
+    stored_type,
+    write_header,
+)
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.formats.raw.scan import blaming
 from mkrem_adapters.formats.tables import read_text
+from mkrem_adapters.refusals import MAX_LENGTH, MAX_SIDECAR_BYTES, blaming, check_image_size
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -55,21 +70,21 @@ def read_interfile_image(path: str | Path) -> Volume:
     path = Path(path)
     with blaming(path):
         header = Header(path)
-        if (kind := storage.kind_of(header)) != "image":
+        if (kind := kind_of(header)) != "image":
             raise InputError(f"this header describes {kind} data, but an image is needed here.")
-        shape, count = _shape(header), exam.count_frames(header)
-        stated = exam.read_position(header)
+        shape, count = _shape(header), count_frames(header)
+        stated = read_position(header)
         voxel_size, first_voxel = _geometry(header, shape)
         data = _read_frames(header, shape, count)
         if _is_converted_mu_map(header):
             return Volume(data[0], _affine_beside(path), units=_stated_units(header), patient_position=stated)
-        frames = [exam.read_frame(header, number) for number in range(1, count + 1)]
+        frames = [read_frame(header, number) for number in range(1, count + 1)]
         if header.is_siemens:
             log.warning(
                 "%s is Siemens' own image, read with STIR's axes. Check its orientation, or use DICOM.", path
             )
-        scan = exam.read_acquisition(header)
-        decay_correction, timing = times.read_decay(header, scan.timing, scan.half_life)
+        scan = read_acquisition(header)
+        decay_correction, timing = read_decay(header, scan.timing, scan.half_life)
         is_pet = header.is_siemens and header.word("imaging modality") == "" and scan.tracer.dose
         volume = InterfileImage(
             data=data if count > 1 else data[0],
@@ -91,7 +106,7 @@ def read_interfile_image(path: str | Path) -> Volume:
 def image_files(path: Path) -> list[Path]:
     """The header, the data, and any file that places them."""
     placing = [path.with_suffix(".mhd")] if _is_converted_mu_map(Header(path)) else []
-    return [*storage.interfile_files(path), *placing]
+    return [*interfile_files(path), *placing]
 
 
 def _is_converted_mu_map(header: Header) -> bool:
@@ -160,12 +175,12 @@ def _geometry(header: Header, shape: tuple[int, ...]) -> tuple[Array, Array]:
 
 
 def _read_frames(header: Header, shape: tuple[int, ...], count: int) -> Array:
-    voxels, stored = math.prod(shape), storage.stored_type(header)
+    voxels, stored = math.prod(shape), stored_type(header)
     check_image_size(header.path, (count, *shape))
-    path, offsets = storage.locate_data_sets(header, [voxels * stored.itemsize] * count)
+    path, offsets = locate_data_sets(header, [voxels * stored.itemsize] * count)
     data = np.empty((count, *shape), np.float32)
     for number, offset in enumerate(offsets, 1):
-        factors = storage.scale_factors(header, number)
+        factors = scale_factors(header, number)
         if len(factors) not in (1, shape[2]):
             raise header.bad("image scaling factor", number, f"one factor, or {shape[2]}: one for each plane")
         slope, intercept = _rescaling(header, number)
@@ -186,7 +201,7 @@ def _rescaling(header: Header, frame: int) -> tuple[float, float]:
 
     slope = stated("image slope", "data rescale slope")
     intercept = stated("image intercept", "data rescale offset", "NUD/rescale intercept")
-    if slope is None and storage.scale_factors(header, frame) == [1]:  # else XMedCon gives the factor twice
+    if slope is None and scale_factors(header, frame) == [1]:  # else XMedCon gives the factor twice
         slope = stated("NUD/rescale slope")
     return slope or 1.0, intercept or 0.0
 
@@ -217,8 +232,8 @@ def write_interfile_image(volume: Volume, path: str | Path) -> None:
             "!type of data := PET",
             "!PET data type := Image",
             "process status := Reconstructed",
-            *storage.storage_lines(path),
-            *exam.position_lines(position),
+            *storage_lines(path),
+            *position_lines(position),
             "number of dimensions := 3",
         ]
         for axis, name in enumerate("xyz"):
@@ -228,17 +243,17 @@ def write_interfile_image(volume: Volume, path: str | Path) -> None:
                 f"scaling factor (mm/pixel) [{axis + 1}] := {voxel_size[axis]:.9g}",
                 f"first pixel offset (mm) [{axis + 1}] := {first_voxel[axis]:.9g}",
             ]
-        lines += exam.frame_lines(volume.frames, len(frames))
+        lines += frame_lines(volume.frames, len(frames))
         lines += [
             f"data offset in bytes [{n + 1}] := {n * frames[0].size * 4}" for n in range(1, len(frames))
         ]
         lines += [f"radionuclide halflife (sec) [1] := {volume.half_life:.12g}"] if volume.half_life else []
         lines += [f"image units := {volume.units}"] if volume.units else []
-        lines += times.decay_lines(volume) + times.exam_lines(volume.timing, volume.tracer, volume.patient)
+        lines += decay_lines(volume) + exam_lines(volume.timing, volume.tracer, volume.patient)
         if facts := extra_fields(volume):
             lines.append(f"{_FACTS} := {json.dumps(facts, default=lambda number: number.item())}")
         with staged(path) as scratch:
-            with storage.data_file_for(scratch).open("wb") as file:
+            with data_file_for(scratch).open("wb") as file:
                 for frame in frames:
                     file.write(np.ascontiguousarray(frame.T, "<f4").data)
             write_header(scratch, lines)

@@ -16,17 +16,24 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.data import Frame
-from mkrem_adapters.formats.interfile import header as storage
-from mkrem_adapters.formats.interfile import sinogram
-from mkrem_adapters.formats.interfile.header import Payload
-from mkrem_adapters.formats.interfile.sinogram import Arrangement
-from mkrem_adapters.formats.limits import require_at_most
-from mkrem_adapters.formats.listmode import base
-from mkrem_adapters.formats.listmode.base import Batch, Chunk, ListMode, Loss, Singles, frame_of, rebinning
-from mkrem_adapters.formats.raw.containers import open_header, read_acquisition
-from mkrem_adapters.formats.raw.scan import blaming
+from mkrem_adapters.formats.interfile import Payload, byte_order, find_payload
+from mkrem_adapters.formats.raw.containers import acquisition_of, open_header
+from mkrem_adapters.formats.raw.events import (
+    EVENTS_AT_ONCE,
+    MAX_LISTMODE_BYTES,
+    PAUSE,
+    Batch,
+    Chunk,
+    ListMode,
+    Loss,
+    Singles,
+    frame_of,
+    pauses,
+    rebinning,
+)
+from mkrem_adapters.formats.raw.interfile import Arrangement, read_listmode_arrangement
 from mkrem_adapters.formats.sinograms import describe_layout
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import blaming, doubt, require_at_most
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
@@ -80,12 +87,12 @@ def open_petlink(path: Path) -> Petlink:
     """Read the file once, to count its events and to note which times each chunk holds."""
     header = open_header(path)
     with blaming(path):
-        arrangement = sinogram.read_listmode_arrangement(header)
-        acquisition = read_acquisition(header)
+        arrangement = read_listmode_arrangement(header)
+        acquisition = acquisition_of(header)
         tick = header.integer("timing tagwords interval (msec)", default=1)
-        order = storage.byte_order(header, "littleendian")
+        order = byte_order(header, "littleendian")
         payload, offset = (
-            storage.find_payload(header),
+            find_payload(header),
             header.integer("data offset in bytes", default=0, least=0),
         )
         claimed = header.integer("total listmode word counts", default=0, least=0)
@@ -96,7 +103,7 @@ def open_petlink(path: Path) -> Petlink:
             arrangement.layout, tick, buckets, header.positive("singles scale factor") or _SINGLES_SCALE
         )
     with blaming(data_file := payload.file):
-        require_at_most(payload.size, base.MAX_LISTMODE_BYTES, "bytes of list mode")
+        require_at_most(payload.size, MAX_LISTMODE_BYTES, "bytes of list mode")
         for place, words in _words(payload, offset, f"{order}u4"):
             survey.add(place, words)
         if not survey.prompts:
@@ -172,7 +179,7 @@ class _Survey:
         steps = np.diff(times)
         self.reversals += int(np.count_nonzero(steps < 0))
         self._ticks += int(np.count_nonzero(steps == self.tick))
-        jumps = np.flatnonzero(steps > max(base.PAUSE, self.tick))[: base.PAUSE]
+        jumps = np.flatnonzero(steps > max(PAUSE, self.tick))[:PAUSE]
         self._jumps += zip((times[jumps] + self.tick).tolist(), times[jumps + 1].tolist(), strict=True)
 
     def _add_other_tags(self, tags: Array, times: Array) -> None:
@@ -211,7 +218,7 @@ class _Survey:
         has_ticks = self._ticks > len(
             self._jumps
         )  # a file with few tags says nothing of the time between them
-        losses = base.pauses(*np.reshape(self._jumps, (-1, 2)).T) if has_ticks else []
+        losses = pauses(*np.reshape(self._jumps, (-1, 2)).T) if has_ticks else []
         since = [self._start or 0] * 2
         for lost, unit, time in self._tallies:
             stop = max(time + self.tick, since[unit])
@@ -240,7 +247,7 @@ def _words(payload: Payload, skipped: int, word_type: str) -> Iterator[tuple[int
     path, end = payload.file, payload.offset + payload.size
     with path.open("rb") as file:
         offset = file.seek(min(payload.offset + skipped, end))
-        while raw := file.read(min(4 * base.EVENTS_AT_ONCE, end - offset)):
+        while raw := file.read(min(4 * EVENTS_AT_ONCE, end - offset)):
             padding = raw.find(_PADDING)
             if padding >= 0:
                 if offset + padding > payload.offset:

@@ -10,9 +10,8 @@ import numpy as np
 
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.bids.sidecar import Fields
-from mkrem_adapters.formats.limits import MAX_FRAMES
 from mkrem_adapters.formats.tables import Numbers, Table, read_text, split_line, without_comment
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import MAX_FRAMES, blaming, doubt
 from mkrem_plugin.errors import InputError
 
 Interval = tuple[Fraction, Fraction]
