@@ -1,10 +1,7 @@
-"""An image as every format reads and writes it.
+"""The data that every format reads and writes: a `Volume`, a `Sinogram`, and the facts of their scan.
 
-What is known of a scan besides its values: when it happened, what was injected, and into whom.
-
-How the patient lies in the scanner, and so how the scanner's axes run through the patient.
-
-Units of values and of activity, in the spellings of each format.
+Lengths are in mm and times in seconds. An image lies in RAS coordinates, and the patient position says how the
+scanner's axes run through them. Units have one spelling each.
 """
 
 import datetime
@@ -13,6 +10,7 @@ import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -23,6 +21,11 @@ from mkrem_plugin.arrays import Array, Shape, require_finite
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
 
+log = logging.getLogger(__name__)
+
+RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # its own inverse
+AIR = -1000.0  # HU
+PLANES_AT_ONCE = 64
 # The terms of DICOM's CorrectedImage (PS3.3 C.8.9.1), but for decay, which has a field of its own.
 CORRECTIONS = {
     "ATTN": "attenuation",
@@ -90,6 +93,8 @@ class Timing:
 
 @dataclass(frozen=True, kw_only=True)
 class Tracer:
+    """What was injected."""
+
     name: str | None = None  # "Fluorodeoxyglucose"
     radionuclide: str | None = None  # "F18"
     dose: float | None = None  # Bq, at the injection
@@ -97,6 +102,8 @@ class Tracer:
 
 @dataclass(frozen=True, kw_only=True)
 class Patient:
+    """The facts about the patient that an SUV needs."""
+
     weight: float | None = None  # kg
     height: float | None = None  # m
     sex: str | None = None  # as in DICOM: "M", "F", "O"
@@ -172,10 +179,6 @@ def _positive(value: float | None) -> float | None:
     return float(value) if value is not None and 0 < value < math.inf else None
 
 
-RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # its own inverse
-AIR = -1000.0  # HU
-
-
 @dataclass(frozen=True, eq=False)
 class Volume:
     """Voxel values at patient coordinates.
@@ -206,7 +209,7 @@ class Volume:
     tracer: Tracer = field(default_factory=Tracer)
     patient: Patient = field(default_factory=Patient)
     scaling: Scaling = field(default_factory=Scaling)
-    corrections: tuple[str, ...] | None = None  # those applied, of `exam.CORRECTIONS`: "ATTN", "SCAT", ...
+    corrections: tuple[str, ...] | None = None  # those applied, of `CORRECTIONS`: "ATTN", "SCAT", ...
     gates: tuple[Gate, ...] = ()  # one for each frame, if these are phases of a cycle
     tube_voltage: float | None = None  # of a CT, in kV
     bids_fields: Mapping[str, Any] = field(default_factory=dict)  # further facts, such as "InjectedMass"
@@ -226,12 +229,8 @@ class Volume:
     def decay_reference(self) -> float | None:
         """The time that decay is corrected to. None if it is not corrected, or the time is unknown."""
         timing = self.timing
-        times: dict[str | None, float | None] = {
-            "START": timing.scan_start,
-            "ADMIN": timing.injection,
-            None: timing.corrected_to,
-        }
-        return times.get(self.decay_correction)
+        times = {"START": timing.scan_start, "ADMIN": timing.injection, "": timing.corrected_to}
+        return times.get(self.decay_correction or "")
 
     @property
     def is_decay_corrected(self) -> bool | None:
@@ -295,8 +294,6 @@ def is_sheared(affine: Array) -> bool:
     directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
     return not np.allclose(directions.T @ directions, np.eye(3), atol=5e-4)
 
-
-log = logging.getLogger(__name__)
 
 DEFAULT_POSITION = "HFS"
 RAS_SIGNS = {"HFS": (-1, -1, -1), "HFP": (1, 1, -1), "FFS": (1, -1, 1), "FFP": (-1, 1, 1)}
@@ -366,15 +363,13 @@ def along_scanner_axes(data: Array, affine: Array, position: str) -> tuple[Array
     return data, sizes[axes], first_voxel + 0.0
 
 
-BECQUERELS = {
-    "bq": 1.0,
-    "kbq": 1e3,
-    "mbq": 1e6,
-    "gbq": 1e9,
-    "nci": 37.0,
-    "uci": 37e3,
-    "mci": 37e6,
-    "ci": 37e9,
+BECQUERELS = {"bq": 1.0, "kbq": 1e3, "mbq": 1e6, "gbq": 1e9}
+BECQUERELS |= {"nci": 37.0, "uci": 37e3, "mci": 37e6, "ci": 37e9}
+TIME_UNITS: dict[str, int | Fraction] = {
+    **dict.fromkeys(("ms", "msec", "milliseconds"), Fraction(1, 1000)),
+    **dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hr", "hours"), 3600),
 }
 DICOM_UNITS = {
     "BQML": "Bq/ml",
@@ -401,6 +396,12 @@ def unit_name(text: str) -> str | None:
     return _SPELLINGS.get(_plain(text), text.strip())
 
 
+def known_unit(text: str) -> str | None:
+    """The same for a field that may hold anything else, which gives `None`."""
+    unit = unit_name(text)
+    return unit if becquerels_per_ml(unit) or unit in _SPELLINGS.values() else None
+
+
 def becquerels(unit: str) -> float | None:
     """How many Bq a unit of activity is, such as "MBq" or "mCi"."""
     return BECQUERELS.get(_plain(unit))
@@ -418,14 +419,11 @@ def _plain(unit: str) -> str:
     return f"{activity}/ml" if per in _MILLILITRE else letters
 
 
-PLANES_AT_ONCE = 64
-
-
 @dataclass(frozen=True)
 class Block:
-    """Consecutive planes of one timing bin. `offset` and the `strides` of plane, view and bin are in bytes."""
+    """Consecutive planes of one TOF bin. `offset` and the `strides` of plane, view and bin are in bytes."""
 
-    timing_bin: int
+    tof_bin: int
     planes: slice
     offset: int
     strides: tuple[int, ...]
@@ -433,7 +431,7 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class MappedSinogram:
-    """A read-only float32 array whose indexing reads only what is asked for, such as `data[..., 3::14, :]`.
+    """A sinogram on disk, as a float32 array that reads only what is indexed, such as `data[..., 3::14, :]`.
 
     A few planes are mapped at a time, and unmapped again, so the file never stays in the process.
     """
@@ -484,20 +482,20 @@ class MappedSinogram:
         return values.reshape([len(pick) for pick in picked if isinstance(pick, range)])[()]
 
     def _read(self, *slices: slice) -> Array:
-        timing_bins, planes, views, bins = (
+        tof_bins, planes, views, bins = (
             range(size)[part] for size, part in zip((1, *self.shape)[-4:], slices, strict=True)
         )
-        values = np.empty((len(timing_bins), len(planes), len(views), len(bins)), np.float32)
+        values = np.empty((len(tof_bins), len(planes), len(views), len(bins)), np.float32)
         wanted = np.asarray(planes)
         for block in self.blocks:
-            if block.timing_bin not in timing_bins:
+            if block.tof_bin not in tof_bins:
                 continue
             rows = np.flatnonzero((wanted >= block.planes.start) & (wanted < block.planes.stop))
             for first in range(0, rows.size, PLANES_AT_ONCE):
                 run = slice(rows[first], rows[first:][:PLANES_AT_ONCE][-1] + 1)
                 source = self._map(block)[planes[run][0] - block.planes.start :: planes.step]
                 with np.errstate(over="ignore", invalid="ignore"):
-                    target = values[timing_bins.index(block.timing_bin), run]
+                    target = values[tof_bins.index(block.tof_bin), run]
                     target[...] = source[: len(target), slices[2], slices[3]]
                     if self.scale != 1:
                         target *= self.scale
@@ -527,13 +525,11 @@ class Acquisition:
     branching_fraction: float | None = None
     calibration_factor: float | None = None
     bed_position: tuple[float, float] | None = None  # horizontal and vertical, in mm
-    histogrammed: bool = False  # a bin adds up its pairs of detectors, whereas a projection is of one line
+    histogrammed: bool = False  # a bin adds up its pairs of detectors, whereas a projection is of one LOR
     energy_window: tuple[float, float] | None = None  # keV
     energy_resolution: float | None = None  # the FWHM at 511 keV, over 511 keV
     bucket_singles: tuple[float, ...] | None = None  # each bucket's singles a second, as a mean over `frame`
-    gantry_offset: tuple[float, float, float] | None = (
-        None  # of the PET from the MR, in mm along the scanner's axes
-    )
+    gantry_offset: tuple[float, float, float] | None = None  # of the PET from the MR, in the scanner's axes
     holds: tuple[str, ...] | None = None  # of factors or a background that mkrem wrote: the effects in them
     timing: Timing = field(default_factory=Timing)  # its time zero is that of `frame`
     tracer: Tracer = field(default_factory=Tracer)
@@ -563,9 +559,9 @@ class Acquisition:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sinogram(Acquisition):
-    """Values in the order of `layout.shape`. `delayeds` may lack the axis of the timing bins.
+    """A sinogram's values, in the order of `layout.shape`, and the facts of its scan.
 
-    `files` are all the files that it consists of, the one that was named first.
+    `delayeds` may lack the TOF axis. `files` are all that it consists of, the one that was named first.
     """
 
     layout: SinogramLayout

@@ -1,4 +1,8 @@
-"""Signs that a result would be wrong. They stop a command, unless it has `--force`. In Python they are warnings."""
+"""How input is refused: by the file's name, for being too large, or for signs that its result would be wrong.
+
+Those signs stop a command, unless it has `--force`. In Python they are warnings. Readers check a header against the
+limits before they allocate.
+"""
 
 import logging
 import math
@@ -11,6 +15,21 @@ from pathlib import Path
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
+
+MAX_IMAGE_VOXELS = 2**30  # over all frames: 4 GiB as float32
+MAX_IMAGE_AXIS = 16_384
+MAX_FOLDER_FILES = 200_000
+MAX_UNPACKED_BYTES = 2**34  # of a zip archive
+MAX_UNPACKING_RATIO = 200
+MAX_SIDECAR_BYTES = 2**24
+MAX_GRID_VOXELS = 2**29
+MAX_RINGS = 1024
+MAX_DETECTORS_PER_RING = 8192
+MAX_TOF_BINS = 1024
+MAX_PLANES = 2**20
+MAX_SINOGRAM_BINS = 2**35
+MAX_FRAMES = 10_000
+MAX_LENGTH = 10_000.0  # mm
 
 _is_strict = ContextVar("is_strict", default=False)
 
@@ -68,22 +87,6 @@ def refuse_unsupported(path: Path) -> None:
     known = (each for mark, each in _UNSUPPORTED.items() if start.startswith(mark))
     if found := _GE if _GE_NAMES.fullmatch(path.name) else next(known, None):
         raise InputError(f"its format is not supported: it is {found[0]}. {found[1]}.")
-
-
-MAX_IMAGE_VOXELS = 2**30  # over all frames: 4 GiB as float32
-MAX_IMAGE_AXIS = 16_384
-MAX_FOLDER_FILES = 200_000
-MAX_UNPACKED_BYTES = 2**34  # of a zip archive
-MAX_UNPACKING_RATIO = 200
-MAX_SIDECAR_BYTES = 2**24
-MAX_GRID_VOXELS = 2**29
-MAX_RINGS = 1024
-MAX_DETECTORS_PER_RING = 8192
-MAX_TIMING_BINS = 1024
-MAX_PLANES = 2**20
-MAX_SINOGRAM_BINS = 2**35
-MAX_FRAMES = 10_000
-MAX_LENGTH = 10_000.0  # mm
 
 
 def require_at_most(value: float, limit: float, what: str) -> None:

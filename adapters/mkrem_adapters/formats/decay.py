@@ -1,8 +1,6 @@
-"""Radioactive decay over frames and bed positions.
+"""Time in a PET scan: radioactive decay, the clock times of headers, and the positron emitters.
 
-Dates and times of day, which headers give in part, and anonymisers move or blank.
-
-Positron emitters, for headers that name one and give no half-life.
+Headers give dates and times only in part, and anonymisers move or blank them. So a `Moment` may lack its date.
 """
 
 import datetime
@@ -16,6 +14,8 @@ import numpy as np
 from mkrem_adapters.data import Frame, Timing, Volume
 from mkrem_adapters.refusals import doubt
 from mkrem_plugin.arrays import Array
+
+log = logging.getLogger(__name__)
 
 MOST_HALF_LIVES = 60  # beyond it a time or the half-life is in the wrong unit, and float32 overflows
 
@@ -81,7 +81,7 @@ def scaled(data: Array, factors: Array) -> Array:
 HOUR, DAY = 3600, 86_400
 _ZONE_STEP = HOUR / 2
 FIRST_REAL_DATE = datetime.date(1971, 1, 1)  # earlier ones stand for "unknown", as 1900 and 1970 do
-_MOST_HALF_LIVES, _LONGEST_UPTAKE = 10, 30 * DAY
+_UPTAKE_HALF_LIVES, _LONGEST_UPTAKE = 10, 30 * DAY
 _WORKING_DAY, _SHORT_LIVED = 4 * HOUR, 3 * HOUR  # the least time since midnight; a half-life
 _TIME = re.compile(r"(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?))?", re.ASCII)
 _DATE = re.compile(r"(\d{4})[-:/.]?(\d\d?)[-:/.]?(\d\d?)(?!\d)", re.ASCII)
@@ -89,7 +89,7 @@ _DATE = re.compile(r"(\d{4})[-:/.]?(\d\d?)[-:/.]?(\d\d?)(?!\d)", re.ASCII)
 
 @dataclass(frozen=True)
 class Moment:
-    """Seconds after midnight, and the date if it is known."""
+    """A time of day in seconds after midnight, and the date if it is known."""
 
     clock: float
     date: datetime.date | None = None
@@ -115,7 +115,7 @@ class Moment:
         seconds = other.clock - self.clock
         if self.date and other.date:
             dated = seconds + (other.date - self.date).days * DAY
-            if -(_MOST_HALF_LIVES * half_life if half_life else _LONGEST_UPTAKE) < dated < latest:
+            if -(_UPTAKE_HALF_LIVES * half_life if half_life else _LONGEST_UPTAKE) < dated < latest:
                 return round(dated, 6)
         return round((seconds - latest) % DAY - DAY + latest, 6)
 
@@ -177,11 +177,10 @@ def parse_date(text: str) -> datetime.date | None:
         return None
 
 
-log = logging.getLogger(__name__)
-
-
 @dataclass(frozen=True)
 class Nuclide:
+    """A positron emitter."""
+
     symbol: str
     mass: int
     element: str

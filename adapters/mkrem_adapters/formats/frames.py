@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mkrem_adapters.data import Frame
+from mkrem_adapters.data import TIME_UNITS, Frame
 from mkrem_adapters.formats.bids.sidecar import Fields
 from mkrem_adapters.formats.tables import Numbers, Table, read_text, split_line, without_comment
 from mkrem_adapters.refusals import MAX_FRAMES, blaming, doubt
@@ -16,12 +16,6 @@ from mkrem_plugin.errors import InputError
 
 Interval = tuple[Fraction, Fraction]
 
-_SECONDS: dict[str, int | Fraction] = {
-    **dict.fromkeys(("ms", "msec", "milliseconds"), Fraction(1, 1000)),
-    **dict.fromkeys(("", "s", "sec", "secs", "seconds"), 1),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
-    **dict.fromkeys(("h", "hr", "hours"), 3600),
-}
 _NUMBER = r"(?:\d{1,9}(?:\.\d{0,20})?|\.\d{1,20})"
 _TIME = rf"({_NUMBER})(ms|sec|s|min|h|)"
 _DURATIONS = re.compile(rf"(?:(\d{{1,9}})[x*\N{{MULTIPLICATION SIGN}}])?{_TIME}", re.ASCII)
@@ -134,7 +128,7 @@ def _joined(intervals: list[Interval]) -> list[Interval]:
 
 
 def _seconds(number: str, unit: str) -> Fraction:
-    return Fraction(number) * _SECONDS[unit]
+    return Fraction(number) * TIME_UNITS[unit]
 
 
 def _extend(intervals: list[Interval], start: Fraction, count: int, duration: Fraction) -> None:
@@ -154,7 +148,7 @@ def _checked(intervals: list[Interval]) -> list[Interval]:
     if not intervals:
         raise InputError(f"no frames are given. {_HELP}")
     for start, stop in intervals:
-        if start < 0 or stop - start < _SECONDS["ms"]:
+        if start < 0 or stop - start < TIME_UNITS["ms"]:
             raise InputError(
                 f"a frame runs from {float(start):g} to {float(stop):g} s, but it must start at 0 or later "
                 f"and last at least 1 ms. {_HELP}"
@@ -177,7 +171,7 @@ def _headings(cells: list[str]) -> dict[str, tuple[int, Fraction | int]]:
         words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", cell)]
         if meaning := next((each for each, names in _COLUMNS.items() if set(words) & set(names)), None):
             columns.setdefault(
-                meaning, (place, next((_SECONDS[word] for word in words if word in _SECONDS), 1))
+                meaning, (place, next((TIME_UNITS[word] for word in words if word in TIME_UNITS), 1))
             )
     is_prose = is_comment and len(cells) > len(columns) + 1
     return columns if len(columns) > 1 and not is_prose else {}

@@ -11,7 +11,7 @@ from mkrem_adapters.refusals import MAX_SIDECAR_BYTES as MAX_SIDECAR_BYTES
 from mkrem_adapters.refusals import MAX_GRID_VOXELS as MAX_GRID_VOXELS
 from mkrem_adapters.refusals import MAX_RINGS as MAX_RINGS
 from mkrem_adapters.refusals import MAX_DETECTORS_PER_RING as MAX_DETECTORS_PER_RING
-from mkrem_adapters.refusals import MAX_TIMING_BINS as MAX_TIMING_BINS
+from mkrem_adapters.refusals import MAX_TOF_BINS as MAX_TOF_BINS
 from mkrem_adapters.refusals import MAX_PLANES as MAX_PLANES
 from mkrem_adapters.refusals import MAX_SINOGRAM_BINS as MAX_SINOGRAM_BINS
 from mkrem_adapters.refusals import MAX_FRAMES as MAX_FRAMES

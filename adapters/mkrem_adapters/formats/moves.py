@@ -32,7 +32,7 @@ _MAX_SHIFT, _MAX_ROTATION = 200.0, math.radians(45)
 
 
 class MotionTable(NamedTuple):
-    """`parameters` is `[row, 6]`, in the order of `PARAMETERS`. `onsets` is `None` if the table has no times."""
+    """A head's poses `[row, 6]`, in the order of `PARAMETERS`, and their `onsets` if the table has times."""
 
     onsets: Array | None
     parameters: Array

@@ -1,6 +1,6 @@
-"""Outputs are written whole or not at all, and never over an input.
+"""Output files: they are written whole or not at all, never over an input, and hold no absolute path.
 
-Paths as an output states them: from its own folder, since an absolute one often holds a patient's name.
+An absolute path often holds a patient's name, so an output states each path from its own folder.
 """
 
 import errno
@@ -19,7 +19,7 @@ from mkrem_plugin.errors import InputError
 
 @dataclass
 class _Changes:
-    """Each move is from a scratch folder to its target. One from `None` removes the target."""
+    """The files that wait to move from a scratch folder to their target. A move from `None` removes it."""
 
     moves: list[tuple[Path | None, Path]] = field(default_factory=list)
     scratch_folders: list[Path] = field(default_factory=list)
@@ -135,13 +135,13 @@ def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 def relative(path: Path, folder: Path) -> str:
     """It starts with `./` or `../`, which tells it from other text. `located` is its inverse."""
     path, folder = path.absolute(), folder.absolute()
-    if path.anchor != folder.anchor:  # no way leads to another drive
+    if path.anchor != folder.anchor:  # no path leads to another drive
         return f"./{path.name}"
-    way = os.path.relpath(path, folder)
-    if (folder / way).resolve() != path.resolve():  # `..` leaves the target of a link, not the link
-        way = os.path.relpath(path.parent.resolve() / path.name, folder.resolve())
-    way = Path(way).as_posix()
-    return way if way.startswith("../") else f"./{way}"
+    steps = os.path.relpath(path, folder)
+    if (folder / steps).resolve() != path.resolve():  # `..` leaves the target of a link, not the link
+        steps = os.path.relpath(path.parent.resolve() / path.name, folder.resolve())
+    steps = Path(steps).as_posix()
+    return steps if steps.startswith("../") else f"./{steps}"
 
 
 def located(text: str, folder: Path) -> str:
@@ -151,18 +151,18 @@ def located(text: str, folder: Path) -> str:
 
 def without_absolute_paths(message: str, folder: Path) -> str:
     """A path may hold spaces, so its end cannot be told. Only what it shares with `folder` is replaced."""
-    ways = {
+    prefixes = {
         str(parent).rstrip(os.sep): f"..{os.sep}" * depth
         for base in (Path(os.path.normpath(folder.absolute())), folder.resolve())
         for depth, parent in enumerate([base, *base.parents])
     }
-    starts = "|".join(map(re.escape, sorted(ways, key=len, reverse=True)))
+    starts = "|".join(map(re.escape, sorted(prefixes, key=len, reverse=True)))
     separator = re.escape(os.sep)
     pattern = rf"""(?<![^\s'"(\[])(?=\S*{separator}\S)({starts})({separator}|(?=[:,.'")\]]*(?:\s|$)))"""
 
-    def way(found: re.Match[str]) -> str:
+    def shortened(found: re.Match[str]) -> str:
         if not found[1] and not os.path.isdir(os.sep + message[found.end() :].partition(os.sep)[0]):  # noqa: PTH112
             return found[0]  # a unit, such as /cm
-        return ways[found[1]] if found[2] else ways[found[1]].rstrip(os.sep) or "."
+        return prefixes[found[1]] if found[2] else prefixes[found[1]].rstrip(os.sep) or "."
 
-    return re.sub(pattern, way, message)
+    return re.sub(pattern, shortened, message)

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """`grid` places the voxels in the scanner, and `affine` takes the same indices to RAS in mm."""
+    """An image's voxels: `grid` places them in the scanner, and `affine` takes the same indices to RAS in mm."""
 
     grid: ImageGrid
     affine: Array

@@ -1,8 +1,8 @@
-"""Scanners that a header may give by name alone. The constants agree with STIR 6.5."""
+"""Scanners: those that a header may give by name alone, with the constants of STIR 6.5, and their sinograms."""
 
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mkrem_adapters.refusals import (
     MAX_DETECTORS_PER_RING,
@@ -10,7 +10,7 @@ from mkrem_adapters.refusals import (
     MAX_PLANES,
     MAX_RINGS,
     MAX_SINOGRAM_BINS,
-    MAX_TIMING_BINS,
+    MAX_TOF_BINS,
     require_at_most,
 )
 from mkrem_plugin.errors import InputError
@@ -26,7 +26,7 @@ class TofBins(NamedTuple):
 
 
 class Model(NamedTuple):
-    """Lengths are in mm, and the view offset is in degrees. The first name is the one to write."""
+    """A model of scanner. Lengths are in mm, and the view offset in degrees. The first name is written."""
 
     names: tuple[str, ...]
     rings: int
@@ -40,6 +40,14 @@ class Model(NamedTuple):
     gaps: tuple[int, ...] = ()
     energy_resolution: float | None = None  # the FWHM at 511 keV, over 511 keV
     energy_window: tuple[float, float] | None = None  # keV
+    has_isocentre: bool = (
+        False  # its other images count from the MR's isocentre, which the bed's position gives
+    )
+
+    @property
+    def is_mirrored(self) -> bool:
+        """STIR reads GE's raw data mirrored in x and z against the scanner's own images."""
+        return self.names[0].startswith("GE ")
 
     def scanner(self) -> Scanner:
         return Scanner(
@@ -64,7 +72,7 @@ _VISION = (798, 410.0, 7.0, 3.29114, 1.6, math.degrees(0.0324), TofBins(264, 143
 
 # fmt: off
 MMR = Model(("Siemens mMR", "mMR", "2008"), 64, 504, 328.0, 7.0, 4.0625, 2.08626, gaps=tuple(range(0, 504, 9)),
-            energy_resolution=0.145, energy_window=(430.0, 610.0))
+            energy_resolution=0.145, energy_window=(430.0, 610.0), has_isocentre=True)
 MODELS = (
     MMR,
     Model(("Siemens mCT", "mCT", "2011", "1104", "1094"), 55, 672, 421.0, 7.0, 4.054, 2.005, 0.0,
@@ -114,7 +122,7 @@ def require_within_limits(layout: SinogramLayout) -> SinogramLayout:
     require_at_most(max(scanner.radius, scanner.ring_spacing), MAX_LENGTH, "mm of radius or ring spacing")
     require_at_most(max(layout.views, layout.bins), MAX_DETECTORS_PER_RING, "views or tangential bins")
     require_at_most(layout.planes, MAX_PLANES, "planes")
-    require_at_most(layout.tof.bins if layout.tof else 1, MAX_TIMING_BINS, "timing bins")
+    require_at_most(layout.tof.bins if layout.tof else 1, MAX_TOF_BINS, "TOF bins")
     require_at_most(math.prod(layout.shape), MAX_SINOGRAM_BINS, "sinogram bins")
     for segment in layout.segments:
         if (segment.planes - 1) * segment.plane_step > 2 * scanner.rings:
@@ -123,3 +131,25 @@ def require_within_limits(layout: SinogramLayout) -> SinogramLayout:
                 "Check the sizes and the axis labels."
             )
     return layout
+
+
+def describe_layout(layout: SinogramLayout) -> dict[str, Any]:
+    scanner, tof = layout.scanner, layout.tof
+    central = min(layout.segments, key=lambda segment: abs(segment.mean_ring_difference))
+    return {
+        "scanner": scanner.name or None,
+        "rings": scanner.rings,
+        "detectors_per_ring": scanner.detectors_per_ring,
+        "radius": scanner.radius,
+        "ring_spacing": scanner.ring_spacing,
+        "view_offset_degrees": round(math.degrees(scanner.view_offset), 9),
+        "shape": list(layout.shape),
+        "segments": len(layout.segments),
+        "span": central.max_ring_difference - central.min_ring_difference + 1,
+        "max_ring_difference": max(segment.max_ring_difference for segment in layout.segments),
+        "planes": layout.planes,
+        "views": layout.views,
+        "bins": layout.bins,
+        "arc_bin_size": layout.arc_bin_size,
+        "time_of_flight": tof and dict(vars(tof)),
+    }

@@ -2,53 +2,40 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.data import PLANES_AT_ONCE, Acquisition, Sinogram
-from mkrem_adapters.formats import interfile
-from mkrem_adapters.formats.interfile import kind_of
-from mkrem_adapters.formats.raw import containers, numpy_sinogram
-from mkrem_adapters.formats.raw.containers import acquisition_of, find_container, open_header
-from mkrem_adapters.formats.raw.interfile import (
-    read_arrangement,
-    read_interfile_sinogram,
-    write_interfile_sinogram,
-)
+from mkrem_adapters.data import PLANES_AT_ONCE
+from mkrem_adapters.data import Acquisition as Acquisition
+from mkrem_adapters.data import Sinogram as Sinogram
+from mkrem_adapters.formats.interfile import check_data_replaceable, data_file_for, is_interfile
+from mkrem_adapters.formats.raw import Kind, SinogramFile, holds, numpy_sinogram, read_raw
+from mkrem_adapters.formats.raw.interfile import write_interfile_sinogram
+from mkrem_adapters.formats.raw.numpy_sinogram import is_numpy
+from mkrem_adapters.formats.scanners import describe_layout
 from mkrem_adapters.refusals import blaming, doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, layout_differences
 
-__all__ = [
-    "Acquisition",
-    "Sinogram",
-    "check_values",
-    "count_frames",
-    "describe_layout",
-    "describe_sinogram",
-    "is_sinogram",
-    "output_files",
-    "read_acquisition",
-    "read_layout",
-    "read_sinogram",
-    "require_same_scan",
-    "write_sinogram",
-]
-
 
 def is_sinogram(path: str | Path) -> bool:
-    """Whether the file is a NumPy file, or an Interfile header of projections, or a container of one."""
-    has_header = interfile.is_interfile(path) or find_container(Path(path))
-    return _is_numpy(path) or bool(has_header and kind_of(open_header(Path(path))) == "sinogram")
+    return holds(Path(path), Kind.SINOGRAM)
+
+
+@contextmanager
+def _opened(path: str | Path) -> Iterator[SinogramFile]:
+    with blaming(Path(path)):
+        yield read_raw(Path(path), Kind.SINOGRAM)
 
 
 def count_frames(path: Path) -> int:
-    with blaming(path):
-        return 1 if _is_numpy(path) else interfile.count_frames(open_header(path))
+    with _opened(path) as file:
+        return file.frames
 
 
 def read_layout(path: str | Path) -> SinogramLayout:
@@ -63,21 +50,14 @@ def read_layout(path: str | Path) -> SinogramLayout:
         >>> read_layout("prompts.hs").scanner.ring_spacing  # mm
         4.0
     """
-    path = Path(path)
-    if _is_numpy(path):
-        layout = numpy_sinogram.read_numpy_header(path)[0]
-        return replace(layout, segments=tuple(sorted(layout.segments)))
-    with blaming(path):
-        return read_arrangement(open_header(path)).layout
+    with _opened(path) as file:
+        return file.layout()
 
 
 def read_acquisition(path: str | Path) -> Acquisition:
     """The patient position, time frame and tracer from a sinogram's header alone."""
-    path = Path(path)
-    if _is_numpy(path):
-        return numpy_sinogram.read_numpy_header(path)[1]
-    with blaming(path):
-        return acquisition_of(open_header(path))
+    with _opened(path) as file:
+        return file.acquisition()
 
 
 def read_sinogram(path: str | Path, *, frame: int | None = None) -> Sinogram:
@@ -92,13 +72,12 @@ def read_sinogram(path: str | Path, *, frame: int | None = None) -> Sinogram:
         >>> read_sinogram("prompts.hs").data.shape  # planes, views, bins
         (4, 16, 9)
     """
-    if not _is_numpy(path):
-        header = open_header(Path(path))
-        sinogram = read_interfile_sinogram(path, frame=frame, header=header)
-        return replace(sinogram, **containers.added_facts(header, sinogram))
-    if frame not in (None, 1):
-        raise InputError(f"{path}: the file holds one time frame, so there is no frame {frame}.")
-    return numpy_sinogram.read_numpy_sinogram(Path(path))
+    with _opened(path) as file:
+        if (frame is None and file.frames > 1) or not (frame is None or 1 <= frame <= file.frames):
+            raise InputError(
+                f"the file holds {file.frames} time frame(s). Choose one, from 1 to {file.frames}."
+            )
+        return file.read(frame or 1)
 
 
 def check_values(sinogram: Sinogram, *, allow_negative: bool = False) -> float:
@@ -141,13 +120,13 @@ def require_same_scan(sinogram: Sinogram, reference: Sinogram, *, timing_optiona
 def output_files(path: str | Path) -> tuple[Path, ...]:
     """The files that `write_sinogram` makes for this path. It is refused if one of them belongs to another."""
     path = Path(path)
-    if _is_numpy(path):
+    if is_numpy(path):
         numpy_sinogram.check_header_replaceable(path)
         return numpy_sinogram.numpy_files(path)
     if path.suffix.lower() != ".hs":
         raise InputError(f"{path}: a sinogram's name must end in .hs, .npy or .npz.")
-    interfile.check_data_replaceable(path)
-    return path, interfile.data_file_for(path)
+    check_data_replaceable(path)
+    return path, data_file_for(path)
 
 
 def write_sinogram(
@@ -181,46 +160,19 @@ def write_sinogram(
         acquisition = (
             Acquisition() if like is None else replace(read_acquisition(like), histogrammed=False, holds=None)
         )
-    if _is_numpy(path):
+    if is_numpy(path):
         numpy_sinogram.write_numpy_sinogram(data, layout, path, acquisition)
     else:
-        template = None if like is None or not interfile.is_interfile(like) else Path(like)
+        template = None if like is None or not is_interfile(like) else Path(like)
         write_interfile_sinogram(data, layout, path, acquisition, template)
     return files
 
 
-def describe_layout(layout: SinogramLayout) -> dict[str, Any]:
-    scanner, tof = layout.scanner, layout.tof
-    central = min(layout.segments, key=lambda segment: abs(segment.mean_ring_difference))
-    return {
-        "scanner": scanner.name or None,
-        "rings": scanner.rings,
-        "detectors_per_ring": scanner.detectors_per_ring,
-        "radius": scanner.radius,
-        "ring_spacing": scanner.ring_spacing,
-        "view_offset_degrees": round(math.degrees(scanner.view_offset), 9),
-        "shape": list(layout.shape),
-        "segments": len(layout.segments),
-        "span": central.max_ring_difference - central.min_ring_difference + 1,
-        "max_ring_difference": max(segment.max_ring_difference for segment in layout.segments),
-        "planes": layout.planes,
-        "views": layout.views,
-        "bins": layout.bins,
-        "arc_bin_size": layout.arc_bin_size,
-        "time_of_flight": tof and dict(vars(tof)),
-    }
-
-
 def describe_sinogram(path: str | Path) -> dict[str, Any]:
     """Facts fit for JSON, in mm and seconds. If only the header can be read, `problem` says why."""
-    path = Path(path)
-    facts: dict[str, Any] = {"kind": "sinogram", "format": "NumPy", "frames": 1}
-    facts |= describe_layout(read_layout(path)) | read_acquisition(path).describe()
-    if not _is_numpy(path):
-        with blaming(path):
-            header = open_header(path)
-            facts["format"] = f"Interfile ({'Siemens' if header.is_siemens else 'STIR'})"
-            facts["frames"] = interfile.count_frames(header)
+    with _opened(path) as file:
+        facts: dict[str, Any] = {"kind": "sinogram", "format": file.format, "frames": file.frames}
+        facts |= describe_layout(file.layout()) | file.acquisition().describe()
     try:
         sinogram = read_sinogram(path, frame=1)
     except InputError as error:
@@ -236,14 +188,10 @@ def describe_sinogram(path: str | Path) -> dict[str, Any]:
     return facts
 
 
-def _is_numpy(path: str | Path) -> bool:
-    return Path(path).suffix.lower() in numpy_sinogram.SUFFIXES
-
-
 def _pieces(data: Any) -> Iterator[Array]:
-    for timing_bin in np.ndindex(data.shape[:-3]):
+    for tof_bin in np.ndindex(data.shape[:-3]):
         for first in range(0, data.shape[-3], PLANES_AT_ONCE):
-            yield data[(*timing_bin, slice(first, first + PLANES_AT_ONCE))]
+            yield data[(*tof_bin, slice(first, first + PLANES_AT_ONCE))]
 
 
 def _statistics(data: Any) -> tuple[float, float, float]:

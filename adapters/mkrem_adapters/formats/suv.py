@@ -1,6 +1,6 @@
-"""Standardised uptake values, by body weight.
+"""Standardised uptake values by body weight, and the checks of the facts behind them.
 
-Warnings about an image's exam: facts that are unlikely, and facts that a format has no place for.
+SUV = concentration x weight / dose, with both activities at the time of the injection.
 """
 
 import logging
@@ -14,6 +14,8 @@ from mkrem_adapters.data import Scaling, Volume, becquerels_per_ml, corrected_to
 from mkrem_adapters.formats.decay import HOUR, decay_factors, nuclide_in_other_unit, scaled
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
+
+log = logging.getLogger(__name__)
 
 SUV_UNITS = "g/ml"
 _MOST_DOSE = 2e10  # Bq
@@ -34,8 +36,7 @@ _MASSES = {
 def suv_factors(volume: Volume) -> Array:
     """What turns the values of `volume` into SUV in g/ml. It broadcasts against `[frame, i, j, k]`.
 
-    SUV = concentration x weight / dose, with both activities at the time of the injection. The shape is
-    `(frames, 1, 1, 1)`, unless bed positions are left uncorrected for decay. An InputError names what is missing.
+    The shape is `(frames, 1, 1, 1)`, unless bed positions are uncorrected for decay. An error names what is missing.
     For 70 kg and 350 MBq, an image in Bq/ml that is corrected to the injection has the factor 0.0002.
     """
     if missing := missing_for_suv(volume):
@@ -205,9 +206,6 @@ def _to_body_weight(volume: Volume, kind: str) -> float:
         return float(1000 * weight / (71.84 * weight**0.425 * (100 * height) ** 0.725))
     man, woman = _MASSES[kind](weight, 100 * height)
     return float(weight / {"M": man, "F": woman}.get(volume.patient.sex or "", (man + woman) / 2))
-
-
-log = logging.getLogger(__name__)
 
 
 def warn_of_unlikely_facts(volume: Volume, path: Path) -> None:

@@ -152,10 +152,6 @@ def is_comment(line: str) -> bool:
     return not without_comment(line).strip()
 
 
-def rows_from_header(text: str, is_header: Callable[[list[str]], bool]) -> tuple[Cells, str]:
-    return _from_text(text, is_header, spaces=False, comments=False)
-
-
 @dataclass(frozen=True)
 class Table:
     """A header and the rows below it, as text, by their line in the file.
@@ -261,7 +257,7 @@ def _split_lines(lines: list[str], separator: str, first: int) -> Cells:
 def _from_workbook(content: bytes, is_header: Callable[[list[str]], bool], path: Path) -> Cells:
     sheets = {
         title: dict(rows)
-        for title, cells in read_workbook(content).items()
+        for title, cells in _read_workbook(content).items()
         if (rows := list(dropwhile(lambda row: not is_header(row[1]), cells.items())))
     }
     if len(sheets) > 1:
@@ -309,7 +305,7 @@ _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})"')
 _MOST_MERGED = 10**6  # cells
 
 
-def read_workbook(content: bytes) -> dict[str, Cells]:
+def _read_workbook(content: bytes) -> dict[str, Cells]:
     """For each visible sheet, the rows that hold something, by their numbers."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:

@@ -6,7 +6,8 @@ from typing import Any
 from mkrem_adapters.formats.images import describe_image
 from mkrem_adapters.formats.interfile import interfile_files, is_interfile
 from mkrem_adapters.formats.listmode import describe_listmode, is_listmode
-from mkrem_adapters.formats.raw import describe_export, holds_norm, read_norm
+from mkrem_adapters.formats.raw import Kind, describe_export, holds, read_norm
+from mkrem_adapters.formats.raw.containers import with_header
 from mkrem_adapters.formats.sinograms import describe_sinogram, is_sinogram
 from mkrem_adapters.refusals import blaming
 from mkrem_adapters.runs import provenance
@@ -20,7 +21,7 @@ def describe(path: Path, *, series: str | None = None) -> dict[str, Any]:
             return {"path": str(path), "kind": "provenance"} | provenance.FORMAT.read(path)
         if path.is_dir() and series is None and (facts := describe_export(path)):
             return facts
-        if path.is_file() and holds_norm(path):
+        if path.is_file() and holds(with_header(path), Kind.NORM):
             return {"path": str(path)} | read_norm(path).describe()
         if path.is_file() and is_listmode(path):
             return {"path": str(path)} | describe_listmode(path)

@@ -1,12 +1,7 @@
-"""Reading the PET-BIDS sidecar of an image. Its times count from TimeZero, and so do the volume's.
+"""The PET-BIDS sidecar of an image: finding, reading and writing it.
 
-BIDS's inheritance principle: the files higher up in a data set that describe an image.
-
-The fields of JSON sidecars, as people and programs write them.
-
-Facts that neither BIDS nor Interfile has a key for, and those of BIDS that we only hand on.
-
-Writing the PET-BIDS sidecar of an image.
+Its times count from TimeZero, and so do the volume's. Files higher up in a data set describe an image too, by BIDS's
+inheritance principle. Facts that BIDS has no key for go under DICOM's names, here and in an Interfile header.
 """
 
 import json
@@ -26,6 +21,7 @@ import numpy as np
 from mkrem_adapters.data import (
     CORRECTIONS,
     DEFAULT_POSITION,
+    TIME_UNITS,
     Bed,
     Frame,
     Gate,
@@ -48,8 +44,10 @@ from mkrem_adapters.formats.decay import (
     parse_date,
 )
 from mkrem_adapters.formats.tables import read_text
-from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, blaming, doubt
+from mkrem_adapters.refusals import blaming, doubt
 from mkrem_plugin.errors import InputError
+
+log = logging.getLogger(__name__)
 
 DESCRIPTION = "dataset_description.json"
 _DEEPEST = 4  # the data set, a subject, a session and a data type
@@ -83,19 +81,11 @@ def inherited_files(image: Path, extension: str) -> list[Path]:
     return found
 
 
-log = logging.getLogger(__name__)
-
 UNKNOWN = "n/a"
-_SECONDS = {
-    **dict.fromkeys(("", "s", "sec", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    "ms": 1e-3,
-    "h": 3600.0,
-}
 
 
 class Fields:
-    """Values by their names in any letter case. One that is absent, empty or "n/a" is `None`."""
+    """A sidecar's values, by their names in any letter case. One that is empty or "n/a" is `None`."""
 
     def __init__(self, values: Mapping[str, Any], path: Path) -> None:
         self.path = path
@@ -109,7 +99,7 @@ class Fields:
         values: dict[str, Any] = {}
         for path in paths:
             with blaming(path):
-                values |= cls.parse(read_text(path, limit=MAX_SIDECAR_BYTES), path)._values
+                values |= cls.parse(read_text(path), path)._values
         return cls(values, paths[-1])
 
     @classmethod
@@ -148,9 +138,9 @@ class Fields:
     def seconds(self, key: str) -> list[float]:
         """Drafts of PET-BIDS let each time state a unit of its own."""
         unit = self.text(f"{key}Units").lower()
-        if unit not in _SECONDS:
+        if unit not in TIME_UNITS:
             raise InputError(f"{self.path}: {key}Units is {unit!r:.40}. Give the times in seconds.")
-        return [number * _SECONDS[unit] for number in self.numbers(key)]
+        return [float(number * TIME_UNITS[unit]) for number in self.numbers(key)]
 
     def time(self, key: str) -> float | None:
         return next(iter(self.seconds(key)), None)
@@ -423,9 +413,7 @@ _REQUIRED_TEXTS = """
     ReconFilterType AttenuationCorrection
 """.split()  # noqa: SIM905 (shorter than a list)
 _REQUIRED_LISTS = (
-    "ReconMethodParameterLabels",
-    "ReconMethodParameterUnits",
-    "ReconMethodParameterValues",
+    *(f"ReconMethodParameter{each}" for each in ("Labels", "Units", "Values")),
     "ReconFilterSize",
 )
 _SAY_NOTHING = {  # that is worth a file of its own

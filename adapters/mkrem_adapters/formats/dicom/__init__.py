@@ -1,6 +1,6 @@
-"""Read a DICOM series as a volume.
+"""DICOM series of PET, MR and CT images: sorting the files of a folder into series, and reading one as a volume.
 
-Sort the files of a folder into series, and pick one.
+pydicom, which is slow to load, is imported with this package.
 """
 
 import logging

@@ -1,7 +1,4 @@
-"""What a header says of the tracer, the patient and the corrections.
-
-When a PET series was acquired, and to which time its decay is corrected. Time zero is the series time.
-"""
+"""What a DICOM header says of the scan: its times, tracer, patient and corrections. Time zero is the series time."""
 
 import logging
 import math
@@ -28,7 +25,6 @@ from mkrem_adapters.data import (
     dose_in_becquerels,
     filled,
 )
-from mkrem_adapters.formats.bids.sidecar import sidecar_fields
 from mkrem_adapters.formats.decay import (
     DAY,
     HOUR,
@@ -57,16 +53,41 @@ from mkrem_adapters.formats.dicom.files import (
 from mkrem_adapters.formats.dicom.slices import Slice
 from mkrem_adapters.refusals import doubt
 
+log = logging.getLogger(__name__)
+
+PHILIPS_TO_SUV, PHILIPS_TO_ACTIVITY = 0x70531000, 0x70531009
+_SAME_MOMENT = 60.0  # s
+_ENHANCED_CORRECTIONS = {
+    "ATTN": "AttenuationCorrected",
+    "SCAT": "ScatterCorrected",
+    "DTIM": "DeadTimeCorrected",
+    "MOTN": "GantryMotionCorrected",
+    "PMOT": "PatientMotionCorrected",
+    "CLN": "CountLossNormalizationCorrected",
+    "RAN": "RandomsCorrected",
+    "RADL": "NonUniformRadialSamplingCorrected",
+    "DCAL": "SensitivityCalibrated",
+    "NORM": "DetectorNormalizationCorrection",
+}
+METHOD_NAMES = {  # in a sidecar, and in DICOM
+    "ReconMethodName": "ReconstructionMethod",
+    "AttenuationCorrection": "AttenuationCorrectionMethod",
+    "ScatterCorrectionMethod": "ScatterCorrectionMethod",
+}
+_BIDS_NAMES = {
+    "Manufacturer": "Manufacturer",
+    "ManufacturersModelName": "ManufacturerModelName",
+    "BodyPart": "BodyPartExamined",
+    **METHOD_NAMES,
+}
 # Where GE and Siemens keep the time that decay is corrected to, and how the names of these blocks start.
 _PRIVATE_STARTS = {0x0009100D: "GEMS", 0x00711022: "SIEMENS"}
 
 
 def scan_start(header: Dataset, half_life: float | None) -> datetime | None:
     """The series time, unless later processing has overwritten it with its own."""
-    series, acquired = (
-        moment(header, "Series"),
-        moment(header, "FrameAcquisition") or moment(header, "Acquisition"),
-    )
+    series = moment(header, "Series")
+    acquired = moment(header, "FrameAcquisition") or moment(header, "Acquisition")
     if files.is_marked(header):
         return series
     is_overwritten, is_start = series and acquired and series > acquired, decay_correction(header) == "START"
@@ -208,45 +229,12 @@ def _later(time: datetime, seconds: float) -> datetime:
         return time
 
 
-log = logging.getLogger(__name__)
-
-PHILIPS_TO_SUV, PHILIPS_TO_ACTIVITY = 0x70531000, 0x70531009
-_SAME_MOMENT = 60.0  # s
-_ENHANCED_CORRECTIONS = {
-    "ATTN": "AttenuationCorrected",
-    "SCAT": "ScatterCorrected",
-    "DTIM": "DeadTimeCorrected",
-    "MOTN": "GantryMotionCorrected",
-    "PMOT": "PatientMotionCorrected",
-    "CLN": "CountLossNormalizationCorrected",
-    "RAN": "RandomsCorrected",
-    "RADL": "NonUniformRadialSamplingCorrected",
-    "DCAL": "SensitivityCalibrated",
-    "NORM": "DetectorNormalizationCorrection",
-}
-METHOD_NAMES = {  # in a sidecar, and in DICOM
-    "ReconMethodName": "ReconstructionMethod",
-    "AttenuationCorrection": "AttenuationCorrectionMethod",
-    "ScatterCorrectionMethod": "ScatterCorrectionMethod",
-}
-_BIDS_NAMES = {
-    "Manufacturer": "Manufacturer",
-    "ManufacturersModelName": "ManufacturerModelName",
-    "BodyPart": "BodyPartExamined",
-    **METHOD_NAMES,
-}
-_SUV_FIELDS = """
-    Manufacturer ManufacturersModelName TracerName TracerRadionuclide InjectedRadioactivity
-    InjectedRadioactivityUnits BodyWeight TimeZero InjectionStart
-""".split()  # noqa: SIM905 (shorter than a list)
-
-
 def read_exam(header: Dataset, name: object) -> dict[str, Any]:
     """Fields of a `Volume`. Warnings begin with `name`."""
     if text(header, "Modality") != "PT":
         return {"patient": read_patient(header), "tube_voltage": max(number(header, "KVP"), 0) or None}
     tracer = read_tracer(header)
-    _warn_of_doubts(header, tracer, name)
+    _check_tracer(header, tracer, name)
     half_life = checked_half_life(
         number(tracer_of(header), "RadionuclideHalfLife"), tracer.radionuclide, name
     )
@@ -265,10 +253,8 @@ def read_exam(header: Dataset, name: object) -> dict[str, Any]:
 def read_tracer(header: Dataset) -> Tracer:
     """The dose is in Bq in classic PET and in MBq in enhanced PET, but scanners mix the two up."""
     tracer = tracer_of(header)
-    coded, isotope = (
-        first_item(tracer, "RadiopharmaceuticalCodeSequence"),
-        first_item(tracer, "RadionuclideCodeSequence"),
-    )
+    coded = first_item(tracer, "RadiopharmaceuticalCodeSequence")
+    isotope = first_item(tracer, "RadionuclideCodeSequence")
     nuclide = find_nuclide(text(isotope, "CodeMeaning"), code=text(isotope, "CodeValue"))
     dose = number(tracer, "RadionuclideTotalDose")
     return Tracer(
@@ -282,13 +268,6 @@ def read_patient(header: Dataset) -> Patient:
     return Patient.stated(
         number(header, "PatientWeight"), number(header, "PatientSize"), text(header, "PatientSex")
     )
-
-
-def bids_fields(header: Dataset) -> dict[str, Any]:
-    """Enough to compute an SUV, under the names of PET-BIDS. Unknown values are None."""
-    with lenient():
-        fields = sidecar_fields(Volume(np.zeros((1, 1, 1)), np.eye(4), **read_exam(header, "The header")))
-    return {key: fields.get(key) for key in _SUV_FIELDS}
 
 
 def with_own_header(volume: Volume) -> Volume:
@@ -335,7 +314,7 @@ def _in_zone_of(own: Timing, other: Timing) -> Timing:
     return in_zone(own, zone_between(local.after(other.scan_start), zero.after(own.scan_start), _SAME_MOMENT))
 
 
-def _warn_of_doubts(header: Dataset, tracer: Tracer, name: object) -> None:
+def _check_tracer(header: Dataset, tracer: Tracer, name: object) -> None:
     stated = number(tracer_of(header), "RadionuclideTotalDose")
     if tracer.dose not in (None, stated) and "SharedFunctionalGroupsSequence" not in header:
         log.warning("%s gives a dose of %g, too little to be in Bq: taking MBq.", name, stated)

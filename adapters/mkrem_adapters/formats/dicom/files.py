@@ -1,10 +1,8 @@
-"""Opening DICOM files, and taking values from headers that bend the standard.
+"""DICOM files: opening them, decoding their pixels, and taking values from headers that bend the standard.
 
-The files in a zip archive, read in place: nothing is unpacked to disk, so a name can lead nowhere.
-
-A pydicom decoder plugin on imagecodecs, whose wheels serve every new Python and whose licences are permissive.
-
-Our private attributes: what DICOM has no place for, and which required values only stand in for unknown ones.
+A zip archive is read in place, so a name in it can lead nowhere. This module is also a pydicom decoder plugin on
+imagecodecs, whose wheels serve every new Python and whose licences are permissive. mkrem's private attributes say
+what DICOM has no place for, and which required values only stand in for unknown ones.
 """
 
 import math
@@ -37,7 +35,7 @@ _ENCRYPTED = 1
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """Has what the reader asks of a `Path`."""
+    """A file in a zip archive, with what the reader asks of a `Path`."""
 
     archive: zipfile.ZipFile
     entry: zipfile.ZipInfo

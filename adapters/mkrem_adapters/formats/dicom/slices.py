@@ -1,8 +1,6 @@
-"""The slices that one file holds: a classic image, or the frames of an enhanced one.
+"""The slices in a DICOM file, whether classic, enhanced or a mosaic, and the grid that they stack into.
 
-Mosaics: the slices of a stack as tiles of one large image, placed by their vendor's private header.
-
-Stack slices into a grid. Only their positions count, never file names or the stated thickness.
+Only their positions count, never file names or the stated thickness.
 """
 
 import logging
@@ -20,6 +18,8 @@ from mkrem_adapters.formats.dicom.files import File, first_item, moment, number,
 from mkrem_adapters.refusals import check_image_size, doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
+
+log = logging.getLogger(__name__)
 
 FUNCTIONAL_GROUPS = (
     "UnassignedSharedConvertedAttributesSequence",
@@ -266,8 +266,6 @@ def _tiles(mosaic: Slice, shape: tuple[int, int], across: int, positions: Array)
 def _lost_header(mosaic: Slice) -> InputError:
     return InputError(f"{mosaic.path}: this mosaic has lost its vendor's header. Export it slice by slice.")
 
-
-log = logging.getLogger(__name__)
 
 SAME_POSITION = 0.01  # mm
 ROUNDING = 0.06  # mm; some headers give positions to one decimal

@@ -1,9 +1,4 @@
-"""Write a volume as a folder of classic DICOM slices.
-
-The attributes that all slices of a written series share.
-
-The attributes of a written PET series: its units, corrections, tracer and times.
-"""
+"""Writing a volume as a folder of classic DICOM slices, with the patient and study of a source series."""
 
 import copy
 import logging
@@ -67,6 +62,96 @@ log = logging.getLogger(__name__)
 PLACEHOLDER_DATE = date(1900, 1, 1)  # a PET series must have a date
 _UNIT_CODES = {name.lower(): code for code, name in DICOM_UNITS.items() if name}
 _RARE_UNITS = ("PCNT", "MGMINML", "UMOLMINML", "MLMING", "MLG", "UMOLML", "MLMINML", "MLML", "STDDEV")
+IMPLEMENTATION = uid.UID("2.25.201457830512986473920174650913827465011")  # marks the files that we wrote
+STORAGE_CLASSES = {
+    "PT": uid.PositronEmissionTomographyImageStorage,
+    "MR": uid.MRImageStorage,
+    "CT": uid.CTImageStorage,
+}
+NOTICE = "Derived research image, not for diagnosis"
+# Attributes that must be present, if only empty; and those that are kept where the source has them.
+REQUIRED = (
+    "PatientName",
+    "PatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "StudyDate",
+    "StudyTime",
+    "StudyID",
+    "AccessionNumber",
+    "ReferringPhysicianName",
+    "PositionReferenceIndicator",
+)
+OPTIONAL = (
+    "IssuerOfPatientID",
+    "PatientAge",
+    "PatientSize",
+    "PatientWeight",
+    "StudyDescription",
+    "PatientIdentityRemoved",
+    "DeidentificationMethod",
+    "DeidentificationMethodCodeSequence",
+)
+MOST_IMAGES = 2**16 - 1  # a PET image's index has 16 bits
+SLOPE_SPREAD = 2.5e-7  # dcm2niix takes slopes that lie closer than this as equal, and scales slices wrongly
+
+
+def write_dicom(volume: Volume, path: Path, *, source: Volume | None = None) -> None:
+    """Write a PET series, unless `volume` says that it is MR or CT."""
+    modality = volume.modality or ("CT" if volume.outside == AIR else "PT")
+    if modality not in STORAGE_CLASSES:
+        raise InputError(f"{path}: DICOM is written for PET, MR and CT, not for {modality}. Write NIfTI.")
+    if volume.modality is None:
+        log.info("%s: the image does not state its modality, and is written as %s.", path, modality)
+    if source is None or source.dicom_header is None:
+        source = volume
+    missing = np.count_nonzero(np.isnan(volume.data))
+    volume = without_nan(volume, f"{path}: DICOM needs finite values, but the image")
+    if missing:
+        log.warning("%s: DICOM cannot hold NaN, so %d voxels become %g.", path, missing, volume.outside)
+    volume = with_source(with_own_header(volume), with_own_header(source))
+    if modality == "PT":
+        volume = in_dicom_terms(volume, path)
+    data, affine = _as_slices(volume, path, axial=modality == "PT")
+    if len(data) * data.shape[1] > MOST_IMAGES:
+        raise InputError(
+            f"{path}: a series holds at most {MOST_IMAGES:,} slices over all frames. Write NIfTI."
+        )
+    if len({volume.frame_of_reference, source.frame_of_reference} - {None}) > 1:
+        log.warning(
+            "%s: the image takes the frame of reference of another series, but is not moved. "
+            "A viewer fuses the two rightly only if they are aligned already.",
+            path,
+        )
+    with lenient(), staged_folder(path) as folder:
+        header = series_header(volume, source, modality, path)
+        _set_grid(header, data, affine)
+        slopes = _slopes(data, each_slice=modality == "PT")
+        for time, frame in enumerate(data):
+            for height, plane in enumerate(frame):
+                index = time * len(frame) + height + 1
+                if modality == "PT":
+                    middle = [(plane.shape[1] - 1) / 2, (plane.shape[0] - 1) / 2, height, 1]
+                    set_slice_time(header, volume, time, affine[2] @ middle)
+                else:
+                    header.AcquisitionNumber = time + 1
+                _set_slice(header, index, affine[:3] @ [0, 0, height, 1], plane, slopes[time, height])
+                header.save_as(folder / f"{modality}{index:05}.dcm", enforce_file_format=True)
+
+
+def check_replaceable(folder: Path) -> None:
+    """Raise unless `folder` is absent, empty, or holds only a series that mkrem wrote."""
+    for entry in sorted(folder.iterdir()) if folder.is_dir() else ():
+        if not (entry.is_file() and _is_ours(entry)):
+            raise InputError(f"{folder}: this folder is not empty: it holds {entry.name}. Name a new folder.")
+
+
+def _is_ours(path: Path) -> bool:
+    try:
+        with lenient():
+            return bool(read_file_meta_info(path).get("ImplementationClassUID") == IMPLEMENTATION)
+    except (InvalidDicomError, OSError, ValueError, EOFError):
+        return False
 
 
 def in_dicom_terms(volume: Volume, path: Path) -> Volume:
@@ -176,11 +261,7 @@ def _tracer_item(volume: Volume, acquisition: Dataset) -> Dataset:
     item, own, tracer, timing = tracer_of(acquisition), read_tracer(acquisition), volume.tracer, volume.timing
     injected = None if timing.injection is None else _moment(volume, timing.injection)
     before = injection_time(acquisition)
-    stale = [
-        "RadiopharmaceuticalAgentNumber",
-        "RadiopharmaceuticalStartTime",
-        "RadiopharmaceuticalStartDateTime",
-    ]
+    stale = [f"Radiopharmaceutical{each}" for each in ("AgentNumber", "StartTime", "StartDateTime")]
     if not (injected and before and abs(injected.clock - before.clock) < 1):
         stale += ["RadiopharmaceuticalStopTime", "RadiopharmaceuticalStopDateTime"]
     if tracer.name != own.name:
@@ -225,39 +306,6 @@ def date_and_time(moment: Moment) -> tuple[str, str]:
 def _short(words: str) -> str:
     """As one DICOM string can hold them."""
     return re.sub(r"[\x00-\x1f\\]", " ", words).encode("utf-8", "replace")[:64].decode("utf-8", "ignore")
-
-
-IMPLEMENTATION = uid.UID("2.25.201457830512986473920174650913827465011")  # marks the files that we wrote
-STORAGE_CLASSES = {
-    "PT": uid.PositronEmissionTomographyImageStorage,
-    "MR": uid.MRImageStorage,
-    "CT": uid.CTImageStorage,
-}
-NOTICE = "Derived research image, not for diagnosis"
-
-# Attributes that must be present, if only empty; and those that are kept where the source has them.
-REQUIRED = (
-    "PatientName",
-    "PatientID",
-    "PatientBirthDate",
-    "PatientSex",
-    "StudyDate",
-    "StudyTime",
-    "StudyID",
-    "AccessionNumber",
-    "ReferringPhysicianName",
-    "PositionReferenceIndicator",
-)
-OPTIONAL = (
-    "IssuerOfPatientID",
-    "PatientAge",
-    "PatientSize",
-    "PatientWeight",
-    "StudyDescription",
-    "PatientIdentityRemoved",
-    "DeidentificationMethod",
-    "DeidentificationMethodCodeSequence",
-)
 
 
 def series_header(volume: Volume, source: Volume, modality: str, path: Path) -> Dataset:
@@ -358,12 +406,8 @@ def _add_mr(header: Dataset, volume: Volume, acquisition: Dataset) -> None:
     header.ImageType = ["DERIVED", "SECONDARY", "OTHER"]
     header.ScanningSequence, header.SequenceVariant = "RM", "NONE"  # research mode
     header.ScanOptions = None
-    _keep(
-        header,
-        acquisition,
-        ["MRAcquisitionType", "RepetitionTime", "EchoTime", "EchoTrainLength"],
-        empty=True,
-    )
+    keywords = ["MRAcquisitionType", "RepetitionTime", "EchoTime", "EchoTrainLength"]
+    _keep(header, acquisition, keywords, empty=True)
 
 
 def _add_ct(header: Dataset, volume: Volume, acquisition: Dataset) -> None:
@@ -372,68 +416,6 @@ def _add_ct(header: Dataset, volume: Volume, acquisition: Dataset) -> None:
     _keep(header, acquisition, ["KVP", "AcquisitionNumber"], empty=True)
     if volume.tube_voltage:
         header.add_new("KVP", "DS", decimal(volume.tube_voltage))
-
-
-MOST_IMAGES = 2**16 - 1  # a PET image's index has 16 bits
-SLOPE_SPREAD = 2.5e-7  # dcm2niix takes slopes that lie closer than this as equal, and scales slices wrongly
-
-
-def write_dicom(volume: Volume, path: Path, *, source: Volume | None = None) -> None:
-    """Write a PET series, unless `volume` says that it is MR or CT."""
-    modality = volume.modality or ("CT" if volume.outside == AIR else "PT")
-    if modality not in STORAGE_CLASSES:
-        raise InputError(f"{path}: DICOM is written for PET, MR and CT, not for {modality}. Write NIfTI.")
-    if volume.modality is None:
-        log.info("%s: the image does not state its modality, and is written as %s.", path, modality)
-    if source is None or source.dicom_header is None:
-        source = volume
-    missing = np.count_nonzero(np.isnan(volume.data))
-    volume = without_nan(volume, f"{path}: DICOM needs finite values, but the image")
-    if missing:
-        log.warning("%s: DICOM cannot hold NaN, so %d voxels become %g.", path, missing, volume.outside)
-    volume = with_source(with_own_header(volume), with_own_header(source))
-    if modality == "PT":
-        volume = in_dicom_terms(volume, path)
-    data, affine = _as_slices(volume, path, axial=modality == "PT")
-    if len(data) * data.shape[1] > MOST_IMAGES:
-        raise InputError(
-            f"{path}: a series holds at most {MOST_IMAGES:,} slices over all frames. Write NIfTI."
-        )
-    if len({volume.frame_of_reference, source.frame_of_reference} - {None}) > 1:
-        log.warning(
-            "%s: the image takes the frame of reference of another series, but is not moved. "
-            "A viewer fuses the two rightly only if they are aligned already.",
-            path,
-        )
-    with lenient(), staged_folder(path) as folder:
-        header = series_header(volume, source, modality, path)
-        _set_grid(header, data, affine)
-        slopes = _slopes(data, each_slice=modality == "PT")
-        for time, frame in enumerate(data):
-            for height, plane in enumerate(frame):
-                index = time * len(frame) + height + 1
-                if modality == "PT":
-                    middle = [(plane.shape[1] - 1) / 2, (plane.shape[0] - 1) / 2, height, 1]
-                    set_slice_time(header, volume, time, affine[2] @ middle)
-                else:
-                    header.AcquisitionNumber = time + 1
-                _set_slice(header, index, affine[:3] @ [0, 0, height, 1], plane, slopes[time, height])
-                header.save_as(folder / f"{modality}{index:05}.dcm", enforce_file_format=True)
-
-
-def check_replaceable(folder: Path) -> None:
-    """Raise unless `folder` is absent, empty, or holds only a series that mkrem wrote."""
-    for entry in sorted(folder.iterdir()) if folder.is_dir() else ():
-        if not (entry.is_file() and _is_ours(entry)):
-            raise InputError(f"{folder}: this folder is not empty: it holds {entry.name}. Name a new folder.")
-
-
-def _is_ours(path: Path) -> bool:
-    try:
-        with lenient():
-            return bool(read_file_meta_info(path).get("ImplementationClassUID") == IMPLEMENTATION)
-    except (InvalidDicomError, OSError, ValueError, EOFError):
-        return False
 
 
 def _as_slices(volume: Volume, path: Path, *, axial: bool) -> tuple[Array, Array]:
@@ -445,7 +427,7 @@ def _as_slices(volume: Volume, path: Path, *, axial: bool) -> tuple[Array, Array
     from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
     lps = RAS_TO_LPS @ volume.affine
-    choices = [np.column_stack([np.roll([0, 1, 2], turn), np.ones(3)]) for turn in range(3)]
+    choices = [np.column_stack([np.roll([0, 1, 2], shift), np.ones(3)]) for shift in range(3)]
     if axial and volume.shape[2] > 1:
         choices.insert(0, io_orientation(lps))
     for choice in choices:

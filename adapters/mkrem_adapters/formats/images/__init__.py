@@ -22,6 +22,8 @@ SUFFIXES = {".nii": NIFTI, ".nii.gz": NIFTI, ".hv": INTERFILE}
 
 @dataclass(frozen=True)
 class _Reader:
+    """How an image format is known and read, and which files an image consists of."""
+
     recognises: Callable[[Path], bool]
     read: Callable[[Path], Volume]
     files: Callable[[Path], Sequence[Path]] = lambda path: [path]

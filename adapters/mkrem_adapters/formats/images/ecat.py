@@ -1,4 +1,8 @@
-"""ECAT 7 images, as the HR+ and the HRRT write them. nibabel gives the layout of the headers."""
+"""ECAT 7 images, as the HR+ and the HRRT write them.
+
+nibabel gives the layout of the headers, and reads the voxels. Its own `EcatImage` is not used: it keeps deleted
+frames, takes signed values as unsigned, and applies a calibration factor that the values may hold already.
+"""
 
 import logging
 import math
@@ -24,13 +28,8 @@ _TYPES = {1: "u1", 2: "<i2", 3: "<i4", 5: "f4", 6: "i2", 7: "i4"}
 # By the patient's orientation. 0 would be feet first and prone, but is what programs leave when they set none.
 _POSITIONS = {1: "HFP", 2: "FFS", 3: "HFS", 4: "FFDR", 5: "HFDR", 6: "FFDL", 7: "HFDL"}
 _HEAD_FIRST_AXES = {"S": "LPI", "P": "RAI", "DR": "PRI", "DL": "ALI"}  # where the scanner's x, y and z point
-_CORRECTIONS = {
-    "NORM": 1,
-    "ATTN": 2 | 4,
-    "SCAT": 64 | 128,
-    "RADL": 256,
-    "RAN": 2048,
-}  # bits of the processing code
+# The bits of the processing code.
+_CORRECTIONS = {"NORM": 1, "ATTN": 2 | 4, "SCAT": 64 | 128, "RADL": 256, "RAN": 2048}
 _DECAY = 512
 _MOST_ACTIVITY = 1e9  # Bq/ml; no scanner counts as fast
 _TRANSMISSION = (2, 6)  # acquisition types
@@ -67,7 +66,7 @@ def _read_headers(path: Path) -> tuple[Any, list[tuple[int, Any]]]:
     """The main header; and for each matrix, where its values start and its header."""
     from nibabel.ecat import hdr_dtype, subhdr_dtype
 
-    order = "<" if first_bytes(path, 51)[50:] != b"\0" else ">"  # by the file type's first byte
+    order: Any = "<" if first_bytes(path, 51)[50:] != b"\0" else ">"  # by the file type's first byte
     with unpacked(path) as file:
 
         def block(number: int, layout: np.dtype[Any]) -> Any:
@@ -75,9 +74,7 @@ def _read_headers(path: Path) -> tuple[Any, list[tuple[int, Any]]]:
             content = file.read(_BLOCK)
             if len(content) < _BLOCK:
                 raise InputError(f"{path}: the file is cut short. Copy it again.")
-            return np.frombuffer(
-                content[: layout.itemsize], layout.newbyteorder(">" if order == ">" else "<")
-            )[0]
+            return np.frombuffer(content[: layout.itemsize], layout.newbyteorder(order))[0]
 
         main = block(1, hdr_dtype)
         if main["file_type"] not in _VOLUMES:

@@ -10,15 +10,13 @@ import numpy as np
 
 from mkrem_adapters.data import (
     DEFAULT_POSITION,
-    DICOM_UNITS,
     RAS_SIGNS,
     RAS_TO_LPS,
     Volume,
     along_scanner_axes,
-    becquerels_per_ml,
     known_position,
+    known_unit,
     scanner_affine,
-    unit_name,
 )
 from mkrem_adapters.formats.bids.sidecar import Fields, extra_fields, with_extra_fields
 from mkrem_adapters.formats.interfile import (
@@ -43,7 +41,7 @@ from mkrem_adapters.formats.interfile import (
 )
 from mkrem_adapters.formats.output import staged
 from mkrem_adapters.formats.tables import read_text
-from mkrem_adapters.refusals import MAX_LENGTH, MAX_SIDECAR_BYTES, blaming, check_image_size
+from mkrem_adapters.refusals import MAX_LENGTH, blaming, check_image_size
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -116,7 +114,7 @@ def _is_converted_mu_map(header: Header) -> bool:
 def _affine_beside(path: Path) -> Array:
     """pet-rd-tools orders the voxels by its `--orient`, and states that only in a MetaImage header of the same data."""
     meta = path.with_suffix(".mhd")
-    lines = read_text(meta, limit=MAX_SIDECAR_BYTES).splitlines() if meta.is_file() else []
+    lines = read_text(meta).splitlines() if meta.is_file() else []
     fields = {key.strip(): value.split() for key, _, value in (line.partition("=") for line in lines)}
     affine = np.eye(4)
     try:
@@ -135,8 +133,7 @@ def _affine_beside(path: Path) -> Array:
 
 def _stated_units(header: Header) -> str | None:
     """Under 'quantification units' STIR gives a factor, and others a unit."""
-    unit = unit_name(header.value("quantification units") or header.value("units"))
-    return unit if becquerels_per_ml(unit) or unit in (*DICOM_UNITS.values(), "1/mm", "HU") else None
+    return known_unit(header.value("quantification units") or header.value("units"))
 
 
 def _corrections(header: Header) -> tuple[str, ...] | None:

@@ -1,10 +1,7 @@
-"""NIfTI-1 and NIfTI-2 images, found by their content.
+"""The images that nibabel reads: NIfTI-1 and NIfTI-2, Analyze 7.5 with SPM's additions, and FreeSurfer's MGH and MGZ.
 
-Voxel values as most formats store them: one block, x fastest, perhaps packed with gzip.
-
-FreeSurfer's images: MGH, and MGZ, which is the same packed with gzip.
-
-Analyze 7.5 pairs of .hdr and .img, with the scale, origin and .mat file that SPM adds.
+A file is known by its content, not its name, so nibabel is handed the open file. Its header is checked against the
+limits and the file's length before any voxel is read.
 """
 
 import gzip
@@ -13,6 +10,7 @@ import logging
 import math
 import re
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.data import DICOM_UNITS, Volume, becquerels_per_ml, is_sheared, spans_space, unit_name
+from mkrem_adapters.data import Volume, is_sheared, known_unit, spans_space
 from mkrem_adapters.formats.bids.sidecar import (
     is_our_sidecar,
     needs_sidecar,
@@ -33,12 +31,17 @@ from mkrem_adapters.formats.bids.sidecar import (
     with_sidecar,
 )
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, check_image_size, check_stored, doubt
+from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, check_image_size, check_stored, doubt, require_at_most
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
+log = logging.getLogger(__name__)
+
 BEST_GZIP_RATIO = 1032
-CHUNK_VOXELS = 2**22
+MM_PER_UNIT = {1: 1000.0, 2: 1.0, 3: 0.001}  # by NIfTI's codes for m, mm and micron
+_LONGEST_HEADER = 540
+_FIRST_TEMPLATE = 3
+DESCRIPTION = "mkrem modality="
 
 
 def is_packed(path: Path) -> bool:
@@ -71,33 +74,25 @@ def read_voxels(
 
     `shape` has the sizes along i, j, k and time. The result is indexed `[i, j, k]`, or `[frame, i, j, k]`.
     """
+    from nibabel.arrayproxy import ArrayProxy
+
     if stored.kind not in "fiu":
         raise InputError(f"{path}: the voxels are colours, complex or of no known type. Save real numbers.")
     needed, present = start + math.prod(shape) * stored.itemsize, path.stat().st_size
     if needed > present * (BEST_GZIP_RATIO if is_packed(path) else 1):
         check_stored(path, needed=needed, present=present)
     slope, intercept = scaling if scaling[0] != 0 and math.isfinite(scaling[0]) else (1, 0)
-    values = np.empty(math.prod(shape), np.float32)
-    with unpacked(path) as file:
-        file.seek(start)
-        for first in range(0, values.size, CHUNK_VOXELS):
-            part = values[first : first + CHUNK_VOXELS]
-            content = file.read(part.size * stored.itemsize)
-            if len(content) < part.size * stored.itemsize:
-                check_stored(path, needed=needed, present=file.tell())
-            with np.errstate(over="ignore", invalid="ignore"):
-                part[:] = np.frombuffer(content, stored) * np.float64(slope) + np.nan_to_num(intercept)
+    frames = np.empty(shape[::-1], np.float32).transpose(0, 3, 2, 1)
+    with unpacked(path) as file, np.errstate(over="ignore", invalid="ignore"):
+        voxels: Any = ArrayProxy(file, (shape, stored, start, slope, np.nan_to_num(intercept)), mmap=False)  # type: ignore[no-untyped-call]
+        try:
+            for number, frame in enumerate(frames):
+                frame[:] = voxels[..., number]
+        except (OSError, ValueError):
+            check_stored(path, needed=needed, present=file.tell())
+            raise
         file.read(1)  # gzip tests its checksum on reaching the end
-    frames = values.reshape(shape[::-1]).transpose(0, 3, 2, 1)
     return frames if len(frames) > 1 else frames[0]
-
-
-log = logging.getLogger(__name__)
-
-MM_PER_UNIT = {1: 1000.0, 2: 1.0, 3: 0.001}  # by NIfTI's codes for m, mm and micron
-_LONGEST_HEADER = 540
-_FIRST_TEMPLATE = 3
-DESCRIPTION = "mkrem modality="
 
 
 def is_nifti(path: Path) -> bool:
@@ -150,20 +145,16 @@ def write_nifti(volume: Volume, path: Path) -> None:
     sidecar, usual = sidecar_for(path), sidecar_path(path)
     with staged(path) as scratch:
         with scratch.open("wb") as file:
-            if path.suffix.lower() == ".gz":
-                with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as packed:
-                    image.to_stream(packed)
-            else:
-                image.to_stream(file)
+            is_gzip = path.suffix.lower() == ".gz"
+            with gzip.GzipFile("", "wb", 1, file, mtime=0) if is_gzip else file as stream:
+                image.to_stream(stream)
         if sidecar.exists() or sidecars_of(path) or needs_sidecar(volume):
             scratch.with_name(sidecar.name).write_text(sidecar_text(volume), encoding="utf-8")
             if sidecar != usual:
-                whose = (
-                    "another program's" if usual.exists() and not is_our_sidecar(usual) else "another image's"
-                )
+                is_foreign = usual.exists() and not is_our_sidecar(usual)
                 log.warning(
-                    "The name %s is %s, so the sidecar of %s is %s. Only mkrem looks for it there.",
-                    *(usual.name, whose, path, sidecar.name),
+                    "The name %s is another %s's, so the sidecar of %s is %s. Only mkrem looks for it there.",
+                    *(usual.name, "program" if is_foreign else "image", path, sidecar.name),
                 )
 
 
@@ -259,43 +250,39 @@ def _qform(header: Any, sizes: Array) -> Array:
         return np.zeros((4, 4))
 
 
-_DATA_START = 284
-_TYPES = {0: "u1", 1: ">i4", 3: ">f4", 4: ">i2", 10: ">u2"}
-
-
 def is_mgh(path: Path) -> bool:
     """It has no mark but its version, 1, which four sizes and a type follow."""
     version, *sizes, kind = struct.unpack(">6i", first_bytes(path, 24).ljust(24, b"\0"))
-    return version & 0xFF == 1 and 0 < version < 2**24 and min(sizes) > 0 and kind in _TYPES
+    return version & 0xFF == 1 and 0 < version < 2**24 and min(sizes) > 0 and kind in (0, 1, 3, 4, 10)
 
 
 def read_mgh(path: Path) -> Volume:
     """In the scanner's RAS, as `mri_convert` gives it, and not in that of FreeSurfer's surfaces."""
-    from nibabel.freesurfer.mghformat import MGHHeader, header_dtype
+    from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, header_dtype
 
-    start = first_bytes(path, _DATA_START)
-    check_stored(path, needed=_DATA_START, present=len(start))
-    block = start[: header_dtype.itemsize]
-    fields = np.frombuffer(block, header_dtype)[0]
-    shape, has_position = fields["dims"].tolist(), bool(fields["goodRASFlag"] > 0)
-    check_image_size(path, shape)
-    data = read_voxels(path, _DATA_START, np.dtype(_TYPES[int(fields["type"])]), shape)
-    if not has_position:
-        log.warning("%s gives no position in the patient, and no voxel size: taking 1 mm.", path)
-    affine = MGHHeader(block, check=False).get_affine() if has_position else np.eye(4)
-    return Volume(data, np.asarray(affine, float), has_position=has_position)
+    start = first_bytes(path, DATA_OFFSET)
+    check_stored(path, needed=DATA_OFFSET, present=len(start))
+    header: Any = MGHHeader(start[: header_dtype.itemsize], check=False)
+    check_image_size(path, header["dims"])
+    data = read_voxels(path, DATA_OFFSET, header.get_data_dtype(), header["dims"].tolist())
+    if np.frombuffer(start, header_dtype, 1)["goodRASFlag"] > 0:  # nibabel sets it, and invents a position
+        return Volume(data, np.asarray(header.get_affine(), float))
+    log.warning("%s gives no position in the patient, and no voxel size: taking 1 mm.", path)
+    return Volume(data, np.eye(4), has_position=False)
 
 
-_SIZE = 348
+_ANALYZE_BYTES = 348
 _ORIENTATIONS = ("LAS", "LSA", "ASL", "LPS", "LIA", "AIL")  # where the axes point, by the field `orient`
-_MM_PER_UNIT = {b"cm": 10.0, b"um": 1e-3}
+_ANALYZE_UNITS = {b"cm": 10.0, b"um": 1e-3}
 
 
 def is_analyze(path: Path) -> bool:
     """A NIfTI header starts alike, so ask for that first."""
     header = header_file(path)
-    start = first_bytes(header, _SIZE) if partner(header, ".hdr", ".img") != header else b""
-    return len(start) == _SIZE and _SIZE in (int.from_bytes(start[:4], order) for order in ("little", "big"))
+    start = first_bytes(header, _ANALYZE_BYTES) if partner(header, ".hdr", ".img") != header else b""
+    return len(start) == _ANALYZE_BYTES and _ANALYZE_BYTES in (
+        int.from_bytes(start[:4], order) for order in ("little", "big")
+    )
 
 
 def analyze_files(path: Path) -> list[Path]:
@@ -308,32 +295,26 @@ def read_analyze(path: Path) -> Volume:
     from nibabel import Spm2AnalyzeHeader
 
     path = header_file(path)
-    header = Spm2AnalyzeHeader(first_bytes(path, _SIZE), check=False)
+    header = Spm2AnalyzeHeader(first_bytes(path, _ANALYZE_BYTES), check=False)
     data_file = partner(path, ".hdr", ".img")
     if not data_file.is_file():
         raise InputError(f"{path}: this Analyze header has no .img file beside it. Copy both files.")
-    data = data_of(data_file, header, 0, _scaling(header))
-    unit = unit_name(header["cal_units"].item().decode("latin-1"))
-    is_known = becquerels_per_ml(unit) or unit in (*DICOM_UNITS.values(), "HU")
-    return Volume(data, _affine(header, data.shape[-3:], path), units=unit if is_known else None)
-
-
-def _scaling(header: Any) -> tuple[float, float]:
-    """SPM's slope and intercept, or else those that take the stored range to the calibrated one."""
     with np.errstate(all="ignore"):
         slope, intercept = header.get_slope_inter()
-    return float(slope or 1), float(intercept or 0)
+    data = data_of(data_file, header, 0, (float(slope or 1), float(intercept or 0)))
+    units = known_unit(header["cal_units"].item().decode("latin-1"))
+    return Volume(data, _analyze_affine(header, data.shape[-3:], path), units=units)
 
 
 def _matrix_file(header: Path) -> Path:
     return header.with_name(header.name.removesuffix(".gz")).with_suffix(".mat")
 
 
-def _affine(header: Any, shape: tuple[int, ...], path: Path) -> Array:
+def _analyze_affine(header: Any, shape: tuple[int, ...], path: Path) -> Array:
     """As SPM and nibabel place it, unless the header names another orientation than the usual one."""
     from nibabel.orientations import axcodes2ornt
 
-    if (matrix := _spm_matrix(_matrix_file(path))) is not None:
+    if (matrix := _spm_matrix(path)) is not None:
         log.warning("%s is Analyze, placed by SPM's .mat file. Check its orientation, left and right.", path)
         return matrix
     code = header["orient"].item() or b"\0"
@@ -343,7 +324,9 @@ def _affine(header: Any, shape: tuple[int, ...], path: Path) -> Array:
         "swapped. Convert it to NIfTI with the program that wrote it.",
         *(path, axes),
     )
-    sizes = np.abs(header["pixdim"][1:4]).astype(float) * _MM_PER_UNIT.get(header["vox_units"].item()[:2], 1)
+    sizes = np.abs(header["pixdim"][1:4]).astype(float) * _ANALYZE_UNITS.get(
+        header["vox_units"].item()[:2], 1
+    )
     sizes[(sizes == 0) & (np.array(shape) == 1)] = 1.0
     affine = np.diag([0.0, 0.0, 0.0, 1.0])
     for axis, (along, sign) in enumerate(axcodes2ornt(axes)):
@@ -355,19 +338,17 @@ def _affine(header: Any, shape: tuple[int, ...], path: Path) -> Array:
 
 
 def _spm_matrix(path: Path) -> Array | None:
-    """SPM counts voxels from 1. Its older matrix, M, leaves out the flip of left and right."""
-    from scipy.io import loadmat
+    """The affine in the .mat file beside the header `path`, if there is one."""
+    from nibabel import FileHolder, Spm2AnalyzeImage
 
-    if not path.is_file():
+    if not (matrix := _matrix_file(path)).is_file():
         return None
     try:
-        if path.stat().st_size > MAX_SIDECAR_BYTES:
-            raise ValueError("it is too large")
-        found = loadmat(path, variable_names=("mat", "M"))
-        matrix = found["mat"] if "mat" in found else np.diag([-1, 1, 1, 1]) @ found["M"]
-        from_one = np.eye(4)
-        from_one[:3, 3] = 1
-        return np.asarray(np.atleast_3d(matrix)[..., 0] @ from_one, float)
+        require_at_most(matrix.stat().st_size, MAX_SIDECAR_BYTES, "bytes")
+        files = {"header": path, "image": partner(path, ".hdr", ".img"), "mat": matrix}
+        holders = {role: FileHolder(str(file)) for role, file in files.items()}
+        with warnings.catch_warnings(action="ignore"):  # of one matrix for each frame
+            return np.asarray(Spm2AnalyzeImage.from_file_map(holders).affine, float)
     except Exception as error:  # SciPy raises many kinds on a file that is not MATLAB's
-        log.warning("%s holds no matrix of SPM's (%.80s), and is ignored.", path, error)
+        log.warning("%s holds no matrix of SPM's (%.80s), and is ignored.", matrix, error)
         return None

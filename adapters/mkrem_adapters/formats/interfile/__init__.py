@@ -1,6 +1,6 @@
-"""The text of an Interfile header: its encodings, keys and values.
+"""Interfile headers, in the dialects of STIR and Siemens: their syntax, their data file, and the facts of the scan.
 
-Where a header's numbers are, and how they are stored.
+Images and sinograms share these keys. Time zero is the study's time.
 """
 
 import datetime
@@ -58,7 +58,7 @@ class Payload(NamedTuple):
 
 
 class Header:
-    """Values by key and index. An absent or empty key gives `None`; `[1]` and no index mean the same.
+    """An Interfile header's values by key and index. An empty key gives `None`; no index means `[1]`.
 
     Errors do not name the file: use it inside `blaming(path)`.
     """
@@ -190,7 +190,6 @@ def _entries(raw: bytes) -> list[tuple[str, str]]:
 
 _MOST_PADDING = 4096  # bytes
 _KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac-roman", "cp932", "gbk")
 
 
 def kind_of(header: Header) -> Literal["image", "sinogram", "listmode"]:
@@ -205,12 +204,6 @@ def kind_of(header: Header) -> Literal["image", "sinogram", "listmode"]:
         or header.text("number of normalization components")
     )
     return "sinogram" if projections else "image"
-
-
-def interfile_kind(path: str | Path) -> Literal["image", "sinogram", "listmode"]:
-    """What a header describes."""
-    with blaming(Path(path)):
-        return kind_of(Header(Path(path)))
 
 
 def interfile_files(path: str | Path) -> tuple[Path, Path]:
@@ -336,11 +329,8 @@ def find_data_file(header: Header) -> Path:
     if not written:
         raise header.bad("name of data file", 1, "the name of the file that holds the numbers")
     names = [written, written.strip("\"'"), header.value("name of data file")]
-    for code_page in _CODE_PAGES:
-        with suppress(UnicodeError):
-            names.append(written.encode("latin-1").decode(code_page))
-    with suppress(UnicodeError):
-        names.append(os.fsdecode(written.encode("latin-1")))
+    with suppress(UnicodeError):  # the name on disk may have the very bytes of the header
+        names.append(os.fsdecode(written.encode("windows-1252")))
     folders = dict.fromkeys([header.path.parent, header.path.resolve().parent])
     for path in (
         folder / each for folder in folders for name in names for each in (name, name.replace("\\", "/"))

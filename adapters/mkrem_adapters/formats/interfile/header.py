@@ -9,7 +9,6 @@ from mkrem_adapters.formats.interfile import Header as Header
 from mkrem_adapters.formats.interfile import is_interfile as is_interfile
 from mkrem_adapters.formats.interfile import write_header as write_header
 from mkrem_adapters.formats.interfile import kind_of as kind_of
-from mkrem_adapters.formats.interfile import interfile_kind as interfile_kind
 from mkrem_adapters.formats.interfile import interfile_files as interfile_files
 from mkrem_adapters.formats.interfile import data_file_for as data_file_for
 from mkrem_adapters.formats.interfile import check_data_replaceable as check_data_replaceable

@@ -14,5 +14,4 @@ from mkrem_adapters.formats.raw.interfile import read_norm_arrangement as read_n
 from mkrem_adapters.formats.raw.interfile import read_data_types as read_data_types
 from mkrem_adapters.formats.raw.interfile import read_rescaling as read_rescaling
 from mkrem_adapters.formats.raw.interfile import read_arrangement as read_arrangement
-from mkrem_adapters.formats.raw.interfile import read_interfile_sinogram as read_interfile_sinogram
 from mkrem_adapters.formats.raw.interfile import write_interfile_sinogram as write_interfile_sinogram

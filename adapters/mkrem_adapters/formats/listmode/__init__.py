@@ -1,7 +1,4 @@
-"""List-mode files are known by their content.
-
-Sinograms from list mode, one time frame at a time.
-"""
+"""List mode in any format: opening it, sorting its events into sinograms, and the system model of its events."""
 
 import logging
 import math
@@ -14,14 +11,12 @@ import numpy as np
 
 from mkrem_adapters.data import Frame, Sinogram, Volume, along_scanner_axes, known_position, scanner_affine
 from mkrem_adapters.formats.frames import parse_frames as parse_frames
-from mkrem_adapters.formats.interfile import interfile_files, interfile_kind, is_interfile, kind_of
 from mkrem_adapters.formats.placement import Placement, agreed_position, checked_grid
-from mkrem_adapters.formats.raw.containers import find_container, open_header
-from mkrem_adapters.formats.raw.crystals import Crystals, PairTiming
-from mkrem_adapters.formats.raw.events import ListMode
-from mkrem_adapters.formats.raw.petlink import open_petlink
-from mkrem_adapters.formats.raw.petsird import EVENT, Petsird, is_petsird, open_petsird
-from mkrem_adapters.refusals import blaming, refuse_unsupported
+from mkrem_adapters.formats.raw import Kind, holds, read_raw
+from mkrem_adapters.formats.raw.containers import header_kind
+from mkrem_adapters.formats.raw.crystals import EVENT, CrystalListMode, Crystals, PairTiming
+from mkrem_adapters.formats.raw.events import ListMode as ListMode
+from mkrem_adapters.refusals import blaming
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections import attenuation_factors
 from mkrem_plugin.corrections.randoms import fit_singles
@@ -30,16 +25,20 @@ from mkrem_plugin.geometry import ImageGrid, SinogramLayout
 from mkrem_plugin.projectors import GaussianBlur, ListModeProjector, Projector
 from mkrem_plugin.projectors.adoption import JoinedProjector
 
-_PETLINK_SUFFIXES = (".l", ".lm", ".lst", ".bf")
-_MOST_NEIGHBOURS = 1000
+log = logging.getLogger(__name__)
+
+MAX_HISTOGRAM_BINS = 2**30  # 4 GiB
+_COMFORTABLE_BINS = 2**27
+_VENDOR_SPAN = 11
+MAX_EVENTS = 2**28
+MAX_CRYSTALS = 2**18
+_DATA_SUFFIXES = (".l", ".lm", ".lst", ".bf", ".petsird")
 
 
 def is_listmode(path: str | Path) -> bool:
-    """Whether the file is PETSIRD, or the header, the data or the container of PETLINK."""
+    """By its content or, for data without a header, by its suffix."""
     path = Path(path)
-    if is_interfile(path) or find_container(path):
-        return kind_of(open_header(path)) == "listmode"
-    return is_petsird(path) or path.suffix.lower() in (*_PETLINK_SUFFIXES, ".petsird")
+    return holds(path, Kind.LIST_MODE) or (path.suffix.lower() in _DATA_SUFFIXES and not header_kind(path))
 
 
 def open_listmode(path: str | Path) -> ListMode:
@@ -49,15 +48,8 @@ def open_listmode(path: str | Path) -> ListMode:
         >>> from mkrem_adapters.formats.listmode import open_listmode
         >>> listmode = open_listmode("scan.l.hdr")
     """
-    path = Path(path)
-    if is_petsird(path):
-        return open_petsird(path)
-    with blaming(path):
-        if not (is_interfile(path) or find_container(path)):
-            return open_petlink(_header_beside(path))
-        if (kind := kind_of(open_header(path))) != "listmode":
-            raise InputError(f"this header describes {kind} data, but list mode is needed here.")
-    return open_petlink(path)
+    listmode: ListMode = read_raw(Path(path), Kind.LIST_MODE)
+    return listmode
 
 
 def describe_listmode(path: str | Path) -> dict[str, Any]:
@@ -74,42 +66,8 @@ def describe_listmode(path: str | Path) -> dict[str, Any]:
     }
 
 
-def _header_beside(path: Path) -> Path:
-    """The one list-mode header in the folder that names this data file."""
-    if not path.stat().st_size or not path.is_file():
-        raise InputError(
-            f"{'it is empty' if path.is_file() else 'this is not a regular file'}. Name list mode."
-        )
-    neighbours = sorted(each for each in path.parent.iterdir() if ".h" in each.name.lower())
-    headers = [each for each in neighbours[:_MOST_NEIGHBOURS] if _is_header_of(each, path)]
-    if len(headers) > 1:
-        raise InputError(f"both {headers[0].name} and {headers[1].name} describe it. Name the header to use.")
-    if not headers:
-        refuse_unsupported(path)
-        raise InputError(
-            "this is neither PETSIRD nor a PETLINK header, and no header beside it names it. Give the .l.hdr "
-            "file, or put the .dcm file that was exported with it beside it."
-        )
-    return headers[0]
-
-
-def _is_header_of(header: Path, data: Path) -> bool:
-    try:
-        _, named = interfile_files(header)
-        return named.samefile(data) and interfile_kind(header) == "listmode"
-    except InputError:
-        return False
-
-
-log = logging.getLogger(__name__)
-
-MAX_HISTOGRAM_BINS = 2**30  # 4 GiB
-_COMFORTABLE_BINS = 2**27
-_VENDOR_SPAN = 11
-
-
 def histogram_layout(listmode: ListMode, *, span: int | None = None, timing: bool = True) -> SinogramLayout:
-    """The sinogram of the file's scanner at this axial compression, with its timing bins if `timing`.
+    """The sinogram of the file's scanner at this axial compression, with its TOF bins if `timing`.
 
     The default span is the file's own, or 11 if that is 1 and the sinogram would be over 512 MiB.
 
@@ -136,7 +94,7 @@ def histogram_layout(listmode: ListMode, *, span: int | None = None, timing: boo
 def histogram(
     listmode: ListMode, layout: SinogramLayout, frame: Frame | None = None, *, delayeds: bool = True
 ) -> Sinogram:
-    """The prompts of `frame`, or of the whole file, and its `delayeds`, which get no timing bins.
+    """The prompts of `frame`, or of the whole file, and its `delayeds`, which get no TOF bins.
 
     Each bin holds the number of its events.
 
@@ -183,7 +141,7 @@ def delayeds_histogram(listmode: ListMode, layout: SinogramLayout, frame: Frame 
 
 def efficiency_sinogram(listmode: ListMode, layout: SinogramLayout) -> Array | None:
     """The normalisation `[plane, view, bin]` of a histogram, if the file holds its scanner's efficiencies."""
-    if not isinstance(listmode, Petsird):
+    if not isinstance(listmode, CrystalListMode):
         return None
     untimed = replace(layout, tof=None)
     with blaming(listmode.files[0]):
@@ -213,8 +171,6 @@ def _add(sinogram: Array, bins: Array, weights: Array | None = None) -> int:
     return len(bins) - int(np.count_nonzero(inside))
 
 
-MAX_EVENTS = 2**28
-MAX_CRYSTALS = 2**18
 _BORE = 0.85  # the share of a ring's radius that is imaged; further out, too few lines meet a voxel
 
 
@@ -228,9 +184,9 @@ class Events(NamedTuple):
 
 
 class EventModel:
-    """The system model of a PETSIRD file on `grid`: lines between crystal centres, efficiencies and attenuation.
+    """The system model of a PETSIRD file on `grid`: LORs between crystal centres, efficiencies and attenuation.
 
-    `mu` is in 1/mm, on `mu_grid` or else on `grid`. `fwhm` is the resolution model's width in mm.
+    `mu` is in 1/mm, on `mu_grid` or else on `grid`. `fwhm` is the PSF's width in mm.
 
     Examples:
         >>> from mkrem_adapters.formats.listmode import EventModel, event_placement, open_listmode
@@ -282,14 +238,10 @@ class EventModel:
         prompts, fans, unusable = usable_prompts(listmode, frame)
         if unusable:
             log.warning(
-                "%s: leaving out %d prompts between crystals that cannot detect a pair.",
-                listmode.files[0],
-                unusable,
+                "%s: leaving out %d prompts that their crystals cannot detect.", listmode.files[0], unusable
             )
-        efficiency, pairs = (
-            crystals.efficiency(prompts["first"], prompts["second"]),
-            listmode.pair_numbers(prompts),
-        )
+        efficiency = crystals.efficiency(prompts["first"], prompts["second"])
+        pairs = listmode.pair_numbers(prompts)
         start, end, survival = self._lines(prompts["first"], prompts["second"], prompts["time"].astype(int))
         parts = []
         for pair in np.unique(pairs) if len(pairs) else [0]:
@@ -300,8 +252,8 @@ class EventModel:
         background = None
         if listmode.delayeds:
             rates = self._singles(fans)
-            timing_bins = np.array([each.bins if each.tof else 1 for each in listmode.timings])[pairs]
-            background = (rates[prompts["first"]] * rates[prompts["second"]] / timing_bins).astype(np.float32)
+            tof_bins = np.array([each.bins if each.tof else 1 for each in listmode.timings])[pairs]
+            background = (rates[prompts["first"]] * rates[prompts["second"]] / tof_bins).astype(np.float32)
         projector = parts[0] if len(parts) == 1 else JoinedProjector(parts)
         return Events(projector, efficiency * survival, background, listmode.recorded(frame))
 
@@ -314,18 +266,14 @@ class EventModel:
             rates = fit_singles(rates, lambda _: (fans, fans), crystals.partners, groups=groups)
         return rates
 
-    def _projector(
-        self, start: Array, end: Array, timing_bins: Array, timing: PairTiming
-    ) -> ListModeProjector:
+    def _projector(self, start: Array, end: Array, tof_bins: Array, timing: PairTiming) -> ListModeProjector:
         if timing.tof is None:
             return ListModeProjector(start, end, self._grid, fwhm=self._fwhm)
         if abs(timing.offset) > 1e-3:
             # A projector centres the bins on the line, so lengthen it on their side.
             extra = 2 * timing.offset * (end - start) / np.linalg.norm(end - start, axis=1, keepdims=True)
             start, end = (start, end + extra) if timing.offset > 0 else (start + extra, end)
-        return ListModeProjector(
-            start, end, self._grid, tof=timing.tof, tof_bins=timing_bins, fwhm=self._fwhm
-        )
+        return ListModeProjector(start, end, self._grid, tof=timing.tof, tof_bins=tof_bins, fwhm=self._fwhm)
 
     def _lines(self, first: Array, second: Array, times: Array) -> tuple[Array, Array, Array]:
         """The starts and ends of the lines between crystals at these times, and the share of pairs that survive."""
@@ -333,7 +281,7 @@ class EventModel:
         return start, end, surviving(start, end, self._mu, self._mu_grid)
 
 
-def usable_prompts(listmode: Petsird, frame: Frame | None) -> tuple[Array, Array, int]:
+def usable_prompts(listmode: CrystalListMode, frame: Frame | None) -> tuple[Array, Array, int]:
     """The prompts in the order of `Events`; how many delayeds each detection bin took part in; and how many
     prompts are left out, since their crystals cannot detect a pair.
     """
@@ -394,8 +342,8 @@ def event_placement(
     )
 
 
-def _with_crystals(listmode: ListMode) -> Petsird:
-    if not isinstance(listmode, Petsird):
+def _with_crystals(listmode: ListMode) -> CrystalListMode:
+    if not isinstance(listmode, CrystalListMode):
         raise InputError(f"{listmode.files[0]}: its events are sinogram addresses. Histogram them instead.")
     return listmode
 

@@ -1,37 +1,42 @@
-"""The pieces of a scanner's export, found in a folder. Only headers are read."""
+"""Raw data in any format: the one table of formats, and the search of a scanner's export for its pieces.
 
+A new format is a module in this folder and a line in `FORMATS`. Its reader returns a `SinogramFile`, a `ListMode` or
+a `Norm`. The constants of a scanner that headers give by name alone are in `formats/scanners.py`.
+"""
+
+import datetime
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
+from mkrem_adapters.data import Acquisition, Sinogram
 from mkrem_adapters.formats.bids.sidecar import Fields, sidecar_path
-from mkrem_adapters.formats.interfile import find_payload, is_interfile, kind_of, read_acquisition
+from mkrem_adapters.formats.interfile import find_payload, is_interfile, read_acquisition
+from mkrem_adapters.formats.raw import mmr, petlink, petsird
 from mkrem_adapters.formats.raw.containers import (
     UnusedContainerError,
-    find_container,
+    has_dicom_mark,
+    header_kind,
     may_be_container,
     open_header,
+    with_header,
 )
-from mkrem_adapters.formats.raw.mmr import Norm as Norm
-from mkrem_adapters.formats.raw.mmr import _with_header, is_hardware_map, is_norm, is_umap
-from mkrem_adapters.formats.raw.mmr import read_norm as read_norm
+from mkrem_adapters.formats.raw.interfile import InterfileSinogram
+from mkrem_adapters.formats.raw.mmr import is_umap
+from mkrem_adapters.formats.raw.numpy_sinogram import NumpySinogram, is_numpy
 from mkrem_adapters.refusals import MAX_FOLDER_FILES, blaming
+from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import SinogramLayout
 
-_IMAGES = (".nii", ".nii.gz", ".mgz", ".nrrd")
-# An image in these formats does not say what it shows. Its sidecar may, and else the words of its name do.
-_HARDWARE_WORDS = {"table", "bed", "couch", "coil", "coils", "hardware", "hdw", "hmu", "hmumap"}
-_MU_WORDS = {"mu", "mumap", "umap"}
-# These also name the MR images behind a map, and the PET made with it. The second set tells those.
-_SEQUENCE_WORDS = {"attenuation", "mrac"}
-_CONTRAST_WORDS = {"dixon", "in", "opp", "out", "w", "f", "water", "fat", "ute", "zte", "e", "echo"}
-_CONTRAST_WORDS |= {"pet", "corrected"}
+if TYPE_CHECKING:
+    from mkrem_plugin.corrections import NormComponents
 
 
 class Kind(StrEnum):
@@ -45,12 +50,110 @@ class Kind(StrEnum):
     DAMAGED = "damaged file"
 
 
+class SinogramFile(Protocol):
+    """An opened sinogram, of which only the header has been read. `read` counts the `frames` from 1."""
+
+    format: str
+
+    @property
+    def frames(self) -> int: ...
+    def layout(self) -> SinogramLayout: ...
+    def acquisition(self) -> Acquisition: ...
+    def read(self, frame: int) -> Sinogram: ...
+
+
+class Norm(Protocol):
+    """A scanner's normalisation by components, with its dead time and its calibration."""
+
+    components: "NormComponents"
+    buckets: int  # the groups of detectors whose singles rates give the dead time
+    cross_calibration: float | None
+    date: datetime.date | None
+    files: tuple[Path, ...]
+
+    def calibration(self, branching_fraction: float) -> float | None:
+        """The Bq/ml that give one count a second for each mm of an LOR whose efficiency is 1."""
+
+    def live_fractions(self, bucket_singles: Any) -> Array:
+        """`[ring, detector]`, from each bucket's singles a second."""
+
+    def require_fitting(self, layout: SinogramLayout, energy_window: tuple[float, float] | None) -> None:
+        """Refuse data of another scanner or energy window."""
+
+    def describe(self) -> dict[str, Any]:
+        """Facts fit for JSON."""
+
+
+@dataclass(frozen=True)
+class RawFormat:
+    """`note` tells a file from others of its kind. A format without one is not looked for in an export."""
+
+    kind: Kind
+    recognises: Callable[[Path], bool]
+    read: Callable[..., Any]
+    note: Callable[[Path], str] | None = None
+
+
+def _scan_note(path: Path) -> str:
+    scan = read_acquisition(header := open_header(path))
+    facts = [scan.tracer.name, header.value("study time (hh:mm:ss GMT+00:00)")]
+    return ", ".join(filter(None, [*facts, f"{scan.frame.duration:g} s" if scan.frame else None]))
+
+
+# In the order in which they are asked. The last of a kind also gets what none recognises, and says what is wrong.
+FORMATS = (
+    RawFormat(Kind.NORM, mmr.is_norm, mmr.read_mmr_norm, mmr.calibration_time),
+    RawFormat(Kind.HARDWARE, mmr.is_hardware_map, mmr.read_hardware_map, lambda _: ""),
+    RawFormat(Kind.LIST_MODE, petsird.is_petsird, petsird.open_petsird),
+    RawFormat(Kind.LIST_MODE, petlink.is_petlink, petlink.open_petlink, _scan_note),
+    RawFormat(Kind.SINOGRAM, is_numpy, NumpySinogram),
+    RawFormat(Kind.SINOGRAM, lambda path: header_kind(path) == "sinogram", InterfileSinogram, _scan_note),
+)
+
+
+def holds(path: Path, kind: Kind) -> bool:
+    return any(each.recognises(path) for each in FORMATS if each.kind == kind)
+
+
+def read_raw(path: Path, kind: Kind, **options: Any) -> Any:
+    *others, last = (each for each in FORMATS if each.kind == kind)
+    return next((each for each in others if each.recognises(path)), last).read(path, **options)
+
+
+def read_norm(path: str | Path) -> Norm:
+    """A normalisation, by its header, its data file or its container."""
+    norm: Norm = read_raw(with_header(Path(path)), Kind.NORM)
+    return norm
+
+
 _RAW = (Kind.LIST_MODE, Kind.SINOGRAM, Kind.NORM, Kind.UNUSED)
+_IMAGES = (".nii", ".nii.gz", ".mgz", ".nrrd")
+# An image in these formats does not say what it shows. Its sidecar may, and else the words of its name do.
+_HARDWARE_WORDS = {"table", "bed", "couch", "coil", "coils", "hardware", "hdw", "hmu", "hmumap"}
+_MU_WORDS = {"mu", "mumap", "umap"}
+# These also name the MR images behind a map, and the PET made with it. The second set tells those.
+_SEQUENCE_WORDS = {"attenuation", "mrac"}
+_CONTRAST_WORDS = {
+    "dixon",
+    "in",
+    "opp",
+    "out",
+    "w",
+    "f",
+    "water",
+    "fat",
+    "ute",
+    "zte",
+    "e",
+    "echo",
+    "pet",
+    "corrected",
+}
 
 
 @dataclass(frozen=True)
 class Piece:
-    """`series` is the UID of a DICOM series, whose `path` is its folder. `note` tells it from others of its kind."""
+    """A file of an export, or the DICOM series with the UID `series` in the folder `path`."""
 
     kind: Kind
     path: Path
@@ -140,27 +243,12 @@ def _files(folder: Path) -> Iterator[Path]:
 def _piece(file: Path) -> Piece | None:
     if file.name.lower().endswith(_IMAGES):
         return _image(file)
-    if not (is_interfile(file) or (may_be_container(file) and find_container(file))):
+    if file.suffix.lower() == ".bf" or (has_dicom_mark(file) and not may_be_container(file)):
         return None
-    header = open_header(file)
-    if is_norm(header):
-        made = header.value("calibration date (yyyy:mm:dd)").replace(":", "-")
-        return Piece(
-            Kind.NORM, file, f"{made} {header.value('calibration time (hh:mm:ss GMT+00:00)')}".strip()
-        )
-    if (kind := kind_of(header)) == "image":
-        return Piece(Kind.HARDWARE, file) if is_hardware_map(file) else _image(file)
-    scan = read_acquisition(header)
-    facts = (
-        scan.tracer.name,
-        header.value("study time (hh:mm:ss GMT+00:00)"),
-        scan.frame and f"{scan.frame.duration:g} s",
-    )
-    return Piece(
-        Kind.LIST_MODE if kind == "listmode" else Kind.SINOGRAM,
-        file,
-        ", ".join(str(fact) for fact in facts if fact),
-    )
+    for each in FORMATS:
+        if each.note and each.recognises(file):
+            return Piece(each.kind, file, each.note(file))
+    return _image(file) if is_interfile(file) else None
 
 
 def _image(file: Path) -> Piece:
@@ -185,8 +273,8 @@ def _slice_header(file: Path) -> dict[str, str] | None:
     keywords = (
         "SeriesInstanceUID",
         "SeriesNumber",
-        "Modality",
         "SeriesDescription",
+        "Modality",
         "ImageType",
         "ImageComments",
     )
@@ -196,9 +284,3 @@ def _slice_header(file: Path) -> dict[str, str] | None:
             return {keyword: text(dataset, keyword) for keyword in keywords} if "Rows" in dataset else None
     except Exception as error:  # pydicom raises many kinds on a damaged file
         raise InputError(f"this DICOM file cannot be read ({error!s:.100}). Copy it again.") from error
-
-
-def holds_norm(path: Path) -> bool:
-    """Whether the file is the header, the data or the container of a normalisation."""
-    path = _with_header(path)
-    return bool(is_interfile(path) or find_container(path)) and is_norm(open_header(path))

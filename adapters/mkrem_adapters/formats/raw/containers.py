@@ -1,9 +1,8 @@
-"""Raw data inside DICOM: `.dcm` with a `.bf` beside it, `.IMA`, and `.ptd`.
+"""Siemens' raw data inside DICOM: `.dcm` with a `.bf` beside it, `.IMA`, and `.ptd`.
 
 Each holds an Interfile header in a private element. The data are the whole `.bf`, the value of another private
-element, or the start of a `.ptd`, which ends with a DICOM file, that file's length and a signature.
-
-The positions of gantry and table that Siemens keeps in the private CSA blocks of its DICOM files.
+element, or the start of a `.ptd`, which ends with a DICOM file, that file's length and a signature. The positions of
+gantry and table are in the private CSA blocks.
 """
 
 import io
@@ -14,37 +13,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.data import Acquisition, Patient, filled
+from mkrem_adapters.data import Acquisition, filled
 from mkrem_adapters.formats.decay import HOUR, Moment, in_zone, time_zero, zone_between
-from mkrem_adapters.formats.interfile import MAX_HEADER_BYTES, Header, Payload, read_acquisition
+from mkrem_adapters.formats.interfile import (
+    MAX_HEADER_BYTES,
+    Header,
+    Payload,
+    is_interfile,
+    kind_of,
+    read_acquisition,
+)
 from mkrem_adapters.refusals import blaming
 from mkrem_plugin.errors import InputError
 
-_BLOCKS = (0x0029_1120, 0x0029_1020)
-
-Point = tuple[float, float, float]
-
-
-def csa_point(dataset: Any, name: str) -> Point | None:
-    """The three numbers of the entry `name`, in mm, or `None` if no block has them."""
-    from nibabel.nicom import csareader
-
-    for tag in _BLOCKS:
-        with suppress(Exception):  # a block may be absent, or of another form
-            items = csareader.read(dataset[tag].value)["tags"][name]["items"]  # type: ignore[no-untyped-call]
-            x, y, z = (float(item) for item in items if str(item).strip())
-            if math.isfinite(x + y + z):
-                return x, y, z
-    return None
-
-
-def gantry_offset(dataset: Any) -> Point | None:
-    """Where the PET's centre lies from the MR's, along the scanner's axes. The signs are NiftyPET's."""
-    offset = csa_point(dataset, "GantryOffset")
-    if offset is None or not any(offset):
-        return None
-    sign = -1 if "B18P" in str(dataset.get("SoftwareVersions")) else 1
-    return -sign * offset[0], sign * offset[1], sign * offset[2]
+_CSA_BLOCKS = (0x0029_1120, 0x0029_1020)
 
 
 _HEADERS, _DATA = (0x0029_1010, 0x0029_1110), 0x7FE1_1010
@@ -56,10 +38,7 @@ _UNUSED = {
     "PET_REPLAY_PARAM": "a protocol",
     "PETCT_SPL": "a protocol",
 }
-_SIGNATURE, _WITHOUT_DATA = (
-    b"LARGE_PET_LM_RAWDATA",
-    b"dummy data",
-)  # how a .ptd ends, and how a protocol starts
+_SIGNATURE, _WITHOUT_DATA = b"LARGE_PET_LM_RAWDATA", b"dummy data"  # how a .ptd ends, and a protocol starts
 _LONGEST_TRAILER = 2**26
 _AGAIN = "Copy or export it again."
 
@@ -107,7 +86,7 @@ def find_container(path: Path) -> Container | None:
         return next(filter(None, named), None)
     with blaming(path):
         trailer = _trailer(path)
-        if trailer is None and not _is_dicom(path):
+        if trailer is None and not has_dicom_mark(path):
             if _start(path).startswith(_WITHOUT_DATA):
                 raise UnusedContainerError(path, _UNUSED["PETCT_SPL"])
             if path.suffix.lower() == ".ptd":
@@ -126,31 +105,32 @@ def find_container(path: Path) -> Container | None:
             ) from error
 
 
-def acquisition_of(header: Header) -> Acquisition:
-    """What the header states, and what a container adds to that."""
-    acquisition = read_acquisition(header)
-    return replace(acquisition, **added_facts(header, acquisition))
+def header_kind(path: Path) -> str | None:
+    """What the Interfile header that `path` is, or holds, describes. `None` for a file of another kind."""
+    return kind_of(open_header(path)) if is_interfile(path) or find_container(path) else None
 
 
-def added_facts(header: Header, acquisition: Acquisition) -> dict[str, Any]:
-    """The fields of `acquisition` that the DICOM around a header knows better."""
+def with_header(path: Path) -> Path:
+    """A data file stands for the header of its name."""
+    beside = path.with_name(f"{path.name}.hdr") if path.name else path
+    return beside if is_interfile(beside) and not header_kind(path) else path
+
+
+def acquisition_of(header: Header, frame: int = 1) -> Acquisition:
+    """What the header states, and what the DICOM around it knows better."""
+    scan = read_acquisition(header, frame)
     if not isinstance(header, Container):
-        return {}
-    from mkrem_adapters.formats.dicom.files import lenient, moment, number, text
+        return scan
+    from mkrem_adapters.formats.dicom.exam import read_patient
+    from mkrem_adapters.formats.dicom.files import lenient, moment
 
-    dataset = header.dataset
     with lenient():
-        sizes = number(dataset, "PatientWeight"), number(dataset, "PatientSize")
-        patient = filled(acquisition.patient, Patient.stated(*sizes, text(dataset, "PatientSex")))
         # The header counts in GMT, and the DICOM around it, like the study's images, in local time.
-        local = moment(dataset, "Acquisition") or moment(dataset, "Series")
-        zero = time_zero(acquisition.timing)
+        local = moment(header.dataset, "Acquisition") or moment(header.dataset, "Series")
+        zero = time_zero(scan.timing)
         ahead = zone_between(Moment.of(local), zero, HOUR) if local and zero else None
-        return {
-            "patient": patient,
-            "timing": in_zone(acquisition.timing, ahead),
-            "gantry_offset": gantry_offset(dataset),
-        }
+        patient, offset = filled(scan.patient, read_patient(header.dataset)), gantry_offset(header.dataset)
+        return replace(scan, patient=patient, timing=in_zone(scan.timing, ahead), gantry_offset=offset)
 
 
 def study_of(path: Path) -> Any:
@@ -213,7 +193,7 @@ def _trailer(path: Path) -> bytes | None:
         return file.read(length)
 
 
-def _is_dicom(path: Path) -> bool:
+def has_dicom_mark(path: Path) -> bool:
     return _start(path)[128:132] == b"DICM"
 
 
@@ -230,3 +210,25 @@ def _start(path: Path) -> bytes:
 def _beside(path: Path, *suffixes: str) -> list[Path]:
     names = (path.with_suffix(spelt) for suffix in suffixes for spelt in (suffix, suffix.upper()))
     return [each for each in names if each.is_file()]
+
+
+def csa_point(dataset: Any, name: str) -> tuple[float, float, float] | None:
+    """The three numbers of the entry `name`, in mm, or `None` if no block has them."""
+    from nibabel.nicom import csareader
+
+    for tag in _CSA_BLOCKS:
+        with suppress(Exception):  # a block may be absent, or of another form
+            items = csareader.read(dataset[tag].value)["tags"][name]["items"]  # type: ignore[no-untyped-call]
+            x, y, z = (float(item) for item in items if str(item).strip())
+            if math.isfinite(x + y + z):
+                return x, y, z
+    return None
+
+
+def gantry_offset(dataset: Any) -> tuple[float, float, float] | None:
+    """Where the PET's centre lies from the MR's, along the scanner's axes. The signs are NiftyPET's."""
+    offset = csa_point(dataset, "GantryOffset")
+    if offset is None or not any(offset):
+        return None
+    sign = -1 if "B18P" in str(dataset.get("SoftwareVersions")) else 1
+    return -sign * offset[0], sign * offset[1], sign * offset[2]

@@ -1,11 +1,8 @@
-"""The crystals of a PETSIRD scanner: where they are, and how well each pair detects.
+"""Scanners that are described crystal by crystal, and list mode whose events name two crystals.
 
-A PETSIRD scanner's timing bins.
-
-Sinograms for crystals in any arrangement: each line goes to the nearest bin of a cylinder that fits them.
+The crystals may lie in any arrangement. For a sinogram, each LOR goes to the nearest bin of a cylinder that fits them.
 """
 
-import logging
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,22 +11,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mkrem_adapters.formats.raw.events import ListMode, require_coarser
 from mkrem_adapters.formats.scanners import require_within_limits
-from mkrem_adapters.refusals import MAX_LENGTH, MAX_TIMING_BINS, require_at_most
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import FWHM_PER_SIGMA, Scanner, SinogramLayout, TimeOfFlight
+from mkrem_plugin.geometry import Scanner, SinogramLayout, TimeOfFlight
 
-MAX_DETECTION_BINS = 2**22
-MAX_MODULE_TYPES = 16
+EVENT = np.dtype(
+    [("first", "u4"), ("second", "u4"), ("time", "u4"), ("timing_bin", "u2"), ("is_prompt", "?")]
+)
 _LINES_AT_ONCE = 2**20
-# PETSIRD's z runs into the bore, as in ACR-NEMA 300; ours runs out of it, as in STIR.
-TO_SCANNER_AXES = np.array([1.0, 1.0, -1.0])
 
 
 @dataclass(frozen=True, eq=False)
 class PairFactors:
-    """A table for each pair of modules. It starts at `values[starts[one, other]]`; a start of -1 means none."""
+    """The geometric efficiencies: a table for each pair of modules, from `values[starts[one, other]]`, or -1."""
 
     starts: Array
     values: Array
@@ -38,7 +34,7 @@ class PairFactors:
 
 @dataclass(frozen=True, eq=False)
 class Crystals:
-    """Arrays over the detection bins of all module types, type after type. A bin is a crystal's energy window.
+    """A scanner's crystals, as arrays over its detection bins, type after type. A bin is one energy window of one.
 
     `positions` are in mm along the scanner's axes, from `centre`, the scanner's middle.
     """
@@ -121,112 +117,6 @@ class Crystals:
         return np.asarray((linked @ np.bincount(self.modules, rates))[self.modules])
 
 
-def read_crystals(scanner: Any) -> Crystals:
-    """From PETSIRD's `ScannerInformation`."""
-    kinds = scanner.scanner_geometry.replicated_modules
-    windows = [max(len(each.edges) - 1, 1) for each in scanner.event_energy_bin_edges] or [1] * len(kinds)
-    shapes = [
-        (len(kind.transforms), len(kind.object.detecting_elements.transforms), count)
-        for kind, count in zip(kinds, windows, strict=True)
-    ]
-    sizes = [math.prod(shape) for shape in shapes]
-    if not sizes or min(sizes) == 0:
-        raise InputError("its header describes no detectors. Check the program that wrote it.")
-    require_at_most(len(kinds), MAX_MODULE_TYPES, "module types")
-    require_at_most(sum(sizes), MAX_DETECTION_BINS, "detection bins")
-    centres, crystal_widths = zip(*map(_geometry, kinds), strict=True)
-    positions = np.concatenate(
-        [np.repeat(each, count, axis=0) for each, count in zip(centres, windows, strict=True)]
-    )
-    if scanner.gantry_alignment is not None:
-        positions = _moved([scanner.gantry_alignment], positions)[0]
-    positions *= TO_SCANNER_AXES
-    if not np.abs(positions).max() < MAX_LENGTH or not 0 < min(crystal_widths) < MAX_LENGTH:
-        raise InputError(
-            "its crystals have no sensible size or position in mm. Check the program that wrote it."
-        )
-    types = np.repeat(np.arange(len(kinds)), sizes)
-    main = int(np.argmax([np.ptp(positions[types == kind, :2], axis=0).sum() for kind in range(len(kinds))]))
-    middle = (positions[:, 2].min() + positions[:, 2].max()) / 2
-    centre = np.append(_axis(positions[types == main]), middle).round(3)
-    widths = np.repeat([elements * count for _, elements, count in shapes], [shape[0] for shape in shapes])
-    given = scanner.detection_efficiencies
-    singles = given.detection_bin_efficiencies or [[]] * len(kinds)
-    return Crystals(
-        positions=(positions - centre).astype(np.float32),
-        centre=centre,
-        types=types,
-        main_type=main,
-        modules=np.repeat(np.arange(len(widths)), widths),
-        places=np.concatenate([np.arange(width) for width in widths]),
-        windows=np.array(windows),
-        efficiencies=np.concatenate(
-            [_factors(each, (size,)) for each, size in zip(singles, sizes, strict=True)]
-        ),
-        calibration=float(_factors([given.calibration_factor or 1.0], (1,))[0]),
-        pair_factors=_pair_factors(given, [shape[0] for shape in shapes], widths),
-        width=crystal_widths[main],
-    )
-
-
-def _geometry(kind: Any) -> tuple[Array, float]:
-    """The centres of a module type's crystals, and a crystal's shortest edge."""
-    elements = kind.object.detecting_elements
-    corners = np.array([corner.c for corner in elements.object.shape.corners], float)
-    in_module = _moved(elements.transforms, corners.mean(axis=0)[None])[:, 0]
-    edges = np.linalg.norm(corners - corners[0], axis=1)
-    return _moved(kind.transforms, in_module).reshape(-1, 3), float(edges[edges > 0].min(initial=math.inf))
-
-
-def _moved(transforms: Any, points: Array) -> Array:
-    matrices = np.array([each.matrix for each in transforms], float)
-    return np.asarray(points @ matrices[:, :, :3].swapaxes(1, 2) + matrices[:, None, :, 3])
-
-
-def _axis(points: Array) -> Array:
-    """The x and y that crystals surround: the gantry's origin, unless their mean is more nearly their centre."""
-    candidates = (np.zeros(2), points[:, :2].mean(axis=0))
-    return min(candidates, key=lambda axis: round(np.hypot(*(points[:, :2] - axis).T).std(), 2))
-
-
-def _factors(values: Any, shape: tuple[int, ...]) -> Array:
-    """PETSIRD leaves out factors that are 1."""
-    factors = np.array(values, np.float32) if len(values) else np.ones(shape, np.float32)
-    if factors.shape != shape or not (np.isfinite(factors) & (factors >= 0)).all():
-        raise InputError(
-            f"its efficiencies must be {shape} finite values, none negative, but they have shape {factors.shape} "
-            f"and run from {factors.min():g} to {factors.max():g}. Check the program that wrote it."
-        )
-    return factors
-
-
-def _pair_factors(given: Any, module_counts: list[int], widths: Array) -> PairFactors | None:
-    lookups, vectors = given.module_pair_sgidlut, given.module_pair_efficiencies_vectors
-    if not any(len(lookup) for row in lookups for lookup in row):
-        return None
-    has_tables = any(len(table.values) for row in vectors for vector in row for table in vector)
-    firsts = np.cumsum([0, *module_counts])
-    starts, tables, size = np.full((len(widths), len(widths)), -1), [np.zeros(0, np.float32)], 0
-    for one, other in zip(*np.tril_indices(len(module_counts)), strict=True):
-        groups = np.zeros((module_counts[one], module_counts[other]), int)
-        for module, row in enumerate(lookups[one][other]):
-            groups[module, : len(row)] = row
-        if one == other:
-            groups[np.triu_indices(len(groups), 1)] = -1
-        shape = (int(widths[firsts[one]]), int(widths[firsts[other]]))
-        starts[firsts[one] : firsts[one + 1], firsts[other] : firsts[other + 1]] = np.where(
-            groups < 0, -1, size + groups * math.prod(shape)
-        )
-        for group in range(groups.max() + 1 if has_tables else 0):
-            vector = vectors[one][other]
-            tables.append(_factors(vector[group].values if vector else [], shape).ravel())
-            size += math.prod(shape)
-    return PairFactors(starts, np.concatenate(tables), widths)
-
-
-log = logging.getLogger(__name__)
-
-
 class PairTiming(NamedTuple):
     """The timing of a pair of module types. The bins rise from the first crystal to the second.
 
@@ -243,26 +133,72 @@ def pair_number(one: Any, other: Any) -> Any:
     return one * (one + 1) // 2 + other
 
 
-def read_timings(scanner: Any, types: int) -> tuple[PairTiming, ...]:
-    """By `pair_number`."""
-    pairs = [(one, other) for one in range(types) for other in range(one + 1)]
-    if not scanner.tof_bin_edges:
-        return (PairTiming(1),) * len(pairs)
-    resolutions = scanner.tof_resolution or np.zeros((types, types))
-    return tuple(_timing(scanner.tof_bin_edges[a][b].edges, resolutions[a][b]) for a, b in pairs)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CrystalListMode(ListMode):
+    """List mode of a scanner of any shape. Its events are arrays of `EVENT`, whose ends index `crystals`."""
 
+    has_sinogram_addresses = False
+    has_patient_coordinates = True
+    counts_from_scan_start = True
 
-def _timing(edges: Any, fwhm: float) -> PairTiming:
-    widths = np.diff(np.asarray(edges, float))
-    require_at_most(len(widths), 64 * MAX_TIMING_BINS, "timing bins")
-    if len(widths) < 2:
-        return PairTiming(1)
-    width = float(widths.mean())
-    if not (0 < fwhm < np.inf and 0 < width < np.inf and np.allclose(widths, width, rtol=1e-2)):
-        log.warning("The timing bins differ in width or have no resolution, so time of flight is not used.")
-        return PairTiming(len(widths))
-    tof = TimeOfFlight(bins=len(widths), bin_width=width, sigma=float(fwhm) / FWHM_PER_SIGMA)
-    return PairTiming(len(widths), tof, float(edges[0] + edges[-1]) / 2)
+    scanner_name: str
+    crystals: Crystals
+    timings: tuple[PairTiming, ...]
+
+    @cached_property
+    def layout(self) -> SinogramLayout:
+        main = self.crystals.main_type
+        tof = self.timings[pair_number(main, main)].tof
+        is_timed = all(each.tof for each in self.timings)
+        return fit_cylinder(self.crystals, self.scanner_name, tof if is_timed else None)
+
+    @property
+    def crystal_width(self) -> float:
+        return self.crystals.width
+
+    @cached_property
+    def per_ml(self) -> float | None:
+        events = self.read(self.chunks[0]).events
+        return self.crystals.per_ml(events["first"], events["second"])
+
+    def describe_scanner(self) -> dict[str, Any]:
+        return {
+            "scanner": self.scanner_name or None,
+            "module_types": len(self.crystals.windows),
+            "crystals": len(self.crystals.crystals),
+            "radius": self.crystals.radius,
+            "length": 2 * self.crystals.half_length,
+            "time_of_flight": [each.tof and dict(vars(each.tof)) for each in self.timings],
+        }
+
+    def pair_numbers(self, events: Array) -> Array:
+        """Each event's index in `timings`."""
+        return np.asarray(
+            pair_number(self.crystals.types[events["first"]], self.crystals.types[events["second"]])
+        )
+
+    def line_binning(self, layout: SinogramLayout) -> Callable[..., Array]:
+        """As `binning`, for pairs of crystals and, with TOF bins, distances from their midpoints."""
+        require_coarser(self.layout, layout)
+        if layout.tof and not self.layout.tof:
+            raise InputError("its events have no time of flight. Use a sinogram without TOF bins.")
+        binned, positions = cylinder_binning(layout), self.crystals.positions
+        return lambda first, second, distances=None: binned(positions[first], positions[second], distances)
+
+    def binning(self, layout: SinogramLayout) -> Callable[[Array], Array]:
+        binned = self.line_binning(layout)
+        widths = np.array([each.tof.bin_width if each.tof else 0 for each in self.timings])
+        firsts = np.array([each.offset for each in self.timings]) - widths * [
+            (each.bins - 1) / 2 for each in self.timings
+        ]
+
+        def bin_events(events: Array) -> Array:
+            pairs = self.pair_numbers(events)
+            return binned(
+                events["first"], events["second"], firsts[pairs] + widths[pairs] * events["timing_bin"]
+            )
+
+        return bin_events
 
 
 def fit_cylinder(crystals: Crystals, name: str, tof: TimeOfFlight | None) -> SinogramLayout:
@@ -306,10 +242,10 @@ def _steps(places: Array) -> int:
     return round(float(np.ptp(places) / np.median(steps)))
 
 
-def line_binning(layout: SinogramLayout) -> Callable[[Array, Array, Array | None], Array]:
+def cylinder_binning(layout: SinogramLayout) -> Callable[[Array, Array, Array | None], Array]:
     """A function from lines to their flat indices in `layout.shape`, or -1.
 
-    It takes their starts and ends, and for timing bins each event's distance past its line's midpoint.
+    It takes their starts and ends, and for TOF bins each event's distance past its line's midpoint.
     """
     from mkrem_plugin.corrections.normalisation import detector_pairs, ring_pair_planes
 

@@ -1,9 +1,4 @@
-"""What every list-mode format offers: its events for a time frame, a chunk at a time.
-
-The singles rates that a scanner polls from its buckets of detectors while it records.
-
-From the bins of one sinogram to those of a coarser one of the same scanner.
-"""
+"""What every list-mode format offers: the events of a time frame, a chunk at a time, and their bins in a sinogram."""
 
 import logging
 import math
@@ -22,10 +17,17 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import Segment, SinogramLayout, layout_differences
 
+log = logging.getLogger(__name__)
+
+MAX_LISTMODE_BYTES = 2**38
+EVENTS_AT_ONCE = 2**20
+_MOST_LOST = 0.005
+PAUSE = 1000  # ms; a shorter stretch without a record may only lack events
+
 
 @dataclass(frozen=True, eq=False)
 class Singles:
-    """Each reading has a time in ms, a bucket from 0 to `count`, and a rate in singles a second."""
+    """The singles rates that a scanner polls: each has a time in ms, one of `count` buckets, and a rate in 1/s."""
 
     count: int
     times: Array
@@ -53,14 +55,6 @@ class Singles:
                 np.interp((start + stop) / 2, self.times[own], self.rates[own]) if own.any() else 0
             )
         return tuple(np.where(means > 0, means, means[means > 0].mean()).tolist())
-
-
-log = logging.getLogger(__name__)
-
-MAX_LISTMODE_BYTES = 2**38
-EVENTS_AT_ONCE = 2**20
-_MOST_LOST = 0.005
-PAUSE = 1000  # ms; a shorter stretch without a record may only lack events
 
 
 class Chunk(NamedTuple):
@@ -97,7 +91,9 @@ class ListMode(Acquisition, ABC):
     """
 
     format: ClassVar[str]
-    has_sinogram_addresses: ClassVar[bool]
+    has_sinogram_addresses: ClassVar[bool]  # or else its events name two crystals
+    has_patient_coordinates: ClassVar[bool] = False  # the gantry's origin is that of the scan's images
+    counts_from_scan_start: ClassVar[bool] = False  # its clock reads 0 at the time zero of `timing`
 
     frame: Frame
     files: tuple[Path, ...]
@@ -115,6 +111,16 @@ class ListMode(Acquisition, ABC):
     @abstractmethod
     def layout(self) -> SinogramLayout:
         """The finest sinogram that the events can fill."""
+
+    @property
+    def crystal_width(self) -> float:
+        """The spacing of the crystals, in mm."""
+        return 2 * math.pi * self.layout.scanner.radius / self.layout.scanner.detectors_per_ring
+
+    @property
+    def per_ml(self) -> float | None:
+        """What turns an image into annihilations per ml, if the file holds absolute efficiencies."""
+        return None
 
     @abstractmethod
     def binning(self, layout: SinogramLayout) -> Callable[[Array], Array]:
@@ -169,11 +175,7 @@ class ListMode(Acquisition, ABC):
         start, stop = max(start, first), min(stop, last)
         log.warning(
             "%s records %g to %g s, so the frame of %g s from %g s is %s.",
-            self.files[0],
-            first / 1000,
-            last / 1000,
-            frame.duration,
-            frame.start,
+            *(self.files[0], first / 1000, last / 1000, frame.duration, frame.start),
             f"cut to {(stop - start) / 1000:g} s" if start < stop else "empty",
         )
         return frame_of(start, stop) if start < stop else frame
@@ -185,11 +187,8 @@ class ListMode(Acquisition, ABC):
         }
         if sum(lost.values()) > _MOST_LOST * (stop - start):
             worst = max(lost, key=lost.__getitem__)
-            cause = (
-                "records nothing"
-                if worst.share == 1
-                else f"lost {worst.share:.1%} of the events, by its tags,"
-            )
+            share = f"lost {worst.share:.1%} of the events, by its tags,"
+            cause = "records nothing" if worst.share == 1 else share
             doubt(
                 "%s %s from %g to %g s, so the frame from %g s would be %.1f%% too low. Choose --frames that leave "
                 "that out.",
@@ -219,10 +218,8 @@ def rebinning(source: Arrangement, target: SinogramLayout) -> Callable[[Array], 
     """A function from addresses in `source`, stored plane by plane, to flat indices in `target`, or -1."""
     fine = source.layout
     require_coarser(fine, target)
-    timing, planes = (
-        _timing_bins(fine, target)[list(source.timing_bins), None],
-        _planes(fine, target)[source.stored_planes()],
-    )
+    timing = _tof_bins(fine, target)[list(source.tof_bins), None]
+    planes = _planes(fine, target)[source.stored_planes()]
     sinograms = np.where((timing < 0) | (planes < 0), -1, timing * target.planes + planes).ravel()
     bins = np.arange(fine.bins) - fine.bins // 2 + target.bins // 2
     views = np.arange(fine.views)[:, None] // (fine.views // target.views)
@@ -271,7 +268,7 @@ def _planes(fine: SinogramLayout, target: SinogramLayout) -> Array:
     return planes
 
 
-def _timing_bins(fine: SinogramLayout, target: SinogramLayout) -> Array:
+def _tof_bins(fine: SinogramLayout, target: SinogramLayout) -> Array:
     count = fine.tof.bins if fine.tof else 1
     if target.tof is None:
         return np.zeros(count, int)
@@ -279,7 +276,7 @@ def _timing_bins(fine: SinogramLayout, target: SinogramLayout) -> Array:
     whole = round(mashing)
     if not whole or not math.isclose(mashing, whole, rel_tol=1e-3) or (target.tof.bins * whole - count) % 2:
         raise InputError(
-            f"the events' {count} timing bin(s) do not add up to the sinogram's {target.tof.bins}. "
+            f"the events' {count} TOF bin(s) do not add up to the sinogram's {target.tof.bins}. "
             "Use a sinogram without time of flight, or with whole groups of them."
         )
     bins = (np.arange(count) + (target.tof.bins * whole - count) // 2) // whole

@@ -1,10 +1,7 @@
-"""Interfile sinograms: either dialect in, and STIR's out.
+"""Interfile sinograms, read in the dialects of STIR and Siemens, and written in STIR's.
 
-The order of a sinogram's bins in its file.
-
-Sinogram geometry in STIR's dialect.
-
-Sinogram geometry in Siemens' dialect, which gives the scanner by its model number.
+STIR's header describes the scanner. Siemens' gives it by its model number, and describes in the same way the sinogram
+that a list-mode file's addresses or a normalisation's factors count through.
 """
 
 import logging
@@ -26,13 +23,13 @@ from mkrem_adapters.formats.interfile import (
     kind_of,
     locate_data_sets,
     plain,
-    read_acquisition,
     scale_factors,
     storage_lines,
     stored_type,
     write_header,
 )
 from mkrem_adapters.formats.output import staged
+from mkrem_adapters.formats.raw.containers import acquisition_of, open_header
 from mkrem_adapters.formats.scanners import Model, find_model, require_within_limits
 from mkrem_adapters.refusals import blaming
 from mkrem_plugin.errors import InputError
@@ -45,24 +42,27 @@ from mkrem_plugin.geometry import (
     TimeOfFlight,
 )
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Arrangement:
-    """`timing_bins` and `segments` are the layout's indices in the file's order, slowest first.
+    """The order of a sinogram's bins in its file.
 
-    Within a segment the views are slower than the planes if `by_view`, and else faster.
+    `tof_bins` and `segments` are the layout's indices in that order, slowest first. Within a segment the views
+    are slower than the planes if `by_view`, and else faster.
     """
 
     layout: SinogramLayout
-    timing_bins: tuple[int, ...]
+    tof_bins: tuple[int, ...]
     segments: tuple[int, ...]
     by_view: bool
 
     @classmethod
     def rising(cls, layout: SinogramLayout) -> "Arrangement":
         """What STIR writes by default."""
-        timing_bins = layout.tof.bins if layout.tof else 1
-        return cls(layout, tuple(range(timing_bins)), tuple(range(len(layout.segments))), by_view=True)
+        tof_bins = layout.tof.bins if layout.tof else 1
+        return cls(layout, tuple(range(tof_bins)), tuple(range(len(layout.segments))), by_view=True)
 
     def stored_planes(self) -> list[int]:
         """The layout's planes in the file's order."""
@@ -73,11 +73,11 @@ class Arrangement:
         row, views = self.layout.bins * item_size, self.layout.views
         segment_planes = self.layout.segment_planes()
         blocks = []
-        for timing_bin in self.timing_bins:
+        for tof_bin in self.tof_bins:
             for segment in self.segments:
                 planes = self.layout.segments[segment].planes
                 strides = (row, planes * row) if self.by_view else (views * row, row)
-                blocks.append(Block(timing_bin, segment_planes[segment], offset, (*strides, item_size)))
+                blocks.append(Block(tof_bin, segment_planes[segment], offset, (*strides, item_size)))
                 offset += planes * views * row
         return blocks
 
@@ -88,8 +88,6 @@ def outwards(count: int, first_step: int) -> tuple[int, ...]:
         count // 2 + (place + 1) // 2 * first_step * (1 if place % 2 else -1) for place in range(count)
     )
 
-
-log = logging.getLogger(__name__)
 
 _GEOMETRY = "Scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)"
 _RING_DIFFERENCES = ("minimum ring difference per segment", "maximum ring difference per segment")
@@ -106,24 +104,20 @@ def read_stir_arrangement(header: Header) -> Arrangement:
     model = find_model(header.value("originating system")) or find_model(header.value("Scanner type"))
     stored = _segments(header, plane_axis=2 if by_view else 3)
     segments = sorted(stored)
-    timing_bins = header.integer("matrix size", 5) if dimensions == 5 else 1
+    tof_bins = header.integer("matrix size", 5) if dimensions == 5 else 1
     layout = SinogramLayout(
         scanner=_scanner(header, model),
         segments=tuple(segments),
         views=header.integer("matrix size", 3 if by_view else 2),
         bins=header.integer("matrix size", 1),
         arc_bin_size=_arc_bin_size(header, model),
-        tof=_time_of_flight(header, model, timing_bins) if timing_bins > 1 else None,
+        tof=_time_of_flight(header, model, tof_bins) if tof_bins > 1 else None,
     )
     require_within_limits(layout)
-    order = [number + timing_bins // 2 for number in header.integers("TOF bin order")]
-    if order and sorted(order) != list(range(timing_bins)):
-        raise header.bad(
-            "TOF bin order", 1, f"a list of all {timing_bins} bins from {-(timing_bins // 2)} up"
-        )
-    return Arrangement(
-        layout, tuple(order or range(timing_bins)), tuple(map(segments.index, stored)), by_view
-    )
+    order = [number + tof_bins // 2 for number in header.integers("TOF bin order")]
+    if order and sorted(order) != list(range(tof_bins)):
+        raise header.bad("TOF bin order", 1, f"a list of all {tof_bins} bins from {-(tof_bins // 2)} up")
+    return Arrangement(layout, tuple(order or range(tof_bins)), tuple(map(segments.index, stored)), by_view)
 
 
 def _labels(by_view: bool) -> list[str]:
@@ -210,7 +204,7 @@ def _time_of_flight(header: Header, model: Model | None, bins: int) -> TimeOfFli
     if unmashed != bins * mashing:
         raise InputError(
             f"{bins} timing positions with a 'TOF mashing factor' of {mashing} do not make up the scanner's "
-            f"{unmashed:g} timing bins. Correct the header."
+            f"{unmashed:g} TOF bins. Correct the header."
         )
     width = stated("Size of unmashed TOF time bins (ps)", "Size of timing bin (ps)", known[1])
     resolution = stated("TOF timing resolution (ps)", "timing resolution (ps)", known[2])
@@ -241,7 +235,7 @@ def geometry_lines(arrangement: Arrangement) -> list[str]:
     for axis, (label, size) in enumerate(zip(_labels(arrangement.by_view), sizes, strict=False), 1):
         lines += [f"matrix axis label [{axis}] := {label}", f"!matrix size [{axis}] := {size}"]
     if layout.tof:
-        order = [index - layout.tof.bins // 2 for index in arrangement.timing_bins]
+        order = [index - layout.tof.bins // 2 for index in arrangement.tof_bins]
         lines += ["TOF mashing factor := 1", f"TOF bin order := {_listed(order)}"]
     lines += [
         f"{_RING_DIFFERENCES[0]} := {_listed([each.min_ring_difference for each in segments])}",
@@ -306,14 +300,14 @@ def read_siemens_arrangement(header: Header) -> Arrangement:
         layout = replace(
             layout, arc_bin_size=header.positive("scale factor (mm/pixel)") or model.arc_bin_size
         )
-    timing_bins = header.integer("number of TOF time bins", default=1)
+    tof_bins = header.integer("number of TOF time bins", default=1)
     if dimensions == 4:
-        timing_bins = header.integer("matrix size", 4)
-    arrangement = _arrangement(layout, model, timing_bins)
+        tof_bins = header.integer("matrix size", 4)
+    arrangement = _arrangement(layout, model, tof_bins)
     planes = [layout.segments[index].planes for index in arrangement.segments]
     if header.integers("segment table") not in ([], planes):
         raise header.bad("segment table", 1, "the one that follows from the span and maximum ring difference")
-    if header.integer("matrix size", 3) not in (layout.planes, layout.planes * timing_bins):
+    if header.integer("matrix size", 3) not in (layout.planes, layout.planes * tof_bins):
         raise header.bad("matrix size", 3, f"{layout.planes}, the planes of this span and ring difference")
     return arrangement
 
@@ -332,8 +326,8 @@ def read_listmode_arrangement(header: Header) -> Arrangement:
     if header.word("horizontal bed translation") == "continuous":
         raise InputError("continuous bed motion is not supported. Use a scan with the bed at rest.")
     bins, views = header.integer("number of projections"), header.integer("number of views")
-    timing_bins = header.integer("number of TOF time bins", default=1)
-    return _arrangement(_read_span(header, bins=bins, views=views), _model(header), timing_bins)
+    tof_bins = header.integer("number of TOF time bins", default=1)
+    return _arrangement(_read_span(header, bins=bins, views=views), _model(header), tof_bins)
 
 
 def read_norm_arrangement(header: Header, *, bins: int) -> Arrangement:
@@ -342,17 +336,15 @@ def read_norm_arrangement(header: Header, *, bins: int) -> Arrangement:
     return _arrangement(_read_span(header, bins=bins, views=model.detectors_per_ring // 2), model, 1)
 
 
-def _arrangement(layout: SinogramLayout, model: Model, timing_bins: int) -> Arrangement:
-    """Siemens stores segments and timing bins from the middle outwards, and plane by plane."""
-    if timing_bins > 1:
-        if model.timing is None or timing_bins % 2 == 0 or model.timing.bins % timing_bins:
-            raise InputError(
-                f"the {model.names[0]} cannot have {timing_bins} timing bins. Correct the header."
-            )
-        width = model.timing.bin_width * model.timing.bins / timing_bins
-        layout = replace(layout, tof=timing_in_mm(timing_bins, width, model.timing.resolution))
+def _arrangement(layout: SinogramLayout, model: Model, tof_bins: int) -> Arrangement:
+    """Siemens stores segments and TOF bins from the middle outwards, and plane by plane."""
+    if tof_bins > 1:
+        if model.timing is None or tof_bins % 2 == 0 or model.timing.bins % tof_bins:
+            raise InputError(f"the {model.names[0]} cannot have {tof_bins} TOF bins. Correct the header.")
+        width = model.timing.bin_width * model.timing.bins / tof_bins
+        layout = replace(layout, tof=timing_in_mm(tof_bins, width, model.timing.resolution))
     segments = outwards(len(layout.segments), -1)
-    return Arrangement(require_within_limits(layout), outwards(timing_bins, +1), segments, by_view=False)
+    return Arrangement(require_within_limits(layout), outwards(tof_bins, +1), segments, by_view=False)
 
 
 def _read_span(header: Header, *, bins: int, views: int) -> SinogramLayout:
@@ -418,24 +410,30 @@ def read_arrangement(header: Header) -> Arrangement:
     return read_siemens_arrangement(header) if is_siemens else read_stir_arrangement(header)
 
 
-def read_interfile_sinogram(
-    path: str | Path, *, frame: int | None = None, header: Header | None = None
-) -> Sinogram:
-    """`frame` counts from 1, and is needed only for a file of several time frames. `header` is a container's."""
-    path = Path(path)
-    with blaming(path):
-        header = header or Header(path)
-        arrangement, stored = read_arrangement(header), stored_type(header)
-        frames, types = count_frames(header), read_data_types(header)
-        if (frame is None and frames > 1) or not 1 <= (1 if frame is None else frame) <= frames:
-            raise InputError(f"the file holds {frames} time frame(s). Choose one, from 1 to {frames}.")
+class InterfileSinogram:
+    """The `SinogramFile` of a header or a container. Errors do not name the file."""
+
+    def __init__(self, path: Path) -> None:
+        self._header = open_header(path)
+        self.format = f"Interfile ({'Siemens' if self._header.is_siemens else 'STIR'})"
+        self.frames = count_frames(self._header)
+
+    def layout(self) -> SinogramLayout:
+        return read_arrangement(self._header).layout
+
+    def acquisition(self) -> Acquisition:
+        return acquisition_of(self._header)
+
+    def read(self, frame: int) -> Sinogram:
+        header, frames = self._header, self.frames
+        arrangement, stored, types = read_arrangement(header), stored_type(header), read_data_types(header)
         if len(types) > 1 and (frames > 1 or "prompts" not in types):
             raise InputError(
                 f"the file holds {frames} frame(s) of the data types {types}, but only one frame with prompts "
                 "is supported. Export the prompts to a file of their own."
             )
-        # Siemens keeps no timing bins for the delayed coincidences.
-        untimed = replace(arrangement, layout=replace(arrangement.layout, tof=None), timing_bins=(0,))
+        # Siemens keeps no TOF bins for the delayed coincidences.
+        untimed = replace(arrangement, layout=replace(arrangement.layout, tof=None), tof_bins=(0,))
         delayed = [len(types) > 1 and name in ("randoms", "delayeds", "delayed") for name in types] * frames
         sets = [untimed if each else arrangement for each in delayed]
         sizes = [math.prod(each.layout.shape) * stored.itemsize for each in sets]
@@ -445,19 +443,18 @@ def read_interfile_sinogram(
             factors = set(scale_factors(header, index + 1))
             if len(factors) > 1:
                 raise header.bad("image scaling factor", index + 1, "one factor for the whole sinogram")
-            blocks = sets[index].blocks(offsets[index], stored.itemsize)
+            shape, blocks = sets[index].layout.shape, sets[index].blocks(offsets[index], stored.itemsize)
             slope, intercept = read_rescaling(header)
-            shape = sets[index].layout.shape
             return MappedSinogram(
                 data_file.absolute(), shape, stored, blocks, factors.pop() * slope, intercept
             )
 
         return Sinogram(
             layout=arrangement.layout,
-            data=mapped(types.index("prompts") if len(types) > 1 else (frame or 1) - 1),
+            data=mapped(types.index("prompts") if len(types) > 1 else frame - 1),
             delayeds=mapped(delayed.index(True)) if any(delayed) else None,
             files=tuple(dict.fromkeys([header.path, data_file])),
-            **vars(read_acquisition(header, frame or 1)),
+            **vars(acquisition_of(header, frame)),
         )
 
 
@@ -477,9 +474,6 @@ def write_interfile_sinogram(
         write_header(scratch, [*lines, *storage_lines(path), *acquisition_lines(acquisition)])
         with data_file_for(scratch).open("wb") as file:
             for block in arrangement.blocks(0, 4):
-                values = np.asarray(
-                    data[block.timing_bin, block.planes] if layout.tof else data[block.planes]
-                )
-                file.write(
-                    np.ascontiguousarray(values.swapaxes(0, 1) if arrangement.by_view else values, "<f4").data
-                )
+                values = np.asarray(data[block.tof_bin, block.planes] if layout.tof else data[block.planes])
+                ordered = values.swapaxes(0, 1) if arrangement.by_view else values
+                file.write(np.ascontiguousarray(ordered, "<f4").data)

@@ -1,13 +1,11 @@
-"""The pieces of a scanner's export, found in a folder. Only headers are read.
+"""What a Siemens Biograph mMR exports beside its counts: the normalisation and the mu-maps.
 
-Siemens' normalisation components (`.n` with `.n.hdr`, or in a container), and the calibration that they carry.
-
-Siemens' own mu-maps: the patient's DICOM series, and the maps of table and coils that come with the scanner.
+The normalisation is `.n` with `.n.hdr`, or a container, and carries the dead time and the calibration. The patient's
+mu-map is a DICOM series. Those of table and coils are Interfile, and come with the scanner.
 """
 
 import datetime
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mkrem_adapters.data import Volume
+from mkrem_adapters.formats.decay import parse_date
 from mkrem_adapters.formats.interfile import (
     Header,
     byte_order,
@@ -25,32 +24,30 @@ from mkrem_adapters.formats.interfile import (
     read_energy_window,
     stored_type,
 )
-from mkrem_adapters.formats.raw.containers import (
-    csa_point,
-    find_container,
-    open_header,
-)
+from mkrem_adapters.formats.raw.containers import csa_point, header_kind, open_header
 from mkrem_adapters.formats.raw.interfile import read_norm_arrangement, read_rescaling
 from mkrem_adapters.formats.scanners import MMR, find_model
 from mkrem_adapters.refusals import MAX_LENGTH, blaming, check_image_size
-from mkrem_plugin.arrays import Array, Shape
-from mkrem_plugin.corrections import NormComponents, live_fractions
-from mkrem_plugin.corrections.normalisation import require_fitting, ring_pair_planes
+from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
+
+if TYPE_CHECKING:  # it is imported on use, since it brings Numba
+    from mkrem_plugin.corrections import NormComponents
 
 BUCKETS = 224
 _BUCKET = (8, 18)  # rings and crystals
 _BINS, _BLOCK = 344, 9
 _CALIBRATION_LENGTH = 2.05  # mm: NiftyPET's measured factor between Siemens' line integrals and true ones
+_COMPONENTS, _DATE = "number of normalization components", "calibration date (yyyy:mm:dd)"
 _PLAUSIBLE = (0.05, 20.0)  # for the mean of a component
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Norm:
-    """A normalisation file. The dead times are each ring's, in seconds; `quantification` is in Bq s / count."""
+@dataclass(kw_only=True, eq=False)
+class MmrNorm:
+    """The mMR's `Norm`. The dead times are each ring's, in seconds; `quantification` is in Bq s / count."""
 
-    components: NormComponents
+    components: "NormComponents"
     paralysing: Array
     non_paralysing: Array
     quantification: float | None
@@ -58,18 +55,22 @@ class Norm:
     energy_window: tuple[float, float] | None
     date: datetime.date | None
     files: tuple[Path, ...]
+    buckets: int = BUCKETS
 
     def calibration(self, branching_fraction: float) -> float | None:
-        """The Bq/ml that give one count a second for each mm of a line whose efficiency is 1."""
         return self.quantification and _CALIBRATION_LENGTH * self.quantification / branching_fraction
 
     def live_fractions(self, bucket_singles: Any) -> Array:
-        """`[ring, detector]`, from each bucket's singles a second. Each of a bucket's two blocks sees half."""
+        """Each of a bucket's two blocks sees half of its singles."""
+        from mkrem_plugin.corrections import live_fractions
+
         rates = np.reshape(bucket_singles, (MMR.rings // _BUCKET[0], -1))
         singles = _to_detectors(rates.repeat(_BUCKET[0], 0).repeat(_BUCKET[1], 1)) / 2
         return live_fractions(singles, self.paralysing[:, None], self.non_paralysing[:, None])
 
     def require_fitting(self, layout: SinogramLayout, energy_window: tuple[float, float] | None) -> None:
+        from mkrem_plugin.corrections.normalisation import require_fitting
+
         model = find_model(layout.scanner.name)
         with blaming(self.files[0]):
             if model not in (None, MMR):
@@ -86,7 +87,6 @@ class Norm:
                 )
 
     def describe(self) -> dict[str, Any]:
-        """Facts fit for JSON."""
         crystals = self.components.crystals[:, np.arange(MMR.detectors_per_ring) % _BLOCK > 0]
         return {
             "kind": "normalisation",
@@ -101,15 +101,22 @@ class Norm:
         }
 
 
-def is_norm(header: Header) -> bool:
-    return bool(header.text("number of normalization components"))
+def is_norm(path: Path) -> bool:
+    return header_kind(path) == "sinogram" and bool(open_header(path).text(_COMPONENTS))
 
 
-def read_norm(path: str | Path) -> Norm:
-    """Read a Biograph mMR's normalisation by its header, its data file or its container."""
-    header = open_header(_with_header(Path(path)))
+def calibration_time(path: Path) -> str:
+    header = open_header(path)
+    return f"{header.value(_DATE).replace(':', '-')} {header.value('calibration time (hh:mm:ss GMT+00:00)')}".strip()
+
+
+def read_mmr_norm(path: Path) -> MmrNorm:
+    from mkrem_plugin.corrections import NormComponents
+    from mkrem_plugin.corrections.normalisation import ring_pair_planes
+
+    header = open_header(path)
     with blaming(header.path):
-        if not is_norm(header):
+        if not header.text(_COMPONENTS):
             kind = kind_of(header)
             raise InputError(
                 f"it holds {kind} data, not the components of a normalisation. Give the scanner's .n.hdr file"
@@ -122,44 +129,28 @@ def read_norm(path: str | Path) -> Norm:
                 "vendor's tools, and give that as --normalisation."
             )
         arrangement = read_norm_arrangement(header, bins=_BINS)
-        rings, layout = MMR.rings, arrangement.layout
+        layout = arrangement.layout
         file, (geometric, interference, stored, axial, paralysing, non_paralysing) = _read_parts(
-            header,
-            {
-                "geometric effects": (2 * rings - 1, _BINS),
-                "crystal interference": (_BINS, _BLOCK),
-                "crystal efficiencies": (rings, MMR.detectors_per_ring),
-                "axial effects": (layout.planes,),
-                "paralyzing ring DT parameters": (rings,),
-                "non-paralyzing ring DT parameters": (rings,),
-            },
+            header, layout.planes
         )
         _check_values([geometric, interference, stored, axial], [paralysing, non_paralysing], axial)
         crystals = _to_detectors(stored)
         crystals[:, list(MMR.gaps)] = 0
         by_plane = np.zeros(layout.planes + 1)  # the last is for rings that have no plane
         by_plane[arrangement.stored_planes()] = 1 / axial
-        return Norm(
+        by_rings = by_plane[ring_pair_planes(layout)]
+        return MmrNorm(
             components=NormComponents(
-                crystals=crystals,
-                axial=by_plane[ring_pair_planes(layout)],
-                geometric=geometric,
-                interference=interference,
+                crystals=crystals, axial=by_rings, geometric=geometric, interference=interference
             ),
             paralysing=-paralysing.astype(float),  # the file holds the exponent's sign
             non_paralysing=non_paralysing.astype(float),
             quantification=header.positive("scanner quantification factor (Bq*s/ECAT counts)"),
             cross_calibration=header.positive("cross calibration factor"),
             energy_window=read_energy_window(header),
-            date=_date(header),
+            date=parse_date(header.value(_DATE)),
             files=tuple(dict.fromkeys([header.path, file])),
         )
-
-
-def _with_header(path: Path) -> Path:
-    """A data file stands for the header of its name."""
-    beside = path.with_name(f"{path.name}.hdr") if path.name else path
-    return beside if is_interfile(beside) and not (is_interfile(path) or find_container(path)) else path
 
 
 def _to_detectors(values: Array) -> Array:
@@ -167,14 +158,20 @@ def _to_detectors(values: Array) -> Array:
     return np.roll(values, 1, axis=1)
 
 
-def _read_parts(header: Header, shapes: dict[str, Shape]) -> tuple[Path, list[Array]]:
-    count = header.integer("number of normalization components")
+def _read_parts(header: Header, planes: int) -> tuple[Path, list[Array]]:
+    shapes = {
+        "geometric effects": (2 * MMR.rings - 1, _BINS),
+        "crystal interference": (_BINS, _BLOCK),
+        "crystal efficiencies": (MMR.rings, MMR.detectors_per_ring),
+        "axial effects": (planes,),
+        "paralyzing ring DT parameters": (MMR.rings,),
+        "non-paralyzing ring DT parameters": (MMR.rings,),
+    }
+    count = header.integer(_COMPONENTS)
     if count > 32:
-        raise header.bad("number of normalization components", 1, "at most 32")
-    if header.word("number format") not in ("", "float") or header.value("number of bytes per pixel") not in (
-        "",
-        "4",
-    ):
+        raise header.bad(_COMPONENTS, 1, "at most 32")
+    kind, width = header.word("number format"), header.value("number of bytes per pixel")
+    if (kind or "float", width or "4") != ("float", "4"):
         raise header.bad("number format", 1, "float, of 4 bytes")
     names = [header.word("normalization component", number) for number in range(1, count + 1)]
     sizes = [header.integers("matrix size", number)[::-1] for number in range(1, count + 1)]
@@ -200,12 +197,6 @@ def _check_values(factors: list[Array], dead_times: list[Array], divisors: Array
                 "its data are not a normalisation's: the factors must be positive and near 1. "
                 "Check that the data file belongs to the header, or export the normalisation again."
             )
-
-
-def _date(header: Header) -> datetime.date | None:
-    with suppress(ValueError):
-        return datetime.date.fromisoformat(header.value("calibration date (yyyy:mm:dd)").replace(":", "-"))
-    return None
 
 
 _ORIGIN = "$umap origin (pixels)"
@@ -251,7 +242,7 @@ def read_hardware_map(path: Path, *, scan: Any, mu_map: Any) -> Volume:
             )
         header, axes = Header(path), (1, 2, 3)
         size_key = next(filter(header.text, _SIZES), _SIZES[0])
-        shape = [header.integer("matrix size", axis) for axis in axes]
+        shape = tuple(header.integer("matrix size", axis) for axis in axes)
         check_image_size(path, shape)
         size, origin, offset = (
             np.array([header.number(key, axis) or 0.0 for axis in axes])
@@ -263,14 +254,11 @@ def read_hardware_map(path: Path, *, scan: Any, mu_map: Any) -> Volume:
         stored = stored_type(header) if is_typed else np.dtype("<f4")
         file, (start,) = locate_data_sets(header, [stored.itemsize * math.prod(shape)])
         slope, intercept = read_rescaling(header)
-        data = (
-            np.fromfile(file, stored, math.prod(shape), offset=start).reshape(shape[::-1]).T * slope
-            + intercept
-        )
+        data = np.memmap(file, stored, "r", start, shape[::-1]).T * slope + intercept
     corner = (offset - origin * size) * (1, 1, -1) + home - table
     affine = np.diag([*-size, 1.0])
     affine[:3, 3] = corner * (-1, -1, 1)
-    return Volume(data.astype(np.float32), affine, units="1/cm", patient_position="HFS")
+    return Volume(np.array(data, np.float32), affine, units="1/cm", patient_position="HFS")
 
 
 def __getattr__(name: str) -> Any:
@@ -281,4 +269,4 @@ def __getattr__(name: str) -> Any:
 
 
 if TYPE_CHECKING:
-    from mkrem_adapters.formats.raw import Kind, Piece, find_pieces, without_extracted  # noqa: F401
+    from mkrem_adapters.formats.raw import Kind, Norm, Piece, find_pieces, read_norm, without_extracted  # noqa: F401

@@ -26,8 +26,11 @@ from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import Scanner, Segment, SinogramLayout, TimeOfFlight
 
 FORMAT, VERSION = "mkrem-sinogram", 1
-SUFFIXES = (".npy", ".npz")
 MAX_HEADER_BYTES = 2**22
+
+
+def is_numpy(path: Path) -> bool:
+    return path.suffix.lower() in (".npy", ".npz")
 
 
 def numpy_files(path: Path) -> tuple[Path, ...]:
@@ -47,40 +50,52 @@ def check_header_replaceable(path: Path) -> None:
     )
 
 
-def read_numpy_header(path: Path) -> tuple[SinogramLayout, Acquisition]:
-    """The layout has its segments in the file's order."""
-    with blaming(path), _reading():
-        if path.suffix.lower() == ".npz":
-            with zipfile.ZipFile(path) as archive, _member(archive, "header") as file:
-                shape, _, stored = _array_header(file)
-                if stored.kind not in "US" or math.prod(shape) != 1:
-                    raise InputError(
-                        "its 'header' must be one string of JSON. See the manual's page on raw data."
-                    )
-                require_at_most(stored.itemsize, MAX_HEADER_BYTES, "bytes of header")
-                text = np.frombuffer(file.read(stored.itemsize), stored).item()
-        else:
-            beside = path.with_suffix(".json")
-            if not beside.is_file():
-                path.stat()
-                raise InputError(
-                    f"its layout header {beside.name} is missing. Write both with mkrem_adapters.write_sinogram."
-                )
-            text = read_text(beside, limit=MAX_HEADER_BYTES)
-        return _parse(json.loads(text))
+class NumpySinogram:
+    """The `SinogramFile` of a `.npy` or `.npz`. Errors do not name the file."""
+
+    format, frames = "NumPy", 1
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with _reading():
+            self._stored_layout, self._acquisition = _parse(json.loads(_header_text(path)))
+
+    def layout(self) -> SinogramLayout:
+        return _rising(self._stored_layout)
+
+    def acquisition(self) -> Acquisition:
+        return self._acquisition
+
+    def read(self, frame: int) -> Sinogram:
+        path = self._path
+        with _reading():
+            if path.suffix.lower() == ".npz":
+                with zipfile.ZipFile(path) as archive:
+                    data = _map_member(archive, path, self._stored_layout)
+            else:
+                with path.open("rb") as file:
+                    data = _map(file, path, self._stored_layout, 0, path.stat().st_size)
+        return Sinogram(layout=self.layout(), data=data, files=numpy_files(path), **vars(self._acquisition))
 
 
-def read_numpy_sinogram(path: Path) -> Sinogram:
-    layout, acquisition = read_numpy_header(path)
-    with blaming(path), _reading():
-        if path.suffix.lower() == ".npz":
-            with zipfile.ZipFile(path) as archive:
-                data = _map_member(archive, path, layout)
-        else:
-            with path.open("rb") as file:
-                data = _map(file, path, layout, 0, path.stat().st_size)
-    rising = replace(layout, segments=tuple(sorted(layout.segments)))
-    return Sinogram(layout=rising, data=data, files=numpy_files(path), **vars(acquisition))
+def _rising(layout: SinogramLayout) -> SinogramLayout:
+    return replace(layout, segments=tuple(sorted(layout.segments)))
+
+
+def _header_text(path: Path) -> Any:
+    if path.suffix.lower() == ".npy":
+        if not (beside := path.with_suffix(".json")).is_file():
+            path.stat()
+            raise InputError(
+                f"its layout header {beside.name} is missing. Write both with mkrem_adapters.write_sinogram."
+            )
+        return read_text(beside, limit=MAX_HEADER_BYTES)
+    with zipfile.ZipFile(path) as archive, _member(archive, "header") as file:
+        shape, _, stored = _array_header(file)
+        if stored.kind not in "US" or math.prod(shape) != 1:
+            raise InputError("its 'header' must be one string of JSON. See the manual's page on raw data.")
+        require_at_most(stored.itemsize, MAX_HEADER_BYTES, "bytes of header")
+        return np.frombuffer(file.read(stored.itemsize), stored).item()
 
 
 def write_numpy_sinogram(data: Any, layout: SinogramLayout, path: Path, acquisition: Acquisition) -> None:
@@ -91,9 +106,9 @@ def write_numpy_sinogram(data: Any, layout: SinogramLayout, path: Path, acquisit
     def write_data(file: IO[bytes]) -> None:
         shape = tuple(map(int, layout.shape))
         npy.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
-        for timing_bin in np.ndindex(layout.shape[:-3]):
+        for tof_bin in np.ndindex(layout.shape[:-3]):
             for planes in layout.segment_planes():
-                file.write(np.asarray(data[(*timing_bin, planes)], "<f4").tobytes())
+                file.write(np.asarray(data[(*tof_bin, planes)], "<f4").tobytes())
 
     with blaming(path), staged(path) as scratch:
         if path.suffix.lower() == ".npz":
@@ -149,9 +164,7 @@ def _parse(fields: dict[str, Any]) -> tuple[SinogramLayout, Acquisition]:
         if fields.get(name) is not None
     }
     acquisition = Acquisition(
-        patient_position=fields["patient_position"].strip().upper()
-        if fields.get("patient_position")
-        else None,
+        patient_position=(fields.get("patient_position") or "").strip().upper() or None,
         frame=Frame(_finite(frame["start"]), _positive(frame["duration"])) if frame else None,
         bed_position=(_finite(bed[0]), _finite([*bed, 0][1])) if bed else None,
         histogrammed=fields.get("histogrammed") is True,
@@ -226,18 +239,14 @@ def _map(file: IO[bytes], path: Path, layout: SinogramLayout, start: int, length
     if length < file.tell() + math.prod(shape) * stored.itemsize:
         raise InputError(f"the file is too short for its shape {shape}. Copy it again.")
     sizes = (1, *shape)[-4:]
-    strides = [stored.itemsize * math.prod(sizes[:n] if fortran_order else sizes[n + 1 :]) for n in range(4)]
-    rising = replace(layout, segments=tuple(sorted(layout.segments)))
+    faster = (sizes[:n] if fortran_order else sizes[n + 1 :] for n in range(4))
+    strides = tuple(stored.itemsize * math.prod(each) for each in faster)
+    rising = _rising(layout)
     places = dict(zip(rising.segments, rising.segment_planes(), strict=True))
     start += file.tell()
     blocks = [
-        Block(
-            timing,
-            places[segment],
-            start + timing * strides[0] + planes.start * strides[1],
-            tuple(strides[1:]),
-        )
-        for timing in range(sizes[0])
+        Block(tof_bin, places[segment], start + tof_bin * strides[0] + planes.start * strides[1], strides[1:])
+        for tof_bin in range(sizes[0])
         for segment, planes in zip(layout.segments, layout.segment_planes(), strict=True)
     ]
     return MappedSinogram(path.absolute(), shape, stored, blocks)

@@ -9,6 +9,7 @@ position. Other tags are skipped.
 import logging
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.data import Frame
-from mkrem_adapters.formats.interfile import Payload, byte_order, find_payload
-from mkrem_adapters.formats.raw.containers import acquisition_of, open_header
+from mkrem_adapters.formats.interfile import Payload, byte_order, find_payload, interfile_files, kind_of
+from mkrem_adapters.formats.raw.containers import acquisition_of, header_kind, open_header
 from mkrem_adapters.formats.raw.events import (
     EVENTS_AT_ONCE,
     MAX_LISTMODE_BYTES,
@@ -32,8 +33,8 @@ from mkrem_adapters.formats.raw.events import (
     rebinning,
 )
 from mkrem_adapters.formats.raw.interfile import Arrangement, read_listmode_arrangement
-from mkrem_adapters.formats.sinograms import describe_layout
-from mkrem_adapters.refusals import blaming, doubt, require_at_most
+from mkrem_adapters.formats.scanners import describe_layout
+from mkrem_adapters.refusals import blaming, doubt, refuse_unsupported, require_at_most
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
@@ -48,12 +49,13 @@ _BUCKETS, _SINGLES_SCALE = 224, 8  # the mMR's, for a header that states none
 _FIRST_OTHER = 768  # higher numbers in a bucket's place mark the tallies of lost events
 _MOST_SINGLES = 2**23  # readings: those of 20 hours
 _BED_AT_REST = 1.0  # mm
+_MOST_NEIGHBOURS = 1000  # files that are tried as the header of a data file
 _TALLIED = 2**20 - 1  # the events that a tally is of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Petlink(ListMode):
-    """Its events are addresses in the sinogram that `arrangement` describes."""
+    """A PETLINK file. Its events are addresses in the sinogram that `arrangement` describes."""
 
     format = "PETLINK (32-bit)"
     has_sinogram_addresses = True
@@ -83,25 +85,27 @@ class Petlink(ListMode):
         return Batch(events & _ADDRESS_BITS, times[kept], events > _ADDRESS_BITS)
 
 
+def is_petlink(path: Path) -> bool:
+    return header_kind(path) == "listmode"
+
+
 def open_petlink(path: Path) -> Petlink:
     """Read the file once, to count its events and to note which times each chunk holds."""
-    header = open_header(path)
     with blaming(path):
+        header = open_header(path if header_kind(path) else _header_beside(path))
+        if (kind := kind_of(header)) != "listmode":
+            raise InputError(f"this header describes {kind} data, but list mode is needed here.")
+    with blaming(header.path):
         arrangement = read_listmode_arrangement(header)
         acquisition = acquisition_of(header)
         tick = header.integer("timing tagwords interval (msec)", default=1)
         order = byte_order(header, "littleendian")
-        payload, offset = (
-            find_payload(header),
-            header.integer("data offset in bytes", default=0, least=0),
-        )
+        payload = find_payload(header)
+        offset = header.integer("data offset in bytes", default=0, least=0)
         claimed = header.integer("total listmode word counts", default=0, least=0)
-        buckets = min(
-            header.integer("total number of singles blocks", default=_BUCKETS, least=0), _FIRST_OTHER
-        )
-        survey = _Survey(
-            arrangement.layout, tick, buckets, header.positive("singles scale factor") or _SINGLES_SCALE
-        )
+        buckets = header.integer("total number of singles blocks", default=_BUCKETS, least=0)
+        singles_scale = header.positive("singles scale factor") or _SINGLES_SCALE
+    survey = _Survey(arrangement.layout, tick, min(buckets, _FIRST_OTHER), singles_scale)
     with blaming(data_file := payload.file):
         require_at_most(payload.size, MAX_LISTMODE_BYTES, "bytes of list mode")
         for place, words in _words(payload, offset, f"{order}u4"):
@@ -118,11 +122,10 @@ def open_petlink(path: Path) -> Petlink:
             data_file, survey.words, claimed, frame.duration,
         )  # fmt: skip
     survey.warn(data_file)
-    singles = Singles.joined(buckets, survey.singles)
     listmode = Petlink(
         **vars(replace(acquisition, frame=frame, histogrammed=True)),
         files=tuple(dict.fromkeys([header.path, data_file])),
-        singles=singles,
+        singles=Singles.joined(survey.buckets, survey.singles),
         prompts=survey.prompts,
         delayeds=survey.delayeds,
         chunks=chunks,
@@ -215,9 +218,8 @@ class _Survey:
 
     def losses(self) -> tuple[Loss, ...]:
         """A tally is of the time since its unit's last."""
-        has_ticks = self._ticks > len(
-            self._jumps
-        )  # a file with few tags says nothing of the time between them
+        # A file with few tags says nothing of the time between them.
+        has_ticks = self._ticks > len(self._jumps)
         losses = pauses(*np.reshape(self._jumps, (-1, 2)).T) if has_ticks else []
         since = [self._start or 0] * 2
         for lost, unit, time in self._tallies:
@@ -268,3 +270,28 @@ def _is_time(words: Array) -> Array:
 
 def _is_event(words: Array, layout: SinogramLayout) -> Array:
     return np.asarray((words < 2**31) & (words & _ADDRESS_BITS < math.prod(layout.shape)))
+
+
+def _header_beside(path: Path) -> Path:
+    """The one list-mode header in the folder that names this data file."""
+    if not path.stat().st_size or not path.is_file():
+        raise InputError(
+            f"{'it is empty' if path.is_file() else 'this is not a regular file'}. Name list mode."
+        )
+    neighbours = sorted(each for each in path.parent.iterdir() if ".h" in each.name.lower())
+    headers = [each for each in neighbours[:_MOST_NEIGHBOURS] if _is_header_of(each, path)]
+    if len(headers) > 1:
+        raise InputError(f"both {headers[0].name} and {headers[1].name} describe it. Name the header to use.")
+    if not headers:
+        refuse_unsupported(path)
+        raise InputError(
+            "this is neither PETSIRD nor a PETLINK header, and no header beside it names it. Give the .l.hdr "
+            "file, or put the .dcm file that was exported with it beside it."
+        )
+    return headers[0]
+
+
+def _is_header_of(header: Path, data: Path) -> bool:
+    with suppress(InputError):
+        return interfile_files(header)[1].samefile(data) and is_petlink(header)
+    return False

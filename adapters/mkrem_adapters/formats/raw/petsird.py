@@ -2,10 +2,6 @@
 
 That package makes a Python object of every event, so the file is read only once. Its coincidences are kept in a
 temporary file, from which time frames are quick to take.
-
-What a PETSIRD header says of the patient, the tracer, the time and the energies.
-
-A PETSIRD file's coincidences, packed into a temporary file.
 """
 
 import codecs
@@ -14,11 +10,10 @@ import math
 import tempfile
 import weakref
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -37,103 +32,49 @@ from mkrem_adapters.data import (
 )
 from mkrem_adapters.formats.decay import Moment, find_nuclide, nuclide_name
 from mkrem_adapters.formats.raw.crystals import (
+    EVENT,
+    CrystalListMode,
     Crystals,
+    PairFactors,
     PairTiming,
-    fit_cylinder,
-    line_binning,
     pair_number,
-    read_crystals,
-    read_timings,
 )
 from mkrem_adapters.formats.raw.events import (
     EVENTS_AT_ONCE,
     MAX_LISTMODE_BYTES,
     Batch,
     Chunk,
-    ListMode,
     frame_of,
     milliseconds,
     pauses,
-    require_coarser,
 )
-from mkrem_adapters.refusals import blaming, doubt, require_at_most
+from mkrem_adapters.refusals import MAX_LENGTH, MAX_TOF_BINS, blaming, doubt, require_at_most
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import SinogramLayout
+from mkrem_plugin.geometry import FWHM_PER_SIGMA, TimeOfFlight
 
+log = logging.getLogger(__name__)
 
-def read_exam(exam: Any, path: Path) -> dict[str, Any]:
-    """Fields of an `Acquisition`. Time zero is the start of the acquisition, which time blocks count from."""
-    if exam is None:
-        return {}
-    zero, patient = _moment(exam.start_of_acquisition), exam.patient
-    facts: dict[str, Any] = {
-        "patient_position": _position(exam, path),
-        "patient": Patient.stated(patient.patients_weight, patient.patients_size, patient.patients_sex),
-        "timing": zero.as_time_zero() if zero else Timing(),
-    }
-    if not exam.radiopharmaceuticals:
-        return facts
-    if len(exam.radiopharmaceuticals) > 1:
-        doubt(
-            "%s lists several tracers. The first one's half-life and dose are taken. Remove the others.", path
-        )
-    given = exam.radiopharmaceuticals[0]
-    coded, injected = given.radionuclide_code_sequence, _moment(given.radiopharmaceutical_start_date_time)
-    if nuclide := find_nuclide(coded.code_meaning, code=coded.code_value):
-        facts |= {"half_life": nuclide.half_life, "branching_fraction": nuclide.positron_fraction}
-    if zero and injected:
-        facts["timing"] = zero.as_time_zero(
-            injection=zero.seconds_to(injected, half_life=facts.get("half_life"))
-        )
-    facts["tracer"] = Tracer(
-        name=given.radiopharmaceutical_code_sequence.code_meaning or None,
-        radionuclide=nuclide.name if nuclide else nuclide_name(coded.code_meaning),
-        dose=dose_in_becquerels(given.radionuclide_total_dose),
-    )
-    return facts
-
-
-def read_energies(scanner: Any, module_type: int) -> dict[str, Any]:
-    """Fields of an `Acquisition`. All the energy bins together make its window."""
-    bins, resolutions = scanner.event_energy_bin_edges, scanner.energy_resolution_at_511
-    edges = [float(edge) for edge in bins[module_type].edges] if module_type < len(bins) else []
-    resolution = float(resolutions[module_type]) if module_type < len(resolutions) else 0.0
-    return {
-        "energy_window": (edges[0], edges[-1]) if edges and 0 < edges[0] < edges[-1] < np.inf else None,
-        "energy_resolution": round(resolution, 6) if 0 < resolution < 1 else None,
-    }
-
-
-def _moment(stated: Any) -> Moment | None:
-    """A time that was never set reads as the start of 1970."""
-    nanoseconds = 0 if stated is None else int(stated.numpy_value.astype(np.int64))
-    moment = Moment.of(datetime(1970, 1, 1) + timedelta(microseconds=nanoseconds // 1000))
-    return moment if nanoseconds else None
-
-
-def _position(exam: Any, path: Path) -> str | None:
-    stated = exam.patient_orientation
-    end, lying = (
-        stated.patient_gantry_relationship_code_sequence,
-        stated.patient_orientation_modifier_code_sequence,
-    )
-    entry = from_code(ENTRY_CODES, end.code_value, end.code_meaning)
-    side = from_code(SIDE_CODES, lying.code_value, lying.code_meaning)
-    if not (entry and side) and (entry or "HF") + (side or "S") != "HFS":
-        raise InputError(
-            f"{path}: it states only half the patient position ({entry or side}). Add the other."
-        )
-    return entry + side if entry and side else None
-
-
-EVENT = np.dtype(
-    [("first", "u4"), ("second", "u4"), ("time", "u4"), ("timing_bin", "u2"), ("is_prompt", "?")]
+MAX_DETECTION_BINS = 2**22
+MAX_MODULE_TYPES = 16
+# PETSIRD's z runs into the bore, as in ACR-NEMA 300; ours runs out of it, as in STIR.
+TO_SCANNER_AXES = np.array([1.0, 1.0, -1.0])
+_BINARY_MARK = b"yardl"
+# What the package raises on bytes that it cannot make sense of.
+_DAMAGE = (
+    EOFError,
+    BufferError,
+    ValueError,
+    LookupError,
+    TypeError,
+    OverflowError,
+    MemoryError,
+    RuntimeError,
 )
 
 
 class Spool:
-    """Takes time blocks, and gives their events back as arrays of `EVENT`, with `first >= second`."""
+    """A temporary file of coincidences. It takes time blocks, and gives `EVENT`s with `first >= second`."""
 
     def __init__(self, crystals: Crystals, timings: tuple[PairTiming, ...]) -> None:
         self.chunks: list[Chunk] = []
@@ -198,80 +139,36 @@ class Spool:
 
     def _pack(self, events: list[Any], one: int, other: int, time: int, is_prompt: bool) -> None:
         # As floats, numbers of any size compare without overflow.
-        first, second, timing_bin = np.array(
-            [(*each.detection_bins, each.tof_idx) for each in events], float
-        ).T
+        first, second, tof_bin = np.array([(*each.detection_bins, each.tof_idx) for each in events], float).T
         starts = self._starts
         timing = self._timings[pair_number(one, other)]
         if timing.tof is None or not is_prompt:
-            timing_bin[:] = 0
+            tof_bin[:] = 0
         limits = (starts[one + 1] - starts[one], starts[other + 1] - starts[other], timing.bins)
-        for values, limit in zip((first, second, timing_bin), limits, strict=True):
+        for values, limit in zip((first, second, tof_bin), limits, strict=True):
             if not 0 <= values.min() <= values.max() < limit:
                 raise InputError(
-                    f"an event at {time / 1000:g} s names a detector or timing bin that its header does not "
+                    f"an event at {time / 1000:g} s names a detector or TOF bin that its header does not "
                     "describe. Check the program that wrote it."
                 )
         first, second = first + starts[one], second + starts[other]
-        if timing.tof:  # some writers leave a pair unordered; from the other end the timing bins are mirrored
-            mirrored = timing.bins - 1 - timing_bin - round(2 * timing.offset / timing.tof.bin_width)
-            timing_bin = np.where(first < second, mirrored.clip(0, timing.bins - 1), timing_bin)
+        if timing.tof:  # some writers leave a pair unordered; from the other end the TOF bins are mirrored
+            mirrored = timing.bins - 1 - tof_bin - round(2 * timing.offset / timing.tof.bin_width)
+            tof_bin = np.where(first < second, mirrored.clip(0, timing.bins - 1), tof_bin)
         packed = np.empty(len(events), EVENT)
         packed["first"], packed["second"] = np.maximum(first, second), np.minimum(first, second)
-        packed["timing_bin"], packed["time"], packed["is_prompt"] = timing_bin, time, is_prompt
+        packed["timing_bin"], packed["time"], packed["is_prompt"] = tof_bin, time, is_prompt
         self._pending.append(packed)
         self._waiting += len(packed)
 
 
-log = logging.getLogger(__name__)
-
-_BINARY_MARK = b"yardl"
-# What the package raises on bytes that it cannot make sense of.
-_DAMAGE = (
-    EOFError,
-    BufferError,
-    ValueError,
-    LookupError,
-    TypeError,
-    OverflowError,
-    MemoryError,
-    RuntimeError,
-)
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Petsird(ListMode):
-    """Its events have the fields `first` and `second`, which index `crystals`, and `timing_bin`."""
+class Petsird(CrystalListMode):
+    """A PETSIRD file."""
 
     format = "PETSIRD"
-    has_sinogram_addresses = False
 
-    scanner_name: str
-    crystals: Crystals
-    timings: tuple[PairTiming, ...]
     spool: Spool
-
-    @cached_property
-    def layout(self) -> SinogramLayout:
-        main = self.crystals.main_type
-        tof = self.timings[pair_number(main, main)].tof
-        is_timed = all(each.tof for each in self.timings)
-        return fit_cylinder(self.crystals, self.scanner_name, tof if is_timed else None)
-
-    @cached_property
-    def per_ml(self) -> float | None:
-        events = self.spool.read(self.chunks[0])
-        return self.crystals.per_ml(events["first"], events["second"])
-
-    def describe_scanner(self) -> dict[str, Any]:
-        return {
-            "scanner": self.scanner_name or None,
-            "module_types": len(self.crystals.windows),
-            "crystals": len(self.crystals.crystals),
-            "radius": self.crystals.radius,
-            "length": 2 * self.crystals.half_length,
-            "time_of_flight": [each.tof and dict(vars(each.tof)) for each in self.timings],
-        }
 
     def read(self, chunk: Chunk) -> Batch:
         events = self.spool.read(chunk)
@@ -285,35 +182,6 @@ class Petsird(ListMode):
                 self.files[0], frame.start,
             )  # fmt: skip
         return super().recorded(frame)
-
-    def pair_numbers(self, events: Array) -> Array:
-        """Each event's index in `timings`."""
-        return np.asarray(
-            pair_number(self.crystals.types[events["first"]], self.crystals.types[events["second"]])
-        )
-
-    def line_binning(self, layout: SinogramLayout) -> Callable[..., Array]:
-        """As `binning`, for pairs of crystals and, with timing bins, distances from their midpoints."""
-        require_coarser(self.layout, layout)
-        if layout.tof and not self.layout.tof:
-            raise InputError("its events have no time of flight. Use a sinogram without timing bins.")
-        binned, positions = line_binning(layout), self.crystals.positions
-        return lambda first, second, distances=None: binned(positions[first], positions[second], distances)
-
-    def binning(self, layout: SinogramLayout) -> Callable[[Array], Array]:
-        binned = self.line_binning(layout)
-        widths = np.array([each.tof.bin_width if each.tof else 0 for each in self.timings])
-        firsts = np.array([each.offset for each in self.timings]) - widths * [
-            (each.bins - 1) / 2 for each in self.timings
-        ]
-
-        def bin_events(events: Array) -> Array:
-            pairs = self.pair_numbers(events)
-            return binned(
-                events["first"], events["second"], firsts[pairs] + widths[pairs] * events["timing_bin"]
-            )
-
-        return bin_events
 
 
 def is_petsird(path: Path) -> bool:
@@ -441,3 +309,195 @@ def _require_still(part: str, transform: Array, before: Array) -> None:
         raise InputError(
             f"the {part} moves, which is not supported. Export each position to a file of its own."
         )
+
+
+def read_exam(exam: Any, path: Path) -> dict[str, Any]:
+    """Fields of an `Acquisition`. Time zero is the start of the acquisition, which time blocks count from."""
+    if exam is None:
+        return {}
+    zero, patient = _moment(exam.start_of_acquisition), exam.patient
+    facts: dict[str, Any] = {
+        "patient_position": _position(exam, path),
+        "patient": Patient.stated(patient.patients_weight, patient.patients_size, patient.patients_sex),
+        "timing": zero.as_time_zero() if zero else Timing(),
+    }
+    if not exam.radiopharmaceuticals:
+        return facts
+    if len(exam.radiopharmaceuticals) > 1:
+        doubt(
+            "%s lists several tracers. The first one's half-life and dose are taken. Remove the others.", path
+        )
+    given = exam.radiopharmaceuticals[0]
+    coded, injected = given.radionuclide_code_sequence, _moment(given.radiopharmaceutical_start_date_time)
+    if nuclide := find_nuclide(coded.code_meaning, code=coded.code_value):
+        facts |= {"half_life": nuclide.half_life, "branching_fraction": nuclide.positron_fraction}
+    if zero and injected:
+        facts["timing"] = zero.as_time_zero(
+            injection=zero.seconds_to(injected, half_life=facts.get("half_life"))
+        )
+    facts["tracer"] = Tracer(
+        name=given.radiopharmaceutical_code_sequence.code_meaning or None,
+        radionuclide=nuclide.name if nuclide else nuclide_name(coded.code_meaning),
+        dose=dose_in_becquerels(given.radionuclide_total_dose),
+    )
+    return facts
+
+
+def read_energies(scanner: Any, module_type: int) -> dict[str, Any]:
+    """Fields of an `Acquisition`. All the energy bins together make its window."""
+    bins, resolutions = scanner.event_energy_bin_edges, scanner.energy_resolution_at_511
+    edges = [float(edge) for edge in bins[module_type].edges] if module_type < len(bins) else []
+    resolution = float(resolutions[module_type]) if module_type < len(resolutions) else 0.0
+    return {
+        "energy_window": (edges[0], edges[-1]) if edges and 0 < edges[0] < edges[-1] < np.inf else None,
+        "energy_resolution": round(resolution, 6) if 0 < resolution < 1 else None,
+    }
+
+
+def _moment(stated: Any) -> Moment | None:
+    """A time that was never set reads as the start of 1970."""
+    nanoseconds = 0 if stated is None else int(stated.numpy_value.astype(np.int64))
+    moment = Moment.of(datetime(1970, 1, 1) + timedelta(microseconds=nanoseconds // 1000))
+    return moment if nanoseconds else None
+
+
+def _position(exam: Any, path: Path) -> str | None:
+    stated = exam.patient_orientation
+    end, lying = (
+        stated.patient_gantry_relationship_code_sequence,
+        stated.patient_orientation_modifier_code_sequence,
+    )
+    entry = from_code(ENTRY_CODES, end.code_value, end.code_meaning)
+    side = from_code(SIDE_CODES, lying.code_value, lying.code_meaning)
+    if not (entry and side) and (entry or "HF") + (side or "S") != "HFS":
+        raise InputError(
+            f"{path}: it states only half the patient position ({entry or side}). Add the other."
+        )
+    return entry + side if entry and side else None
+
+
+def read_crystals(scanner: Any) -> Crystals:
+    """From PETSIRD's `ScannerInformation`."""
+    kinds = scanner.scanner_geometry.replicated_modules
+    windows = [max(len(each.edges) - 1, 1) for each in scanner.event_energy_bin_edges] or [1] * len(kinds)
+    shapes = [
+        (len(kind.transforms), len(kind.object.detecting_elements.transforms), count)
+        for kind, count in zip(kinds, windows, strict=True)
+    ]
+    sizes = [math.prod(shape) for shape in shapes]
+    if not sizes or min(sizes) == 0:
+        raise InputError("its header describes no detectors. Check the program that wrote it.")
+    require_at_most(len(kinds), MAX_MODULE_TYPES, "module types")
+    require_at_most(sum(sizes), MAX_DETECTION_BINS, "detection bins")
+    centres, crystal_widths = zip(*map(_geometry, kinds), strict=True)
+    positions = np.concatenate(
+        [np.repeat(each, count, axis=0) for each, count in zip(centres, windows, strict=True)]
+    )
+    if scanner.gantry_alignment is not None:
+        positions = _transformed([scanner.gantry_alignment], positions)[0]
+    positions *= TO_SCANNER_AXES
+    if not np.abs(positions).max() < MAX_LENGTH or not 0 < min(crystal_widths) < MAX_LENGTH:
+        raise InputError(
+            "its crystals have no sensible size or position in mm. Check the program that wrote it."
+        )
+    types = np.repeat(np.arange(len(kinds)), sizes)
+    main = int(np.argmax([np.ptp(positions[types == kind, :2], axis=0).sum() for kind in range(len(kinds))]))
+    middle = (positions[:, 2].min() + positions[:, 2].max()) / 2
+    centre = np.append(_axis(positions[types == main]), middle).round(3)
+    widths = np.repeat([elements * count for _, elements, count in shapes], [shape[0] for shape in shapes])
+    given = scanner.detection_efficiencies
+    singles = given.detection_bin_efficiencies or [[]] * len(kinds)
+    return Crystals(
+        positions=(positions - centre).astype(np.float32),
+        centre=centre,
+        types=types,
+        main_type=main,
+        modules=np.repeat(np.arange(len(widths)), widths),
+        places=np.concatenate([np.arange(width) for width in widths]),
+        windows=np.array(windows),
+        efficiencies=np.concatenate(
+            [_factors(each, (size,)) for each, size in zip(singles, sizes, strict=True)]
+        ),
+        calibration=float(_factors([given.calibration_factor or 1.0], (1,))[0]),
+        pair_factors=_pair_factors(given, [shape[0] for shape in shapes], widths),
+        width=crystal_widths[main],
+    )
+
+
+def _geometry(kind: Any) -> tuple[Array, float]:
+    """The centres of a module type's crystals, and a crystal's shortest edge."""
+    elements = kind.object.detecting_elements
+    corners = np.array([corner.c for corner in elements.object.shape.corners], float)
+    in_module = _transformed(elements.transforms, corners.mean(axis=0)[None])[:, 0]
+    edges = np.linalg.norm(corners - corners[0], axis=1)
+    return _transformed(kind.transforms, in_module).reshape(-1, 3), float(
+        edges[edges > 0].min(initial=math.inf)
+    )
+
+
+def _transformed(transforms: Any, points: Array) -> Array:
+    matrices = np.array([each.matrix for each in transforms], float)
+    return np.asarray(points @ matrices[:, :, :3].swapaxes(1, 2) + matrices[:, None, :, 3])
+
+
+def _axis(points: Array) -> Array:
+    """The x and y that crystals surround: the gantry's origin, unless their mean is more nearly their centre."""
+    candidates = (np.zeros(2), points[:, :2].mean(axis=0))
+    return min(candidates, key=lambda axis: round(np.hypot(*(points[:, :2] - axis).T).std(), 2))
+
+
+def _factors(values: Any, shape: tuple[int, ...]) -> Array:
+    """PETSIRD leaves out factors that are 1."""
+    factors = np.array(values, np.float32) if len(values) else np.ones(shape, np.float32)
+    if factors.shape != shape or not (np.isfinite(factors) & (factors >= 0)).all():
+        raise InputError(
+            f"its efficiencies must be {shape} finite values, none negative, but they have shape {factors.shape} "
+            f"and run from {factors.min():g} to {factors.max():g}. Check the program that wrote it."
+        )
+    return factors
+
+
+def _pair_factors(given: Any, module_counts: list[int], widths: Array) -> PairFactors | None:
+    lookups, vectors = given.module_pair_sgidlut, given.module_pair_efficiencies_vectors
+    if not any(len(lookup) for row in lookups for lookup in row):
+        return None
+    has_tables = any(len(table.values) for row in vectors for vector in row for table in vector)
+    firsts = np.cumsum([0, *module_counts])
+    starts, tables, size = np.full((len(widths), len(widths)), -1), [np.zeros(0, np.float32)], 0
+    for one, other in zip(*np.tril_indices(len(module_counts)), strict=True):
+        groups = np.zeros((module_counts[one], module_counts[other]), int)
+        for module, row in enumerate(lookups[one][other]):
+            groups[module, : len(row)] = row
+        if one == other:
+            groups[np.triu_indices(len(groups), 1)] = -1
+        shape = (int(widths[firsts[one]]), int(widths[firsts[other]]))
+        starts[firsts[one] : firsts[one + 1], firsts[other] : firsts[other + 1]] = np.where(
+            groups < 0, -1, size + groups * math.prod(shape)
+        )
+        for group in range(groups.max() + 1 if has_tables else 0):
+            vector = vectors[one][other]
+            tables.append(_factors(vector[group].values if vector else [], shape).ravel())
+            size += math.prod(shape)
+    return PairFactors(starts, np.concatenate(tables), widths)
+
+
+def read_timings(scanner: Any, types: int) -> tuple[PairTiming, ...]:
+    """By `pair_number`."""
+    pairs = [(one, other) for one in range(types) for other in range(one + 1)]
+    if not scanner.tof_bin_edges:
+        return (PairTiming(1),) * len(pairs)
+    resolutions = scanner.tof_resolution or np.zeros((types, types))
+    return tuple(_timing(scanner.tof_bin_edges[a][b].edges, resolutions[a][b]) for a, b in pairs)
+
+
+def _timing(edges: Any, fwhm: float) -> PairTiming:
+    widths = np.diff(np.asarray(edges, float))
+    require_at_most(len(widths), 64 * MAX_TOF_BINS, "TOF bins")
+    if len(widths) < 2:
+        return PairTiming(1)
+    width = float(widths.mean())
+    if not (0 < fwhm < np.inf and 0 < width < np.inf and np.allclose(widths, width, rtol=1e-2)):
+        log.warning("The TOF bins differ in width or have no resolution, so time of flight is not used.")
+        return PairTiming(len(widths))
+    tof = TimeOfFlight(bins=len(widths), bin_width=width, sigma=float(fwhm) / FWHM_PER_SIGMA)
+    return PairTiming(len(widths), tof, float(edges[0] + edges[-1]) / 2)
