@@ -9,7 +9,7 @@ from measure import arithmetic_limit, best_time, memory_limit
 from projector_cases import Scan
 
 from mkrem_plugin.projectors import ListModeProjector, SinogramProjector
-from mkrem_plugin.projectors.sinogram import LineProjector
+from mkrem_plugin.projectors.sinogram import LorProjector
 
 COLUMNS = ["Loop", "GFLOP/s", "% of arithmetic limit", "GB/s", "% of memory limit"]
 NOTE = (
@@ -17,7 +17,7 @@ NOTE = (
     "as the loop's.\nBytes are those of the voxels that a loop asks for, so reuse in a nearer cache can pass 100%."
 )
 
-_RAY_OPERATIONS = 17  # for one sample: its position, timing weight, three interpolations and the sum
+_RAY_OPERATIONS = 17  # for one sample: its position, tof weight, three interpolations and the sum
 _RAY_BYTES = 2 * 64  # its four voxels lie in two cache lines
 
 
@@ -56,7 +56,7 @@ def hot_loops(events: int) -> list[list[Any]]:
 
     scan = Scan(span=1, tof=True)
     (start, end, timing_bins), image = scan.lines(events), scan.image()
-    rays: Any = ListModeProjector(start, end, scan.grid, tof=scan.layout.tof, tof_bins=timing_bins)._lines
+    rays: Any = ListModeProjector(start, end, scan.grid, tof=scan.layout.tof, tof_bins=timing_bins)._lors
     samples = float(np.sum(rays.rays["last"] - rays.rays["first"]))
     work = (samples * _RAY_OPERATIONS, samples * _RAY_BYTES, image.nbytes)
     add("List mode, TOF, forward", partial(rays, image), *work)
@@ -64,14 +64,14 @@ def hot_loops(events: int) -> list[list[Any]]:
     return rows
 
 
-def _line_work(lines: LineProjector) -> tuple[float, float]:
+def _line_work(lines: LorProjector) -> tuple[float, float]:
     """Estimates of the operations in one projection, and of the bytes of image that it reads."""
-    paths, shifts, timing = lines.paths, lines.planes.shifts, lines.planes.timing
+    paths, shifts, tof = lines.paths, lines.planes.shifts, lines.planes.tof
     voxels = np.sum((paths["last"] - paths["first"]) * (paths["width"] + 1.0)) * lines.working.shape[2]
     ends = paths["along"] + paths["along_step"] * np.stack([paths["first"], paths["last"] - 1])
     low, high = np.sort(ends * shifts.node_density + shifts.nodes // 2, axis=0).astype(int)
     lengths = shifts.segments["length"]
     products = 2 * voxels + np.sum(lengths @ (shifts.by_segment[:, high + 2] - shifts.by_segment[:, low]))
-    if timing is not None:
-        products += np.sum(high + 2 - low) * lengths.sum() * 2 * timing.reach / timing.bin_width
+    if tof is not None:
+        products += np.sum(high + 2 - low) * lengths.sum() * 2 * tof.reach / tof.bin_width
     return 2 * products, 4 * voxels

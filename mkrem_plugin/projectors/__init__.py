@@ -1,4 +1,4 @@
-"""The projector protocol, the built-in projectors and the resolution model."""
+"""The projector protocol, the built-in projectors and the point spread function (PSF)."""
 
 from mkrem_plugin.projectors.listmode import ListModeProjector
 from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset

@@ -1,12 +1,10 @@
-"""Whatever a user hands over as a projector, made to fit the protocol.
+"""Whatever a user hands over as a projector, made to fit the protocol: a matrix, a host's object, or a list.
+
+A system matrix has a row for each bin and a column for each voxel, both in C order.
 
 The plugin imports no host. A package that knows one names a function in the entry-point group `mkrem.hosts`,
 under the host's import name. That function gets every object whose class comes from the host, and returns
 a projector.
-
-System matrices as projectors. Rows are bins and columns are voxels, both in C order.
-
-Several projectors of one image, as one.
 """
 
 import math
@@ -184,7 +182,7 @@ def adopt(
 
 
 def _adopt_one(projector: Any, data_shape: Shape, image_shape: Shape | None) -> Projector:
-    if convert := _host_converter(type(projector)):
+    if convert := host_converter(type(projector), "mkrem.hosts"):
         projector = convert(projector)
     missing = [name for name in _MEMBERS if not hasattr(projector, name)]
     if is_matrix(projector) if missing else _takes_vectors(projector, image_shape):
@@ -202,20 +200,23 @@ def _takes_vectors(projector: Projector, image_shape: Shape | None) -> bool:
     return image_shape is not None and len(projector.in_shape) == 1 < len(image_shape)
 
 
-def _host_converter(kind: type) -> Callable[[Any], Any] | None:
+def host_converter(kind: type, group: str) -> Callable[..., Any] | None:
+    """The function that an entry-point `group` names for the package of this class, or of a base of it."""
     packages = [base.__module__.partition(".")[0] for base in kind.__mro__]
-    return next(
-        (_hosts()[name].load() for name in packages if name not in _NO_HOSTS and name in _hosts()), None
-    )
+    known = (name for name in packages if name not in _NO_HOSTS and name in _hosts(group))
+    return next((_hosts(group)[name].load() for name in known), None)
 
 
 @cache
-def _hosts() -> dict[str, EntryPoint]:
-    return {point.name: point for point in entry_points(group="mkrem.hosts")}
+def _hosts(group: str) -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group=group)}
 
 
 class JoinedProjector:
-    """Its output is the parts' outputs, flattened and laid end to end. `array_kind` is what the parts take."""
+    """Several projectors of one image as one, whose output is theirs, flattened and laid end to end.
+
+    `array_kind` is an array of the library that the parts take.
+    """
 
     def __init__(self, parts: Sequence[Projector], array_kind: HostArray | None = None) -> None:
         self._parts, self._array_kind = list(parts), array_kind

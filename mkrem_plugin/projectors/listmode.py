@@ -19,8 +19,8 @@ from mkrem_plugin.images import read_support
 from mkrem_plugin.projectors import ray_loops
 from mkrem_plugin.projectors.protocol import Subset
 from mkrem_plugin.projectors.psf import Widths, checked_fwhm
-from mkrem_plugin.projectors.ray_loops import TimingKernel, partition_lines, partition_rows, timing_kernel
-from mkrem_plugin.projectors.sinogram import LineProjector, SinogramProjector
+from mkrem_plugin.projectors.ray_loops import TofKernel, partition_lors, partition_rows, tof_kernel
+from mkrem_plugin.projectors.sinogram import LorProjector, SinogramProjector
 from mkrem_plugin.projectors.vectors import read_only
 from mkrem_plugin.projectors.working_image import Window
 from mkrem_plugin.threads import between, in_parallel, thread_count
@@ -40,7 +40,7 @@ class RayProjector:
     in_shape: Shape
     window: Window
     rays: Array
-    timing: TimingKernel | None
+    timing: TofKernel | None
     _partitions: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
 
     def __call__(self, image: ArrayLike, /) -> Array:
@@ -79,12 +79,12 @@ class RayProjector:
     def _partition(self) -> tuple[Array, Array]:
         parts = thread_count(len(self.rays) * max(self.window.grid.shape))
         if parts not in self._partitions:
-            self._partitions[parts] = partition_lines(self.rays, parts), partition_rows(self.rays, parts)
+            self._partitions[parts] = partition_lors(self.rays, parts), partition_rows(self.rays, parts)
         return self._partitions[parts]
 
 
 def trace_rays(
-    start: Array, end: Array, window: Window, timing: TimingKernel | None, timing_bins: Array
+    start: Array, end: Array, window: Window, timing: TofKernel | None, timing_bins: Array
 ) -> tuple[Array, Array]:
     """The rays of the lines that meet the window, with like ones together, and each one's line number."""
     grid, centres = window.whole, np.zeros(1) if timing is None else timing.centres
@@ -115,7 +115,7 @@ def trace_rays(
     return rays, order
 
 
-def _shortened(rays: Array, window: Window, timing: TimingKernel | None) -> Array:
+def _shortened(rays: Array, window: Window, timing: TofKernel | None) -> Array:
     """A ray ends at the faces of the grid, or where it can no longer touch the window."""
     low = tuple(max(part.start - 1.0, -0.5) for part in window.box)
     high = tuple(
@@ -144,7 +144,7 @@ _FARTHEST = 1e6  # mm
 class ListModeProjector:
     """One line integral, in value x mm, for each event: from its `start` to its `end`, both `[event, axis]`.
 
-    With `tof`, an event sees only its timing bin: `tof_bins` count from 0, and rise from start to end.
+    With `tof`, an event sees only its TOF bin: `tof_bins` count from 0, and rise from start to end.
     `fwhm` blurs the image first, by one width in mm or one for each axis.
 
     Positions are in mm from the scanner's centre. The integral is Joseph's: the image is interpolated in each slice
@@ -178,9 +178,9 @@ class ListModeProjector:
             )
         timing, timing_bins = None, np.zeros(len(start), np.uint8)
         if tof is not None and tof_bins is not None:
-            timing, timing_bins = timing_kernel(tof), _checked_indices(tof_bins, tof.bins, "timing bins")
+            timing, timing_bins = tof_kernel(tof), _checked_indices(tof_bins, tof.bins, "TOF bins")
             if len(timing_bins) != len(start):
-                raise InputError(f"there are {len(start)} events, but {len(timing_bins)} timing bins")
+                raise InputError(f"there are {len(start)} events, but {len(timing_bins)} TOF bins")
         self._set_image(grid, fwhm, None)
         window = Window(grid, self.fwhm, None)
         rays, order = trace_rays(start, end, window, timing, timing_bins)
@@ -202,12 +202,12 @@ class ListModeProjector:
 
     def __call__(self, image: ArrayLike, /) -> HostArray:
         values = np.zeros(self.out_shape, np.float32)
-        values[self._events] = self._lines(to_numpy(image))
+        values[self._events] = self._lors(to_numpy(image))
         return like(values, image)
 
     def adjoint(self, projections: ArrayLike, /) -> HostArray:
         values = as_float32(projections, "the list of values", self.out_shape)
-        return like(self._lines.adjoint(values.take(self._events)), projections)
+        return like(self._lors.adjoint(values.take(self._events)), projections)
 
     def field_of_view(self) -> Array:
         """The voxels that are seen from all directions: a boolean image. End points alone exclude none."""
@@ -216,7 +216,7 @@ class ListModeProjector:
     def restricted(self, support: Array) -> "ListModeProjector":
         """The same projector, for images that are zero outside the boolean `support`."""
         narrowed = copy.copy(self)
-        narrowed._lines = self._lines.restricted(read_support(support, self.in_shape))
+        narrowed._lors = self._lors.restricted(read_support(support, self.in_shape))
         return narrowed
 
     def subsets(self, count: int) -> list[Subset]:
@@ -228,7 +228,7 @@ class ListModeProjector:
         for first in range(count):
             own, part = np.flatnonzero(owners == first), copy.copy(self)
             part._set_events(
-                len(range(first, events, count)), self._lines.only(own), self._events[own] // count
+                len(range(first, events, count)), self._lors.only(own), self._events[own] // count
             )
             subsets.append(Subset(part, partial(_select, slice(first, None, count), self.out_shape)))
         return subsets
@@ -238,10 +238,10 @@ class ListModeProjector:
         self.fwhm = checked_fwhm(fwhm, len(grid.shape))
         self.in_shape: Shape = grid.shape
 
-    def _set_events(self, count: int, lines: RayProjector | LineProjector, events: Array) -> None:
+    def _set_events(self, count: int, lines: RayProjector | LorProjector, events: Array) -> None:
         """Bin `i` of `lines` is event `events[i]`. The other events miss the image."""
         self.out_shape: Shape = (count,)
-        self._lines, self._events = lines, events
+        self._lors, self._events = lines, events
 
 
 def _select(events: slice, shape: Shape, data: Array) -> Array:
@@ -280,7 +280,7 @@ def _checked_indices(indices: ArrayLike, count: int, name: str) -> Array:
 def _flat_bins(bins: ArrayLike, shape: Shape) -> Array:
     if not isinstance(bins, tuple):
         return _checked_indices(bins, math.prod(shape), "sinogram bins")
-    names: Sequence[str] = ("timing bins", "planes", "views", "tangential bins")[-len(shape) :]
+    names: Sequence[str] = ("TOF bins", "planes", "views", "tangential bins")[-len(shape) :]
     if len(bins) != len(shape) or len({np.shape(each) for each in bins}) > 1:
         raise InputError(f"the events need {len(shape)} index arrays of one length: {', '.join(names)}")
     indices = tuple(_checked_indices(*each).astype(np.int64) for each in zip(bins, shape, names, strict=True))

@@ -1,6 +1,7 @@
-"""A projector that sees the image through a rigid move.
+"""A projector that sees the image through a rigid move: `H M`.
 
-Trilinear interpolation through an affine map of voxel indices, and its transpose. Outside is zero.
+`M` interpolates trilinearly, like `images.transformed`. It has a loop of its own because a projector needs its exact
+transpose, which no library gives.
 """
 
 import copy
@@ -109,7 +110,7 @@ class MovedProjector:
     """`H M`: the projections of an image after a rigid move. Its adjoint, `M^T H^T`, is as exact as that of `H`.
 
     The image stays in its reference pose, and `move` takes its points to where they lay while the counts were
-    taken. Factors belong to the scanner's lines, so attenuation is that of the moved mu-map:
+    taken. Factors belong to the scanner's LORs, so attenuation is that of the moved mu-map:
     `attenuation_factors(moved, mu)`. A list of moved projectors, one for each pose, reconstructs one image.
 
     Args:
@@ -180,7 +181,7 @@ class MovedProjector:
         return sparse and Subset(self._with(sparse.projector), sparse.select)
 
     def omitted_terms(self) -> OmittedTerms:
-        """A host's factors stay with its lines, and its sensitivity image is taken to the reference pose."""
+        """A host's factors stay with its LORs, and its sensitivity image is taken to the reference pose."""
         terms = self.projector.omitted_terms() if isinstance(self.projector, Incomplete) else OmittedTerms()
         if terms.sensitivity is None:
             return terms

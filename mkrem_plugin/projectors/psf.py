@@ -1,4 +1,4 @@
-"""A Gaussian blur that is its own transpose."""
+"""The point spread function (PSF): a Gaussian blur of the image, which is its own transpose."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _SIGMAS = 4
 
 
 class GaussianBlur:
-    """Blur a 2-D or 3-D image by a Gaussian of `fwhm` mm: one number, or one for each axis.
+    """A Gaussian PSF. It blurs a 2-D or 3-D image by `fwhm` mm: one number, or one for each axis.
 
     The image is mirrored at its edges, so that its sum is kept and a constant stays constant.
 

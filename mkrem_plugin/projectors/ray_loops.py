@@ -3,7 +3,7 @@
 In the projection each thread owns a run of rays, and in the back projection a slab of slices.
 So no two threads write to the same place, and the result does not depend on their number.
 
-The fraction of a point's counts that falls in a timing bin.
+The fraction of a point's counts that falls in a TOF bin.
 
 How lines are divided among threads, so that no two write to the same place.
 """
@@ -22,7 +22,7 @@ _SIGMAS = 3
 _ENTRIES = 2048
 
 
-class TimingKernel(NamedTuple):
+class TofKernel(NamedTuple):
     """A table of `weights`, `density` to a mm, for a point's distance from a bin's centre. It is 0 past `reach`."""
 
     weights: Array
@@ -32,7 +32,7 @@ class TimingKernel(NamedTuple):
     centres: Array
 
 
-def timing_kernel(tof: TimeOfFlight, *, spent_variance: float = 0.0) -> TimingKernel:
+def tof_kernel(tof: TimeOfFlight, *, spent_variance: float = 0.0) -> TofKernel:
     """A Gaussian integrated over a bin, cut 3 sigma past its edges and scaled to lose no counts by that.
 
     `spent_variance` is blur that the caller's own interpolation adds already.
@@ -48,11 +48,11 @@ def timing_kernel(tof: TimeOfFlight, *, spent_variance: float = 0.0) -> TimingKe
     ]
     weights *= tof.bin_width * density / (2 * weights.sum() - weights[0])
     centres = (np.arange(tof.bins) - (tof.bins - 1) / 2) * tof.bin_width
-    return TimingKernel(weights.astype(np.float32), density, reach, float(tof.bin_width), centres)
+    return TofKernel(weights.astype(np.float32), density, reach, float(tof.bin_width), centres)
 
 
 @inner_loop
-def timing_weight(timing: TimingKernel, distance: float) -> float:
+def tof_weight(timing: TofKernel, distance: float) -> float:
     return timing.weights[uint64(int(min(abs(distance) * timing.density + 0.5, _ENTRIES - 1.0)))]
 
 
@@ -63,7 +63,7 @@ RAY = np.dtype(
         ("last", np.int32),
         ("u", np.float32),  # where it crosses the first slice, in voxels along the other two axes
         ("v", np.float32),
-        ("distance", np.float32),  # and how many mm that is from the centre of its timing bin
+        ("distance", np.float32),  # and how many mm that is from the centre of its TOF bin
         ("u_step", np.float32),
         ("v_step", np.float32),
         ("distance_step", np.float32),
@@ -135,14 +135,14 @@ def _trace(ray: Any, start: Array, end: Array, centre: float, origin: Any, size:
 
 @njit(cache=True, nogil=True)
 def trace(rays: Array, start: Array, end: Array, centres: Array, origin: Any, size: Any, shape: Any) -> None:
-    """Fill zeroed `rays`. `centres` are the mm from each line's midpoint to the centre of its timing bin."""
+    """Fill zeroed `rays`. `centres` are the mm from each line's midpoint to the centre of its TOF bin."""
     for index in range(len(rays)):
         _trace(rays[index], start[index], end[index], centres[index], origin, size, shape)
 
 
 @njit(cache=True, nogil=True)
 def shorten(rays: Array, low: Any, high: Any, reach: float) -> None:
-    """Keep the samples between the voxel positions `low` and `high`, and within `reach` of the timing bin."""
+    """Keep the samples between the voxel positions `low` and `high`, and within `reach` of the TOF bin."""
     for index in range(len(rays)):
         _shorten(rays[index], low, high, reach)
 
@@ -161,7 +161,7 @@ def _walk(value: Any, ray: Any, first: int, last: int, volume: Volume, timing: A
         u_floor, v_floor = np.floor(u), np.floor(v)
         u_part, v_part, weight = u - u_floor, v - v_floor, abs(distance_step)
         if timing is not None:
-            weight *= timing_weight(timing, distance + step * distance_step)
+            weight *= tof_weight(timing, distance + step * distance_step)
         near = row + uint64(np.int32(u_floor)) * u_stride + uint64(np.int32(v_floor)) * v_stride
         far = near + u_stride
         if value is None:
@@ -197,7 +197,7 @@ def back_project(low: int, high: int, volume: Volume, sums: Array, rays: Array, 
             _walk(sums[index], ray, first, last, volume, timing)
 
 
-def partition_lines(lines: Array, parts: int) -> Array:
+def partition_lors(lines: Array, parts: int) -> Array:
     """`parts + 1` line numbers that cut the lines' steps into equal parts."""
     return _equal_cuts(lines["last"] - lines["first"], parts)
 

@@ -1,15 +1,17 @@
-"""The transaxial half of the sinogram model: how each (view, bin) line crosses the image's columns.
+"""The sinogram projector's model, as tables: paths across the bore, and shifts along it.
 
-A line steps from row to row along the axis that it follows most closely. In each row it takes the mean
-over its own width, or over one voxel if that is more, which is then Joseph's interpolation.
-The strips of a view tile the plane, so wide bins leave no voxel out.
+Across the bore, all LORs of one view and radial bin share a path. It steps from row to row along the axis that it
+follows most closely. In each row it takes the mean over the bin's width, or over one voxel if that is more, which is
+then Joseph's interpolation. The strips of a view tile the plane, so wide bins leave no voxel out.
 
-The axial half of the sinogram model: how a line's nodes add up to its planes.
+Along the bore, whole columns of voxels are summed into nodes. These lie at fixed fractions of every LOR's length, so
+close that the steepest segment climbs at most one level from one to the next. Each step of a path is shared between
+the two nodes around it. A segment is then a sum of the nodes' columns, each shifted along z:
 
-Nodes lie at fixed fractions of every line's length, so close that the steepest segment climbs at most
-one level from one to the next. Each step of a path is shared between the two nodes around it. A segment
-is then a sum of the nodes' columns, each shifted along z by an amount that is the same for all lines.
-So the path is walked once for all segments, and the shifts are one small table.
+    bin[segment, plane] = obliquity * sum_n column_n(z_plane - slope_segment * t_n)
+
+where `t_n` is node `n`'s place along the LOR. The shifts are the same for all paths, so they are one small table,
+and each path is walked once for all segments. With TOF, each node is also weighted for each TOF bin.
 """
 
 import math
@@ -19,7 +21,7 @@ import numpy as np
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
-from mkrem_plugin.projectors.ray_loops import TimingKernel, timing_kernel
+from mkrem_plugin.projectors.ray_loops import TofKernel, tof_kernel
 from mkrem_plugin.projectors.vectors import LANES, whole_vectors
 from mkrem_plugin.projectors.working_image import WorkingImage
 from mkrem_plugin.threads import in_parallel
@@ -44,7 +46,7 @@ PATH = np.dtype(
 
 
 def trace_paths(layout: SinogramLayout, grid: ImageGrid, footprint: Array) -> Array:
-    """The paths of the lines that meet the boolean 2-D `footprint`, in order of view and bin."""
+    """The paths of the LORs that meet the boolean 2-D `footprint`, in order of view and bin."""
     view, tangential_bin = np.divmod(np.arange(layout.views * layout.bins), layout.bins)
     distance, angle = layout.bin_positions()[tangential_bin], layout.view_angles()[view]
     half_length = np.sqrt(layout.scanner.radius**2 - distance**2)
@@ -114,7 +116,7 @@ class Shifts(NamedTuple):
     phases: int
     depth: int
     nodes: int
-    node_density: float  # nodes in half a line
+    node_density: float  # nodes in half an LOR
     node_pitch: int  # between the rows of (node, phase)
     node_margin: int  # before the first of them
     node_space: int
@@ -134,16 +136,12 @@ class Shifts(NamedTuple):
 
 
 class Planes:
-    """The planes and timing bins that can meet the working image along the given paths, and their tables."""
+    """The planes and TOF bins that can meet the working image along the given paths, and their tables."""
 
     def __init__(self, layout: SinogramLayout, working: WorkingImage, paths: Array) -> None:
-        drops = (
-            np.array([each.mean_ring_difference for each in layout.segments]) * layout.scanner.ring_spacing
-        )
-        longest = math.hypot(layout.scanner.radius, np.abs(drops).max() / 2)
-        density = max(
-            np.abs(drops).max() / 2 / working.pitch, _timing_density(layout, working.window.grid, longest)
-        )
+        steepest = np.abs(layout.plane_drops()).max() / 2
+        longest = math.hypot(layout.scanner.radius, steepest)
+        density = max(steepest / working.pitch, _tof_density(layout, working.window.grid, longest))
         along = np.arange(-math.ceil(density) - 1, math.ceil(density) + 2) / density
         ends = paths["along"] + paths["along_step"] * np.stack([paths["first"], paths["last"] - 1])
         farthest = np.abs(ends).max(initial=0) + 1 / density
@@ -152,28 +150,26 @@ class Planes:
         slack = np.abs(layout.plane_drops()) / 2 * farthest / working.pitch + 1
         self.kept = np.flatnonzero((heights + slack > 0) & (heights - slack < working.levels - 1))
         segments = _segments(layout, working, self.kept)
-        starts = (
-            heights[self.kept[segments["first"]], None]
-            - np.outer(segments["half_drop"], along) / working.pitch
-        )
+        falls = np.outer(segments["half_drop"], along) / working.pitch
+        starts = heights[self.kept[segments["first"]], None] - falls
         self.shifts = _shifts(working, segments, starts, density)
 
-        self.timing: TimingKernel | None = None
-        self.timing_bins = slice(0, 1)
+        self.tof: TofKernel | None = None
+        self.tof_bins = slice(0, 1)
         if layout.tof is not None:
-            timing = timing_kernel(layout.tof, spent_variance=(layout.scanner.radius / density) ** 2 / 6)
-            skipped = int(np.sum(timing.centres < -farthest * longest - timing.reach))
-            self.timing_bins = slice(skipped, layout.tof.bins - skipped)
-            self.timing = timing._replace(centres=timing.centres[self.timing_bins].copy())
+            tof = tof_kernel(layout.tof, spent_variance=(layout.scanner.radius / density) ** 2 / 6)
+            skipped = int(np.sum(tof.centres < -farthest * longest - tof.reach))
+            self.tof_bins = slice(skipped, layout.tof.bins - skipped)
+            self.tof = tof._replace(centres=tof.centres[self.tof_bins].copy())
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of one line's bins."""
-        return (len(self.kept),) if self.timing is None else (len(self.timing.centres), len(self.kept))
+        """The shape of one LOR's bins."""
+        return (len(self.kept),) if self.tof is None else (len(self.tof.centres), len(self.kept))
 
 
-def _timing_density(layout: SinogramLayout, grid: ImageGrid, longest: float) -> float:
-    """Timing weights are taken at the nodes, which must resolve them, though not beyond the voxels."""
+def _tof_density(layout: SinogramLayout, grid: ImageGrid, longest: float) -> float:
+    """TOF weights are taken at the nodes, which must resolve them, though not beyond the voxels."""
     if layout.tof is None:
         return 1.0
     return max(longest / max(layout.tof.sigma / _NODES_PER_SIGMA, min(grid.voxel_size[:2]) / 2), 1.0)

@@ -1,16 +1,11 @@
-"""The sinogram projector's loops over planes: between a line's nodes and its bins.
+"""The sinogram projector's compiled loops, which apply the tables of `sinogram_geometry`.
 
-There is a pair for all bins, a pair for all bins with time of flight, and a pair for chosen bins.
-Nodes `low <= node < high` are in use, and the line's bins start at `bins[start]`.
+For each path, `project` goes from the image's columns to the path's nodes, and from those to its bins.
+`back_project` is the transpose of each step. Nodes `low <= node < high` are in use, and the path's bins start at
+`bins[start]`. One direct plane has no z to fill a vector with, and so has a pair of loops of its own.
 
-The sinogram projector's loops over paths: between the image's columns and a line's nodes.
-
-In the projection each thread owns a run of lines, and in the back projection a slab of rows.
+In the projection each thread owns a run of paths, and in the back projection a slab of rows.
 So no two threads write to the same place, and the result does not depend on their number.
-
-The sinogram projector's loops for one direct plane, where there is no z to fill a vector with.
-
-The weights and the partition among threads are those of `path_loops`. All the bins of one line are the same bin.
 """
 
 import math
@@ -19,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.projectors.ray_loops import TimingKernel, timing_weight
+from mkrem_plugin.projectors.ray_loops import TofKernel, tof_weight
 from mkrem_plugin.projectors.sinogram_geometry import Shifts
 from mkrem_plugin.projectors.vectors import (
     LANES,
@@ -44,12 +39,12 @@ class Scratch(NamedTuple):
     weights: Array
 
 
-def new_scratch(shifts: Shifts, timing: TimingKernel | None) -> Scratch:
+def new_scratch(shifts: Shifts, tof: TofKernel | None) -> Scratch:
     """One thread's scratch space."""
     rows, terms = shifts.segment_space, LANES
-    if timing is not None:
-        rows = max(rows * (len(timing.centres) + 1), (shifts.nodes + 1) * shifts.node_margin)
-        terms += max(shifts.nodes, len(timing.centres))
+    if tof is not None:
+        rows = max(rows * (len(tof.centres) + 1), (shifts.nodes + 1) * shifts.node_margin)
+        terms += max(shifts.nodes, len(tof.centres))
     return Scratch(
         aligned_zeros((shifts.node_space,)),
         aligned_zeros((rows,)),
@@ -59,63 +54,14 @@ def new_scratch(shifts: Shifts, timing: TimingKernel | None) -> Scratch:
 
 
 @inner_loop
-def clear_nodes(nodes: Array, low: int, high: int, shifts: Shifts) -> None:
+def _clear_nodes(nodes: Array, low: int, high: int, shifts: Shifts) -> None:
     for row in range(low * shifts.phases, high * shifts.phases):
         clear(nodes, shifts.node_margin + row * shifts.node_pitch, shifts.depth)
 
 
 @inner_loop
-def nodes_to_bins(
-    bins: Array,
-    start: int,
-    stop: int,
-    wanted: Array | None,
-    path: Any,
-    low: int,
-    high: int,
-    shifts: Shifts,
-    timing: Any,
-    scratch: Scratch,
-) -> None:
-    if wanted is not None:
-        for index in range(start, stop):
-            bins[index] = _visit_bin(
-                float32(0), wanted[index], path, low, high, shifts, timing, scratch.nodes
-            )
-    if wanted is None:
-        if timing is None:
-            _to_planes(bins, start, path, low, high, shifts, scratch)
-        if timing is not None:
-            _to_timed_planes(bins, start, path, low, high, shifts, timing, scratch)
-
-
-@inner_loop
-def bins_to_nodes(
-    bins: Array,
-    start: int,
-    stop: int,
-    wanted: Array | None,
-    path: Any,
-    low: int,
-    high: int,
-    shifts: Shifts,
-    timing: Any,
-    scratch: Scratch,
-) -> None:
-    if wanted is not None:
-        for index in range(start, stop):
-            if bins[index] != 0:
-                _visit_bin(bins[index], wanted[index], path, low, high, shifts, timing, scratch.nodes)
-    if wanted is None:
-        if timing is None:
-            _from_planes(bins, start, path, low, high, shifts, scratch)
-        if timing is not None:
-            _from_timed_planes(bins, start, path, low, high, shifts, timing, scratch)
-
-
-@inner_loop
 def _obliquity(path: Any, segment: Any) -> float:
-    """How much longer the line is than its shadow in the plane."""
+    """How much longer the LOR is than its shadow in the plane."""
     return float32(math.sqrt(1 + (segment.half_drop / path.half_length) ** 2))
 
 
@@ -126,9 +72,10 @@ def _node_spacing(path: Any, segment: Any, shifts: Shifts) -> float:
 
 @inner_loop
 def _nodes_in_reach(
-    centre: float, spacing: float, low: int, high: int, shifts: Shifts, timing: TimingKernel
+    centre: float, spacing: float, low: int, high: int, shifts: Shifts, tof: TofKernel
 ) -> tuple[int, int]:
-    first, last = math.ceil((centre - timing.reach) / spacing), math.floor((centre + timing.reach) / spacing)
+    """The range of nodes that count towards the TOF bin at `centre`."""
+    first, last = math.ceil((centre - tof.reach) / spacing), math.floor((centre + tof.reach) / spacing)
     return max(low, first + shifts.nodes // 2), min(high, last + shifts.nodes // 2 + 1)
 
 
@@ -174,6 +121,7 @@ def _sum_segments(node: int, shifts: Shifts, scratch: Scratch) -> None:
 def _to_planes(
     bins: Array, start: int, path: Any, low: int, high: int, shifts: Shifts, scratch: Scratch
 ) -> None:
+    """From the nodes to all of the path's planes."""
     for number in range(len(shifts.segments)):
         _sum_nodes(np.int64(0), number, low, high, shifts, scratch)
         _write_planes(bins, start, scratch.rows, np.int64(0), path, shifts.segments[number])
@@ -183,6 +131,7 @@ def _to_planes(
 def _from_planes(
     bins: Array, start: int, path: Any, low: int, high: int, shifts: Shifts, scratch: Scratch
 ) -> None:
+    """The transpose of `_to_planes`."""
     for segment in shifts.segments:
         _read_planes(bins, start, scratch.rows, segment.place, path, segment)
     for node in range(low, high):
@@ -190,94 +139,71 @@ def _from_planes(
 
 
 @inner_loop
-def _to_timed_planes(
-    bins: Array,
-    start: int,
-    path: Any,
-    low: int,
-    high: int,
-    shifts: Shifts,
-    timing: TimingKernel,
-    scratch: Scratch,
+def _to_tof_planes(
+    bins: Array, start: int, path: Any, low: int, high: int, shifts: Shifts, tof: TofKernel, scratch: Scratch
 ) -> None:
+    """From the nodes to all planes and TOF bins: each TOF bin is a weighted sum of the shifted nodes."""
     rows, offsets, weights = scratch.rows, scratch.offsets, scratch.weights
     for number, segment in enumerate(shifts.segments):
         spacing = _node_spacing(path, segment, shifts)
         for node in range(low, high):
             offsets[node] = (1 + node - low) * segment.length
             _sum_nodes(offsets[node], number, node, node + 1, shifts, scratch)
-        for timing_bin, centre in enumerate(timing.centres):
-            first, last = _nodes_in_reach(centre, spacing, low, high, shifts, timing)
+        for tof_bin, centre in enumerate(tof.centres):
+            first, last = _nodes_in_reach(centre, spacing, low, high, shifts, tof)
             for node in range(first, last):
-                weights[uint64(node)] = timing_weight(timing, (node - shifts.nodes // 2) * spacing - centre)
+                weights[uint64(node)] = tof_weight(tof, (node - shifts.nodes // 2) * spacing - centre)
             clear(rows, 0, segment.length)
             gather(rows, (0,), rows, offsets, (weights,), (0, first, last), segment.length)
-            _write_planes(bins, start + timing_bin * shifts.planes, rows, np.int64(0), path, segment)
+            _write_planes(bins, start + tof_bin * shifts.planes, rows, np.int64(0), path, segment)
 
 
 @inner_loop
-def _from_timed_planes(
-    bins: Array,
-    start: int,
-    path: Any,
-    low: int,
-    high: int,
-    shifts: Shifts,
-    timing: TimingKernel,
-    scratch: Scratch,
+def _from_tof_planes(
+    bins: Array, start: int, path: Any, low: int, high: int, shifts: Shifts, tof: TofKernel, scratch: Scratch
 ) -> None:
-    rows, offsets, weights, count = scratch.rows, scratch.offsets, scratch.weights, len(timing.centres)
-    for timing_bin in range(count):
-        offsets[timing_bin] = (1 + timing_bin) * shifts.segment_space
+    """The transpose of `_to_tof_planes`."""
+    rows, offsets, weights, count = scratch.rows, scratch.offsets, scratch.weights, len(tof.centres)
+    for tof_bin in range(count):
+        offsets[tof_bin] = (1 + tof_bin) * shifts.segment_space
         for segment in shifts.segments:
             spacing = _node_spacing(path, segment, shifts)
-            first, last = _nodes_in_reach(timing.centres[timing_bin], spacing, low, high, shifts, timing)
+            first, last = _nodes_in_reach(tof.centres[tof_bin], spacing, low, high, shifts, tof)
             if first < last:
-                place = offsets[timing_bin] + segment.place
-                _read_planes(bins, start + timing_bin * shifts.planes, rows, place, path, segment)
+                place = offsets[tof_bin] + segment.place
+                _read_planes(bins, start + tof_bin * shifts.planes, rows, place, path, segment)
     for node in range(low, high):
         for segment in shifts.segments:
             distance = (node - shifts.nodes // 2) * _node_spacing(path, segment, shifts)
-            first = max(math.ceil((distance - timing.reach - timing.centres[0]) / timing.bin_width), 0)
-            last = min(
-                math.floor((distance + timing.reach - timing.centres[0]) / timing.bin_width) + 1, count
-            )
-            for timing_bin in range(first, last):
-                weights[uint64(timing_bin)] = timing_weight(
-                    timing, distance - timing.centres[uint64(timing_bin)]
-                )
+            first = max(math.ceil((distance - tof.reach - tof.centres[0]) / tof.bin_width), 0)
+            last = min(math.floor((distance + tof.reach - tof.centres[0]) / tof.bin_width) + 1, count)
+            for tof_bin in range(first, last):
+                weights[uint64(tof_bin)] = tof_weight(tof, distance - tof.centres[uint64(tof_bin)])
             clear(rows, segment.place, segment.length)
-            gather(
-                rows,
-                (segment.place,),
-                rows,
-                offsets,
-                (weights,),
-                (segment.place, first, last),
-                segment.length,
-            )
+            terms = segment.place, first, last
+            gather(rows, (segment.place,), rows, offsets, (weights,), terms, segment.length)
         _sum_segments(node, shifts, scratch)
 
 
 @inner_loop
 def _visit_bin(
-    value: float, index: int, path: Any, low: int, high: int, shifts: Shifts, timing: Any, nodes: Array
+    value: float, index: int, path: Any, low: int, high: int, shifts: Shifts, tof: Any, nodes: Array
 ) -> float:
     """Add one bin's `value` to the nodes or, if that is 0, take its value from them."""
-    timing_bin, plane = divmod(index, shifts.planes)
+    tof_bin, plane = divmod(index, shifts.planes)
     number = shifts.owners[plane]
     segment = shifts.segments[number]
     lane, scale = (plane - segment.first) * segment.stride, _obliquity(path, segment)
-    if timing is not None:
-        centre, spacing = timing.centres[timing_bin], _node_spacing(path, segment, shifts)
-        low, high = _nodes_in_reach(centre, spacing, low, high, shifts, timing)
+    if tof is not None:
+        centre, spacing = tof.centres[tof_bin], _node_spacing(path, segment, shifts)
+        low, high = _nodes_in_reach(centre, spacing, low, high, shifts, tof)
         if low >= high:
             return float32(0)
     total, scaled = float32(0), value * scale
     for term in range(uint64(shifts.by_segment[number, low]), uint64(shifts.by_segment[number, high])):
         place, weight = uint64(shifts.node_offsets[term] + lane), shifts.node_weights[term]
-        if timing is not None:
-            weight *= timing_weight(timing, (shifts.term_nodes[term] - shifts.nodes // 2) * spacing - centre)
+        if tof is not None:
+            weight *= tof_weight(tof, (shifts.term_nodes[term] - shifts.nodes // 2) * spacing - centre)
         if value == 0:
             total += weight * nodes[place]
         else:
@@ -294,8 +220,8 @@ class Taps(NamedTuple):
     stops: Array
 
 
-class Lines(NamedTuple):
-    """Paths, where each one's bins start, and each thread's lines and, for either axis, its rows."""
+class Lors(NamedTuple):
+    """Paths, where each one's bins start, and each thread's LORs and, for either axis, its rows."""
 
     paths: Array
     starts: Array
@@ -347,7 +273,10 @@ def _find_taps(
 
 
 @inner_loop
-def _columns_to_nodes(columns: Array, nodes: Array, low: int, high: int, shifts: Shifts, taps: Taps) -> None:
+def _exchange(
+    columns: Array, nodes: Array, low: int, high: int, shifts: Shifts, taps: Taps, back: Any
+) -> None:
+    """Add the path's columns to its nodes or, unless `back` is None, its nodes to the columns."""
     start, weights = 0, (taps.to_lower, taps.to_upper)
     for node in range(low, high - 1):
         stop = max(start, taps.stops[node])
@@ -355,20 +284,10 @@ def _columns_to_nodes(columns: Array, nodes: Array, low: int, high: int, shifts:
             place = shifts.node_margin + (node * shifts.phases + phase) * shifts.node_pitch
             places = (place, place + shifts.phases * shifts.node_pitch)
             terms = phase * shifts.depth, start, stop
-            gather(nodes, places, columns, taps.offsets, weights, terms, shifts.depth)
-        start = stop
-
-
-@inner_loop
-def _nodes_to_columns(columns: Array, nodes: Array, low: int, high: int, shifts: Shifts, taps: Taps) -> None:
-    start, weights = 0, (taps.to_lower, taps.to_upper)
-    for node in range(low, high - 1):
-        stop = max(start, taps.stops[node])
-        for phase in range(shifts.phases):
-            place = shifts.node_margin + (node * shifts.phases + phase) * shifts.node_pitch
-            places = (place, place + shifts.phases * shifts.node_pitch)
-            terms = phase * shifts.depth, start, stop
-            scatter(nodes, places, columns, taps.offsets, weights, terms, shifts.depth)
+            if back is None:
+                gather(nodes, places, columns, taps.offsets, weights, terms, shifts.depth)
+            else:
+                scatter(nodes, places, columns, taps.offsets, weights, terms, shifts.depth)
         start = stop
 
 
@@ -377,21 +296,29 @@ def project(
     part: int,
     columns: Array,
     bins: Array,
-    lines: Lines,
+    lors: Lors,
     wanted: Array | None,
     shifts: Shifts,
-    timing: Any,
+    tof: Any,
     taps: Taps,
     scratch: Scratch,
 ) -> None:
-    for line in range(lines.runs[part], lines.runs[part + 1]):
-        path = lines.paths[line]
+    """Fill the bins of one thread's paths: all of them, or the `wanted` ones."""
+    for lor in range(lors.runs[part], lors.runs[part + 1]):
+        path = lors.paths[lor]
         if path.first < path.last:
             low, high = _find_taps(columns, path, np.int64(path.first), np.int64(path.last), shifts, taps)
-            clear_nodes(scratch.nodes, low, high, shifts)
-            _columns_to_nodes(columns, scratch.nodes, low, high, shifts, taps)
-            start, stop = lines.starts[line], lines.starts[line + 1]
-            nodes_to_bins(bins, start, stop, wanted, path, low, high, shifts, timing, scratch)
+            _clear_nodes(scratch.nodes, low, high, shifts)
+            _exchange(columns, scratch.nodes, low, high, shifts, taps, None)
+            start, stop = lors.starts[lor], lors.starts[lor + 1]
+            if wanted is not None:
+                for i in range(start, stop):
+                    bins[i] = _visit_bin(float32(0), wanted[i], path, low, high, shifts, tof, scratch.nodes)
+            if wanted is None:  # Numba drops a dead branch only if it tests one argument against None
+                if tof is None:
+                    _to_planes(bins, start, path, low, high, shifts, scratch)
+                if tof is not None:
+                    _to_tof_planes(bins, start, path, low, high, shifts, tof, scratch)
 
 
 @outer_loop
@@ -400,23 +327,31 @@ def back_project(
     axis: int,
     columns: Array,
     bins: Array,
-    lines: Lines,
+    lors: Lors,
     wanted: Array | None,
     shifts: Shifts,
-    timing: Any,
+    tof: Any,
     taps: Taps,
     scratch: Scratch,
 ) -> None:
-    """Add the lines that step along `axis`."""
-    for line in range(len(lines.paths)):
-        path = lines.paths[line]
-        first, last = max(path.first, lines.slabs[axis, part]), min(path.last, lines.slabs[axis, part + 1])
+    """Add the LORs that step along `axis`."""
+    for lor in range(len(lors.paths)):
+        path = lors.paths[lor]
+        first, last = max(path.first, lors.slabs[axis, part]), min(path.last, lors.slabs[axis, part + 1])
         if path.axis == axis and first < last:
             low, high = _find_taps(columns, path, first, last, shifts, taps)
-            clear_nodes(scratch.nodes, low, high, shifts)
-            start, stop = lines.starts[line], lines.starts[line + 1]
-            bins_to_nodes(bins, start, stop, wanted, path, low, high, shifts, timing, scratch)
-            _nodes_to_columns(columns, scratch.nodes, low, high, shifts, taps)
+            _clear_nodes(scratch.nodes, low, high, shifts)
+            start, stop = lors.starts[lor], lors.starts[lor + 1]
+            if wanted is not None:
+                for i in range(start, stop):
+                    if bins[i] != 0:
+                        _visit_bin(bins[i], wanted[i], path, low, high, shifts, tof, scratch.nodes)
+            if wanted is None:
+                if tof is None:
+                    _from_planes(bins, start, path, low, high, shifts, scratch)
+                if tof is not None:
+                    _from_tof_planes(bins, start, path, low, high, shifts, tof, scratch)
+            _exchange(columns, scratch.nodes, low, high, shifts, taps, True)
 
 
 @inner_loop
@@ -454,21 +389,22 @@ def _walk(value: Any, path: Any, first: int, last: int, pixels: Array, rows: int
 
 
 @outer_loop
-def project_slice(part: int, pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
-    for line in range(lines.runs[part], lines.runs[part + 1]):
-        path = lines.paths[line]
+def project_slice(part: int, pixels: Array, rows: int, bins: Array, lors: Lors) -> None:
+    """As `project`, for one direct plane. All the bins of a path are then the same bin."""
+    for lor in range(lors.runs[part], lors.runs[part + 1]):
+        path = lors.paths[lor]
         total = _walk(None, path, path.first, path.last, pixels, rows)
-        for index in range(lines.starts[line], lines.starts[line + 1]):
+        for index in range(lors.starts[lor], lors.starts[lor + 1]):
             bins[index] = total
 
 
 @outer_loop
-def back_project_slice(part: int, axis: int, pixels: Array, rows: int, bins: Array, lines: Lines) -> None:
-    """Add the lines that step along `axis`."""
-    for line in range(len(lines.paths)):
-        path, value = lines.paths[line], float32(0)
-        first, last = max(path.first, lines.slabs[axis, part]), min(path.last, lines.slabs[axis, part + 1])
+def back_project_slice(part: int, axis: int, pixels: Array, rows: int, bins: Array, lors: Lors) -> None:
+    """Add the LORs that step along `axis`."""
+    for lor in range(len(lors.paths)):
+        path, value = lors.paths[lor], float32(0)
+        first, last = max(path.first, lors.slabs[axis, part]), min(path.last, lors.slabs[axis, part + 1])
         if path.axis == axis and first < last:
-            for index in range(lines.starts[line], lines.starts[line + 1]):
+            for index in range(lors.starts[lor], lors.starts[lor + 1]):
                 value += bins[index]
             _walk(value, path, first, last, pixels, rows)

@@ -1,7 +1,4 @@
-"""The image as the loops see it: cut to the support, blurred, and resampled along z.
-
-The part of an image that a projector has to look at.
-"""
+"""The image as the projectors' loops see it: cut to the support, blurred by the PSF, and resampled along z."""
 
 import math
 from typing import Any
@@ -15,9 +12,12 @@ from mkrem_plugin.projectors.psf import GaussianBlur
 from mkrem_plugin.projectors.vectors import aligned_zeros, outer_loop, read_only, whole_vectors
 from mkrem_plugin.threads import in_spans
 
+_NEGLIGIBLE = 1e-6
+_THIN = 0.9  # of a level
+
 
 class Window:
-    """The box of a grid that a support can reach through the resolution model.
+    """The part of a grid that a projector has to look at: the box that a support reaches through the PSF.
 
     A 2-D grid becomes one slice at z = 0, of the given `thickness`.
     """
@@ -47,14 +47,10 @@ class Window:
         return np.asarray(columns[self.box[:2]])
 
 
-_NEGLIGIBLE = 1e-6
-_THIN = 0.9  # of a level
-
-
 class WorkingImage:
-    """The window's columns, on levels that lie as far apart as the sinogram's planes.
+    """The image for the sinogram projector: the window's columns, on levels as far apart as the planes.
 
-    A step along a line then moves all of a segment's planes by the same fraction of a level.
+    A step along an LOR then moves all of a segment's planes by the same fraction of a level.
     A level holds the mean of the voxels over its thickness. Thin voxels, which that would move to the
     level's middle, are shared between the two levels around them, unless there are only direct planes.
     Where every segment's planes are two levels apart, even and odd levels are stored as two `phases`.

@@ -219,7 +219,7 @@ def test_memory_does_not_grow_with_the_sinogram():
         ({"tof": TOF, "tof_bins": [-3, 3]}, "from 0 to 6"),
         ({"tof": TOF, "tof_bins": [0, 7]}, "from 0 to 6"),
         ({"tof": TOF, "tof_bins": [0.5, 1]}, "whole number"),
-        ({"tof": TOF, "tof_bins": [0]}, "2 events, but 1 timing bins"),
+        ({"tof": TOF, "tof_bins": [0]}, "2 events, but 1 TOF bins"),
     ],
 )
 def test_refuses_bad_events(changes, message):
