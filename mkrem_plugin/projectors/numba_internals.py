@@ -5,6 +5,7 @@ whatever the processor has. Nothing here checks bounds.
 """
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -149,3 +150,51 @@ def copy_vector(_context: Any, target: Any, place: Any, source: Any, start: Any,
         )
 
     return types.void(target, types.intp, source, types.intp, types.float32), emit
+
+
+def _samples(
+    context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any
+) -> Iterator[tuple[Any, ...]]:
+    """Loop over bilinear samples: the addresses of each one's two pairs of voxels, their values, and their weights."""
+    pair, four = ir.VectorType(ir.FloatType(), 2), ir.VectorType(ir.FloatType(), 4)
+    near = _data(context, builder, signature.args[0], arguments[0])
+    fields = zip(signature.args[2], cgutils.unpack_tuple(builder, arguments[2]), strict=True)
+    places, corners, table, entries = (_data(context, builder, *field) for field in fields)
+    far, corners = builder.gep(near, [arguments[1]]), builder.bitcast(corners, four.as_pointer())
+
+    def load(row: ir.Value, position: ir.Value) -> Any:
+        return builder.load(builder.gep(row, [position]), align=4)
+
+    with cgutils.for_range(builder, arguments[3]) as loop:
+        place, scale = load(places, loop.index), load(table, load(entries, loop.index))
+        pairs = [_address(builder, row, place, pair) for row in (near, far)]
+        voxels = _lanes(builder, builder.load(pairs[0], align=4), builder.load(pairs[1], align=4), 0, 1, 2, 3)
+        yield pairs, voxels, builder.fmul(load(corners, loop.index), _spread(builder, scale, four))
+
+
+def _lanes(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, *lanes: int) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
+
+
+@intrinsic
+def sum_corners(_context: Any, values: Any, stride: Any, samples: Any, count: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
+        total = cgutils.alloca_once_value(builder, ir.VectorType(ir.FloatType(), 4)(None))
+        for _, voxels, weights in _samples(context, builder, signature, arguments):
+            # Not fused: each sample waits for the sum before it, and a plain addition is the quicker.
+            builder.store(builder.fadd(builder.load(total), builder.fmul(weights, voxels)), total)
+        lanes = (builder.extract_element(builder.load(total), ir.IntType(32)(lane)) for lane in range(4))
+        return reduce(builder.fadd, lanes)
+
+    return types.float32(values, types.intp, samples, types.intp), emit
+
+
+@intrinsic
+def add_to_corners(_context: Any, values: Any, stride: Any, samples: Any, count: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+        for pairs, voxels, weights in _samples(context, builder, signature, arguments):
+            sums = builder.fadd(voxels, weights)
+            for pair, lane in zip(pairs, (0, 2), strict=True):
+                builder.store(_lanes(builder, sums, sums, lane, lane + 1), pair, align=4)
+
+    return types.void(values, types.intp, samples, types.intp), emit

@@ -1,8 +1,12 @@
-"""Sums of rows with nothing but Numba's public interface. They say what `numba_internals` must do, and are slower."""
+"""The projectors' innermost sums, in plain Numba.
 
-from typing import Any
+They define what `numba_internals` does in vector registers, and stand in for it if Numba's private parts change.
+"""
 
-from numba import njit
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import float32, njit
 
 from mkrem_plugin.arrays import Array
 
@@ -14,6 +18,18 @@ OUTER_OPTIONS = INNER_OPTIONS | {"nogil": True}
 
 Places = tuple[int, ...]
 Weights = tuple[Array, ...]
+
+
+class Samples(NamedTuple):
+    """Bilinear samples along a ray.
+
+    Sample `k` takes the two by two voxels from `places[k]`, with the weights `table[entries[k]] * corners[4 k :][:4]`.
+    """
+
+    places: Array
+    corners: Array
+    table: Array
+    entries: Array
 
 
 @njit(**INNER_OPTIONS)
@@ -49,6 +65,25 @@ def clear(values: Array, start: int, length: int) -> None:
 def copy_vector(target: Array, place: int, source: Array, start: int, scale: float) -> None:
     for i in range(LANES):
         target[place + i] = scale * source[start + i]
+
+
+@njit(**INNER_OPTIONS)
+def sum_corners(values: Array, stride: int, samples: Samples, count: int) -> float:
+    """The weighted sum of `count` bilinear samples of `values`, whose rows lie `stride` apart."""
+    places, corners, table, entries = samples
+    total = float32(0)
+    for k, corner in np.ndindex(count, 4):
+        weight = table[entries[k]] * corners[4 * k + corner]
+        total += weight * values[places[k] + corner // 2 * stride + corner % 2]
+    return total
+
+
+@njit(**INNER_OPTIONS)
+def add_to_corners(values: Array, stride: int, samples: Samples, count: int) -> None:
+    """The transpose of `sum_corners`: it adds the weights to the voxels."""
+    places, corners, table, entries = samples
+    for k, corner in np.ndindex(count, 4):
+        values[places[k] + corner // 2 * stride + corner % 2] += table[entries[k]] * corners[4 * k + corner]
 
 
 @njit(**INNER_OPTIONS)

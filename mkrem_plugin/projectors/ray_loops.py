@@ -1,11 +1,13 @@
-"""Joseph's method for lines in any direction: one bilinear sample in each slice that a line crosses.
+"""Joseph's method for LORs in any direction, with or without time of flight (TOF).
 
-In the projection each thread owns a run of rays, and in the back projection a slab of slices.
-So no two threads write to the same place, and the result does not depend on their number.
+A ray is an LOR in voxel coordinates. It steps along the axis that it follows most closely, and in each slice `k`
+takes one bilinear sample of the image `x`:
 
-The fraction of a point's counts that falls in a TOF bin.
+    projection = step length * sum_k w(d_k) x(k, u_k, v_k)
 
-How lines are divided among threads, so that no two write to the same place.
+Here `d_k` is the distance from the centre of the event's TOF bin, and `w` is the `TofKernel`, or else 1.
+In the projection each thread owns a run of rays, and in the back projection a slab of slices. So no two threads
+write to the same place, and the result does not depend on their number.
 """
 
 import math
@@ -13,17 +15,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from scipy.special import erfc
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import TimeOfFlight
-from mkrem_plugin.projectors.vectors import float32, inner_loop, outer_loop, uint64
+from mkrem_plugin.projectors.plain_vectors import Samples
+from mkrem_plugin.projectors.vectors import (
+    LANES,
+    add_to_corners,
+    aligned_zeros,
+    float32,
+    inner_loop,
+    int32,
+    outer_loop,
+    sum_corners,
+    uint64,
+    whole_vectors,
+)
 
 _SIGMAS = 3
 _ENTRIES = 2048
 
 
 class TofKernel(NamedTuple):
-    """A table of `weights`, `density` to a mm, for a point's distance from a bin's centre. It is 0 past `reach`."""
+    """The share `w(d)` of a point's counts that falls in a TOF bin whose centre is `d` mm away.
+
+    `weights` tabulates it, with `density` entries to a mm. It is 0 past `reach`. `centres` are those of the bins.
+    """
 
     weights: Array
     density: float
@@ -33,27 +51,25 @@ class TofKernel(NamedTuple):
 
 
 def tof_kernel(tof: TimeOfFlight, *, spent_variance: float = 0.0) -> TofKernel:
-    """A Gaussian integrated over a bin, cut 3 sigma past its edges and scaled to lose no counts by that.
+    """`w(d) = Phi((d + width / 2) / sigma) - Phi((d - width / 2) / sigma)`: a Gaussian, integrated over a bin.
 
+    It is cut 3 sigma past the bin's edges, and scaled to lose no counts by that.
     `spent_variance` is blur that the caller's own interpolation adds already.
     """
     half_width = tof.bin_width / 2
     reach = half_width + _SIGMAS * tof.sigma
     spread = math.sqrt(2 * max(tof.sigma**2 - spent_variance, tof.sigma**2 / 4))
     density = (_ENTRIES - 1) / reach  # the table ends just inside the reach, so rounding cannot matter there
-    weights = np.zeros(_ENTRIES)
-    weights[:-1] = [
-        math.erfc((distance - half_width) / spread) - math.erfc((distance + half_width) / spread)
-        for distance in np.arange(_ENTRIES - 1) / density
-    ]
+    distances = np.arange(_ENTRIES - 1) / density
+    weights = np.append(erfc((distances - half_width) / spread) - erfc((distances + half_width) / spread), 0)
     weights *= tof.bin_width * density / (2 * weights.sum() - weights[0])
     centres = (np.arange(tof.bins) - (tof.bins - 1) / 2) * tof.bin_width
     return TofKernel(weights.astype(np.float32), density, reach, float(tof.bin_width), centres)
 
 
 @inner_loop
-def tof_weight(timing: TofKernel, distance: float) -> float:
-    return timing.weights[uint64(int(min(abs(distance) * timing.density + 0.5, _ENTRIES - 1.0)))]
+def tof_weight(tof: TofKernel, distance: float) -> float:
+    return tof.weights[uint64(int(min(abs(distance) * tof.density + 0.5, _ENTRIES - 1.0)))]
 
 
 RAY = np.dtype(
@@ -71,12 +87,24 @@ RAY = np.dtype(
 )
 
 
-class Volume(NamedTuple):
-    """Flattened voxels, the `strides` of their axes, and the index in the whole grid of the first."""
+class Slices(NamedTuple):
+    """The image as the rays of one axis see it, `[slice, u, v]`, with neighbours along v adjacent in memory.
+
+    `values` are flat, `strides` are those of a slice and of u, and `corner` is the first voxel's index in the grid.
+    """
 
     values: Array
-    strides: Array
-    corner: Array
+    strides: tuple[int, int]
+    corner: tuple[int, int, int]
+
+
+def new_samples(slices: int, tof: TofKernel | None) -> Samples:
+    """One thread's scratch space. Without TOF, every sample keeps the entry 0 of a table that holds 1."""
+    size = whole_vectors(slices)
+    places, entries = aligned_zeros((2, size)).view(np.int32)
+    return Samples(
+        places, aligned_zeros((4 * size,)), tof.weights if tof else np.ones(1, np.float32), entries
+    )
 
 
 @inner_loop
@@ -117,10 +145,7 @@ def _trace(ray: Any, start: Array, end: Array, centre: float, origin: Any, size:
     axis = 1 if abs(span[1]) == longest else 2 if abs(span[2]) == longest else 0
     second, third = _other_axes(axis)
     length = math.sqrt(span[0] ** 2 + span[1] ** 2 + span[2] ** 2)
-    step, place = (
-        size[axis] / span[axis],
-        (origin[axis] - start[axis]) / span[axis],
-    )  # as fractions of the line
+    step, place = size[axis] / span[axis], (origin[axis] - start[axis]) / span[axis]  # as shares of the LOR
     first, last = _within(0.0, shape[axis], place, step, 0.0, 1.0)
     if first >= last:
         return
@@ -135,7 +160,7 @@ def _trace(ray: Any, start: Array, end: Array, centre: float, origin: Any, size:
 
 @njit(cache=True, nogil=True)
 def trace(rays: Array, start: Array, end: Array, centres: Array, origin: Any, size: Any, shape: Any) -> None:
-    """Fill zeroed `rays`. `centres` are the mm from each line's midpoint to the centre of its TOF bin."""
+    """Fill zeroed `rays`. `centres` are the mm from each LOR's midpoint to the centre of its TOF bin."""
     for index in range(len(rays)):
         _trace(rays[index], start[index], end[index], centres[index], origin, size, shape)
 
@@ -148,67 +173,68 @@ def shorten(rays: Array, low: Any, high: Any, reach: float) -> None:
 
 
 @inner_loop
-def _walk(value: Any, ray: Any, first: int, last: int, volume: Volume, timing: Any) -> float:
-    """Add `value` along the ray in the slices `first <= slice < last` or, without one, sum along it."""
-    values, strides, corner = volume
-    second, third = _other_axes(ray.axis)
-    stride, u_stride, v_stride = uint64(strides[ray.axis]), uint64(strides[second]), uint64(strides[third])
-    u_start, v_start = ray.u - float32(corner[second]), ray.v - float32(corner[third])
+def _sample(ray: Any, first: int, last: int, scale: float, image: Slices, tof: Any, samples: Samples) -> None:
+    """Fill `samples` for the slices `first <= slice < last`, with weights in proportion to `scale`.
+
+    No voxel is read here and the loop runs over whole vectors, so the compiler vectorises it.
+    """
+    places, corners, _, entries = samples
+    stride, u_stride, skipped = int32(image.strides[0]), int32(image.strides[1]), int32(first - ray.first)
+    u_start, v_start = ray.u - float32(image.corner[1]), ray.v - float32(image.corner[2])
     u_step, v_step, distance, distance_step = ray.u_step, ray.v_step, ray.distance, ray.distance_step
-    row, step, total = uint64(first - corner[ray.axis]) * stride, float32(first - ray.first), float32(0)
-    for _ in range(last - first):
+    start, count = int32((first - image.corner[0]) * stride), uint64(-(-(last - first) // LANES) * LANES)
+    scale *= abs(distance_step)
+    density = float32(0 if tof is None else tof.density)
+    for k in range(count):
+        step = float32(int32(skipped + int32(k)))
         u, v = u_start + step * u_step, v_start + step * v_step
         u_floor, v_floor = np.floor(u), np.floor(v)
-        u_part, v_part, weight = u - u_floor, v - v_floor, abs(distance_step)
-        if timing is not None:
-            weight *= tof_weight(timing, distance + step * distance_step)
-        near = row + uint64(np.int32(u_floor)) * u_stride + uint64(np.int32(v_floor)) * v_stride
-        far = near + u_stride
-        if value is None:
-            lower = values[near] + u_part * (values[far] - values[near])
-            upper = values[near + v_stride] + u_part * (values[far + v_stride] - values[near + v_stride])
-            total += weight * (lower + v_part * (upper - lower))
-        else:
-            upper = value * weight * v_part
-            lower = value * weight - upper
-            values[near] += lower - u_part * lower
-            values[near + v_stride] += upper - u_part * upper
-            values[far] += u_part * lower
-            values[far + v_stride] += u_part * upper
-        row += stride
-        step += float32(1)
-    return total
+        places[k] = start + int32(k) * stride + int32(u_floor) * u_stride + int32(v_floor)
+        if tof is not None:
+            entry = abs(distance + step * distance_step) * density + float32(0.5)
+            entries[k] = int32(min(entry, float32(_ENTRIES - 1)))
+        far = scale * (u - u_floor)
+        near, at = scale - far, uint64(4) * k
+        corners[at], corners[at + uint64(1)] = near - near * (v - v_floor), near * (v - v_floor)
+        corners[at + uint64(2)], corners[at + uint64(3)] = far - far * (v - v_floor), far * (v - v_floor)
 
 
 @outer_loop
-def project(start: int, stop: int, volume: Volume, sums: Array, rays: Array, timing: Any) -> None:
+def project(
+    start: int, stop: int, image: Slices, sums: Array, rays: Array, tof: Any, samples: Samples
+) -> None:
+    """Fill `sums[start:stop]`, for rays that all step along the same axis."""
     for index in range(start, stop):
         ray = rays[index]
-        sums[index] = _walk(None, ray, ray.first, ray.last, volume, timing)
+        _sample(ray, np.int64(ray.first), np.int64(ray.last), float32(1), image, tof, samples)
+        sums[index] = sum_corners(image.values, image.strides[1], samples, ray.last - ray.first)
 
 
 @outer_loop
-def back_project(low: int, high: int, volume: Volume, sums: Array, rays: Array, timing: Any) -> None:
+def back_project(
+    low: int, high: int, image: Slices, sums: Array, rays: Array, tof: Any, samples: Samples
+) -> None:
     """Add rays that all step along the same axis, in the slices `low <= slice < high`."""
     for index in range(len(rays)):
         ray = rays[index]
         first, last = max(ray.first, low), min(ray.last, high)
         if first < last and sums[index] != 0:
-            _walk(sums[index], ray, first, last, volume, timing)
+            _sample(ray, first, last, sums[index], image, tof, samples)
+            add_to_corners(image.values, image.strides[1], samples, last - first)
 
 
-def partition_lors(lines: Array, parts: int) -> Array:
-    """`parts + 1` line numbers that cut the lines' steps into equal parts."""
-    return _equal_cuts(lines["last"] - lines["first"], parts)
+def partition_lors(lors: Array, parts: int) -> Array:
+    """`parts + 1` LOR numbers that cut the LORs' steps into equal parts."""
+    return _equal_cuts(lors["last"] - lors["first"], parts)
 
 
-def partition_rows(lines: Array, parts: int) -> Array:
+def partition_rows(lors: Array, parts: int) -> Array:
     """For each axis, `parts + 1` row numbers that cut the steps along it into equal parts."""
-    size = int(lines["last"].max(initial=0)) + 1
+    size = int(lors["last"].max(initial=0)) + 1
     cuts = np.zeros((3, parts + 1), np.int64)
     for axis in range(3):
-        along = lines["axis"] == axis
-        first, last = (np.bincount(lines[name][along], minlength=size) for name in ("first", "last"))
+        along = lors["axis"] == axis
+        first, last = (np.bincount(lors[name][along], minlength=size) for name in ("first", "last"))
         cuts[axis] = _equal_cuts(np.cumsum(first - last), parts)
     return cuts
 

@@ -1,8 +1,6 @@
-"""What the compiled loops are built from: rows of whole vectors, and weighted sums of them.
+"""What the compiled loops are built from: their decorators, aligned arrays, and weighted sums of rows.
 
 The sums come from `numba_internals`, or from `plain_vectors` if this version of Numba no longer supports those.
-
-The projectors' Numba loops and vector intrinsics.
 """
 
 import logging
@@ -16,7 +14,7 @@ import numpy as np
 
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.projectors import plain_vectors
-from mkrem_plugin.projectors.plain_vectors import LANES
+from mkrem_plugin.projectors.plain_vectors import LANES, Samples
 
 log = logging.getLogger(__name__)
 
@@ -34,13 +32,15 @@ def try_out(loops: Any) -> None:
         loops.clear(few, 0, LANES)
         loops.gather(few, (0,), many, offsets, (many,), (0, 0, 1), LANES)
         loops.scatter(few, (0,), many, offsets, (many,), (0, 0, 1), LANES)
-        loops.copy_vector(few, 0, many, 0, many[0])
+        samples = Samples(offsets, few, few, offsets)
+        loops.add_to_corners(many, 2, samples, 1)
+        loops.copy_vector(few, 0, many, LANES, loops.sum_corners(many, 2, samples, 1))
 
-    few, many = np.full((2, LANES), 2, np.float32)
+    few, many = np.full(LANES, 2, np.float32), np.full(2 * LANES, 2, np.float32)
     numba.njit(**loops.OUTER_OPTIONS)(lambda few, many, at: each_sum(few, many, at))(
         few, many, np.zeros(1, np.int64)
     )
-    if not (few == (2 + 2 * 2 * 2) ** 2).all():
+    if not (few == 2 * 4 * (10 + 16) * 16).all():  # gather makes `few` 4, and scatter then makes `many` 10
         raise ArithmeticError("the sums of rows are wrong")
 
 
@@ -60,9 +60,11 @@ def _fastest_that_works() -> Any:
 
 _loops = _fastest_that_works()
 gather, scatter, clear, _copy_vector = _loops.gather, _loops.scatter, _loops.clear, _loops.copy_vector
+sum_corners, add_to_corners = _loops.sum_corners, _loops.add_to_corners
 
 # Numba's annotations describe these as the interpreter sees them, not as compiled code does.
 float32: Any = numba.float32
+int32: Any = numba.int32
 uint64: Any = numba.uint64
 inner_loop: Any = partial(numba.njit, **_loops.INNER_OPTIONS)
 """The decorator of functions that only compiled code calls. Like the next, it takes further options of Numba's."""

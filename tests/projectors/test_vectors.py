@@ -34,6 +34,21 @@ def test_sums_of_rows_are_products_with_a_matrix(loops):
     assert_allclose(many, scattered, rtol=1e-5)
 
 
+@pytest.mark.parametrize("loops", [numba_internals, plain_vectors], ids=["internals", "plain"])
+def test_bilinear_samples_are_products_with_an_image(loops):
+    random = np.random.default_rng(0)
+    values, corners, table = (random.random(size, np.float32) for size in (30, 12, 2))
+    samples = plain_vectors.Samples(np.int32([1, 14, 7]), corners, table, np.int32([1, 0, 1]))
+    weights = np.zeros((5, 6))
+    for place, own, entry in zip(samples.places, corners.reshape(3, 2, 2), samples.entries, strict=True):
+        weights[place // 6 :, place % 6 :][:2, :2] += table[entry] * own
+    total = numba.njit(lambda a, b, c, d: loops.sum_corners(a, b, c, d))(values, 6, samples, 3)
+    assert total == pytest.approx(weights.ravel() @ values, rel=1e-5)
+    expected = values + weights.ravel()
+    numba.njit(lambda a, b, c, d: loops.add_to_corners(a, b, c, d))(values, 6, samples, 3)
+    assert_allclose(values, expected, rtol=1e-5)
+
+
 def test_a_newer_numba_keeps_the_internals_only_while_they_work(monkeypatch, caplog):
     monkeypatch.setattr(vectors, "NEWEST_TESTED_NUMBA", (0, 0))
     assert vectors._fastest_that_works() is numba_internals
