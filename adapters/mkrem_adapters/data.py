@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # its own inverse
 AIR = -1000.0  # HU
 PLANES_AT_ONCE = 64
+_MOST_MILLICURIES = 30
 # The terms of DICOM's CorrectedImage (PS3.3 C.8.9.1), but for decay, which has a field of its own.
 CORRECTIONS = {
     "ATTN": "attenuation",
@@ -173,6 +174,14 @@ def dose_in_becquerels(stated: float | None) -> float | None:
     """From Bq or MBq, whichever was meant: no dose is as small as 10 kBq, or as large as 10 GBq."""
     dose = _positive(stated)
     return dose and (dose if dose > 1e4 else 1e6 * dose)
+
+
+def dose_without_unit(stated: float | None, source: object) -> float | None:
+    """The same where it may have been typed in mCi too, so that a small number could mean either."""
+    if stated and 0 < stated <= _MOST_MILLICURIES:
+        log.warning("%s gives a dose of %g, which may be in MBq or mCi, and is ignored.", source, stated)
+        return None
+    return dose_in_becquerels(stated)
 
 
 def _positive(value: float | None) -> float | None:

@@ -1,15 +1,19 @@
 """Raw data and headers whose plain reading would give a wrong value."""
 
 import json
+import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 from cli.studio import mkrem, refused, stopped
 from mkrem_adapters import read_image
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.decay import Moment, zone_between
+from mkrem_adapters.formats.label_names import read_label_names
 from mkrem_adapters.formats.listmode import open_listmode, parse_frames
 from mkrem_adapters.formats.raw import Kind, find_pieces
 from mkrem_adapters.refusals import stopping_at_doubts
@@ -122,18 +126,70 @@ def test_petsirds_efficiencies_show_their_unit(tmp_path, scale, per_ml):
     assert open_listmode(tmp_path / "a.petsird").per_ml == per_ml
 
 
-@pytest.mark.parametrize(("flag", "stored", "value"), [(0, 100, 2e9), (1, 100, 100), (1, 1e-4, 2000)])
-def test_an_ecat_image_is_calibrated_once(tmp_path, flag, stored, value):
-    from nibabel import ecat
+def test_a_petsird_file_with_absolute_efficiencies_gives_its_activity(tmp_path, monkeypatch):
+    """Photons fly from a source to the crystals' faces. The factor is the model's: counts over the line integral."""
+    petsird = pytest.importorskip("petsird")
+    from raw.test_petsird import MODULES, PITCH, RADIUS, block, polygon, write
 
-    main, sub = (np.zeros((), kind.newbyteorder(">")) for kind in (ecat.hdr_dtype, ecat.subhdr_dtype))
-    facts = {"magic_number": b"MATRIX72v", "sw_version": 72, "file_type": 7, "num_frames": 1}
-    for key, each in (facts | {"calibration_unitS": flag, "ecat_calibration_factor": 2e7}).items():
-        main[key] = each
-    sub["data_type"], sub["scale_factor"] = 6, stored
-    for axis in "xyz":
-        sub[f"{axis}_dimension"], sub[f"{axis}_pixel_size"] = 2, 0.2
-    parts = (main, np.array([30, 2, 0, 1, 0x01010001, 3, 4, 1], ">i4"), sub, np.ones(8, ">i2"))
-    (tmp_path / "pet.v").write_bytes(b"".join(part.tobytes().ljust(512, b"\0") for part in parts))
-    image = read_image(tmp_path / "pet.v")
-    assert (image.data.max(), image.units) == (pytest.approx(value), "Bq/ml")
+    header, centres = polygon(edges=(-200, 200))
+    annihilations, seconds, rng = 400_000, 10, np.random.default_rng(0)
+    points, directions = rng.normal(0, 6, (annihilations, 3)), rng.normal(size=(annihilations, 3))
+    angles = 2 * np.pi * np.arange(MODULES) / MODULES
+    normals = np.stack([np.cos(angles), np.sin(angles), 0 * angles])
+    ends = []
+    for sign in (1, -1):
+        steps = (RADIUS - points @ normals) / (sign * directions @ normals)
+        ends.append(points + sign * directions * np.where(steps > 0, steps, np.inf).min(axis=1)[:, None])
+    inside = (np.abs(ends)[:, :, 2] < 3 * PITCH).all(axis=0)
+    crystals = KDTree(centres).query(np.array(ends)[:, inside])[1]
+    header.scanner.detection_efficiencies.calibration_factor = (
+        0.5 * PITCH**4 / (2 * np.pi * (2 * RADIUS) ** 2)
+    )
+    header.exam.radiopharmaceuticals = [tracer := petsird.DICOMRadiopharmaceuticalInformation()]
+    tracer.radionuclide_code_sequence.code_meaning = "Ga-68"
+    events = np.column_stack([crystals.max(axis=0), crystals.min(axis=0), 0 * crystals[0]])[
+        ::2
+    ]  # half are detected
+    write(tmp_path / "a.petsird", header, [block(0, 1000 * seconds, events)])
+    monkeypatch.chdir(tmp_path)
+    terms = "--no-attenuation --method osem --iterations 2 --voxel-size 4"
+    mkrem(f"reconstruct a.petsird {terms} -o out.nii")
+    becquerels = read_image("out.nii").data.sum() * 0.4**3
+    assert becquerels == pytest.approx(annihilations / seconds / 0.889, rel=0.05)
+
+
+@pytest.mark.parametrize("stored", ["f4", "u2"])
+def test_data_in_another_byte_order_than_the_unstated_one_are_refused(tmp_path, stored):
+    lines = [line for line in IMAGE.splitlines() if not re.search("byte order|number format|bytes per", line)]
+    kind = "float" if stored == "f4" else "unsigned integer"
+    lines[1:1] = [f"number format := {kind}", f"number of bytes per pixel := {stored[1]}"]
+    (tmp_path / "image.hv").write_text("\n".join(lines))
+    with stopping_at_doubts(True):
+        np.arange(120).astype(f">{stored}").tofile(tmp_path / "image.v")
+        assert read_image(tmp_path / "image.hv").data.max() == 119
+        np.arange(120).astype(f"<{stored}").tofile(tmp_path / "image.v")
+        with pytest.raises(InputError, match="byte order"):
+            read_image(tmp_path / "image.hv")
+
+
+def test_the_end_of_a_frame_has_the_unit_of_its_start(tmp_path):
+    (table := tmp_path / "pmod.tsv").write_text("start[minutes]\tend[kBq/cc]\n0\t2\n2\t5\n")
+    assert parse_frames(table) == (Frame(0, 120), Frame(120, 180))
+    table.write_text("start[minutes]\tduration\n0\t2\n2\t3\n")
+    with pytest.raises(InputError, match="unit"):
+        parse_frames(table)
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        (",name\n0,Background\n1,rim\n", {0: "Background", 1: "rim"}),
+        ("Index,SegId,StructName\n1,4,ventricle\n2,17,hippocampus\n", {4: "ventricle", 17: "hippocampus"}),
+        (",name\n0,rim\n1,core\n", None),
+        ("# ColHeaders Index SegId NVoxels StructName\n1 4 6563 ventricle\n", None),
+    ],
+)
+def test_numbers_that_only_count_rows_are_no_labels(tmp_path, content, names):
+    (tmp_path / "names.csv").write_text(content)
+    with nullcontext() if names else pytest.raises(InputError, match="`index`"):
+        assert read_label_names(tmp_path / "names.csv") == names

@@ -162,17 +162,15 @@ def _checked(intervals: list[Interval]) -> list[Interval]:
     return intervals
 
 
-def _headings(cells: list[str]) -> dict[str, tuple[int, Fraction | int]]:
-    """For each column of times, its place and the seconds in its unit. Empty unless there are two."""
+def _headings(cells: list[str]) -> dict[str, tuple[int, str]]:
+    """For each column of times, its place and its unit. Empty unless there are two."""
     is_comment = bool(cells) and cells[0].startswith(("#", ";"))
     cells = cells[1:] if cells and cells[0] in ("#", "%", ";") else cells
-    columns: dict[str, tuple[int, Fraction | int]] = {}
+    columns: dict[str, tuple[int, str]] = {}
     for place, cell in enumerate(cells):
         words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", cell)]
         if meaning := next((each for each, names in _COLUMNS.items() if set(words) & set(names)), None):
-            columns.setdefault(
-                meaning, (place, next((TIME_UNITS[word] for word in words if word in TIME_UNITS), 1))
-            )
+            columns.setdefault(meaning, (place, next((word for word in words if word in TIME_UNITS), "")))
     is_prose = is_comment and len(cells) > len(columns) + 1
     return columns if len(columns) > 1 and not is_prose else {}
 
@@ -180,7 +178,13 @@ def _headings(cells: list[str]) -> dict[str, tuple[int, Fraction | int]]:
 def _by_headings(table: Table) -> list[Interval]:
     """From any two of a frame's start, end, duration and middle."""
     columns = _headings(table.header)
-    places, seconds = zip(*columns.values(), strict=True)
+    places, units = zip(*columns.values(), strict=True)
+    shared = next(filter(None, units), "")  # PMOD writes the values' unit in the heading of the end
+    if TIME_UNITS[shared] != 1 and not all(units) and "duration" in columns:
+        raise InputError(
+            f"only some of its columns of times state their unit, {shared}. Add it to each heading."
+        )
+    seconds = [TIME_UNITS[unit or shared] for unit in units]
     times = dict(zip(columns, (table.numbers(places) * np.array(seconds, float)).T, strict=True))
     for meaning, values in times.items():
         if np.isnan(values).any():

@@ -32,6 +32,7 @@ _BIDS_NAMES = (
 _WHOLE_NUMBER = re.compile(r"\+?(-?\d{1,9})([.,]0*)?")
 _ITK_SNAP = re.compile(r'(\d{1,9})(?:\s+[\d.]+){6}\s+"(.*)"')
 _FSLEYES = re.compile(r"(\d{1,9})(?:\s+\d*\.?\d+){3}\s+(.*[^\d\s.].*)")
+_BACKGROUND = re.compile(r"background|unknown|unlabel|clear|none|n/a|outside|air|^bg$|^\W*$", re.IGNORECASE)
 _COLOURS = 4  # red, green, blue and transparency end a line of FreeSurfer's table
 
 
@@ -103,6 +104,8 @@ def _under_header(table: Table) -> list[tuple[int, str, str]]:
     headings, rows = list(map(_heading, table.header)), table.rows.values()
     if all(len(cells) == len(headings) + 1 and cells[0] == str(n) for n, cells in enumerate(rows, 1)):
         headings.insert(0, "")  # R gives its row names no heading
+    if "SegId" in table.header:  # in FreeSurfer's statistics, `Index` only counts the rows
+        headings = ["row" if word == "index" else word for word in headings]
     chosen = _index_and_name(headings, [[cells[place] for cells in rows] for place in range(len(headings))])
     return list(zip(table.rows, *chosen, strict=True)) if chosen else []
 
@@ -139,6 +142,11 @@ def _index_and_name(headings: list[str], columns: list[list[str]]) -> tuple[list
     indices.sort(key=lambda column: (not is_numeric(column), counts_rows(column)))
     if not any(map(is_numeric, indices)):
         indices = [*filter(is_numeric, under(("roi", "region", ""))), *indices]
+        if name and indices and counts_rows(indices[0]) and not _BACKGROUND.search(name[0]):
+            raise InputError(
+                f"its only numbers count its rows from 0, which would make {name[0][:40]!r} the background. "
+                "Add a column `index` with each region's number."
+            )
     return (indices[0], name) if indices and name else None
 
 
@@ -153,6 +161,10 @@ def _without_header(text: str) -> Iterator[tuple[int, str, str]]:
             yield number, found[1], (split_line(found[3], found[2]) or [""])[0]
         else:
             index, *words = line.split()
+            if len(words) > 2 and words[0].isdigit() and words[1].isdigit():
+                raise InputError(
+                    f"line {number} starts with several numbers. Give the columns `index` and `name`."
+                )
             colours = next((at for at, word in enumerate(words[:0:-1]) if not word.isdigit()), len(words) - 1)
             kept = len(words) - min(colours, _COLOURS) if colours >= _COLOURS - 1 else len(words)
             if _WHOLE_NUMBER.fullmatch(index) or number != lines[0][0]:  # the first line may be a header

@@ -12,13 +12,16 @@ import numpy as np
 
 from mkrem_adapters.data import Scaling, Volume, becquerels_per_ml, corrected_to, unit_name
 from mkrem_adapters.formats.decay import HOUR, decay_factors, nuclide_in_other_unit, scaled
+from mkrem_adapters.refusals import doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
 SUV_UNITS = "g/ml"
-_MOST_DOSE = 2e10  # Bq
+_LEAST_DOSE, _MOST_DOSE = 1e4, 2e10  # Bq
+_MOST_OVER_DOSE = 2.0  # leaves room for a poor calibration, and for noise at the edge of the view
+_HEAVIEST, _LONGEST_FRAME = 400.0, 12 * HOUR  # kg; s
 _CLOCKS_APART = 60.0  # s
 _MOST_HALF_LIVES = 8  # between the injection and the scan
 # A tracer with a shorter half-life than the first is scanned within a working day.
@@ -47,7 +50,21 @@ def suv_factors(volume: Volume) -> Array:
     if volume.scaling.to_suv:
         return ones * volume.scaling.to_suv
     per_gram = _known(volume.tracer.dose) / (1000 * _known(volume.patient.weight))
-    return ones * _to_injection(volume) * _known(activity_factor(volume)) / per_gram
+    to_activity = ones * _to_injection(volume) * _known(activity_factor(volume))
+    _require_within_dose(volume, to_activity)
+    return to_activity / per_gram
+
+
+def _require_within_dose(volume: Volume, to_activity: Array) -> None:
+    """No image holds more than was injected. This finds a wrong unit of the dose or of the values."""
+    sums = np.nansum(volume.data.reshape(-1, *volume.shape), axis=(1, 2, 3), dtype=float)
+    held = (sums * to_activity.min(axis=(1, 2, 3))).max() * math.prod(volume.voxel_size) / 1000
+    if held > _MOST_OVER_DOSE * _known(volume.tracer.dose):
+        doubt(
+            "The image holds %.4g MBq, but the injected dose is %.4g MBq, so an SUV would be wrong. Check the units "
+            "of the dose and of the image, and the time of the injection.",
+            *(held / 1e6, _known(volume.tracer.dose) / 1e6),
+        )
 
 
 def in_suv(volume: Volume) -> Volume:
@@ -95,7 +112,14 @@ def missing_for_suv(volume: Volume) -> list[str]:
 def implausible_facts(volume: Volume) -> list[str]:
     """What is stated but cannot be true, in words that follow "SUV needs"."""
     timing, half_life, dose = volume.timing, volume.half_life, volume.tracer.dose
-    needs = [f"a dose that can be injected, not {dose / 1e6:.4g} MBq"] if dose and dose > _MOST_DOSE else []
+    needs = []
+    if dose and not _LEAST_DOSE <= dose <= _MOST_DOSE:
+        needs.append(f"a dose that can be injected, not {dose / 1e6:.4g} MBq")
+    if (weight := volume.patient.weight) and weight > _HEAVIEST:
+        needs.append(f"a weight in kg, not {weight:g}")
+    longest = max((frame.duration for frame in volume.frames), default=0)
+    if volume.decay_correction == "NONE" and longest > _LONGEST_FRAME:
+        needs.append(f"the frames' durations in seconds, not {longest:g}")
     if half_life and (meant := nuclide_in_other_unit(half_life)):
         return [*needs, f"a half-life in seconds, but {half_life:g} is {meant[0].name}'s in {meant[1]}"]
     if timing.injection is None:

@@ -32,7 +32,7 @@ from mkrem_adapters.data import (
     Volume,
     becquerels,
     corrected_to,
-    dose_in_becquerels,
+    dose_without_unit,
     unit_name,
 )
 from mkrem_adapters.formats.decay import (
@@ -245,7 +245,15 @@ def _beds(fields: Fields) -> tuple[Bed, ...]:
 
 
 SOFTWARE = "mkrem"
-_KILOGRAMS = {"": 1.0, "kg": 1.0, "g": 1e-3, "lb": 0.45359237, "lbs": 0.45359237}
+_KILOGRAMS = {
+    "": 1.0,
+    "kg": 1.0,
+    "kilogram": 1.0,
+    "g": 1e-3,
+    "gram": 1e-3,
+    "lb": 0.45359237,
+    "pound": 0.45359237,
+}
 WEIGHTS = ("BodyWeight", "PatientWeight", "ParticipantWeight")
 _ROUNDING = 1.0  # s; sidecars may give whole seconds
 
@@ -314,14 +322,10 @@ def with_sidecar(volume: Volume, *paths: Path) -> Volume:
 
 def _tracer(fields: Fields) -> Tracer:
     amount, unit = fields.amount("InjectedRadioactivity"), fields.text("InjectedRadioactivityUnits")
-    dose = dose_in_becquerels(amount or fields.amount("RadionuclideTotalDose"))
-    if amount and unit:
-        size = becquerels(unit)
-        dose = size and amount * size
-        if not size:
-            log.warning(
-                "%s: the dose's unit %r is not known, so it is ignored. Use MBq.", fields.path, unit[:40]
-            )
+    if not (amount and unit):
+        dose = dose_without_unit(amount or fields.amount("RadionuclideTotalDose"), fields.path)
+    elif not (dose := amount * (becquerels(unit) or 0) or None):
+        log.warning("%s: the dose's unit %r is not known, so it is ignored. Use MBq.", fields.path, unit[:40])
     return Tracer(
         name=fields.text("TracerName", "Radiopharmaceutical") or None,
         radionuclide=nuclide_name(fields.text("TracerRadionuclide")),
@@ -330,7 +334,8 @@ def _tracer(fields: Fields) -> Tracer:
 
 
 def _patient(fields: Fields) -> Patient:
-    weight, unit = fields.amount(*WEIGHTS), fields.text(*(f"{key}Units" for key in WEIGHTS)).lower()
+    weight, unit = fields.amount(*WEIGHTS), fields.text(*(f"{key}Units" for key in WEIGHTS))
+    unit = unit.lower().removesuffix("s")
     if weight and unit not in _KILOGRAMS:
         log.warning(
             "%s: the weight's unit %r is not known, so it is ignored. Use kg.", fields.path, unit[:40]
@@ -373,8 +378,8 @@ def _frames(fields: Fields, count: int, scan_start: float) -> tuple[Frame, ...]:
             )
         return ()
     if starts[0] < scan_start - _ROUNDING:
-        log.warning(
-            "%s: the first frame starts at %g s, before ScanStart at %g s. Check that both count from TimeZero.",
+        doubt(
+            "%s: the first frame starts at %g s, before ScanStart at %g s. Let both count from TimeZero.",
             *(fields.path, starts[0], scan_start),
         )
     if count > 2 and np.allclose(durations[:-1], starts[1:]) and durations[-1] > starts[-1]:

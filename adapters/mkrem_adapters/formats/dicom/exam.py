@@ -23,6 +23,7 @@ from mkrem_adapters.data import (
     Tracer,
     Volume,
     dose_in_becquerels,
+    dose_without_unit,
     filled,
 )
 from mkrem_adapters.formats.decay import (
@@ -233,8 +234,7 @@ def read_exam(header: Dataset, name: object) -> dict[str, Any]:
     """Fields of a `Volume`. Warnings begin with `name`."""
     if text(header, "Modality") != "PT":
         return {"patient": read_patient(header), "tube_voltage": max(number(header, "KVP"), 0) or None}
-    tracer = read_tracer(header)
-    _check_tracer(header, tracer, name)
+    tracer = _checked_tracer(header, name)
     half_life = checked_half_life(
         number(tracer_of(header), "RadionuclideHalfLife"), tracer.radionuclide, name
     )
@@ -314,10 +314,13 @@ def _in_zone_of(own: Timing, other: Timing) -> Timing:
     return in_zone(own, zone_between(local.after(other.scan_start), zero.after(own.scan_start), _SAME_MOMENT))
 
 
-def _check_tracer(header: Dataset, tracer: Tracer, name: object) -> None:
+def _checked_tracer(header: Dataset, name: object) -> Tracer:
+    tracer = read_tracer(header)
     stated = number(tracer_of(header), "RadionuclideTotalDose")
     if tracer.dose not in (None, stated) and "SharedFunctionalGroupsSequence" not in header:
-        log.warning("%s gives a dose of %g, too little to be in Bq: taking MBq.", name, stated)
+        tracer = replace(tracer, dose=dose_without_unit(stated, name))
+        if tracer.dose:
+            log.warning("%s gives a dose of %g, too little to be in Bq: taking MBq.", name, stated)
     if (count := len(parts(header, "RadiopharmaceuticalInformationSequence"))) > 1:
         doubt(
             "%s lists %d injections. Only the first is used, so an SUV would be wrong. Remove the others.",
@@ -329,6 +332,7 @@ def _check_tracer(header: Dataset, tracer: Tracer, name: object) -> None:
             "%s says both that decay is corrected and that it is not: taking that it is not. Correct the header.",
             name,
         )
+    return tracer
 
 
 def _corrections(header: Dataset) -> tuple[str, ...] | None:

@@ -13,7 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.data import Frame, Gate, Patient, Timing, Tracer, Volume, corrected_to, unit_name
+from mkrem_adapters.data import (
+    Frame,
+    Gate,
+    Patient,
+    Timing,
+    Tracer,
+    Volume,
+    corrected_to,
+    dose_without_unit,
+    unit_name,
+)
 from mkrem_adapters.formats.decay import Moment, checked_half_life, decay_factor, nuclide_name
 from mkrem_adapters.formats.images.nifti import first_bytes, read_voxels, unpacked
 from mkrem_adapters.refusals import MAX_FRAMES, check_image_size, doubt
@@ -49,14 +59,13 @@ def read_ecat(path: Path) -> Volume:
     if any(header[key] != first[key] for _, header in matrices for key in geometry):
         raise InputError(f"{path}: its frames have different grids. Save each in a file of its own.")
     frames = np.stack([_read_matrix(path, start, header, shape) for start, header in matrices])
-    calibration = _calibration(main, frames)
-    frames *= np.float32(calibration)
+    frames *= np.float32(_calibration(main, frames))
     position = _POSITIONS.get(int(main["patient_orientation"]))
     volume = Volume(
         frames if len(frames) > 1 else frames[0],
         _affine(first, shape, position, path),
         modality="PT",
-        units=_units(main, calibration),
+        units=_units(main),
         patient_position=position,
     )
     return _with_exam(volume, main, [header for _, header in matrices], path)
@@ -115,8 +124,8 @@ def _affine(header: Any, shape: list[int], position: str | None, path: Path) -> 
     if position is None:
         log.warning("%s states no patient position: taking head first, supine. Check its orientation.", path)
     elif position != "HFS":
-        log.warning(
-            "%s is %s, which programs store in different ways. Check its orientation.", path, position
+        doubt(
+            "%s is %s, which programs store with different orientations. Convert it to NIfTI.", path, position
         )
     if angle := float(header["z_rotation_angle"]):
         doubt(
@@ -144,18 +153,19 @@ def _text(header: Any, key: str) -> str:
 def _calibration(main: Any, values: Array) -> float:
     """Some programs apply the factor, of some ten million, and leave it in a header that then says "calibrated"."""
     factor = float(main["ecat_calibration_factor"])
-    is_applied = main["calibration_unitS"] == 1 and float(np.nanmax(values)) * factor > _MOST_ACTIVITY
-    return factor if 0 < factor < math.inf and not is_applied else 1.0
+    is_applied = main["calibration_unitS"] != 0 and float(np.nanmax(values)) * factor > _MOST_ACTIVITY
+    is_emission = main["acquisition_type"] not in _TRANSMISSION
+    return factor if 0 < factor < math.inf and is_emission and not is_applied else 1.0
 
 
-def _units(main: Any, calibration: float) -> str | None:
+def _units(main: Any) -> str | None:
     """The stated unit is that of the values before the calibration factor, or after it: writers differ."""
     stated = unit_name(_text(main, "data_units"))
     if main["acquisition_type"] in _TRANSMISSION:
         return stated if stated == "1/cm" else None
     if not main["ecat_calibration_factor"] > 0:
         return None if stated == "Bq/ml" else stated
-    is_calibrated = main["calibration_unitS"] == 1 or calibration != 1
+    is_calibrated = main["ecat_calibration_factor"] != 1 or (main["calibration_unitS"] == 1 and not stated)
     is_counted = stated is None or "count" in stated.lower() or "cps" in stated.lower()
     return "Bq/ml" if is_calibrated and is_counted else stated
 
@@ -163,8 +173,6 @@ def _units(main: Any, calibration: float) -> str | None:
 def _with_exam(volume: Volume, main: Any, headers: list[Any], path: Path) -> Volume:
     nuclide, dose = nuclide_name(_text(main, "isotope_name")), float(main["dosage"])
     half_life = checked_half_life(round(float(np.nan_to_num(main["isotope_halflife"])), 3), nuclide, path)
-    if 0 < dose <= 1e4:
-        log.warning("%s gives a dose of %g, which may be in MBq or mCi, and is ignored.", path, dose)
     frames = tuple(
         Frame(int(each["frame_start_time"]) / 1000, int(each["frame_duration"]) / 1000) for each in headers
     )
@@ -181,7 +189,7 @@ def _with_exam(volume: Volume, main: Any, headers: list[Any], path: Path) -> Vol
         tracer=Tracer(
             name=_text(main, "radiopharmaceutical") or None,
             radionuclide=nuclide,
-            dose=dose if 1e4 < dose < math.inf else None,
+            dose=dose_without_unit(dose, path),
         ),
         patient=Patient.stated(
             float(main["patient_weight"]), float(main["patient_height"]), _text(main, "patient_sex")

@@ -264,13 +264,30 @@ def stored_type(header: Header) -> np.dtype[Any]:
     if size not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
         raise header.bad("number of bytes per pixel", 1, "4 or 8, or for integers also 1 or 2")
     default = "littleendian" if header.is_siemens or size == 1 else "bigendian"
-    if size > 1 and not header.word("imagedata byte order"):
-        log.warning("%s states no 'imagedata byte order': taking %s.", header.path, default.upper())
     if not header.word("number format"):
-        log.warning(
-            "%s states no 'number format': taking Interfile's default, unsigned integer.", header.path
+        (doubt if size >= 4 else log.warning)(  # wider values are far more often floats
+            "%s states no 'number format': taking Interfile's default, unsigned integer. State it.",
+            header.path,
         )
-    return np.dtype(f"{byte_order(header, default)}{kind}{size}")
+    stored = np.dtype(f"{byte_order(header, default)}{kind}{size}")
+    if size > 1 and not header.word("imagedata byte order"):
+        (doubt if _looks_swapped(header, stored) else log.warning)(
+            "%s states no 'imagedata byte order': taking %s. State it.", header.path, default.upper()
+        )
+    return stored
+
+
+def _looks_swapped(header: Header, stored: np.dtype[Any]) -> bool:
+    """Whether the values are nearer to 1 in the other byte order. The wrong one scatters them over all magnitudes."""
+    file, start, size = find_payload(header)
+    count = size // stored.itemsize
+    values = np.memmap(file, stored, "r", start, count)[:: count // 10_000 | 1] if count else np.zeros(0)
+    values = values[values != 0]
+    with np.errstate(all="ignore"):
+        own, other = (
+            np.fmin(abs(np.log2(abs(each.astype(float)))), 128).sum() for each in (values, values.byteswap())
+        )
+    return bool(other < 0.9 * own)
 
 
 def byte_order(header: Header, default: str) -> str:

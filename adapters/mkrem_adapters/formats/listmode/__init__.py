@@ -16,7 +16,7 @@ from mkrem_adapters.formats.raw import Kind, holds, read_raw
 from mkrem_adapters.formats.raw.containers import header_kind
 from mkrem_adapters.formats.raw.crystals import EVENT, CrystalListMode, Crystals, PairTiming
 from mkrem_adapters.formats.raw.events import ListMode as ListMode
-from mkrem_adapters.refusals import blaming
+from mkrem_adapters.refusals import blaming, doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections import attenuation_factors
 from mkrem_plugin.corrections.randoms import fit_singles
@@ -32,6 +32,7 @@ _COMFORTABLE_BINS = 2**27
 _VENDOR_SPAN = 11
 MAX_EVENTS = 2**28
 MAX_CRYSTALS = 2**18
+_HEAD_RADIUS = 100.0  # mm
 _DATA_SUFFIXES = (".l", ".lm", ".lst", ".bf", ".petsird")
 
 
@@ -269,6 +270,15 @@ class EventModel:
     def _projector(self, start: Array, end: Array, tof_bins: Array, timing: PairTiming) -> ListModeProjector:
         if timing.tof is None:
             return ListModeProjector(start, end, self._grid, fwhm=self._fwhm)
+        reach = timing.bins * timing.tof.bin_width / 2 - abs(timing.offset)
+        if reach < min(
+            _HEAD_RADIUS, self._crystals.radius / 2
+        ):  # the sensitivity counts the whole of each LOR
+            doubt(
+                "%s: its TOF bins reach only %.0f mm from an LOR's middle, so values further out would be too low. "
+                "Write it with bins that span the field of view.",
+                *(self._listmode.files[0], reach),
+            )
         if abs(timing.offset) > 1e-3:
             # A projector centres the bins on the line, so lengthen it on their side.
             extra = 2 * timing.offset * (end - start) / np.linalg.norm(end - start, axis=1, keepdims=True)

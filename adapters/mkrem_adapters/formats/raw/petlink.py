@@ -114,7 +114,11 @@ def open_petlink(path: Path) -> Petlink:
             raise InputError("it holds no prompt coincidences. Copy the file again, or check its header.")
     chunks, frame = survey.timed_chunks(), survey.frame()
     if frame is None:
-        log.warning("%s holds no time tags: all its events count as at time 0.", data_file)
+        is_timed = acquisition.frame and survey.words >= claimed
+        (log.warning if is_timed else doubt)(
+            "%s holds no time tags: all its events count as at time 0, and only a whole file with its 'image "
+            "duration' gives their rate.", data_file,
+        )  # fmt: skip
         frame = acquisition.frame or frame_of(0, tick)
     if survey.words < claimed:
         log.warning(

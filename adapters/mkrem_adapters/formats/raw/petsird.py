@@ -205,9 +205,7 @@ def open_petsird(path: Path) -> Petsird:
             raise InputError(
                 "it holds no prompt coincidences. Singles must be sorted into coincidences first."
             )
-    if spool.strays:
-        log.warning("%s: skipping %d events listed under no pair of its module types.", path, spool.strays)
-    return Petsird(
+    listmode = Petsird(
         **read_energies(header.scanner, crystals.main_type),
         **read_exam(header.exam, path),
         frame=frame_of(*spool.span()),
@@ -222,6 +220,12 @@ def open_petsird(path: Path) -> Petsird:
         spool=spool,
         losses=tuple(pauses(*spool.between_blocks())),
     )
+    if spool.strays:  # without absolute efficiencies, the image has no unit that their loss would spoil
+        (doubt if listmode.per_ml and spool.strays > 0.005 * spool.prompts else log.warning)(
+            "%s: skipping %d events listed under no pair of its module types. Check the program that wrote it.",
+            *(path, spool.strays),
+        )
+    return listmode
 
 
 def _start(path: Path) -> bytes:
