@@ -95,7 +95,7 @@ def write_report(
         viewer.add(guide_name(number, len(guides)), "guide", guide)
     viewer.add("PET-only component", "component", pet_only, image.units)
     viewer.add("Noise (SD)", "noise", uncertainty, image.units)
-    viewer.add("Mu-map", "mu", mu_map, mu_map and mu_map.units)
+    viewer.add("Mu-map", "mu", mu_map, mu_map.units if mu_map else None)
     for name, volume in (parametric_maps or {}).items():
         viewer.add(name, "map", volume, volume.units)
     if labels:

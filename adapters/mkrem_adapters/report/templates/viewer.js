@@ -109,8 +109,11 @@ function paintLayer(context, axis, layer, palette) {
   const { across, down } = PLANES[axis];
   const [width, height, x, y] = [layer.shape[across], layer.shape[down], layer.steps[across], layer.steps[down]];
   const [picture, colourOf] = [new ImageData(width, height), colourScale(layer, palette)];
-  picture.data.fill(255);
-  eachVoxel(layer, axis, (column, row, at) => picture.data.set(colourOf(at(column, row)), 4 * (row * width + column)));
+  const bytes = picture.data.fill(255);
+  eachVoxel(layer, axis, (column, row, at) => {
+    const colour = colourOf(at(column, row));
+    for (let channel = 0; channel < 3; channel++) bytes[4 * (row * width + column) + channel] = colour[channel];
+  });
   const canvas = new OffscreenCanvas(width, height);
   canvas.getContext("2d").putImageData(picture, 0, 0);
   context.imageSmoothingEnabled = byId("smooth").checked && layer !== labels;
