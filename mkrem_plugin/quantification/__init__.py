@@ -1,6 +1,5 @@
-"""From an image to numbers: regional values, and the findings that the guide does not explain."""
+"""From an image to numbers: regional values, kinetic models, and the findings that the guide does not explain."""
 
-from mkrem_plugin.quantification.findings import Finding, locate_findings
-from mkrem_plugin.quantification.regions import RegionalValues, Regions, measure
+import lazy_loader
 
-__all__ = ["Finding", "RegionalValues", "Regions", "locate_findings", "measure"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

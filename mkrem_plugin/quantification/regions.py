@@ -5,15 +5,14 @@
 Here `x` is the image, and `f[r, j]` the fraction of its voxel `j` that lies in the region `r`.
 """
 
+import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
-from scipy import ndimage
-from scipy.signal import fftconvolve
-from scipy.sparse import csr_array
+from scipy import fft, ndimage
+from scipy.sparse import csr_array, vstack
 
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, to_numpy
 from mkrem_plugin.errors import InputError
@@ -29,7 +28,7 @@ _LEVELS_OF_16_BITS = 2**15  # of a file in 16 bits, whose scale factor and offse
 _ROUNDING = 1e-4  # of a voxel; headers round their positions
 _WIDEST_OBLIQUE_CELL = 0.55  # of an image's voxel
 _FEWEST_OBLIQUE_CELLS = 8000  # errors cancel over many cells, so a small region is cut finer
-_CELLS_AT_ONCE = 2**18
+_CELLS_AT_ONCE = 2**15
 
 
 class Regions:
@@ -38,13 +37,14 @@ class Regions:
     The labels are never resampled: a voxel on a border is shared between its regions by volume.
 
     Args:
-        labels: Whole numbers along three axes. 0 is no region.
+        labels: Whole numbers along three axes, where 0 is no region. Or, along four axes, a stack of masks or of
+            probabilities from 0 to 1, which may overlap. These are numbered from 1.
         affine: Takes the labels' indices to mm. One number, or three, stand for the voxel size.
         image_shape: The grid of the images to measure. By default that of the labels.
         image_affine: Takes the images' indices to the same coordinates as `affine` does.
 
     Attributes:
-        labels: The numbers that occur, in rising order.
+        labels: The regions' numbers.
         volumes: Each region's whole volume in ml, of which a part may lie outside the image.
         fractions: `f`, as a sparse matrix.
 
@@ -62,21 +62,48 @@ class Regions:
         image_shape: Sequence[int] | None = None,
         image_affine: ArrayLike | None = None,
     ) -> None:
-        numbers, affine = whole_labels(labels), as_affine(affine)
-        self.shape: Shape = numbers.shape if image_shape is None else (*map(int, image_shape), 1)[:3]
+        given, affine = np.atleast_3d(to_numpy(labels)), as_affine(affine)
+        grid = given.shape[-3:]
+        self.shape: Shape = grid if image_shape is None else (*map(int, image_shape), 1)[:3]
         self.affine = affine if image_affine is None else as_affine(image_affine)
-        self.labels, labelled = region_numbers(numbers), np.flatnonzero(numbers)
-        labelled = labelled[np.argsort(numbers.reshape(-1)[labelled], kind="stable")]
-        starts = np.searchsorted(numbers.reshape(-1)[labelled], self.labels)
-        self.volumes = np.diff([*starts, len(labelled)]) * voxel_volume(affine)
+        self.labels, members = _of_masks(given) if given.ndim == 4 else _of_labels(whole_labels(given))
+        self.volumes = np.array([weights.sum(dtype=float) for _, weights in members]) * voxel_volume(affine)
         to_image = np.linalg.solve(self.affine, affine)
         rows = [
-            filled_fractions(np.array(np.unravel_index(voxels, numbers.shape)), to_image, self.shape)
-            for voxels in np.split(labelled, starts[1:])
+            _filled_fractions(np.array(np.unravel_index(voxels, grid)), weights, to_image, self.shape)
+            for voxels, weights in members
         ]
         indices, fractions = (np.concatenate(parts) for parts in zip(*rows, strict=True))
         ends = np.cumsum([0, *(len(row[0]) for row in rows)])
-        self.fractions = csr_array((fractions, indices, ends), shape=(len(rows), int(np.prod(self.shape))))
+        self.fractions = csr_array((fractions, indices, ends), shape=(len(rows), math.prod(self.shape)))
+
+    def joined(self, other: "Regions", labels: Sequence[int]) -> "Regions":
+        """These regions, and under new numbers those of `other`, which were made for the same image."""
+        return self._with(labels, [other.fractions], other.volumes)
+
+    def pooled(self, pools: Mapping[int, Sequence[int]]) -> "Regions":
+        """These regions, and for each new number in `pools` the union of those that it lists."""
+        unions = [self.union(members) for members in pools.values()]
+        outside = self.volumes - self.fractions.sum(axis=1) * voxel_volume(self.affine)
+        volumes = [
+            union.sum() * voxel_volume(self.affine) + outside[np.isin(self.labels, members)].sum()
+            for union, members in zip(unions, pools.values(), strict=True)
+        ]
+        return self._with(list(pools), unions, np.array(volumes))
+
+    def union(self, labels: Sequence[int]) -> csr_array:
+        """One row of fractions. Where masks overlap, a voxel still counts only once."""
+        if missing := sorted(set(labels) - set(self.labels.tolist())):
+            raise InputError(f"the region {missing[0]} is not among the labels")
+        return (csr_array(np.isin(self.labels, labels)[None] * 1.0) @ self.fractions).minimum(1)
+
+    def _with(self, labels: Sequence[int], fractions: Sequence[csr_array], volumes: Array) -> "Regions":
+        more = copy.copy(self)
+        more.labels, more.volumes = np.array([*self.labels, *labels], int), np.append(self.volumes, volumes)
+        more.fractions = vstack([self.fractions, *fractions], format="csr")
+        if len(set(more.labels)) != len(more.volumes):
+            raise InputError("each new region needs a number of its own")
+        return more
 
     def voxels(self, row: int) -> Array:
         """The flat indices of the voxels that count as a region's own, where a voxel cannot be shared.
@@ -93,13 +120,31 @@ class Regions:
         return int(self.labels[overlaps.argmax()]) if overlaps.any() else None
 
 
-def filled_fractions(voxels: Array, to_image: Array, shape: Shape) -> tuple[Array, Array]:
+def _of_labels(labels: Array) -> tuple[Array, list[tuple[Array, Array]]]:
+    """The regions' numbers, and for each the flat indices of its voxels, with their weights."""
+    labelled = np.flatnonzero(labels)
+    values = labels.reshape(-1)[labelled]
+    order, numbers = np.argsort(values, kind="stable"), region_numbers(values)
+    members = np.split(labelled[order], np.searchsorted(values[order], numbers[1:]))
+    return numbers, [(voxels, np.ones(len(voxels))) for voxels in members]
+
+
+def _of_masks(masks: Array) -> tuple[Array, list[tuple[Array, Array]]]:
+    members = [(voxels := np.flatnonzero(mask > 0), mask.reshape(-1)[voxels]) for mask in masks]
+    if not 0 < max(weights.max(initial=0) for _, weights in members) <= 1 + _LABEL_ROUNDING:
+        raise InputError("masks and probabilities must hold values from 0 to 1, and some above 0")
+    return np.arange(1, len(masks) + 1), members
+
+
+def _filled_fractions(voxels: Array, weights: Array, to_image: Array, shape: Shape) -> tuple[Array, Array]:
     """The flat indices of the image's voxels that `voxels` meet, and the fraction of each that they fill.
 
     `voxels` has shape `(3, n)`, and the affine `to_image` takes its indices to those of the image. Each is cut into
     cells. A cell is taken as a box along the image's axes, with the cell's own centre and variance along each, and is
     shared between the up to eight voxels that this box meets. Where the grids are parallel, that is exact.
     """
+    if not len(weights):
+        return np.zeros(0, int), np.zeros(0)
     steps = to_image[:3, :3]
     cuts = _cuts(steps, voxels.shape[1])
     widths = np.linalg.norm(steps / cuts, axis=1)
@@ -108,12 +153,13 @@ def filled_fractions(voxels: Array, to_image: Array, shape: Shape) -> tuple[Arra
     reach = np.abs(steps).sum(axis=1) / 2 + 1
     first = np.clip(np.floor(centres.min(axis=1) - reach), 0, shape).astype(int)
     size = np.clip(np.ceil(centres.max(axis=1) + reach) + 1, 0, shape).astype(int) - first
-    totals = np.zeros(size + 2)  # the rim gathers what lies outside the image
+    totals = np.zeros(size + 3)  # the rim gathers what lies outside the image
+    centres -= first[:, None] - 1
     chunk = max(_CELLS_AT_ONCE // offsets.shape[1], 1)
     for start in range(0, centres.shape[1], chunk):
         cells = (centres[:, start : start + chunk, None] + offsets[:, None]).reshape(3, -1)
-        _share_out(cells - first[:, None] + 1, widths, totals)
-    inside = totals[1:-1, 1:-1, 1:-1]
+        _share_out(cells, np.repeat(weights[start : start + chunk], offsets.shape[1]), widths, totals)
+    inside = totals[1:-2, 1:-2, 1:-2]
     where = np.nonzero(inside)
     indices = np.ravel_multi_index(tuple(np.array(where) + first[:, None]), shape)
     return indices, inside[where] * abs(np.linalg.det(steps)) / offsets.shape[1]
@@ -128,19 +174,21 @@ def _cuts(steps: Array, count: int) -> Array:
     return np.asarray(np.ceil(lengths / width), int)
 
 
-def _share_out(cells: Array, widths: Array, totals: Array) -> None:
-    """Add 1 for each box to `totals`, split between the voxels that it meets."""
-    sides = []
+def _share_out(cells: Array, weights: Array, widths: Array, totals: Array) -> None:
+    """Add the weight of each box to `totals`, split between the voxels that it meets."""
+    index, shares = 0, {0: weights}  # by their offset from the lowest voxel
     for centres, width, length in zip(cells, widths, totals.shape, strict=True):
-        lower = np.floor(centres)
-        upper_share = np.clip((centres - lower - 0.5) / width + 0.5, 0, 1)
-        is_sliver = np.abs(upper_share - 0.5) > 0.5 - _ROUNDING
-        upper_share[is_sliver] = np.round(upper_share[is_sliver])
-        below, above = (np.clip(lower + step, 0, length - 1).astype(np.intp) for step in (0, 1))
-        sides.append([(below, 1 - upper_share), (above, upper_share)])
-    _, rows, columns = totals.shape
-    for (i, x), (j, y), (k, z) in product(*sides):
-        np.add.at(totals.reshape(-1), (i * rows + j) * columns + k, x * y * z)
+        lower = (centres := centres.clip(0, length - 2)).astype(np.intp)
+        upper = (centres - lower - 0.5) / width + 0.5
+        upper = np.maximum(upper.clip(0, 1) * (upper > _ROUNDING), upper > 1 - _ROUNDING)  # without slivers
+        index = index * length + lower
+        shares = {
+            offset * length + step: share * side
+            for offset, share in shares.items()
+            for step, side in enumerate((1 - upper, upper))
+        }
+    for offset, share in shares.items():
+        np.add.at(totals.reshape(-1)[offset:], index, share)
 
 
 def whole_labels(labels: ArrayLike) -> Array:
@@ -172,7 +220,9 @@ def _are_quantised(labels: Array) -> bool:
 
 def region_numbers(labels: Array) -> Array:
     """Those that occur in whole labels, in rising order."""
-    numbers = np.unique(labels[labels != 0])
+    flat = labels.ravel("K")
+    numbers = np.unique(np.append(flat[:1], flat[1:][flat[1:] != flat[:-1]]))  # one voxel of each run
+    numbers = numbers[numbers != 0]
     if not 0 < len(numbers) <= MAX_REGIONS:
         raise InputError(
             f"the labels hold {len(numbers):,} regions, but must hold from 1 to {MAX_REGIONS:,}. "
@@ -209,7 +259,8 @@ class RegionalValues:
         mean: Weighted by volume.
         maximum: Of the region's own voxels (`Regions.voxels`).
         peak: The highest mean in a sphere of 1 ml that is centred on one of those voxels.
-        ratio: `mean` over that of the reference regions, if there are any.
+        reference: The mean of the reference regions, if there are any: one number for each frame.
+        ratio: `mean` over `reference`.
         sd: The standard deviation of `mean` over the replicates, if there are any.
         ratio_sd: The same of `ratio`.
 
@@ -225,6 +276,7 @@ class RegionalValues:
     mean: Array
     maximum: Array
     peak: Array
+    reference: Array | None = None
     ratio: Array | None = None
     sd: Array | None = None
     ratio_sd: Array | None = None
@@ -251,45 +303,63 @@ def measure(
         >>> measure(np.array([5.0, 7.0, 2.0]).reshape(3, 1, 1), regions, reference=[2]).ratio
         array([3., 1.])
     """
-    if missing := sorted(set(reference) - set(regions.labels.tolist())):
-        raise InputError(f"the reference region {missing[0]} is not among the labels")
-    frames, is_reference = _frames(image, regions), np.isin(regions.labels, reference)
-    mean, filled = _means(frames, regions)
-    values = {"volume": filled * voxel_volume(regions.affine), "mean": mean, **_highest(frames, regions)}
-    if is_reference.any():
-        values["ratio"] = _ratios(mean, filled, is_reference)
-    others = [_means(_frames(each, regions), regions) for each in (() if replicates is None else replicates)]
+    frames, union = _frames(image, regions), regions.union(reference) if len(reference) else None
+    fractions = vstack([regions.fractions, *[union] * bool(len(reference))], format="csr")
+    count = len(regions.labels)
+    means, filled = _means(frames, fractions)
+    values = {"volume": filled[:, :count] * voxel_volume(regions.affine), "mean": means[:, :count]}
+    values |= _highest(frames, regions)
+    if union is not None:
+        values |= {"reference": means[:, count], "ratio": _quotient(means[:, :count], means[:, count:])}
+    others = np.array(
+        [_means(_frames(each, regions), fractions)[0] for each in (() if replicates is None else replicates)]
+    )
     if len(others) > 1:
-        values["sd"] = np.std([other[0] for other in others], axis=0, ddof=1)
-        if is_reference.any():
-            values["ratio_sd"] = np.std([_ratios(*other, is_reference) for other in others], axis=0, ddof=1)
+        values["sd"] = others[..., :count].std(axis=0, ddof=1)
+        if union is not None:
+            values["ratio_sd"] = _quotient(others[..., :count], others[..., count:]).std(axis=0, ddof=1)
     has_frames = to_numpy(image).ndim == 4 or len(frames) > 1
     return RegionalValues(
         labels=regions.labels, **{name: each if has_frames else each[0] for name, each in values.items()}
     )
 
 
+def mean_curves(frames: Array, fractions: csr_array) -> Array:
+    """The means `[frame, row]` alone, for rows such as `Regions.fractions` and `Regions.union`."""
+    return _means(frames, fractions)[0]
+
+
 def without_data(image: Array) -> Array:
-    """Where a 3-D image, or each of its frames, holds no measurement: NaN, and the zeros that pad it.
+    """Where a 3-D image, or each of its frames, holds no measurement: NaN, and the zeros or the fill value that pad it.
 
     Padding lies around a field of view or a mask, and so reaches an edge of the image's box. Other zeros are values:
     scattered ones are noise, enclosed ones are a cold region, and those of a nearly empty frame precede the tracer.
     """
     frames = image.reshape(-1, *image.shape[-3:])
-    missing = np.array([_padding(frame) for frame in frames])
+    missing, last = np.empty(frames.shape, bool), np.zeros(0)
+    for index, frame in enumerate(frames):
+        blank = _blank(frame)
+        missing[index] = missing[index - 1] if np.array_equal(blank, last) else _padding(blank)
+        last = blank
     never = missing.all(axis=0)
     is_empty = (~missing).sum(axis=(1, 2, 3)) < np.count_nonzero(~never) / 2
     missing[is_empty] = never
     return np.asarray(missing.reshape(image.shape) | ~np.isfinite(image))
 
 
-def _padding(frame: Array) -> Array:
-    sizes = np.abs(np.nan_to_num(frame, posinf=0, neginf=0))
+def _blank(frame: Array) -> Array:
+    """Zeros, and a negative value that a program may have filled in."""
+    values = np.where(np.isfinite(frame), frame, 0.0)
+    sizes, lowest = np.abs(values), values.min()
     least = sizes.min(where=np.isfinite(frame), initial=np.inf)
-    blank = sizes <= (least if least < sizes.max() / _LEVELS_OF_16_BITS else 0)
+    zeros = sizes <= (least if least < sizes.max() / _LEVELS_OF_16_BITS else 0)
+    return np.asarray(zeros | (values == lowest) if lowest < 0 else zeros)
+
+
+def _padding(blank: Array) -> Array:
     if not blank.any():
         return np.asarray(blank)
-    squares = np.minimum(np.where(np.eye(3), 1, 3), frame.shape)
+    squares = np.minimum(np.where(np.eye(3), 1, 3), blank.shape)
     solid = np.logical_or.reduce(
         [ndimage.grey_opening(blank, size) for size in squares if size.prod() == squares.prod(1).max()]
     )
@@ -309,31 +379,29 @@ def _frames(image: ArrayLike, regions: Regions) -> Array:
     return values.reshape(-1, *regions.shape)
 
 
-def _means(frames: Array, regions: Regions) -> tuple[Array, Array]:
+def _means(frames: Array, fractions: csr_array) -> tuple[Array, Array]:
     """And how many voxels each is over."""
-    sums, filled = np.zeros((2, len(frames), len(regions.labels)))
+    sums, filled = np.zeros((2, len(frames), fractions.shape[0]))
     for index, frame in enumerate(frames):
         is_known = np.isfinite(frame).reshape(-1)
-        sums[index] = regions.fractions @ np.where(is_known, frame.reshape(-1), 0)
-        filled[index] = regions.fractions @ is_known
+        sums[index] = fractions @ np.where(is_known, frame.reshape(-1), 0)
+        filled[index] = fractions @ is_known
     return _quotient(sums, filled), filled
 
 
 def _highest(frames: Array, regions: Regions) -> dict[str, Array]:
     maxima, peaks = np.full((2, len(frames), len(regions.labels)), np.nan)
-    if regions.fractions.nnz:
-        voxels = [regions.voxels(row) for row in range(len(regions.labels))]
-        sphere_means = SphereMeans(regions.affine, regions.shape, np.concatenate(voxels))
+    voxels = [regions.voxels(row) for row in range(len(regions.labels))]
+    if len(every := np.concatenate(voxels)):
+        counts = np.array(list(map(len, voxels)))
+        firsts, sphere_means = (np.cumsum(counts) - counts)[counts > 0], SphereMeans(regions, every)
         for index, frame in enumerate(frames):
-            known = np.where(np.isfinite(frame), frame, np.nan)
-            for highest, values in ((maxima, known.reshape(-1)), (peaks, sphere_means(frame).reshape(-1))):
-                highest[index] = [np.fmax.reduce(values[own], initial=np.nan) for own in voxels]
+            own = frame.reshape(-1)[every]
+            for highest, values in ((maxima, own), (peaks, sphere_means(frame))):
+                highest[index, counts > 0] = np.fmax.reduceat(
+                    np.where(np.isfinite(own), values, np.nan), firsts
+                )
     return {"maximum": maxima, "peak": peaks}
-
-
-def _ratios(means: Array, filled: Array, is_reference: Array) -> Array:
-    total = np.nansum((means * filled)[:, is_reference], axis=1, keepdims=True)
-    return _quotient(means, _quotient(total, filled[:, is_reference].sum(axis=1, keepdims=True)))
 
 
 def _quotient(dividend: Array, divisor: Array) -> Array:
@@ -341,31 +409,37 @@ def _quotient(dividend: Array, divisor: Array) -> Array:
 
 
 class SphereMeans:
-    """The mean in a sphere of 1 ml around each voxel, whose highest value in a region is its peak.
+    """The mean in a sphere of 1 ml around given voxels, whose highest value in a region is its peak.
 
     Near the image's edge, or NaN, the mean is over the part of the sphere that has values.
     """
 
-    def __init__(self, affine: Array, shape: tuple[int, ...], centres: Array) -> None:
+    def __init__(self, regions: Regions, centres: Array) -> None:
         """`centres` are the flat indices of the voxels that will be asked for."""
-        self._sphere = _sphere(affine[:3, :3], shape)
-        where, reach = np.unravel_index(centres, shape), np.array(self._sphere.shape) // 2
-        self._box = tuple(
-            slice(max(along.min() - margin, 0), along.max() + margin + 1)
-            for along, margin in zip(where, reach, strict=True)
+        sphere = _sphere(regions.affine[:3, :3], regions.shape)
+        where, reach = np.array(np.unravel_index(centres, regions.shape)), np.array(sphere.shape) // 2
+        first, last = np.maximum(where.min(axis=1) - reach, 0), where.max(axis=1) + reach
+        self._box = tuple(map(slice, first, last + 1))
+        # The transform wraps around, which must not bring the far side within reach of a centre.
+        self._shape = [
+            fft.next_fast_len(int(size), real=True) for size in last + 1 - where.min(axis=1) + reach
+        ]
+        self._centres = np.ravel_multi_index(
+            tuple(where + (reach - first)[:, None]), self._shape, mode="wrap"
         )
+        self._transform = fft.rfftn(sphere, self._shape)
+        self._is_known = self._weights = np.zeros(0)
 
     def __call__(self, image: Array) -> Array:
-        part = image[self._box].astype(np.float64)
-        is_known = np.isfinite(part)
-        sums, weights = (
-            fftconvolve(values, self._sphere, mode="same")
-            for values in (np.where(is_known, part, 0), is_known.astype(np.float64))
-        )
-        sums[np.abs(sums) < 1e-12 * np.abs(sums).max()] = 0  # the transform's rounding
-        means = np.full(image.shape, np.nan)
-        np.divide(sums, weights, out=means[self._box], where=is_known)
-        return means
+        part = image[self._box]
+        if not np.array_equal(is_known := np.isfinite(part), self._is_known):
+            self._is_known, self._weights = is_known, self._sums(is_known)
+        return _quotient(self._sums(np.where(is_known, part, 0)), self._weights)
+
+    def _sums(self, part: Array) -> Array:
+        spectrum = fft.rfftn(part.astype(np.float64), self._shape) * self._transform
+        sums = fft.irfftn(spectrum, self._shape, overwrite_x=True).reshape(-1)[self._centres]
+        return np.where(np.abs(sums) < 1e-12 * np.abs(sums).max(), 0, sums)  # the transform's rounding
 
 
 def _sphere(steps: Array, shape: tuple[int, ...]) -> Array:

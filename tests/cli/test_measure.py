@@ -105,7 +105,7 @@ def test_a_region_that_the_image_cuts_off_is_named(slabs):
     ],
 )
 def test_what_cannot_be_measured_is_refused(slabs, words, cause):
-    save("grey.nii", np.full((3, 3, 3), 0.5), np.eye(4))
+    save("grey.nii", np.full((3, 3, 3), 1.5), np.eye(4))
     save("far.nii", np.ones((3, 3, 3)), affine(origin=(300, 0, 0)))
     save("nowhere.nii", np.ones((3, 3, 3)), None)
     assert cause in refused(slabs, f"measure pet.nii {words}")
@@ -177,3 +177,67 @@ def test_enhance_writes_suv_and_keeps_the_table_in_becquerels(here):
         column("out_regions.tsv", "mean"), 2500 * column("out_regions.tsv", "suv"), rtol=1e-5
     )
     assert record("out.nii")["options"]["body_weight"] == 80
+
+
+HALVES = np.repeat([2000.0, 6000.0], 10)
+PET_GRID = affine((4, 4, 4), (-38, -18, -18))
+
+
+def across(*profiles):
+    """Images on the PET's grid that vary from left to right: one, or a stack."""
+    return np.squeeze(np.broadcast_to(np.transpose(profiles)[:, None, None], (20, 10, 10, len(profiles))))
+
+
+@pytest.mark.parametrize("full", [1, 100, 255])
+def test_a_stack_holds_masks_or_probabilities_and_its_names_may_count_from_0(slabs, full):
+    left, ramp = np.arange(20) < 12, np.arange(20) // 4 / 4
+    save("stack.nii", across(full * left, full * ramp), PET_GRID)
+    Path("stack.tsv").write_text("index\tname\n0\tleft\n1\tramp\n")
+    mkrem("measure pet.nii --labels stack.nii --reference left -o t.tsv")
+    assert [(row["label"], row["name"]) for row in table("t.tsv")[::2]] == [("1", "left"), ("2", "ramp")]
+    np.testing.assert_allclose(
+        column("t.tsv", "mean")[::2], [HALVES[left].mean(), HALVES @ ramp / ramp.sum()], 1e-6
+    )
+    np.testing.assert_allclose(column("t.tsv", "volume_ml")[::2], [76.8, 64], 1e-6)
+
+
+def test_masks_and_pools_join_the_labels(slabs):
+    save("edge.nii.gz", across(7 * (np.arange(20) < 2)), PET_GRID)
+    save("sub-01_label-GM_probseg.nii", across(np.full(20, 0.5)), PET_GRID)
+    masks = "--mask edge.nii.gz --mask sub-01_label-GM_probseg.nii"
+    mkrem(f"measure pet.nii --labels dseg.nii.gz {masks} --pool both=3,<* --reference both -o t.tsv")
+    assert [(row["label"], row["name"], float(row["suvr"])) for row in table("t.tsv")[4::2]] == [
+        ("-1", "edge", 0.5),
+        ("-2", "GM", 1),
+        ("-3", "both", 1),
+    ]
+    mkrem(f"measure pet.nii {masks} --reference edge -o t.tsv")
+    assert column("t.tsv", "suvr").tolist() == [1, 1, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("--mask dseg.nii.gz", "neither a mask nor"),
+        ("--mask tpl-MNI152_mask.nii", "lies in a template"),
+        ("--labels dseg.nii.gz --pool <b>=3", "another name"),
+        ("--labels dseg.nii.gz --pool all=x*", "which --pool names"),
+        ("--labels dseg.nii.gz --label-names names.txt --log names.txt", "a file of its own"),
+        ("", "--labels is missing"),
+    ],
+)
+def test_what_gives_no_regions_is_refused(slabs, words, cause):
+    save("tpl-MNI152_mask.nii", np.ones((3, 3, 3)), np.eye(4))
+    Path("names.txt").write_text("3 left\n7 right\n")
+    assert cause in refused(slabs, f"measure pet.nii {words} -o t.tsv")
+
+
+@pytest.mark.parametrize("fill", [np.nan, np.inf, 0, -1, -32768])
+def test_what_a_program_filled_in_is_no_value(slabs, fill):
+    save("cut.nii", across(np.where(np.arange(20) < 5, fill, HALVES)), PET_GRID)
+    save("thirds.nii", across(np.repeat([1, 2, 3], [3, 7, 10])), PET_GRID)
+    mkrem("measure cut.nii --labels thirds.nii --reference 2 -o t.tsv")
+    assert [row["suvr"] for row in table("t.tsv")] == ["n/a", "1", "3"]
+    assert "no values in the region" in refused(
+        slabs, "measure cut.nii --labels thirds.nii --reference 1 -o u.tsv"
+    )

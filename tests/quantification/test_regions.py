@@ -106,7 +106,8 @@ def test_noise_that_regions_share_cancels_in_their_ratio():
         (line(0, np.nan), "hold 0 regions"),
         (line(*range(10_002)), "10,001 regions"),
         (line(1, np.inf), "label is above"),
-        (np.ones((2, 2, 2, 2)), "3 axes"),
+        (np.ones((2, 2, 2, 2, 2)), "3 axes"),
+        (np.full((2, 2, 2, 2), 7), "from 0 to 1"),
     ],
 )
 def test_an_image_that_is_no_segmentation_is_refused(labels, cause):
@@ -126,3 +127,34 @@ def test_findings_have_their_place_size_contrast_and_region():
     np.testing.assert_allclose([hot.volume, cold.volume], np.array([18, 12]) * 2.1 * 2.1 * 2.8 / 1000)
     assert (hot.contrast, hot.significance, hot.label) == (0.5, 6, 12)
     assert (cold.contrast, cold.significance, cold.label) == (-0.25, -9, None)
+
+
+def test_masks_may_overlap_and_probabilities_are_weights():
+    masks = np.stack([line(1, 1, 0, 0), line(0, 1, 1, 0), line(0, 0, 0.25, 0.75), line(0, 0, 0, 0)])
+    values = measure(line(2, 4, 8, 16), Regions(masks, 10.0), reference=[1, 2])
+    np.testing.assert_allclose(values.mean, [3, 6, 14, np.nan])
+    np.testing.assert_allclose(values.volume, [2, 2, 1, 0])
+    assert values.reference == pytest.approx(14 / 3)  # the shared voxel counts once
+
+
+def test_a_pool_is_the_union_of_its_regions():
+    regions = Regions(line(1, 1, 1, 2, 3, 3), 10.0, (5, 1, 1), 10.0).pooled({-1: [1, 2], -2: [2, 3]})
+    values = measure(line(1, 1, 1, 5, 9), regions)
+    np.testing.assert_allclose([values.mean[3:], values.maximum[3:]], [[2, 7], [5, 9]])
+    np.testing.assert_allclose([values.volume[3:], regions.volumes[3:]], [[4, 2], [4, 3]])
+
+
+def test_the_peak_is_the_highest_mean_in_a_sphere_up_to_the_images_edge():
+    image = np.random.default_rng(0).random((9, 14, 8))
+    labels = np.zeros(image.shape, int)
+    labels[:2, :3, 5:], labels[6:, 9:11, :2] = 1, 2
+    places = np.indices((45, 70, 40)).reshape(3, -1).T * 0.6 - 1.2  # five points across each voxel of 3 mm
+    fine = image.repeat(5, 0).repeat(5, 1).repeat(5, 2).reshape(-1)
+    expected = [
+        max(
+            fine[((places - 3 * voxel) ** 2).sum(axis=1) < 6.2035**2].mean()
+            for voxel in np.argwhere(labels == n)
+        )
+        for n in (1, 2)
+    ]
+    np.testing.assert_allclose(measure(image, Regions(labels, 3.0)).peak, expected, rtol=0.01)

@@ -6,6 +6,7 @@ A command imports its job only when it runs, so that `--help` answers at once.
 import atexit
 import gc
 import inspect
+import os
 import signal
 import sys
 from collections import defaultdict
@@ -40,6 +41,7 @@ from mkrem_adapters.options.regions import FitOptions, MeasureOptions
 from mkrem_adapters.refusals import stopping_at_doubts
 from mkrem_adapters.runs.log import Progress
 from mkrem_plugin import __version__
+from mkrem_plugin.errors import InputError
 
 JobOptions = TypeVar("JobOptions", bound=Options)
 Result = TypeVar("Result")
@@ -64,6 +66,7 @@ def add_command(
             values = _needed_from_settings_file(values, options) | values
             terminal = TerminalOptions.parse({name: values[name] for name in values if name not in own})
             parsed = options.parse({name: values[name] for name in values if name in own})
+            _spare_inputs(terminal, parsed)
             with session(terminal) as progress:
                 result = job(parsed, progress)
         if show:
@@ -75,6 +78,19 @@ def add_command(
     greedy = {flag for each in own.values() if each.option.takes_words for flag in each.flags}
     command = type("Command", (_CommandWithGroups,), {"greedy_flags": greedy})
     app.command(name, cls=command, help=inspect.getdoc(options))(run)
+
+
+def _spare_inputs(terminal: TerminalOptions, options: Options) -> None:
+    """The log is added to its file, which must not be a table of names or of frames."""
+    texts = [
+        each
+        for value in options.to_dict().values()
+        for each in (value if isinstance(value, list) else [value])
+    ]
+    if terminal.log and os.path.realpath(terminal.log) in (
+        os.path.realpath(each) for each in texts if isinstance(each, str)
+    ):
+        raise InputError(f"{terminal.log}: another option names this file too. Give --log a file of its own.")
 
 
 def _parameter(declared: Declared, *, may_come_from_file: bool) -> inspect.Parameter:
@@ -109,6 +125,8 @@ class _CommandWithGroups(TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """`--flag a b` stands for `--flag a --flag b`, if the flag is greedy."""
+        if sum(word.partition("=")[0] == "--labels" for word in args) > 1:  # the last would win, in silence
+            ctx.fail("--labels takes one image. Give further regions with --mask, or as one 4-D stack.")
         words, flag = list[str](), ""
         for word in args:
             if word.startswith("-"):

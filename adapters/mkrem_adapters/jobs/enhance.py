@@ -111,7 +111,7 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
                     pet_only=pet_only,
                     convergence=results[-1].history,
                     motion=motion,
-                    **vars(tables),
+                    **tables.for_report(),
                 )
         return record
 

@@ -8,17 +8,18 @@ from typing import Any
 
 from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.moves import read_transform
-from mkrem_adapters.formats.tables import check_table_output, columns_of, write_table
+from mkrem_adapters.formats.tables import check_table_output
 from mkrem_adapters.options.regions import MeasureOptions
 from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.inputs import Inputs, sha256
-from mkrem_adapters.runs.labels import Labels, check_fit, check_space, open_labels
+from mkrem_adapters.runs.labels import Labels, check_fit
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
 from mkrem_adapters.runs.outputs import Outputs
 from mkrem_adapters.runs.quantification import (
-    REGION_COLUMNS,
-    region_rows,
+    Quantification,
+    map_paths,
+    table_paths,
     with_given_facts,
 )
 from mkrem_plugin.arrays import Array
@@ -29,20 +30,30 @@ log = logging.getLogger(__name__)
 
 
 def run_measure(options: MeasureOptions, progress: Progress = silent) -> dict[str, Any]:
-    """Write the table, and return its provenance record."""
+    """Write the table, with `--model` also the fits and the maps, and return their provenance record."""
     with collected_warnings() as warnings:
         check_table_output(options.output)
-        inputs, outputs = Inputs(), Outputs(table=[options.output], report=options.report)
+        inputs = Inputs()
+        outputs = Outputs(
+            table=[options.output],
+            image=map_paths(options),
+            other=table_paths(options),
+            report=options.report,
+        )
         image = with_given_facts(inputs.image("image", options.image, options.series), options)
-        labels = _placed_labels(options, image, inputs)
-        labels.require_on(image, options.image)
-        check_fit(labels, image)
+        transform = (
+            _guide_transform(options.image, inputs) if options.register and not options.labels_mr else None
+        )
+        quantification = Quantification(options, inputs, image, shift=lambda *_: transform)
+        assert quantification.labels
+        _check_place(quantification.labels, image, options)
         outputs.spare(inputs)
-        with step(progress, "Measuring"):
-            rows = region_rows(image, labels.regions(image), labels.names, labels.reference)
+        tables = quantification.tables(image)
         record = provenance.make_record("measure", options.to_dict(), inputs.hashes, warnings=warnings)
+        if transform is not None:  # so that the labels follow it onto the maps too
+            record["guide_transforms"] = [transform.tolist()]
         with outputs.writing(record):
-            write_table(options.output, rows, columns_of(rows, REGION_COLUMNS))
+            record |= tables.write(options)
         if options.report:
             from mkrem_adapters.report import write_report
 
@@ -52,37 +63,29 @@ def run_measure(options: MeasureOptions, progress: Progress = silent) -> dict[st
                     image,
                     title=options.image.name,
                     method="PET",
-                    labels=labels.volume,
-                    regions=rows,
                     settings={"options": options.without_defaults()},
                     warnings=warnings,
                     versions=record["versions"],
+                    **tables.for_report(),
                 )
         return record
 
 
-def _placed_labels(options: MeasureOptions, image: Volume, inputs: Inputs) -> Labels:
-    labels = open_labels(options, inputs, image)
-    assert labels
-    check_space(labels, image, options.image)
-    if options.labels_mr:
-        return labels
-    if options.register and (found := _guide_transform(options.image, inputs)):
-        path, transform = found
-        inputs.add("transform", [path])
-        log.info(
-            "The labels follow the guide's registration, in %s. --no-register leaves them in place.", path
+def _check_place(labels: Labels, image: Volume, options: MeasureOptions) -> None:
+    if (
+        options.register
+        and len({image.frame_of_reference, labels.volume.frame_of_reference} - {None, ""}) > 1
+    ):
+        doubt(
+            "%s: it is in another frame of reference than the image. Name the MR image that it was drawn on with "
+            "--labels-mr, or give --no-register if the two are aligned.",
+            labels.path,
         )
-        return labels.moved(transform)
-    if len({image.frame_of_reference, labels.volume.frame_of_reference} - {None, ""}) > 1:
-        log.warning(
-            "The image and the labels are in different frames of reference, so they may not be aligned."
-        )
-    return labels
+    check_fit(labels, image)
 
 
-def _guide_transform(image: Path, inputs: Inputs) -> tuple[Path, Array] | None:
-    """The first guide's, and its file; unless the image was written in the coordinates of its guide."""
+def _guide_transform(image: Path, inputs: Inputs) -> Array | None:
+    """The registration of the first guide, unless the image was written in the coordinates of its guide."""
     record: dict[str, Any] = {}
     with suppress(InputError):
         record = provenance.FORMAT.read(provenance.beside(image))
@@ -90,9 +93,14 @@ def _guide_transform(image: Path, inputs: Inputs) -> tuple[Path, Array] | None:
         return None
     if matrix := record.get("guide_transforms", [None])[0]:
         _check_unchanged(image, record, inputs)
-        return provenance.beside(image), RigidMove.from_matrix(matrix).matrix
-    path = next(filter(Path.is_file, (provenance.beside(image, f".guide{n}.tfm") for n in ("", 1))), None)
-    return (path, read_transform(path)) if path else None
+        path, transform = provenance.beside(image), RigidMove.from_matrix(matrix).matrix
+    elif files := [file for n in ("", 1) if (file := provenance.beside(image, f".guide{n}.tfm")).is_file()]:
+        path, transform = files[0], read_transform(files[0])
+    else:
+        return None
+    inputs.add("transform", [path])
+    log.info("The labels follow the guide's registration, in %s. --no-register leaves them in place.", path)
+    return transform
 
 
 def _check_unchanged(image: Path, record: Mapping[str, Any], inputs: Inputs) -> None:

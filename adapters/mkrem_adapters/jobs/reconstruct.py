@@ -231,6 +231,6 @@ def _write_report(
             fit=fit,
             uncertainty=result.uncertainty,
             motion=motion,
-            **vars(tables),
+            **tables.for_report(),
             tuning=result.tuning,
         )

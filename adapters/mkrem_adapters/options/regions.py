@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from mkrem_adapters.options.atlas import Atlas, Template
 from mkrem_adapters.options.declaration import (
@@ -217,6 +217,8 @@ class KineticOptions(CurveOptions):
 class RegionOptions(KineticOptions, AnalysisOptions):
     """For a command that measures one image."""
 
+    measures_only: ClassVar[bool] = False  # the command has no guide, and makes no image
+
     output: Annotated[Path, output_option("FILE", "The other outputs are named after it.")]
     labels: Labels = None
     mask: Annotated[
@@ -285,6 +287,20 @@ class RegionOptions(KineticOptions, AnalysisOptions):
         return bool(self.labels or self.atlas or self.mask)
 
     @property
+    def image_source(self) -> Path:
+        """The file by which a message names the image: the command's argument."""
+        given = next(getattr(self, name) for name, each in self.declared().items() if each.option.positional)
+        return (given[0] if isinstance(given, tuple) and given else given) or self.output
+
+    @property
+    def regions_path(self) -> Path | None:
+        return None
+
+    @property
+    def findings_path(self) -> Path | None:
+        return None
+
+    @property
     def fits_path(self) -> Path | None:
         return (self.fits_output or self.named_like_output("_fits", ".tsv")) if self.model else None
 
@@ -343,6 +359,8 @@ class MeasureOptions(RegionOptions):
         mkrem measure pet.nii.gz --labels aparc+aseg.mgz --reference 8,47 --output regions.tsv
     """
 
+    measures_only = True
+
     image: Annotated[Path, Option("IMAGE", "A PET image, static or dynamic.", positional=True)]
     output: TableOutput
     labels: Annotated[
@@ -375,6 +393,10 @@ class MeasureOptions(RegionOptions):
         super().__post_init__()
         if not self.has_regions:
             raise InputError("--labels is missing. Give the regions with it, or with --mask or --atlas.")
+
+    @property
+    def regions_path(self) -> Path:
+        return self.output
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -411,4 +433,6 @@ class FitOptions(KineticOptions):
         super().__post_init__()
         if not (self.model or self.window):
             raise InputError("--model is missing. Name a kinetic model, or give --window for an SUVR.")
+        if self.window and not self.reference:
+            raise InputError("--window gives an SUVR, which needs a region. Name it with --reference.")
         self.check_model()

@@ -3,8 +3,10 @@
 import difflib
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Self
@@ -14,9 +16,10 @@ import numpy as np
 from mkrem_adapters.alignment import registration
 from mkrem_adapters.alignment.checks import misfit
 from mkrem_adapters.data import Volume
+from mkrem_adapters.formats.bids.sidecar import name_parts
 from mkrem_adapters.formats.images.nifti import is_nifti, states_a_template
 from mkrem_adapters.formats.label_names import find_label_names, read_label_names, standard_names
-from mkrem_adapters.options.regions import RegionOptions
+from mkrem_adapters.options.regions import NEED_REGIONS, CurveOptions, RegionOptions
 from mkrem_adapters.refusals import blaming, doubt
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_plugin.arrays import Array
@@ -27,31 +30,86 @@ from mkrem_plugin.quantification.regions import region_numbers, whole_labels, wi
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class Labels:
-    """`reference` holds the numbers of the reference regions."""
+_SPACED = re.compile(r"[\s_-]+")
+_PROBABILITIES = re.compile(r"probseg|[_.-]prob|_pve_\d", re.IGNORECASE)
 
-    path: Path
-    volume: Volume
+
+@dataclass(frozen=True)
+class Selection:
+    """The regions by their numbers: each one's name, the members of each pool, and the reference regions."""
+
     names: Mapping[int, str]
+    pools: Mapping[int, Sequence[int]]
     reference: Sequence[int]
 
+    @classmethod
+    def of(cls, options: CurveOptions, names: Mapping[int, str], *, by_number: bool = True) -> Self:
+        """Pools get negative numbers, which are the same for every subject. The reference may name a pool."""
+        names, pools = dict(names), dict[int, list[int]]()
+
+        def members(words: Iterable[str], flag: str) -> list[int]:
+            found = (number for word in words for number in _numbers_of(word, names, flag, by_number))
+            return sorted({member for number in found for member in pools.get(number, [number])})
+
+        for pool in options.pool:
+            name, _, words = (part.strip() for part in pool.partition("="))
+            if _plain(name) in map(_plain, names.values()):
+                raise InputError(f"it has a region {name!r:.80} already. Give the --pool another name.")
+            number = min(0, *names) - 1
+            pools[number], names[number] = members([words], "--pool"), name
+        return cls(names, pools, members(options.reference, "--reference"))
+
+    @property
+    def reference_names(self) -> list[str]:
+        pooled = [number for number, members in self.pools.items() if members == self.reference]
+        return [self.names[number] for number in pooled[:1] or self.reference]
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A job's regions. Each of the `parts` is a segmentation, or a stack of masks, with its regions' numbers."""
+
+    path: Path
+    parts: Sequence[tuple[Volume, Sequence[int]]]
+    selection: Selection
+
+    @property
+    def is_segmentation(self) -> bool:
+        return self.parts[0][0].data.ndim == 3
+
+    @cached_property
+    def volume(self) -> Volume:
+        """The first part as a segmentation. Of masks, a voxel gets the most probable that reaches half its height."""
+        volume, numbers = self.parts[0]
+        if self.is_segmentation:
+            return volume
+        is_labelled = volume.data.max(axis=0) >= volume.data.max() / 2
+        return replace(
+            volume, data=np.where(is_labelled, np.array(numbers, np.int32)[volume.data.argmax(axis=0)], 0)
+        )
+
     def moved(self, transform: Array | None) -> Self:
-        return self if transform is None else replace(self, volume=registration.moved(self.volume, transform))
+        if transform is None:
+            return self
+        return replace(
+            self, parts=[(registration.moved(part, transform), numbers) for part, numbers in self.parts]
+        )
 
     def regions(self, image: Volume) -> Regions:
-        return Regions(self.volume.data, self.volume.affine, image.shape, image.affine)
+        """Without the pools."""
+        first, *others = (
+            Regions(part.data, part.affine, image.shape, image.affine) for part, _ in self.parts
+        )
+        first.labels = np.array(self.parts[0][1])
+        for other, (_, numbers) in zip(others, self.parts[1:], strict=True):
+            first = first.joined(other, numbers)
+        return first
 
     def require_on(self, image: Volume, name: object) -> None:
         """Refuse labels that cannot be placed on `image`, or miss it."""
-        if not (self.volume.has_position and image.has_position):
-            is_same_size = np.allclose(self.volume.voxel_size, image.voxel_size, rtol=1e-3)
-            if (
-                self.volume.has_position
-                or image.has_position
-                or self.volume.shape != image.shape
-                or not is_same_size
-            ):
+        for part, _ in self.parts:
+            is_alike = part.shape == image.shape and np.allclose(part.voxel_size, image.voxel_size, rtol=1e-3)
+            if part.has_position != image.has_position or not (part.has_position or is_alike):
                 raise InputError(
                     f"{self.path}: it or {name} gives no position in the patient, so the regions cannot be placed. "
                     "Export both with their positions."
@@ -67,75 +125,146 @@ class Labels:
             )
 
 
-def open_labels(options: RegionOptions, inputs: Inputs, target: Volume | None) -> Labels | None:
-    """`target` is the image to which `--labels-mr` is registered."""
-    if options.labels is None:
-        for name in ("label_names", "labels_mr", "reference", "regions_output"):
+def open_labels(
+    options: RegionOptions, inputs: Inputs, target: Volume, path: Path, *, is_guide: bool
+) -> Labels | None:
+    """The regions in the coordinates of `target`, which is read from `path`: the first guide, or else the PET."""
+    if not options.has_regions:
+        for name in NEED_REGIONS:
             if getattr(options, name, None):
                 raise InputError(f"{options.declared()[name].label} needs regions. Give them with --labels.")
         return None
-    volume = inputs.still_image("labels", options.labels)
-    with blaming(options.labels):
-        volume = replace(volume, data=whole_labels(volume.data))
-        numbers = region_numbers(volume.data).tolist()
-    table = options.label_names or find_label_names(options.labels)
-    names = (not table and standard_names(options.labels, numbers)) or _names(table, numbers, inputs)
-    with blaming(options.labels):
-        reference = [number for word in options.reference for number in _numbers_of(word, numbers, names)]
-    labels = Labels(options.labels, volume, names, reference)
-    if options.labels_mr is None:
-        return labels
-    if target is None:
+    atlas = None
+    if options.atlas:
+        module = __import__("mkrem_adapters.alignment.atlas", fromlist=["_"])
+        find_atlas, warp_atlas = module.find_atlas, module.warp_atlas
+
+        atlas = find_atlas(options.atlas, options.template)
+    main = atlas.labels if atlas else options.labels
+    parts, names = [], dict[int, str]()
+    if main:
+        volume = _read_regions(inputs, "atlas" if atlas else "labels", main)
+        names = _names(main, volume, options.label_names or (atlas and atlas.names), inputs)
+        parts.append((volume, list(names)))
+    for mask in options.mask:
+        volume = _read_regions(inputs, "mask", mask, is_one=True)
+        number = min(0, *names) - 1 if main else len(parts) + 1
+        names[number] = name_parts(mask)[0].get("label") or re.sub(
+            r"(\.\w+)?(\.gz)?$", "", mask.name, count=1
+        )
+        parts.append((volume, [number]))
+    with blaming(main or options.mask[0]):
+        labels = Labels(main or options.mask[0], parts, Selection.of(options, names))
+    anatomy = options.labels_mr and inputs.still_image("labels_mr", options.labels_mr)
+    for (volume, _), file in list(zip(parts, [*filter(None, [main]), *options.mask], strict=True))[
+        bool(atlas) :
+    ]:
+        _check_space(volume, file, anatomy or target, options.labels_mr or path)
+    if anatomy and not (is_guide or options.measures_only):
         raise InputError(
             "--labels-mr is registered to the guide, but there is none. Give it as --guide instead."
         )
-    anatomy = inputs.still_image("labels_mr", options.labels_mr)
+    if atlas:
+        if not (anatomy or is_guide):
+            flag = "--labels-mr" if options.measures_only else "--guide"
+            raise InputError(f"--atlas is warped to the subject's T1. Give that with {flag}.")
+        template = inputs.still_image("template", atlas.template)
+        parts[0] = warp_atlas(parts[0][0], template, anatomy or target), parts[0][1]
+    if not (anatomy and options.labels_mr):
+        return labels
     with blaming(options.labels_mr):
         return labels.moved(registration.register(anatomy, replace(target, data=np.nan_to_num(target.data))))
 
 
-def _names(table: Path | None, numbers: Sequence[int], inputs: Inputs) -> dict[int, str]:
-    if table is None:
+def _read_regions(inputs: Inputs, role: str, path: Path, *, is_one: bool = False) -> Volume:
+    """Whole labels along three axes, or weights from 0 to 1 along four."""
+    volume = inputs.image(role, path)
+    data = np.nan_to_num(volume.data, posinf=np.inf) if np.isnan(volume.data).any() else volume.data
+    top, count = float(data.max()), volume.frame_count
+    with blaming(path):
+        if count > 1 and (is_one or volume.frames or volume.modality == "PT"):
+            raise InputError(
+                f"it holds {count} volumes, but is no stack of masks for --labels. Check the path."
+            )
+        is_fraction = top <= 1.01 and ((data > 0.01) & (data < 0.98)).any()
+        if count == 1 and not (is_one or is_fraction or _PROBABILITIES.search(path.name)):
+            return replace(volume, data=whole_labels(data.reshape(volume.shape)))
+        stack = data.reshape(-1, *volume.shape)
+        tops = stack.max(axis=(1, 2, 3), keepdims=True)
+        if top > 1.01 and ((stack == 0) | (stack == tops)).all():  # masks, whatever value marks them
+            return replace(volume, data=(stack > 0).astype(np.float32))
+        scale = next((full for full in (1, 100, 255) if top <= 1.01 * full), 0)
+        is_segmentation = (
+            is_one
+            and top > 1.01
+            and not (np.isin(round(top), (100, 255)) or _PROBABILITIES.search(path.name))
+        )
+        if not (scale and top > 0) or is_segmentation or stack.min() < -0.1 * top:
+            raise InputError(
+                "it is neither a mask nor a map of probabilities from 0 to 1, 100 or 255. Give a segmentation as one "
+                "volume, with --labels."
+            )
+        return replace(volume, data=np.clip(stack / np.float32(scale), 0, 1))
+
+
+def _names(path: Path, volume: Volume, table: Path | None, inputs: Inputs) -> dict[int, str]:
+    """Of each region that occurs, in the order of `Regions`. One without a name goes by its number."""
+    with blaming(path):
+        is_stack = volume.data.ndim == 4
+        numbers = list(range(1, len(volume.data) + 1)) if is_stack else region_numbers(volume.data).tolist()
+    if table := table or find_label_names(path):
+        names = read_label_names(table)
+        inputs.add("label_names", [table])
+        log.info("The regions' names are from %s.", table)
+        if is_stack and len(names) == len(numbers):  # a row for each volume, which may count from 0
+            return {number + (0 in names): names[number] for number in sorted(names)}
+        if unnamed := [number for number in numbers if number not in names]:
+            log.warning("%s has no name for %d of the regions, such as %d.", table, len(unnamed), unnamed[0])
+    elif not (names := standard_names(path, numbers)):
         log.info("No table names the regions, so they go by their numbers. Give one with --label-names.")
-        return {}
-    names = read_label_names(table)
-    inputs.add("label_names", [table])
-    log.info("The regions' names are from %s.", table)
-    if unnamed := [number for number in numbers if number not in names]:
-        log.warning("%s has no name for %d of the regions, such as %d.", table, len(unnamed), unnamed[0])
-    return {number: names[number] for number in numbers if number in names}
+    return {number: names.get(number, str(number)) for number in numbers}
 
 
-def _numbers_of(word: str, numbers: Sequence[int], names: Mapping[int, str]) -> list[int]:
-    """A name may hold a comma itself, so the whole word is tried first."""
-    wanted = word.strip().casefold()
-    found = [number for number in numbers if wanted == str(number)]
-    if found := found or [number for number, name in names.items() if name.casefold() == wanted]:
-        return found
-    if "," in wanted.strip(","):
+def _plain(name: str) -> str:
+    """PETPrep's versions write both `Left-Putamen` and `left_putamen`."""
+    return _SPACED.sub("_", name.strip().lstrip("'").casefold())
+
+
+def _numbers_of(word: str, names: Mapping[int, str], flag: str, by_number: bool) -> list[int]:
+    """A name may hold a comma or a star itself, so the whole word is tried first."""
+    wanted = _plain(word)
+    for matches in (
+        lambda number: by_number and word.strip() == str(number),
+        lambda number: names[number] == word.strip(),
+        lambda number: _plain(names[number]) == wanted,
+        lambda number: "," not in word and fnmatchcase(_plain(names[number]), wanted),
+    ):
+        if found := list(filter(matches, names)):
+            return found
+    if "," in word:
         return [
-            number for part in word.split(",") if part.strip() for number in _numbers_of(part, numbers, names)
+            number
+            for part in word.split(",")
+            if part.strip()
+            for number in _numbers_of(part, names, flag, by_number)
         ]
     close = difflib.get_close_matches(word, names.values(), 3, cutoff=0.5)
-    hint = (
-        f"Did you mean {' or '.join(close)}?"
-        if close
-        else "Give a region's number, or names with --label-names."
-    )
-    raise InputError(f"it has no region {word.strip()[:80]!r}, which --reference names. {hint}")
+    other = "Give a region's number, or names with --label-names." if by_number else "Give a column's name."
+    hint = f"Did you mean {' or '.join(close)}?" if close and not word.isdigit() else other
+    raise InputError(f"it has no region {word.strip()[:80]!r}, which {flag} names. {hint}")
 
 
 _TEMPLATE = re.compile(r"(^|_)(tpl-|space-(MNI|ICBM|Talairach|IXI549|UNCInfant|OASIS30))|MNI152|MNI305")
 
 
-def check_space(labels: Labels, image: Volume, path: Path) -> None:
+def _check_space(labels: Volume, file: Path, image: Volume, path: Path) -> None:
     """An image is in the labels' template if it says so too, or if it has their field of view."""
-    is_alike = np.allclose(_extent(labels.volume), _extent(image), rtol=0, atol=max(image.voxel_size) / 2)
-    if _is_in_a_template(labels.path) and not (is_alike or _is_in_a_template(path)):
+    is_alike = np.allclose(_extent(labels), _extent(image), rtol=0, atol=max(image.voxel_size) / 2)
+    if _is_in_a_template(file) and not (is_alike or _is_in_a_template(path)):
         doubt(
             "%s: it says that it lies in a template, such as MNI's, and %s does not. Give labels of this patient, "
-            "or warp these to the patient's MR image.",
-            *(labels.path, path),
+            "or give these as --atlas, with their --template.",
+            *(file, path),
         )
 
 

@@ -14,9 +14,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.formats.limits import MAX_SIDECAR_BYTES
 from mkrem_adapters.formats.output import located, relative, staged, without_absolute_paths
-from mkrem_adapters.refusals import blaming
+from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, blaming
 from mkrem_plugin import __version__
 from mkrem_plugin.errors import InputError
 

@@ -1,14 +1,17 @@
-"""The numbers that a job gives with its image: the regional table and the table of findings."""
+"""The numbers that a job gives with its image: the tables of regions, of findings and of fits, and the maps."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mkrem_adapters.data import Volume
+from mkrem_adapters.data import Frame, Volume
+from mkrem_adapters.formats.bids.sidecar import sidecar_fields
+from mkrem_adapters.formats.curves import Curves, FrameTimes, write_curves
+from mkrem_adapters.formats.images import write_image
 from mkrem_adapters.formats.suv import (
     activity_factor,
     in_suv,
@@ -18,15 +21,18 @@ from mkrem_adapters.formats.suv import (
     with_facts,
 )
 from mkrem_adapters.formats.tables import Row, columns_of, write_table
-from mkrem_adapters.options.guided import GuidedOptions
-from mkrem_adapters.options.regions import RegionOptions
-from mkrem_adapters.runs.guides import Guide
+from mkrem_adapters.options.regions import RegionOptions, minutes_of
+from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs.inputs import Inputs
-from mkrem_adapters.runs.labels import Labels, check_space, mean_over_time, open_labels
+from mkrem_adapters.runs.kinetics import Kinetics, map_names, window_weights, write_fits
+from mkrem_adapters.runs.labels import Labels, Selection, mean_over_time, open_labels
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.quantification import RegionalValues, Regions, locate_findings, measure
-from mkrem_plugin.quantification.regions import without_data
+from mkrem_plugin.quantification.regions import mean_curves, without_data
+
+if TYPE_CHECKING:
+    from mkrem_adapters.runs.guides import Guide
 
 log = logging.getLogger(__name__)
 
@@ -39,24 +45,26 @@ FINDING_COLUMNS = (
     *("finding", "x_mm", "y_mm", "z_mm", "label", "name"),
     *("volume_ml", "contrast", "significance"),
 )
+_SCAN_FIELDS = (
+    *("Units", "TracerName", "TracerRadionuclide", "RadionuclideHalfLife", "BodyWeight"),
+    *("InjectedRadioactivity", "InjectedRadioactivityUnits", "TimeZero", "ScanStart", "InjectionStart"),
+    *("ImageDecayCorrected", "ImageDecayCorrectionTime"),
+)
 _WHOLE = 0.99  # of a region's volume
 _MOST_NAMED = 8
 
 
-def region_rows(
+def _region_rows(
     image: Volume,
     regions: Regions,
-    names: Mapping[int, str],
-    reference: Sequence[int] = (),
-    replicates: Iterable[Array] | None = None,
-    missing: Array | bool = False,
+    selection: Selection,
+    replicates: Iterable[Array],
 ) -> list[Row]:
-    """A row for each region and frame. Values are in Bq/ml if the image's unit tells how, and else in its own.
-
-    What holds no measurement, such as NaN, padding and the voxels that are `missing`, is left out.
-    """
-    image = replace(image, data=np.where(missing | without_data(image.data), np.float32(np.nan), image.data))
+    """A row for each region and frame. Values are in Bq/ml if the image's unit tells how, and else in its own."""
+    names, reference = selection.names, selection.reference
     values = measure(image.data, regions, reference=reference, replicates=replicates)
+    if values.reference is not None and not np.isfinite(values.reference).any():
+        raise InputError("The image has no values in the region of --reference. Choose one that it covers.")
     _warn_of_cut_regions(values, regions, names)
     to_activity = activity_factor(image)
     columns = {
@@ -67,7 +75,7 @@ def region_rows(
         **_suv_columns(image, regions, reference, values),
     }
     arrays = {name: np.atleast_2d(each) for name, each in columns.items() if each is not None}
-    units = "Bq/ml" if to_activity else image.units
+    units = _units(image)
     return [
         {"label": label, "name": _name(label, names), **_frame_cells(image, frame)}
         | {name: float(each[frame, index]) for name, each in arrays.items()}
@@ -161,89 +169,208 @@ def with_given_facts(image: Volume, options: RegionOptions) -> Volume:
     return image
 
 
+def table_paths(options: RegionOptions) -> list[Path]:
+    """The tables that may be written beside the job's own output."""
+    sidecar = options.curves_output and options.curves_output.with_suffix(".json")
+    paths = (options.findings_path, options.fits_path, options.curves_output, sidecar)
+    return list(filter(None, paths if options.measures_only else (options.regions_path, *paths)))
+
+
+def map_paths(options: RegionOptions) -> list[Path]:
+    return [options.map_path(name) for name in map_names(options)]
+
+
 def output_paths(options: RegionOptions) -> list[Path]:
-    """Every table and map that may be written beside the job's own output."""
-    paths = [getattr(options, name, None) for name in ("regions_path", "findings_path")]
-    return list(filter(None, paths))
+    return [*table_paths(options), *map_paths(options)]
+
+
+def scan_fields(image: Volume) -> dict[str, Any]:
+    """The BIDS fields that a fit of the image's curves needs."""
+    return {
+        key: value for key, value in sidecar_fields(image).items() if key in _SCAN_FIELDS and value != "n/a"
+    }
 
 
 @dataclass(frozen=True)
 class Tables:
-    """Each field is an argument of `write_report`. `findings` is None if they were not looked for."""
+    """What was measured. `findings` is None if they were not looked for, and `scan` has the curves' BIDS fields."""
 
-    regions: Sequence[Row]
-    findings: Sequence[Row] | None
-    labels: Volume | None
+    regions: Sequence[Row] = ()
+    findings: Sequence[Row] | None = None
+    labels: Volume | None = None
+    reference_regions: Sequence[str] = ()
+    kinetics: Sequence[Row] = ()
+    parametric_maps: Mapping[str, Volume] = field(default_factory=dict)
+    curves: Curves | None = None
+    scan: Mapping[str, Any] = field(default_factory=dict)
 
-    def write(self, options: GuidedOptions) -> dict[str, Any]:
+    def for_report(self) -> dict[str, Any]:
+        """Arguments of `write_report`."""
+        return {name: value for name, value in vars(self).items() if name not in ("curves", "scan")}
+
+    def write(self, options: RegionOptions) -> dict[str, Any]:
         """Returns what the provenance record says of them."""
         if options.regions_path:
             write_table(options.regions_path, self.regions, columns_of(self.regions, REGION_COLUMNS))
         if options.findings_path and self.findings is not None:
-            columns = [name for name in FINDING_COLUMNS if options.labels or name not in ("label", "name")]
+            columns = [name for name in FINDING_COLUMNS if self.labels or name not in ("label", "name")]
             write_table(options.findings_path, self.findings, columns)
-        return {} if self.findings is None else {"findings": len(self.findings)}
+        if options.curves_output and self.curves:
+            write_curves(options.curves_output, self.curves, self.scan)
+        if options.fits_path:
+            write_fits(options.fits_path, self.kinetics)
+        for name, volume in self.parametric_maps.items():
+            write_image(volume, options.map_path(name))
+        return ({"scan": self.scan} if self.scan else {}) | (
+            {} if self.findings is None else {"findings": len(self.findings)}
+        )
 
 
 class Quantification:
-    """Made before the long work, so that what cannot be measured is refused early.
+    """What a job measures in its image. Made before the long work, so that what cannot be measured is refused early.
 
-    `image` need hold no values yet. `shift` is as for `open_guides`.
+    `image` need hold no values yet. `shift` gives the transform of labels that follow no guide, or None.
     """
 
     def __init__(
         self,
-        options: GuidedOptions,
+        options: RegionOptions,
         inputs: Inputs,
         image: Volume,
-        guides: Sequence[Guide],
+        guides: Sequence["Guide"] = (),
         shift: Callable[[Volume, Path], Array | None] | None = None,
     ) -> None:
-        if options.suv and (missing := missing_for_suv(image)):
+        if getattr(options, "suv", False) and (missing := missing_for_suv(image)):
             raise InputError(
                 f"--suv needs {', and '.join(missing)}, which the scan does not state. "
                 "--body-weight, --injected-dose and --uptake-time stand in for a header's."
             )
-        self._options = options
-        self._labels = labels = open_labels(options, inputs, guides[0].volume if guides else None)
-        if labels and guides:
-            check_space(labels, guides[0].volume, guides[0].path)
-            labels.require_on(guides[0].volume, guides[0].path)
-        elif labels:
-            check_space(labels, image, getattr(options, "like", None) or options.output)
-            self._labels = labels = labels.moved(shift(labels.volume, labels.path) if shift else None)
-            labels.require_on(image, "the image")
+        source = options.image_source
+        target, path = (guides[0].volume, guides[0].path) if guides else (image, source)
+        labels = open_labels(options, inputs, target, path, is_guide=bool(guides))
+        if labels and shift and not guides:
+            labels = labels.moved(shift(labels.volume, labels.path))
+        if labels:
+            labels.require_on(target, path)
+        options.check_model()
+        times, is_calibrated = FrameTimes.of(image), activity_factor(image)
+        self._options, self.labels, self._window, self._kinetics = options, labels, None, None
+        if options.curves_output and not times.frames:
+            raise InputError(f"{source}: --curves-output needs the frames' times, which it does not state.")
+        if options.window:
+            self._window = window_weights(options.window, times, source)
+            self._decay = times.decay_factors(source) if np.count_nonzero(self._window) > 1 else None
+        if options.blood and not is_calibrated:
+            doubt(
+                "%s: it is not in Bq/ml, so it cannot be held against the blood. State its unit, or calibrate it.",
+                source,
+            )
+        if options.model:
+            self._kinetics = Kinetics(options, inputs, times, _units(image), source)
 
-    def guiding_labels(self, guides: Sequence[Guide]) -> Volume | None:
+    def guiding_labels(self, guides: Sequence["Guide"]) -> Volume | None:
         """In the PET's coordinates, unless they are only to be measured."""
         labels = self._moved_with(guides)
-        return labels.volume if labels and self._options.label_prior else None
+        return (
+            labels.volume
+            if labels and labels.is_segmentation and getattr(self._options, "label_prior", False)
+            else None
+        )
 
-    def _moved_with(self, guides: Sequence[Guide]) -> Labels | None:
-        return self._labels and self._labels.moved(guides[0].transform if guides else None)
+    def _moved_with(self, guides: Sequence["Guide"]) -> Labels | None:
+        return self.labels and self.labels.moved(guides[0].transform if guides else None)
 
     def tables(
         self,
         image: Volume,
-        guides: Sequence[Guide],
-        pet_only: Array | None,
-        significance: Array | None,
+        guides: Sequence["Guide"] = (),
+        pet_only: Array | None = None,
+        significance: Array | None = None,
         replicates: Iterable[Array] | None = None,
         missing: Array | bool = False,
     ) -> Tables:
-        """`missing` marks voxels that the input had no value for."""
+        """`missing` marks voxels that the input had no value for. `replicates` are read more than once."""
         labels = self._moved_with(guides)
-        regions = labels.regions(image) if labels else None
-        rows = (
-            region_rows(image, regions, labels.names, labels.reference, replicates, missing)
-            if labels and regions
-            else []
-        )
+        regions, tables = labels.regions(image) if labels else None, Tables()
+        if labels and regions:
+            is_left_out = missing | without_data(image.data)
+
+            def known(data: Array) -> Array:
+                return np.where(is_left_out, np.float32(np.nan), data) if is_left_out.any() else data
+
+            def others() -> Iterator[Array]:
+                return map(known, () if replicates is None else replicates)
+
+            tables = self._of_regions(replace(image, data=known(image.data)), labels, regions, others)
         if pet_only is None or significance is None:
             if self._options.findings_path:
                 level = logging.INFO if labels else logging.WARNING
                 log.log(level, "There is no table of findings: it needs the PET-only component.")
-            return Tables(rows, None, labels.volume if labels else None)
-        findings = finding_rows(image, pet_only, significance, regions, labels.names if labels else {})
+            return tables
+        findings = finding_rows(
+            image, pet_only, significance, regions, labels.selection.names if labels else {}
+        )
         log.info("Findings that the guide does not explain: %d.", len(findings))
-        return Tables(rows, findings, labels.volume if labels else None)
+        return replace(tables, findings=findings)
+
+    def _of_regions(
+        self, image: Volume, labels: Labels, regions: Regions, replicates: Callable[[], Iterator[Array]]
+    ) -> Tables:
+        selection, unit = labels.selection, activity_factor(image) or 1.0
+        regions = regions.pooled(selection.pools)
+        others = (self._in_window(replace(image, data=each)).data for each in replicates())
+        rows = _region_rows(self._in_window(image), regions, selection, others)
+        tables = Tables(
+            rows,
+            None,
+            labels.volume,
+            selection.reference_names,
+            scan=scan_fields(image) if image.frames else {},
+        )
+        if not (self._kinetics or self._options.curves_output):
+            return tables
+        union = regions.union(selection.reference)
+
+        def curves_of(data: Array) -> tuple[Array, Array]:
+            frames = data.reshape(-1, *image.shape)
+            return unit * mean_curves(frames, regions.fractions), unit * mean_curves(frames, union)[:, 0]
+
+        values, reference = curves_of(image.data)
+        curves = Curves(
+            names=[selection.names[label] for label in regions.labels.tolist()],
+            values=values,
+            times=FrameTimes.of(image),
+            units=_units(image),
+            labels=regions.labels.tolist(),
+            volumes=np.array([row["volume_ml"] for row in rows]).reshape(len(regions.labels), -1).max(axis=1),
+        )
+        if not self._kinetics:
+            return replace(tables, curves=curves)
+        resampled = list(map(curves_of, replicates()))
+        fits = self._kinetics.rows(curves, reference, selection.reference_names, resampled)
+        pairs = zip(replicates(), (each for _, each in resampled), strict=True)
+        maps = self._kinetics.maps(image, unit, curves, reference, pairs)
+        return replace(tables, curves=curves, kinetics=fits, parametric_maps=maps)
+
+    def _in_window(self, image: Volume) -> Volume:
+        """With `--window`, one frame: the mean over it."""
+        if self._window is None:
+            return image
+        used, frames = np.flatnonzero(self._window), image.data.reshape(-1, *image.shape)
+        if self._decay is None:
+            return replace(image, data=frames[used[0]], frames=(image.frames[used[0]],))
+        weights = self._window * self._decay / self._window.sum()
+        first, last = 60 * np.array(minutes_of(str(self._options.window))) + (image.timing.injection or 0)
+        mean = replace(
+            image, data=np.tensordot(weights[used], frames[used], 1), frames=(Frame(first, last - first),)
+        )
+        is_corrected_here = image.decay_correction == "NONE" and image.half_life
+        return (
+            replace(mean, decay_correction="ADMIN" if image.timing.injection is not None else None)
+            if is_corrected_here
+            else mean
+        )
+
+
+def _units(image: Volume) -> str | None:
+    return "Bq/ml" if activity_factor(image) else image.units

@@ -18,7 +18,7 @@ from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs.guides import Guide, transform_paths
 from mkrem_adapters.runs.motion import motion_outputs
 from mkrem_adapters.runs.outputs import Outputs, is_dicom_output
-from mkrem_adapters.runs.quantification import output_paths
+from mkrem_adapters.runs.quantification import map_paths, table_paths
 from mkrem_plugin.arrays import Array
 
 log = logging.getLogger(__name__)
@@ -29,10 +29,10 @@ COHORT_IMAGE = "image.nii.gz"
 def guided_outputs(options: GuidedOptions, sinograms: Sequence[Path] = ()) -> Outputs:
     return Outputs(
         sinogram=sinograms,
-        image=[options.output, options.pet_only_output, options.uncertainty_path],
+        image=[options.output, options.pet_only_output, options.uncertainty_path, *map_paths(options)],
         other=[
             *transform_paths(options),
-            *output_paths(options),
+            *table_paths(options),
             *motion_outputs(options),
         ],
         report=options.report,
