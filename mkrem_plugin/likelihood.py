@@ -1,21 +1,18 @@
-"""Counts, factors and background: the Poisson likelihood, in subsets.
+"""The Poisson likelihood of a scan.
 
-The measured counts and their correction terms, checked without being loaded whole.
+    prompts ~ Poisson(multiplicative * (H x + additive) + background)
 
-A projector, or a list of them, with the data that belong to each.
-
-Measured over expected counts, and the log-likelihood, in one pass over the bins.
-
-The Poisson likelihood of a scan, in subsets.
+`H` is the projector and `x` the image. A `Scan` is these terms as the user gave them: checked, but not loaded.
+A `Likelihood` reads them into subsets, and gives the negative log-likelihood and its gradient.
 """
 
 import copy
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import islice
-from typing import Any, TypeVar
+from functools import partial, reduce
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numba import njit
@@ -34,43 +31,125 @@ from mkrem_plugin.arrays import (
 )
 from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.images import Box, bounding_box, read_support
-from mkrem_plugin.projectors.adoption import Excerpt, Incomplete, Located, OmittedTerms, ProjectorLike, adopt
-from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
+from mkrem_plugin.projectors.adoption import (
+    Excerpt,
+    Located,
+    OmittedTerms,
+    ProjectorLike,
+    adopt,
+    omitted_terms,
+)
+from mkrem_plugin.projectors.protocol import (
+    Divisible,
+    Projector,
+    Sparsifiable,
+    Subset,
+    field_of_view,
+    restricted,
+)
 from mkrem_plugin.projectors.vectors import inner_loop, outer_loop
 from mkrem_plugin.threads import in_parallel, in_spans, is_thread_safe
 
+_Result = TypeVar("_Result")
+
+Terms: TypeAlias = dict[str, Any]
+"""`prompts`, `multiplicative`, `background` and `additive`, each of one shape, or `None` if it is absent."""
+
 _BLOCK = 2**20  # bins that a thread checks at a time
-_NAMES = ("prompts", "multiplicative", "background", "additive")
+_UNSEEN = 1e-6  # of the largest sensitivity
+_CHUNK = 2**14  # fixed, so that sums do not depend on the number of threads
+_BITS_OF_ROOT_OF_HALF = 0x3F3504F3
+_NEGLIGIBLE = 1e-12
+"""Of the largest expectation. Bins that expect less can tell nothing, and dividing by them overflows."""
 
 
-@dataclass(frozen=True)
-class Measurement:
-    """Terms of `mean prompts = multiplicative * (projection + additive) + background`, each of one shape.
+class Scan:
+    """A projector with its counts and their correction terms, checked.
 
-    They stay as they were given, so a mapped file stays on disk. Absent terms are `None`.
+    The terms stay as they were given, so a mapped file stays on disk. With a list of projectors, each term is a list
+    too, or a number, or a whole sinogram if they know their views. A `sensitivity` image marks list mode, where
+    `prompts` of `None` is one count an event. `image_shape` is for matrices, which do not know it.
+
+    Attributes:
+        projectors: The one projector, or each of the list.
+        terms: Those of each projector, with any that a host's model holds.
+        counts, background_counts: The sums of the prompts and of the background.
+        array_kind: An empty array of the library, and on the device, that the projectors take.
     """
 
-    prompts: Any
-    multiplicative: Any
-    background: Any
-    additive: Any
-    counts: float
-    background_counts: float
-    is_integer: bool
+    def __init__(
+        self,
+        projector: ProjectorLike,
+        prompts: ArrayLike | None,
+        *,
+        background: ArrayLike | None = None,
+        additive: ArrayLike | None = None,
+        multiplicative: ArrayLike | None = None,
+        sensitivity: ArrayLike | None = None,
+        image_shape: Shape | None = None,
+    ) -> None:
+        adopted = adopt(projector, prompts, image_shape)
+        self.projectors = list(adopted) if isinstance(adopted, Sequence) else [adopted]
+        first = self.projectors[0]
+        shapes = {tuple(map(int, each.in_shape)) for each in self.projectors}
+        if len(shapes) != 1:
+            raise InputError(f"the projectors must have one in_shape, not {sorted(shapes)}")
+        self.image_shape: Shape = shapes.pop()
+        self.voxel_size = getattr(first, "voxel_size", None)
+        self.field_of_view = field_of_view(first)
+        self.is_divisible = len(self.projectors) == 1 and isinstance(first, Divisible)
+
+        omitted = [omitted_terms(each) for each in self.projectors]
+        if sensitivity is None and all(own.sensitivity is not None for own in omitted):
+            sensitivity = reduce(operator.add, (own.sensitivity for own in omitted))
+        self.sensitivity = self._read_sensitivity(sensitivity, prompts)
+        given = [
+            _one_each(term, self.projectors) if isinstance(adopted, Sequence) else [term]
+            for term in (prompts, multiplicative, background, additive)
+        ]
+        self.terms = [_completed(*each) for each in zip(self.projectors, omitted, *given, strict=True)]
+        self.array_kind = like(np.empty(0, np.float32), sensitivity if prompts is None else given[0][0])
+        self._located = first if isinstance(first, Located) else None
+        self._gives_containers = is_container(given[0][0])
+
+        self.counts, background_counts, self.is_integer = totals(*self.terms)
+        # Summed over events alone, the background says nothing of its total.
+        self.background_counts = background_counts if self.sensitivity is None else 0.0
+        require_plausible_background(self.counts, self.background_counts)
 
     @property
-    def is_thread_safe(self) -> bool:
-        return is_thread_safe(self.prompts, self.multiplicative, self.background, self.additive)
+    def parts(self) -> list[tuple[Projector, "Measurement"]]:
+        return [(each, Measurement(**terms)) for each, terms in zip(self.projectors, self.terms, strict=True)]
 
-    def in_blocks(self, work: Callable[[Box], object]) -> None:
-        """`work` on each of some parts of the terms, which are small enough to load."""
-        in_parallel(work, _blocks(tuple(self.prompts.shape)), allowed=self.is_thread_safe)
+    def host_image(self, image: Array) -> HostArray:
+        """A result, in the form that goes with the prompts' own."""
+        if self._located and self._gives_containers:
+            return self._located.host_image(image)
+        return like(image, self.array_kind)
+
+    def require_on_grid(self, images: Any, name: str) -> None:
+        """One image or a list. Those that know where they lie must lie where the projector's do."""
+        for image in images if isinstance(images, list | tuple) else [images]:
+            if self._located and is_container(image):
+                self._located.require_on_grid(image, name)
+
+    def _read_sensitivity(self, sensitivity: ArrayLike | None, prompts: ArrayLike | None) -> Array | None:
+        if sensitivity is None:
+            if prompts is None or getattr(self.projectors[0], "is_list_mode", False):
+                raise InputError(
+                    "list mode needs `sensitivity`: the back projection of the factors of all the scanner's LORs, "
+                    "not only of the events. A sinogram needs `prompts`."
+                )
+            return None
+        image = as_float32(sensitivity, "the sensitivity", self.image_shape)
+        require_non_negative(image, "the sensitivity")
+        return image
 
 
-def read_measurement(
-    shape: Shape, prompts: Any, multiplicative: Any, background: Any, additive: Any
-) -> Measurement:
-    """Check the terms against a projector's `out_shape`. All but the prompts may be numbers."""
+def broadcast_terms(
+    shape: Shape, prompts: Any, multiplicative: Any = None, background: Any = None, additive: Any = None
+) -> Terms:
+    """The terms in a projector's `out_shape`, without a copy. All but the prompts may be numbers."""
     if background is not None and additive is not None:
         raise InputError(
             "give the background (in counts) or the additive term (inside the factors), not both"
@@ -79,23 +158,48 @@ def read_measurement(
         raise InputError(
             f"the prompts have shape {tuple(np.shape(prompts))}, but the projector gives {shape}"
         )
-    given = (prompts, multiplicative, background, additive)
-    terms = [_spread(term, name, shape) for term, name in zip(given, _NAMES, strict=True)]
+    given = {
+        "prompts": prompts,
+        "multiplicative": multiplicative,
+        "background": background,
+        "additive": additive,
+    }
+    return {name: None if term is None else _broadcast(term, name, shape) for name, term in given.items()}
 
-    def summary(block: Box) -> tuple[float, float, bool]:
-        measured, factors, outside, inside = (
-            _checked(term, name, block) for term, name in zip(terms, _NAMES, strict=True)
-        )
-        if inside is not None:
-            outside = inside if factors is None else inside * factors
-        expected = 0.0 if outside is None else float(outside.sum(dtype=np.float64))
-        return float(measured.sum(dtype=np.float64)), expected, bool((np.rint(measured) == measured).all())
 
-    summaries = in_parallel(summary, _blocks(shape), allowed=is_thread_safe(*terms))
-    counts, expected = (float(sum(each[column] for each in summaries)) for column in range(2))
-    return Measurement(
-        terms[0], terms[1], terms[2], terms[3], counts, expected, all(each[2] for each in summaries)
+def in_blocks(terms: Terms, work: Callable[[Box, Terms], _Result]) -> list[_Result]:
+    """`work(block, values)` on parts of the terms that are small enough to load.
+
+    The values are float32 and checked. An additive term comes as a `background`, in counts.
+    """
+
+    def on_block(block: Box) -> _Result:
+        values: Terms = dict.fromkeys(terms)
+        for name, term in terms.items():
+            if term is not None:
+                label = "the prompts sinogram" if name == "prompts" else f"the {name} term"
+                values[name] = as_float32(term[block], label)
+                require_non_negative(values[name], label)
+        if (additive := values.pop("additive")) is not None:
+            factors = values["multiplicative"]
+            values["background"] = additive if factors is None else additive * factors
+        return work(block, values)
+
+    return in_parallel(
+        on_block, _blocks(tuple(terms["prompts"].shape)), allowed=is_thread_safe(*terms.values())
     )
+
+
+def totals(*parts: Terms) -> tuple[float, float, bool]:
+    """The sum of the prompts, that of the background in counts, and whether all prompts are whole numbers."""
+
+    def of_block(_: Box, values: Terms) -> tuple[float, float, bool]:
+        prompts, background = values["prompts"], values["background"]
+        expected = 0.0 if background is None else background.sum(dtype=np.float64)
+        return prompts.sum(dtype=np.float64), expected, (np.rint(prompts) != prompts).any()
+
+    sums = sum((each for terms in parts for each in in_blocks(terms, of_block)), np.zeros(3))
+    return float(sums[0]), float(sums[1]), not sums[2]
 
 
 def require_plausible_background(counts: float, background: float) -> None:
@@ -108,10 +212,8 @@ def require_plausible_background(counts: float, background: float) -> None:
         )
 
 
-def _spread(term: Any, name: str, shape: Shape) -> Any:
-    """A term in the full shape, without a copy. Factors often lack the timing axis, be it first or last."""
-    if term is None:
-        return None
+def _broadcast(term: Any, name: str, shape: Shape) -> Any:
+    """A term in the full shape, without a copy. Factors often lack the TOF axis, be it first or last."""
     term = to_numpy(term) if is_container(term) else term
     is_on_disk = hasattr(term, "shape") and not hasattr(term, "__dlpack__") and np.ndim(term) > 0
     if is_on_disk and tuple(term.shape) == shape:
@@ -138,105 +240,6 @@ def _blocks(shape: Shape) -> Iterator[Box]:
         yield from ((slice(first, first + step),) for first in range(0, shape[0], step))
 
 
-def _checked(term: Any, name: str, block: Box) -> Array | Any:
-    if term is None:
-        return None
-    label = "the prompts sinogram" if name == "prompts" else f"the {name} term"
-    values = as_float32(term[block], label)
-    require_non_negative(values, label)
-    return values
-
-
-class Scan:
-    """Checked input. A `sensitivity` image marks list mode, where `prompts` of `None` is one count an event.
-
-    With a list of projectors, each term is a list too, or a number, or a whole sinogram if they know their
-    views. `image_shape` is for matrices, which do not know it.
-    """
-
-    def __init__(
-        self,
-        projector: ProjectorLike,
-        prompts: ArrayLike | None,
-        *,
-        background: ArrayLike | None = None,
-        additive: ArrayLike | None = None,
-        multiplicative: ArrayLike | None = None,
-        sensitivity: ArrayLike | None = None,
-        image_shape: Shape | None = None,
-    ) -> None:
-        terms = (prompts, multiplicative, background, additive)
-        adopted = adopt(projector, prompts, image_shape)
-        projectors = list(adopted) if isinstance(adopted, Sequence) else [adopted]
-        by_part = [_one_each(term, projectors) if isinstance(adopted, Sequence) else [term] for term in terms]
-        omitted = [
-            each.omitted_terms() if isinstance(each, Incomplete) else OmittedTerms() for each in projectors
-        ]
-        if any(own.background is not None for own in omitted):
-            _require_no_terms(multiplicative, background, additive)
-            by_part[2] = [own.background for own in omitted]
-        by_part[1] = [
-            _factors(given, own, background) for given, own in zip(by_part[1], omitted, strict=True)
-        ]
-        if sensitivity is None and all(own.sensitivity is not None for own in omitted):
-            parts: list[Any] = [own.sensitivity for own in omitted]
-            sensitivity = sum(parts[1:], parts[0])
-        shapes = {tuple(int(length) for length in each.in_shape) for each in projectors}
-        if len(shapes) != 1:
-            raise InputError(f"the projectors must have one in_shape, not {sorted(shapes)}")
-        self.image_shape: Shape = shapes.pop()
-        self._located = projectors[0] if isinstance(projectors[0], Located) else None
-        self._gives_containers = is_container(by_part[0][0])
-        self.sensitivity = self._read_sensitivity(sensitivity, prompts, projectors[0])
-        self.array_kind = _empty_like(by_part[0][0] if prompts is not None else sensitivity)
-        self.parts = [(each, _measure(each, *own)) for each, *own in zip(projectors, *by_part, strict=True)]
-        self.counts = sum(terms.counts for _, terms in self.parts)
-        self.is_integer = all(terms.is_integer for _, terms in self.parts)
-        self.is_divisible = len(projectors) == 1 and isinstance(projectors[0], Divisible)
-        # Summed over events alone, the background says nothing of its total.
-        is_list = self.sensitivity is not None
-        self.background_counts = 0.0 if is_list else sum(terms.background_counts for _, terms in self.parts)
-        require_plausible_background(self.counts, self.background_counts)
-        self.field_of_view = np.ones(self.image_shape, bool)
-        if hasattr(projectors[0], "field_of_view"):
-            self.field_of_view = to_numpy(projectors[0].field_of_view()).astype(bool)
-        self.voxel_size = getattr(projectors[0], "voxel_size", None)
-
-    def host_image(self, image: Array) -> HostArray:
-        """A result, in the form that goes with the prompts' own."""
-        if self._located and self._gives_containers:
-            return self._located.host_image(image)
-        return like(image, self.array_kind)
-
-    def require_on_grid(self, images: Any, name: str) -> None:
-        """One image or a list. Those that know where they lie must lie where the projector's do."""
-        for image in images if isinstance(images, list | tuple) else [images]:
-            if self._located and is_container(image):
-                self._located.require_on_grid(image, name)
-
-    def _read_sensitivity(
-        self, sensitivity: ArrayLike | None, prompts: ArrayLike | None, projector: Projector
-    ) -> Array | None:
-        if sensitivity is None:
-            if prompts is None or getattr(projector, "is_list_mode", False):
-                raise InputError(
-                    "list mode needs `sensitivity`: the back projection of the factors of all the scanner's lines, "
-                    "not only of the events. A sinogram needs `prompts`."
-                )
-            return None
-        image = as_float32(sensitivity, "the sensitivity", self.image_shape)
-        require_non_negative(image, "the sensitivity")
-        return image
-
-
-def _measure(
-    projector: Projector, prompts: Any, multiplicative: Any, background: Any, additive: Any
-) -> Measurement:
-    shape = tuple(int(length) for length in projector.out_shape)
-    prompts = np.broadcast_to(np.float32(1), shape) if prompts is None else prompts
-    return read_measurement(shape, prompts, multiplicative, background, additive)
-
-
 def _one_each(term: Any, projectors: Sequence[Projector]) -> list[Any]:
     count = len(projectors)
     if not isinstance(term, Sequence):
@@ -251,12 +254,27 @@ def _one_each(term: Any, projectors: Sequence[Projector]) -> list[Any]:
     return list(term)
 
 
-def _require_no_terms(*terms: ArrayLike | None) -> None:
-    if any(term is not None for term in terms):
+def _completed(
+    projector: Projector,
+    omitted: OmittedTerms,
+    prompts: Any,
+    multiplicative: Any,
+    background: Any,
+    additive: Any,
+) -> Terms:
+    """One projector's terms: the user's, with those that a host's model holds."""
+    if omitted.background is not None and any(
+        term is not None for term in (multiplicative, background, additive)
+    ):
         raise InputError(
             "this model has its own background, so `background`, `additive` or `multiplicative` would count twice "
             "or miss it. Set all the terms on the model, or give a model without a background."
         )
+    shape = tuple(map(int, projector.out_shape))
+    prompts = np.broadcast_to(np.float32(1), shape) if prompts is None else prompts
+    factors = _factors(multiplicative, omitted, background)
+    background = background if omitted.background is None else omitted.background
+    return broadcast_terms(shape, prompts, factors, background, additive)
 
 
 def _factors(given: Any, omitted: OmittedTerms, background: Any) -> Any:
@@ -271,7 +289,7 @@ def _factors(given: Any, omitted: OmittedTerms, background: Any) -> Any:
     if given is None:
         return omitted.multiplicative
     own, given = to_numpy(omitted.multiplicative), to_numpy(given)
-    given = given[..., None] if given.shape == own.shape[:-1] else given  # without the timing axis
+    given = given[..., None] if given.shape == own.shape[:-1] else given  # without the TOF axis
     try:
         return own * given
     except ValueError as error:
@@ -280,15 +298,233 @@ def _factors(given: Any, omitted: OmittedTerms, background: Any) -> Any:
         ) from error
 
 
-def _empty_like(template: object) -> HostArray:
-    """Remembers an array's library and device without keeping the array."""
-    return like(np.empty(0, np.float32), template)
+@dataclass(frozen=True, eq=False)
+class DataSubset:
+    """A subset of a `Likelihood`, in memory: `counts ~ Poisson(factors * (projector(x) + additive))`.
+
+    With the background inside them, the factors are needed only for the `sensitivity`, which is their back projection.
+    """
+
+    projector: Projector
+    counts: Array
+    additive: Array | None
+    sensitivity: Array
 
 
-_CHUNK = 2**14  # fixed, so that sums do not depend on the number of threads
-_BITS_OF_ROOT_OF_HALF = 0x3F3504F3
-_NEGLIGIBLE = 1e-12
-"""Of the largest expectation. Bins that expect less can tell nothing, and dividing by them overflows."""
+class Likelihood:
+    """The negative Poisson log-likelihood of a scan, up to a constant, in subsets.
+
+        L(x) = s . x - sum(y log(H x + additive))        grad L = s - H^T (y / (H x + additive))
+
+    `y` are the counts and `s` is the sensitivity image. Sinograms and event lists have this one form.
+    Images are zero outside `support`. With `crop`, they are given and returned as the support's bounding `box` alone.
+    With `thinning`, the data are divided into that many times as many subsets, and only one in so many is read.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        *,
+        subsets: int = 1,
+        support: ArrayLike | None = None,
+        crop: bool = False,
+        thinning: int = 1,
+    ) -> None:
+        self.scan = scan
+        wanted = read_support(support, scan.image_shape)
+        mask = wanted & scan.field_of_view
+        self.box = bounding_box(wanted) if crop else tuple(slice(0, length) for length in mask.shape)
+        self.shape: Shape = mask[self.box].shape
+        parts = list(_divide(scan, whole_number(subsets, "subsets") * thinning, mask))[::thinning]
+        allowed = all(is_thread_safe(part.projector, *terms.values()) for part, terms in parts)
+        self.subsets = in_parallel(
+            lambda each: self._read_subset(*each), parts, steps=math.prod(self.shape), allowed=allowed
+        )
+        if scan.sensitivity is not None:
+            self.subsets = _with_even_sensitivity(self.subsets, scan.sensitivity[self.box])
+        sensitivity = np.asarray(sum(subset.sensitivity for subset in self.subsets))
+        require_finite(sensitivity, "the projector's back projection")
+        sensitivity *= mask[self.box]
+        self.support = sensitivity > _UNSEEN * max(float(sensitivity.max()), 0.0)
+        self.sensitivity = sensitivity * self.support
+        for subset in self.subsets:
+            np.multiply(np.maximum(subset.sensitivity, 0), self.support, out=subset.sensitivity)
+        self.trues = max(scan.counts - scan.background_counts, 0.05 * scan.counts) / thinning
+
+    def __call__(self, image: Array) -> float:
+        return self.expected_trues(image) - sum(self.map(lambda subset: self._ratios(subset, image, True)[1]))
+
+    def map(self, work: Callable[[DataSubset], _Result]) -> list[_Result]:
+        """`work` on each subset: side by side, if their projectors allow that."""
+        allowed = is_thread_safe(*(subset.projector for subset in self.subsets))
+        return in_parallel(
+            work, self.subsets, steps=self.sensitivity.size * len(self.subsets), allowed=allowed
+        )
+
+    def expected_trues(self, image: Array) -> float:
+        return float(np.sum(self.sensitivity * image, dtype=np.float64))
+
+    def back_projected_ratio(
+        self, subset: DataSubset, image: Array, *, scored: bool = False
+    ) -> tuple[Array, float]:
+        """`H^T (y / (H x + additive))` of one subset, and if `scored` its `sum(y log(H x + additive))`."""
+        ratios, score = self._ratios(subset, image, scored)
+        return self.back_project(subset.projector, ratios), score
+
+    def gradient(self, image: Array) -> Array:
+        """The gradient of `L`."""
+        parts = self.map(lambda subset: self.back_projected_ratio(subset, image)[0])
+        return np.asarray(self.sensitivity - sum(parts))
+
+    def value_and_gradient(self, image: Array) -> tuple[float, Array]:
+        """`L` and its gradient, from one pass."""
+        value, gradient = self.expected_trues(image), self.sensitivity
+        for back_projection, score in self.map(partial(self.back_projected_ratio, image=image, scored=True)):
+            value, gradient = value - score, gradient - back_projection
+        return value, gradient
+
+    def ascent(self, image: Array) -> Array:
+        return -self.gradient(image)
+
+    def ascent_and_value(self, image: Array) -> tuple[Array, float]:
+        value, gradient = self.value_and_gradient(image)
+        return -gradient, value
+
+    def information(self, image: Array, unit: float) -> Array:
+        """`H^T (y / (H x + additive)^2)`, for an image in multiples of `unit`. The Hessian's diagonal goes as this."""
+
+        def of_subset(subset: DataSubset) -> Array:
+            weights = np.square(np.float32(unit) * self._ratios(subset, image, False)[0])
+            np.divide(weights, subset.counts, out=weights, where=subset.counts > 0)
+            return self.back_project(subset.projector, weights)
+
+        return np.asarray(sum(self.map(of_subset)))
+
+    def noise_draws(self, image: Array, random: np.random.Generator, draws: int) -> list[Array]:
+        """Images with the covariance of the gradient's noise."""
+        coins = {
+            subset: [np.packbits(random.integers(0, 2, subset.counts.shape, np.int8)) for _ in range(draws)]
+            for subset in self.subsets
+        }
+
+        def of_subset(subset: DataSubset) -> list[Array]:
+            deviations = self._ratios(subset, image, False)[0]
+            np.divide(deviations, np.sqrt(subset.counts), out=deviations, where=subset.counts > 0)
+            if (some := deviations.ravel()[:: deviations.size // 10_000 * 2 + 1]).any():
+                # One stray count, on an LOR that expects next to none, would outweigh all others.
+                np.minimum(deviations, 100 * np.median(some[some > 0]), out=deviations)
+            heads = (np.unpackbits(each, count=deviations.size).view(np.int8) for each in coins[subset])
+            signs = (2 * each.reshape(deviations.shape) - 1 for each in heads)
+            return [self.back_project(subset.projector, deviations * each) for each in signs]
+
+        return [np.asarray(sum(parts)) for parts in zip(*self.map(of_subset), strict=True)]
+
+    def split(self, fraction: float, random: np.random.Generator) -> tuple["Likelihood", "Likelihood"]:
+        """Two independent scans of the same image: each count joins the first with probability `fraction`."""
+        first = self._drawn(lambda counts: random.binomial(counts.astype(np.int64), fraction))
+        second = [subset.counts - kept for subset, kept in zip(self.subsets, first, strict=True)]
+        return self._shortened(first, fraction), self._shortened(second, 1 - fraction)
+
+    def resampled(self, random: np.random.Generator) -> "Likelihood":
+        """The same bins or events, with counts `y* ~ Poisson(y)`. They vary about `y` as `y` does about its mean."""
+        return self._shortened(self._drawn(random.poisson), 1.0)
+
+    def embed(self, image: Array) -> Array:
+        """A cropped image on the projector's whole grid."""
+        if self.shape == self.scan.image_shape:
+            return image
+        whole = np.zeros(self.scan.image_shape, image.dtype)
+        whole[self.box] = image
+        return whole
+
+    def project(self, projector: Projector, image: Array) -> Array:
+        whole = self.embed(np.multiply(image, self.support, dtype=np.float32, order="C"))
+        projection = projector(like(whole, self.scan.array_kind))
+        return as_float32(projection, "the projector's output", projector.out_shape)
+
+    def back_project(self, projector: Projector, values: Array) -> Array:
+        return np.asarray(self._back_project(projector, values) * self.support)
+
+    def _back_project(self, projector: Projector, values: Array) -> Array:
+        whole = projector.adjoint(like(values, self.scan.array_kind))
+        return as_float32(whole, "the projector's adjoint", self.scan.image_shape)[self.box]
+
+    def _ratios(self, subset: DataSubset, image: Array, scored: bool) -> tuple[Array, float]:
+        if not subset.counts.size:
+            return subset.counts.copy(), 0.0
+        return count_ratios(self.project(subset.projector, image), subset.counts, subset.additive, scored)
+
+    def _drawn(self, draw: Callable[[Array], Any]) -> list[Array]:
+        """New counts for each subset, drawn from its own where it has any."""
+        drawn = [np.zeros_like(subset.counts) for subset in self.subsets]
+        for counts, subset in zip(drawn, self.subsets, strict=True):
+            hit = subset.counts > 0
+            counts[hit] = draw(subset.counts[hit])
+        return drawn
+
+    def _shortened(self, counts: Sequence[Array], fraction: float) -> "Likelihood":
+        part = copy.copy(self)
+        part.sensitivity, part.trues = self.sensitivity * np.float32(fraction), self.trues * fraction
+        part.subsets = [
+            _sparsified(replace(subset, counts=kept, sensitivity=subset.sensitivity * np.float32(fraction)))
+            for subset, kept in zip(self.subsets, counts, strict=True)
+        ]
+        return part
+
+    def _read_subset(self, part: Subset, terms: Terms) -> DataSubset:
+        def read(name: str) -> Any:
+            term = terms[name]
+            return term if term is None else as_float32(part.select(term), "a subset of the data", shape)
+
+        shape = part.projector.out_shape
+        counts, factors, additive = read("prompts"), read("multiplicative"), read("additive")
+        factors = np.ones_like(counts) if factors is None else factors
+        live = factors > 0
+        if terms["background"] is not None:
+            with np.errstate(over="ignore"):  # an infinite term rightly gives a ratio of zero
+                additive = np.divide(read("background"), factors, out=np.zeros_like(factors), where=live)
+        sensitivity = np.zeros(self.shape, np.float32)
+        if self.scan.sensitivity is None and counts.size:
+            sensitivity += self._back_project(part.projector, factors)
+        return _sparsified(DataSubset(part.projector, counts * live, additive, sensitivity))
+
+
+def _divide(scan: Scan, count: int, support: Array) -> Iterator[tuple[Subset, Terms]]:
+    if len(scan.projectors) > 1 and count not in (1, len(scan.projectors)):
+        raise InputError(
+            f"the list of projectors makes {len(scan.projectors)} subsets, so subsets cannot be {count}"
+        )
+    for projector, terms in zip(scan.projectors, scan.terms, strict=True):
+        projector = restricted(projector, support)
+        if isinstance(projector, Divisible) and len(scan.projectors) == 1:
+            yield from ((subset, terms) for subset in projector.subsets(count))
+        elif count == 1 or len(scan.projectors) > 1:
+            yield Subset(projector, np.asarray), terms
+        else:
+            raise InputError(
+                "this projector has no `subsets` method. For subsets, give a list of projectors."
+            )
+
+
+def _sparsified(subset: DataSubset) -> DataSubset:
+    """Bins without counts matter only to the sensitivity."""
+    sparse = (
+        subset.projector.sparsified(subset.counts > 0) if isinstance(subset.projector, Sparsifiable) else None
+    )
+    if sparse is None:
+        return subset
+    additive = None if subset.additive is None else sparse.select(subset.additive)
+    return DataSubset(sparse.projector, sparse.select(subset.counts), additive, subset.sensitivity)
+
+
+def _with_even_sensitivity(subsets: Sequence[DataSubset], sensitivity: Array) -> list[DataSubset]:
+    """A subset of events stands for the whole scan, shortened in proportion."""
+    counts = np.array([subset.counts.sum(dtype=np.float64) for subset in subsets])
+    fractions = counts / counts.sum() if counts.any() else np.full(len(subsets), 1 / len(subsets))
+    return [
+        replace(subset, sensitivity=sensitivity * np.float32(fraction))
+        for subset, fraction in zip(subsets, fractions, strict=True)
+    ]
 
 
 def count_ratios(
@@ -342,227 +578,24 @@ def _log(value: np.float32) -> float:
     return float(exponent * math.log(2) + 2 * s * (1 + t * (1 / 3 + t * (1 / 5 + t * (1 / 7 + t / 9)))))
 
 
-_Result = TypeVar("_Result")
+@dataclass(frozen=True)
+class Measurement:
+    """The former container of `Terms`, until its last users have moved."""
 
-_UNSEEN = 1e-6  # of the largest sensitivity
+    prompts: Any
+    multiplicative: Any
+    background: Any
+    additive: Any
+    counts: float = 0.0
+    background_counts: float = 0.0
+    is_integer: bool = True
 
-
-@dataclass(frozen=True, eq=False)
-class DataSubset:
-    """One subset. With `additive` inside the factors, they are needed only for the sensitivity."""
-
-    projector: Projector
-    counts: Array
-    additive: Array | None
-    sensitivity: Array
-
-
-class Likelihood:
-    """`L(x) = s . x - sum(y log(H x + additive))`: the negative log-likelihood, up to a constant.
-
-    Sinograms and event lists have this one form. Images are zero outside `support`. With `crop`, they are
-    given and returned as the support's bounding `box` alone. With `thinning`, the data are divided into that many
-    times as many subsets, and only one in so many is read.
-    """
-
-    def __init__(
-        self,
-        scan: Scan,
-        *,
-        subsets: int = 1,
-        support: ArrayLike | None = None,
-        crop: bool = False,
-        thinning: int = 1,
-    ) -> None:
-        self.scan = scan
-        wanted = read_support(support, scan.image_shape)
-        mask = wanted & scan.field_of_view
-        self.box = bounding_box(wanted) if crop else tuple(slice(0, length) for length in mask.shape)
-        self.shape: Shape = mask[self.box].shape
-        parts = islice(_divide(scan, whole_number(subsets, "subsets") * thinning, mask), 0, None, thinning)
-        self.subsets = self._read_subsets(list(parts))
-        if scan.sensitivity is not None:
-            self.subsets = _with_even_sensitivity(self.subsets, scan.sensitivity[self.box])
-        sensitivity = np.asarray(sum(subset.sensitivity for subset in self.subsets))
-        require_finite(sensitivity, "the projector's back projection")
-        sensitivity *= mask[self.box]
-        self.support = sensitivity > _UNSEEN * max(float(sensitivity.max()), 0.0)
-        self.sensitivity = sensitivity * self.support
-        for subset in self.subsets:
-            np.multiply(np.maximum(subset.sensitivity, 0), self.support, out=subset.sensitivity)
-        self.trues = max(scan.counts - scan.background_counts, 0.05 * scan.counts) / thinning
-
-    def __call__(self, image: Array) -> float:
-        return self.expected_trues(image) - sum(self.map(lambda subset: self._ratios(subset, image, True)[1]))
-
-    def map(self, work: Callable[[DataSubset], _Result]) -> list[_Result]:
-        """`work` on each subset: side by side, if their projectors allow that."""
-        allowed = is_thread_safe(*(subset.projector for subset in self.subsets))
-        return in_parallel(
-            work, self.subsets, steps=self.sensitivity.size * len(self.subsets), allowed=allowed
-        )
-
-    def expected_trues(self, image: Array) -> float:
-        return float(np.sum(self.sensitivity * image, dtype=np.float64))
-
-    def back_projected_ratio(
-        self, subset: DataSubset, image: Array, *, scored: bool = False
-    ) -> tuple[Array, float]:
-        """`H^T (y / (H x + additive))` of one subset, and if `scored` its `sum(y log(H x + additive))`."""
-        ratios, score = self._ratios(subset, image, scored)
-        return self.back_project(subset.projector, ratios), score
-
-    def ascent(self, image: Array) -> Array:
-        """The gradient of the log-likelihood."""
-        parts = self.map(lambda subset: self.back_projected_ratio(subset, image)[0])
-        return np.asarray(sum(parts)) - self.sensitivity
-
-    def ascent_and_value(self, image: Array) -> tuple[Array, float]:
-        """The gradient of the log-likelihood, and `L`, from one pass."""
-        ascent, value = -self.sensitivity, self.expected_trues(image)
-        for back_projection, score in self.map(partial(self.back_projected_ratio, image=image, scored=True)):
-            ascent, value = ascent + back_projection, value - score
-        return ascent, value
-
-    def information(self, image: Array, unit: float) -> Array:
-        """`H^T (y / (H x + additive)^2)`, for an image in multiples of `unit`. The Hessian's diagonal goes as this."""
-
-        def of_subset(subset: DataSubset) -> Array:
-            weights = np.square(np.float32(unit) * self._ratios(subset, image, False)[0])
-            np.divide(weights, subset.counts, out=weights, where=subset.counts > 0)
-            return self.back_project(subset.projector, weights)
-
-        return np.asarray(sum(self.map(of_subset)))
-
-    def noise_draws(self, image: Array, random: np.random.Generator, draws: int) -> list[Array]:
-        """Images with the covariance of the gradient's noise."""
-        coins = {
-            subset: [np.packbits(random.integers(0, 2, subset.counts.shape, np.int8)) for _ in range(draws)]
-            for subset in self.subsets
-        }
-
-        def of_subset(subset: DataSubset) -> list[Array]:
-            deviations = self._ratios(subset, image, False)[0]
-            np.divide(deviations, np.sqrt(subset.counts), out=deviations, where=subset.counts > 0)
-            if (some := deviations.ravel()[:: deviations.size // 10_000 * 2 + 1]).any():
-                # One stray count, on a line that expects next to none, would outweigh all others.
-                np.minimum(deviations, 100 * np.median(some[some > 0]), out=deviations)
-            heads = (np.unpackbits(each, count=deviations.size).view(np.int8) for each in coins[subset])
-            signs = (2 * each.reshape(deviations.shape) - 1 for each in heads)
-            return [self.back_project(subset.projector, deviations * each) for each in signs]
-
-        return [np.asarray(sum(parts)) for parts in zip(*self.map(of_subset), strict=True)]
-
-    def split(self, fraction: float, random: np.random.Generator) -> tuple["Likelihood", "Likelihood"]:
-        """Two independent scans of the same image: each count joins the first with probability `fraction`."""
-        first, second = [], []
-        for subset in self.subsets:
-            kept = np.zeros_like(subset.counts)
-            hit = subset.counts > 0
-            kept[hit] = random.binomial(subset.counts[hit].astype(np.int64), fraction)
-            first.append(kept)
-            second.append(subset.counts - kept)
-        return self._shortened(first, fraction), self._shortened(second, 1 - fraction)
-
-    def resampled(self, random: np.random.Generator) -> "Likelihood":
-        """The same bins or events, with counts `y* ~ Poisson(y)`. They vary about `y` as `y` does about its mean."""
-        drawn = [np.zeros_like(subset.counts) for subset in self.subsets]
-        for counts, subset in zip(drawn, self.subsets, strict=True):
-            hit = subset.counts > 0
-            counts[hit] = random.poisson(subset.counts[hit])
-        return self._shortened(drawn, 1.0)
-
-    def embed(self, image: Array) -> Array:
-        """A cropped image on the projector's whole grid."""
-        if self.shape == self.scan.image_shape:
-            return image
-        whole = np.zeros(self.scan.image_shape, image.dtype)
-        whole[self.box] = image
-        return whole
-
-    def project(self, projector: Projector, image: Array) -> Array:
-        whole = self.embed(np.multiply(image, self.support, dtype=np.float32, order="C"))
-        projection = projector(like(whole, self.scan.array_kind))
-        return as_float32(projection, "the projector's output", projector.out_shape)
-
-    def back_project(self, projector: Projector, values: Array) -> Array:
-        return np.asarray(self._back_project(projector, values) * self.support)
-
-    def _back_project(self, projector: Projector, values: Array) -> Array:
-        whole = projector.adjoint(like(values, self.scan.array_kind))
-        return as_float32(whole, "the projector's adjoint", self.scan.image_shape)[self.box]
-
-    def _ratios(self, subset: DataSubset, image: Array, scored: bool) -> tuple[Array, float]:
-        if not subset.counts.size:
-            return subset.counts.copy(), 0.0
-        return count_ratios(self.project(subset.projector, image), subset.counts, subset.additive, scored)
-
-    def _shortened(self, counts: Sequence[Array], fraction: float) -> "Likelihood":
-        part = copy.copy(self)
-        part.sensitivity, part.trues = self.sensitivity * np.float32(fraction), self.trues * fraction
-        part.subsets = [
-            _sparsified(replace(subset, counts=kept, sensitivity=subset.sensitivity * np.float32(fraction)))
-            for subset, kept in zip(self.subsets, counts, strict=True)
-        ]
-        return part
-
-    def _read_subsets(self, parts: Sequence[tuple[Subset, Measurement]]) -> list[DataSubset]:
-        allowed = all(is_thread_safe(part.projector, terms) for part, terms in parts)
-        return in_parallel(
-            lambda each: self._read_subset(*each), parts, steps=math.prod(self.shape), allowed=allowed
-        )
-
-    def _read_subset(self, part: Subset, terms: Measurement) -> DataSubset:
-        def read(term: Array) -> Array:
-            return as_float32(part.select(term), "a subset of the data", part.projector.out_shape)
-
-        counts = read(terms.prompts)
-        factors = np.ones_like(counts) if terms.multiplicative is None else read(terms.multiplicative)
-        live = factors > 0
-        additive = None if terms.additive is None else read(terms.additive)
-        if terms.background is not None:
-            with np.errstate(over="ignore"):  # an infinite term rightly gives a ratio of zero
-                additive = np.divide(read(terms.background), factors, out=np.zeros_like(factors), where=live)
-        sensitivity = np.zeros(self.shape, np.float32)
-        if self.scan.sensitivity is None and counts.size:
-            sensitivity += self._back_project(part.projector, factors)
-        return _sparsified(DataSubset(part.projector, counts * live, additive, sensitivity))
+    def in_blocks(self, work: Callable[[Box], object]) -> None:
+        terms = self.prompts, self.multiplicative, self.background, self.additive
+        in_parallel(work, _blocks(tuple(self.prompts.shape)), allowed=is_thread_safe(*terms))
 
 
-def _divide(scan: Scan, count: int, support: Array) -> Iterator[tuple[Subset, Measurement]]:
-    if len(scan.parts) > 1 and count not in (1, len(scan.parts)):
-        raise InputError(
-            f"the list of projectors makes {len(scan.parts)} subsets, so subsets cannot be {count}"
-        )
-    for projector, terms in scan.parts:
-        if isinstance(projector, Restrictable):
-            projector = projector.restricted(support)
-        if isinstance(projector, Divisible) and len(scan.parts) == 1:
-            yield from ((subset, terms) for subset in projector.subsets(count))
-        elif count == 1 or len(scan.parts) > 1:
-            yield Subset(projector, np.asarray), terms
-        else:
-            raise InputError(
-                "this projector has no `subsets` method. For subsets, give a list of projectors."
-            )
-
-
-def _sparsified(subset: DataSubset) -> DataSubset:
-    """Bins without counts matter only to the sensitivity."""
-    sparse = (
-        subset.projector.sparsified(subset.counts > 0) if isinstance(subset.projector, Sparsifiable) else None
-    )
-    if sparse is None:
-        return subset
-    additive = None if subset.additive is None else sparse.select(subset.additive)
-    return DataSubset(sparse.projector, sparse.select(subset.counts), additive, subset.sensitivity)
-
-
-def _with_even_sensitivity(subsets: Sequence[DataSubset], sensitivity: Array) -> list[DataSubset]:
-    """A subset of events stands for the whole scan, shortened in proportion."""
-    counts = np.array([subset.counts.sum(dtype=np.float64) for subset in subsets])
-    fractions = counts / counts.sum() if counts.any() else np.full(len(subsets), 1 / len(subsets))
-    return [
-        replace(subset, sensitivity=sensitivity * np.float32(fraction))
-        for subset, fraction in zip(subsets, fractions, strict=True)
-    ]
+def read_measurement(shape: Shape, *given: Any) -> Measurement:
+    terms = broadcast_terms(shape, *given)
+    counts, background, is_integer = totals(terms)
+    return Measurement(**terms, counts=counts, background_counts=background, is_integer=is_integer)

@@ -9,7 +9,7 @@ a projector.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from functools import cache, partial, reduce
 from importlib.metadata import EntryPoint, entry_points
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
@@ -20,7 +20,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, as_floats, like, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Subset
+from mkrem_plugin.projectors.protocol import Divisible, Projector, Subset, field_of_view, restricted
 from mkrem_plugin.threads import is_thread_safe
 
 Product = Callable[[Array], Array]
@@ -163,6 +163,10 @@ class Excerpt(Protocol):
     def select_from_whole(self, data: ArrayLike) -> HostArray: ...
 
 
+def omitted_terms(projector: Projector) -> OmittedTerms:
+    return projector.omitted_terms() if isinstance(projector, Incomplete) else OmittedTerms()
+
+
 def adopt(
     projector: ProjectorLike, prompts: Any, image_shape: Shape | None
 ) -> Projector | Sequence[Projector]:
@@ -240,14 +244,10 @@ class JoinedProjector:
         return image
 
     def field_of_view(self) -> Array:
-        seen = np.zeros(self.in_shape, bool)
-        for part in self._parts:
-            seen |= to_numpy(part.field_of_view()).astype(bool) if hasattr(part, "field_of_view") else True
-        return seen
+        return np.asarray(reduce(np.logical_or, map(field_of_view, self._parts)))
 
     def restricted(self, support: Array) -> "JoinedProjector":
-        parts = [part.restricted(support) if isinstance(part, Restrictable) else part for part in self._parts]
-        return JoinedProjector(parts, self._array_kind)
+        return JoinedProjector([restricted(part, support) for part in self._parts], self._array_kind)
 
     def subsets(self, count: int) -> list[Subset]:
         """Each takes a subset of every part. If a part cannot be divided, there is only one."""

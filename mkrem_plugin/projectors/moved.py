@@ -15,7 +15,7 @@ from mkrem_plugin.arrays import Array, Shape, as_floats, like, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, RigidMove
 from mkrem_plugin.images import read_support
-from mkrem_plugin.projectors.adoption import Incomplete, OmittedTerms, adopt
+from mkrem_plugin.projectors.adoption import OmittedTerms, adopt, omitted_terms
 from mkrem_plugin.projectors.protocol import Divisible, Projector, Restrictable, Sparsifiable, Subset
 from mkrem_plugin.projectors.vectors import read_only
 from mkrem_plugin.threads import in_spans
@@ -182,7 +182,7 @@ class MovedProjector:
 
     def omitted_terms(self) -> OmittedTerms:
         """A host's factors stay with its LORs, and its sensitivity image is taken to the reference pose."""
-        terms = self.projector.omitted_terms() if isinstance(self.projector, Incomplete) else OmittedTerms()
+        terms = omitted_terms(self.projector)
         if terms.sensitivity is None:
             return terms
         return terms._replace(sensitivity=self._image_move.adjoint(terms.sensitivity))

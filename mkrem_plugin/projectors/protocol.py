@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
-from mkrem_plugin.arrays import Array, HostArray, Shape
+import numpy as np
+
+from mkrem_plugin.arrays import Array, HostArray, Shape, to_numpy
 
 
 @runtime_checkable
@@ -85,3 +87,15 @@ class Sparsifiable(Protocol):
     def sparsified(self, wanted: Array) -> Subset | None:
         """A subset that holds at least the boolean `wanted` bins, or `None` if it would be no faster."""
         ...
+
+
+def field_of_view(projector: Projector) -> Array:
+    """The voxels that a projector sees from all directions. Without a method of this name, it sees them all."""
+    if hasattr(projector, "field_of_view"):
+        return to_numpy(projector.field_of_view()).astype(bool)
+    return np.ones(tuple(map(int, projector.in_shape)), bool)
+
+
+def restricted(projector: Projector, support: Array) -> Projector:
+    """A projector for images that are zero outside `support`: a faster one if it is `Restrictable`."""
+    return projector.restricted(support) if isinstance(projector, Restrictable) else projector
