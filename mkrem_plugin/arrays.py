@@ -61,7 +61,7 @@ class ComputedArray(ABC):
 
 
 def is_container(values: Any) -> bool:
-    """SIRF's `ImageData` and `AcquisitionData` hold an array of a fixed shape, with its geometry."""
+    """Whether this is SIRF's `ImageData` or `AcquisitionData`, which hold an array with its geometry."""
     return hasattr(values, "as_array")
 
 
@@ -113,7 +113,7 @@ def as_float32(values: ArrayLike, name: str, shape: Shape | None = None) -> Arra
 
 
 def is_volume(shape: Shape) -> bool:
-    """A single slice is not, even with three axes."""
+    """Whether an image is 3-D. A single slice is not, even with three axes."""
     return sum(length > 1 for length in shape) == 3
 
 
@@ -129,7 +129,7 @@ def require_non_negative(values: Array, name: str) -> None:
 
 
 def dot(first: Array, second: Array) -> float:
-    """Of two float32 arrays. It is summed in pieces, as one running sum of a million terms would round badly."""
+    """The inner product of two float32 arrays. It is summed in pieces, as one long sum would round badly."""
     whole, a, b = first.size // _PIECE * _PIECE, first.ravel(), second.ravel()
     pieces = a[:whole].reshape(-1, 1, _PIECE) @ b[:whole].reshape(-1, _PIECE, 1)
     return float(pieces.sum(dtype=np.float64)) + float(a[whole:] @ b[whole:])

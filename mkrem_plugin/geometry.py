@@ -1,14 +1,6 @@
-"""Scanners, sinogram layouts and image grids.
+"""Where things lie: an image's voxels, a scanner's detectors, a sinogram's lines of response (LORs), and rigid moves.
 
-Where an image's voxels lie in the scanner.
-
-A cylindrical scanner and its timing.
-
-Which line in the scanner each sinogram bin stands for. The conventions are STIR's.
-
-How two sinogram layouts differ.
-
-A rigid move: a rotation about a centre, and then a translation.
+Lengths are in mm from the scanner's centre, with z along the bore. A sinogram's conventions are STIR's.
 """
 
 import math
@@ -22,10 +14,18 @@ from scipy.spatial.transform import Rotation
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.errors import InputError, whole_number
 
+MM_PER_PICOSECOND = 0.149896229
+"""How far an annihilation moves along its LOR for one picosecond of time difference."""
+
+FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
+Vector = tuple[float, float, float]
+
+_RIGID_WITHIN = 1e-4  # a matrix that was stored as text or float32 is no more exact
+
 
 @dataclass(frozen=True, init=False)
 class ImageGrid:
-    """Voxels along the scanner's axes: an image is indexed `[x, y, z]`, with z along the bore.
+    """A grid of voxels along the scanner's axes. An image on it is indexed `[x, y, z]`, with z along the bore.
 
     Lengths are in mm, from the scanner's centre. `origin` is the centre of the first voxel;
     by default the grid is centred. One number as `voxel_size` gives cubic voxels.
@@ -81,15 +81,9 @@ class ImageGrid:
         return affine
 
 
-MM_PER_PICOSECOND = 0.149896229
-"""How far an annihilation moves along its line for one picosecond of time difference."""
-
-FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
-
-
 @dataclass(frozen=True, kw_only=True)
 class Scanner:
-    """Rings of detectors on a cylinder. Lengths are in mm.
+    """A PET scanner: rings of detectors on a cylinder. Lengths are in mm.
 
     `radius` includes the mean depth of interaction. `view_offset` turns view 0, in radians.
     `gaps` lists the places in each ring that are counted as detectors but hold no crystal.
@@ -122,9 +116,9 @@ class Scanner:
 
 @dataclass(frozen=True, kw_only=True)
 class TimeOfFlight:
-    """Timing bins along a line, in mm: they rise from its start to its end and are centred on its midpoint.
+    """The time-of-flight (TOF) bins along an LOR, in mm. They rise from start to end, centred on its midpoint.
 
-    `sigma` is the standard deviation of the timing blur, not its FWHM.
+    `sigma` is the standard deviation of the timing resolution, not its FWHM.
 
     Bin `k` has its centre at `(k - (bins - 1) / 2) * bin_width`. It gets the part of a Gaussian around the
     annihilation that falls within it.
@@ -147,9 +141,9 @@ class TimeOfFlight:
 
 @dataclass(frozen=True, order=True)
 class Segment:
-    """The planes that share a range of ring differences.
+    """A segment of a sinogram: the planes that share a range of ring differences.
 
-    Its lines are modelled at the mean ring difference. With one ring difference the planes lie a ring spacing
+    Its LORs are modelled at the mean ring difference. With one ring difference the planes lie a ring spacing
     apart, and with several half of that.
 
     Examples:
@@ -174,12 +168,12 @@ class Segment:
 
 @dataclass(frozen=True, kw_only=True)
 class SinogramLayout:
-    """The bins of a sinogram, indexed `[plane, view, bin]`, or `[timing bin, plane, view, bin]`.
+    """The bins of a sinogram, indexed `[plane, view, bin]`, or `[TOF bin, plane, view, bin]`.
 
     Planes run through the segments in the order given; the readers give them by rising ring difference.
     `arc_bin_size` is the bin spacing in mm of an arc-corrected sinogram, and `None` otherwise.
 
-    Without arc correction, the line of bin `b` passes the axis at a distance of
+    Without arc correction, the LOR of bin `b` passes the axis at a distance of
     `radius * sin(pi * (b - bins // 2) / detectors_per_ring)` mm.
 
     Examples:
@@ -200,16 +194,9 @@ class SinogramLayout:
         if not self.segments or min(self.views, self.bins, *(each.planes for each in self.segments)) < 1:
             raise InputError("a sinogram needs at least one segment, plane, view and bin")
         for each in self.segments:
-            if (
-                not -self.scanner.rings
-                < each.min_ring_difference
-                <= each.max_ring_difference
-                < self.scanner.rings
-            ):
-                raise InputError(
-                    f"ring differences {each.min_ring_difference} to {each.max_ring_difference} "
-                    f"do not fit a scanner of {self.scanner.rings} rings"
-                )
+            low, high, rings = each.min_ring_difference, each.max_ring_difference, self.scanner.rings
+            if not -rings < low <= high < rings:
+                raise InputError(f"ring differences {low} to {high} do not fit a scanner of {rings} rings")
         if self.arc_bin_size is None:
             fits = self.bins // 2 < self.scanner.detectors_per_ring / 2
         else:
@@ -258,7 +245,7 @@ class SinogramLayout:
 
     @property
     def field_radius(self) -> float:
-        """How far from the axis the outermost lines pass."""
+        """How far from the axis the outermost LORs pass."""
         return float(np.abs(self.bin_positions()).max())
 
     @property
@@ -290,21 +277,16 @@ class SinogramLayout:
 
     def plane_positions(self) -> Array:
         """The z of each plane's midpoint."""
-        half_ring = self.scanner.ring_spacing / 2
-        return np.concatenate(
-            [
-                (np.arange(each.planes) - (each.planes - 1) / 2) * each.plane_step * half_ring
-                for each in self.segments
-            ]
-        )
+        steps = [(np.arange(each.planes) - (each.planes - 1) / 2) * each.plane_step for each in self.segments]
+        return np.concatenate(steps) * self.scanner.ring_spacing / 2
 
     def plane_drops(self) -> Array:
-        """How far each plane's lines fall in z from their start to their end."""
+        """How far each plane's LORs fall in z from their start to their end."""
         drops = [each.mean_ring_difference * self.scanner.ring_spacing for each in self.segments]
         return np.repeat(drops, [each.planes for each in self.segments])
 
     def endpoints(self, plane: Array, view: Array, tangential_bin: Array) -> tuple[Array, Array]:
-        """The start and end points, each `[..., 3]`, of the lines of these bins. The indices broadcast."""
+        """The start and end points, each `[..., 3]`, of the LORs of these bins. The indices broadcast."""
         distance, angle = self.bin_positions()[tangential_bin], self.view_angles()[view]
         half_length = np.sqrt(self.scanner.radius**2 - distance**2)
         cos, sin = np.cos(angle), np.sin(angle)
@@ -360,23 +342,20 @@ def _measures(layout: SinogramLayout) -> dict[str, float]:
         "segments": len(layout.segments),
         "views": layout.views,
         "tangential bins": layout.bins,
-        "timing bins": layout.tof.bins if layout.tof else 0,
+        "TOF bins": layout.tof.bins if layout.tof else 0,
     }
     if layout.arc_bin_size:
         measures["bin size in mm"] = layout.arc_bin_size
     if layout.tof:
-        measures |= {"timing bin width in mm": layout.tof.bin_width, "timing sigma in mm": layout.tof.sigma}
+        measures |= {"TOF bin width in mm": layout.tof.bin_width, "timing sigma in mm": layout.tof.sigma}
     return measures
-
-
-Vector = tuple[float, float, float]
-
-_RIGID_WITHIN = 1e-4  # a matrix that was stored as text or float32 is no more exact
 
 
 @dataclass(frozen=True, init=False)
 class RigidMove:
-    """Takes the point `p` to `R (p - centre) + centre + translation`, in whatever frame the points are given.
+    """A rotation about a centre, and then a translation.
+
+    It takes the point `p` to `R (p - centre) + centre + translation`, in whatever frame the points are given.
 
     Attributes:
         rotation: The axis of `R` times its angle in degrees, right-handed. For small angles these are the
@@ -415,12 +394,12 @@ class RigidMove:
         matrix = np.asarray(matrix, dtype=float)
         if matrix.shape != (4, 4) or not np.isfinite(matrix).all():
             raise InputError("a rigid move's matrix must be 4x4 and finite")
-        turn = matrix[:3, :3]
-        faults = np.append(turn @ turn.T - np.eye(3), matrix[3] - (0, 0, 0, 1))
-        if np.abs(faults).max() > _RIGID_WITHIN or np.linalg.det(turn) < 0:
+        rotation = matrix[:3, :3]
+        faults = np.append(rotation @ rotation.T - np.eye(3), matrix[3] - (0, 0, 0, 1))
+        if np.abs(faults).max() > _RIGID_WITHIN or np.linalg.det(rotation) < 0:
             raise InputError("the matrix scales, shears or mirrors, so it is no rigid move")
-        translation = turn @ centre + matrix[:3, 3] - centre
-        return cls(Rotation.from_matrix(turn).as_rotvec(degrees=True), translation, centre)
+        translation = rotation @ centre + matrix[:3, 3] - centre
+        return cls(Rotation.from_matrix(rotation).as_rotvec(degrees=True), translation, centre)
 
     @property
     def matrix(self) -> Array:

@@ -1,14 +1,8 @@
-"""A guide's contrast, noise, features and tissue classes.
+"""Guides: the MR or CT images that steer a reconstruction.
 
-Guide images, put on a scale that does not depend on their units or on the air around them.
-
-A guide after a rigid move.
-
-Voxels sorted into a few soft classes by how they look in several images.
-
-The clustering is SciPy's. scikit-learn's k-means draws other first centres, and would change stored runs' images.
-
-The guides and labels at their own resolution, which may be finer than the image's.
+An `Anatomy` holds them and their labels as they were given, at their own resolution. A `Guide` is one of them on
+the image's grid, on a scale that depends neither on its units nor on the air around it. `TissueClasses` sorts
+voxels by how they look in several images.
 """
 
 import math
@@ -35,6 +29,11 @@ MAD_PER_SIGMA = 0.6745
 _FAINTEST_TISSUE = 0.5  # a quarter of the mean step from air to tissue
 _QUANTUM = 2.0**-12
 """Scaled guides are rounded to this, so that a change of units cannot reorder similar neighbours."""
+_REACH_MM = 16.0  # around the guide's content, which is all that is resampled
+_FINE_MM = 1.5  # voxels this small lose nothing that PET could show to a cubic spline
+_SHARPENING = 0.1  # of the second difference; fitted on a simulated patient whose guide was 2 mm off
+_MOST_SAMPLES = 50_000
+_BLOCK = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +102,10 @@ def _scale(image: Array) -> Guide:
 
 
 def noise_in(image: Array, tissue: Array) -> float:
-    """From the mixed second difference over all axes, which flat areas, ramps and straight edges do not reach."""
+    """The standard deviation of the noise in `tissue`, from the median size of the mixed second difference.
+
+    That difference is taken over all axes at once, so flat areas, ramps and straight edges do not reach it.
+    """
     residual = image
     axes = [axis for axis, length in enumerate(image.shape) if length > 2]
     for axis in axes:
@@ -124,11 +126,6 @@ def body_depth(guides: Sequence[Guide], voxel_size: Sequence[float]) -> Array:
     """How far each voxel lies below the body's surface, in mm. Infinite if the body fills the image."""
     body = body_in(guides)
     return np.full(body.shape, np.inf) if body.all() else ndimage.distance_transform_edt(body, voxel_size)
-
-
-_REACH_MM = 16.0  # around the guide's content, which is all that is resampled
-_FINE_MM = 1.5  # voxels this small lose nothing that PET could show to a cubic spline
-_SHARPENING = 0.1  # of the second difference; fitted on a simulated patient whose guide was 2 mm off
 
 
 def moved(image: Array, move: RigidMove, voxel_size: Sequence[float], *, is_labels: bool = False) -> Array:
@@ -160,12 +157,15 @@ def _sharpened(image: Array, matrix: Array) -> Array:
     return sharp
 
 
-_MOST_SAMPLES = 50_000
-_BLOCK = 2**16
-
-
 class TissueClasses:
-    """Maps one value for each class to an image. In the support, a voxel's memberships sum to 1."""
+    """Soft intensity classes of the voxels, as a linear map from one value for each class to an image.
+
+    The centres `c_k` come from k-means on the `features`. A voxel with the features `f` has the memberships
+
+        m_k = exp(-|f - c_k|^2 / s) / sum_l exp(-|f - c_l|^2 / s)
+
+    where `s` is twice the mean squared distance to the nearest centre. They are 0 outside the `support`.
+    """
 
     def __init__(self, features: Sequence[Array], support: Array, classes: int, seed: int) -> None:
         points = np.column_stack([feature[support] for feature in features])
@@ -179,9 +179,8 @@ class TissueClasses:
         for first in range(0, len(points), _BLOCK):
             distances = cdist(points[first : first + _BLOCK], centres, "sqeuclidean")
             memberships = special.softmax(-distances / spread, axis=1)
-            self._memberships[first : first + _BLOCK] = memberships * (
-                memberships > 1e-9
-            )  # denormals are slow
+            memberships[memberships <= 1e-9] = 0  # denormals are slow
+            self._memberships[first : first + _BLOCK] = memberships
         self._support, self.in_shape, self.out_shape = support, (classes,), support.shape
 
     def __call__(self, values: Array) -> Array:
@@ -195,7 +194,9 @@ class TissueClasses:
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """Arrays of one shape that fill the same space as the image. They may be the user's own, so never write to them.
+    """The guides and labels at their own resolution, which may be finer than the image's by whole factors.
+
+    They have one shape, and fill the same space as the image. They may be the user's own, so never write to them.
 
     Attributes:
         images: The guides, in their own units.

@@ -63,7 +63,7 @@ def box_mean(
 
 
 def repeated(image: Array, shape: Shape) -> Array:
-    """Each voxel's value in all those that it holds, on a grid that is finer by whole factors."""
+    """An image on a grid that is finer by whole factors, with each voxel's value in all those that it holds."""
     for axis in reversed(range(image.ndim)):
         image = np.repeat(image, shape[axis] // image.shape[axis], axis)
     return image
@@ -120,7 +120,7 @@ def body_mask(image: Array, threshold: float | None = None) -> Array:
 
 
 def filled(mask: Array) -> Array:
-    """Holes are filled in each transaxial slice, as a body is open where the image cuts it."""
+    """A mask with its holes filled in each transaxial slice, as a body is open where the image cuts it."""
     in_slice = np.zeros((3, 3, 3), bool)
     in_slice[:, :, 1] = ndimage.generate_binary_structure(2, 1)
     gaps, count = ndimage.label(~np.atleast_3d(mask), in_slice)
@@ -155,7 +155,12 @@ def bounding_box(mask: Array, margins: Shape | int = 0) -> Box:
 
 
 class Separable:
-    """The Kronecker product of three matrices. It takes a volume, or a stack of volumes."""
+    """A linear map that acts on one axis at a time: the Kronecker product of three matrices.
+
+        y[a, b, c] = sum_ijk A[a, i] B[b, j] C[c, k] x[i, j, k]
+
+    It takes a volume, or a stack of volumes. As small dense matrices, such maps are faster than filters or FFTs.
+    """
 
     def __init__(self, matrices: Iterable[Array]) -> None:
         self.matrices = [np.ascontiguousarray(matrix, np.float32) for matrix in matrices]
@@ -184,7 +189,7 @@ def cosine_transform(shape: Shape) -> Separable:
 
 
 def frequencies(shape: Shape, spacing: Sequence[float]) -> Sequence[Array]:
-    """Of the cosine transform, in radians per mm: for each axis, an array that broadcasts to `shape`."""
+    """The frequencies of the cosine transform, in radians per mm: for each axis, an array that broadcasts."""
     along = [
         np.arange(n, dtype=np.float32) * float(np.pi / (n * step))
         for n, step in zip(shape, spacing, strict=True)
@@ -203,7 +208,7 @@ def gaussian_gains(numbers: Array, fwhm: float) -> Array:
 
 
 def interpolation(coarse: Shape, fine: Shape, order: int = 1) -> Separable:
-    """By splines of that order, from one grid to another that fills the same space."""
+    """The map from one grid to another that fills the same space, by splines of that order."""
 
     def along(few: int, many: int) -> Array:
         weights = ndimage.zoom(np.eye(few), (many / few, 1), order=order, mode="reflect", grid_mode=True)
@@ -213,7 +218,10 @@ def interpolation(coarse: Shape, fine: Shape, order: int = 1) -> Separable:
 
 
 def cubic_splines(shape: Shape, extent: Array, spacing: Sequence[float], fitted: Shape) -> Separable:
-    """From knots to a grid of `shape` that spans `extent` mm. Where `fitted` has one voxel, there is one knot."""
+    """The map from the knots of cubic B-splines, `spacing` mm apart, to a grid of `shape` that spans `extent` mm.
+
+    Along an axis where `fitted` has one voxel, there is one knot.
+    """
 
     def along(voxels: int, length: float, step: float, own: int) -> Array:
         knots = 1 if own == 1 else math.ceil(length / step) + 2
@@ -245,6 +253,6 @@ def _within_slabs(stack: Array, middle: Array, last: Array) -> Array:
 
 
 def _parts(values: Array, axis: int) -> list[slice]:
-    """They do not depend on the number of threads, so neither does the rounding."""
+    """Slices along an axis, for threads. They do not depend on their number, so neither does the rounding."""
     count = min(math.ceil(values.size / LEAST_STEPS), values.shape[axis])
     return [slice(*ends) for ends in pairwise(values.shape[axis] * np.arange(count + 1) // count)]

@@ -1,4 +1,4 @@
-"""Attenuation, randoms, detector gaps, normalisation and dead time."""
+"""The terms of the model besides the projector: attenuation, randoms, detector gaps, normalisation and dead time."""
 
 from mkrem_plugin.corrections.attenuation import MU_UNITS, attenuation_factors, attenuation_map, hardware_map
 from mkrem_plugin.corrections.normalisation import (

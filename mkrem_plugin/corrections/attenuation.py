@@ -83,7 +83,7 @@ def hardware_map(values: ArrayLike, *, units: str | None = None) -> Array:
 
 
 def attenuation_factors(projector: Projector, mu: Array) -> Array:
-    """The fraction of pairs that survive along each line. `mu` is in 1/mm, and `projector` has no timing bins.
+    """The fraction of pairs that survive along each LOR. `mu` is in 1/mm, and `projector` has no TOF bins.
 
     That is `exp(-projector(mu))`.
 

@@ -1,6 +1,6 @@
-"""A sinogram's lines, taken back to where they crossed the head in its reference pose.
+"""Motion correction by rebinning: each LOR is taken back to where it crossed the head in its reference pose.
 
-The hot loops of `MovedLines`. Events and sinograms go by the same weights.
+`MovedLines` has the model. Its compiled loops move events and sinograms by the same weights.
 """
 
 import math
@@ -15,6 +15,8 @@ from mkrem_plugin.corrections.normalisation import ring_pair_planes
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, RigidMove, SinogramLayout
 
 _RUN = 8  # neighbouring bins that move as their middle one does, which spares most of the work
+_BINS_AT_ONCE = 2**21
+_STEEPER = 0.05  # the slope by which an LOR may pass the steepest plane at its height, and still join it
 
 
 class Geometry(NamedTuple):
@@ -24,8 +26,8 @@ class Geometry(NamedTuple):
     ring_spacing: float
     arc_bin_size: float  # or 0
     bins_per_radian: float
-    timing_bins: int
-    timing_width: float
+    tof_bins: int
+    tof_width: float
     distances: Array  # by bin
     cosines: Array  # by view
     sines: Array
@@ -34,139 +36,13 @@ class Geometry(NamedTuple):
     spans: Array
     planes: Array  # by level, and by unit step of ring difference, with 0 in the middle
     tops: Array
-    mirrors: Array  # each plane as seen from the line's other end, or -1
-
-
-@njit(cache=True, nogil=True)
-def move_events(geometry: Geometry, matrix: Array, bins: Array, spans: Array, draws: Array) -> Array:
-    views, width, planes = len(geometry.cosines), len(geometry.distances), len(geometry.heights)
-    levels, steps = geometry.planes.shape
-    moved = np.full(len(bins), -1)
-    for event, index in enumerate(bins):
-        if index < 0:
-            continue
-        rest, radial = divmod(index, width)
-        rest, view = divmod(rest, views)
-        timing, plane = divmod(rest, planes)
-        to_view, to_radial, to_level, steeper, along = _line(geometry, matrix, plane, view, radial)
-        level = math.floor(to_level + draws[event, 0])
-        difference = spans[event, 0] + draws[event, 1] * (spans[event, 1] - spans[event, 0]) + steeper
-        step = math.floor(difference) + steps // 2
-        if not (0 <= level < levels and 0 <= step < steps) or geometry.planes[level, step] < 0:
-            continue
-        plane, view = geometry.planes[level, step], math.floor(to_view + draws[event, 2])
-        radial = math.floor(to_radial + draws[event, 3])
-        timing += math.floor(along / geometry.timing_width + draws[event, 4])
-        timing = min(max(timing, 0), geometry.timing_bins - 1)
-        if not 0 <= view < views:
-            plane, view, radial = geometry.mirrors[plane], view % views, width // 2 * 2 - radial
-            timing = geometry.timing_bins - 1 - timing
-        if plane >= 0 and 0 <= radial < width:
-            moved[event] = ((timing * planes + plane) * views + view) * width + radial
-    return moved
-
-
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
-def move_planes(
-    geometry: Geometry, matrix: Array, first: int, source: Array, target: Array, mirrored: Array
-) -> None:
-    """Add `source[plane, view, bin]`, whose planes start at `first` and are of one segment, to `target`.
-
-    Lines that pass the first or the last view come back reversed, and go to `mirrored`.
-    """
-    count, views, width = source.shape
-    planes, tops, spans, mirrors = geometry.planes, geometry.tops, geometry.spans, geometry.mirrors
-    levels, steps = planes.shape
-    ends, row = np.empty((-(-width // _RUN), 2, 4)), np.empty(_RUN + 1, np.float32)
-    for view in range(views):
-        for run, end in np.ndindex(ends.shape[:2]):
-            line = _line(geometry, matrix, first + end * (count - 1), view, run * _RUN)
-            for axis in range(4):
-                ends[run, end, axis] = line[axis]
-        for plane, run in np.ndindex(count, len(ends)):
-            high = plane / max(count - 1, 1)  # the new places of parallel lines are linear in their height
-            to_view = ends[run, 0, 0]
-            to_radial = (1 - high) * ends[run, 0, 1] + high * ends[run, 1, 1]
-            to_level = (1 - high) * ends[run, 0, 2] + high * ends[run, 1, 2]
-            lowest = (
-                (1 - high) * ends[run, 0, 3] + high * ends[run, 1, 3] + spans[first + plane, 0] + steps // 2
-            )
-            span = spans[first + plane, 1] - spans[first + plane, 0]
-            highest = min(lowest + span, steps)
-            low_view, low_radial, low_level = math.floor(to_view), math.floor(to_radial), math.floor(to_level)
-            carried = 0.0
-            for i in range(_RUN + 1):
-                value = source[plane, view, run * _RUN + i] if i < min(_RUN, width - run * _RUN) else 0.0
-                passed_on = value * (to_radial - low_radial)
-                row[i], carried = value - passed_on + carried, passed_on
-            for level in range(max(low_level, 0), min(low_level + 2, levels)):
-                bottom = max(lowest, 0.0)
-                while bottom < highest:
-                    to_plane, top = planes[level, int(bottom)], min(tops[level, int(bottom)], highest)
-                    share, bottom = (1 - abs(to_level - level)) * (top - bottom) / span, top
-                    if to_plane < 0:
-                        continue
-                    for near in range(low_view, low_view + 2):
-                        part = np.float32(share * (1 - abs(to_view - near)))
-                        if 0 <= near < views:
-                            for i in range(max(-low_radial, 0), min(width - low_radial, _RUN + 1)):
-                                target[uint64(to_plane), uint64(near), uint64(low_radial + i)] += (
-                                    part * row[uint64(i)]
-                                )
-                        elif mirrors[to_plane] >= 0:
-                            start = width // 2 * 2 - low_radial
-                            for i in range(max(start - width + 1, 0), min(start + 1, _RUN + 1)):
-                                mirrored[mirrors[to_plane], near % views, start - i] += part * row[i]
-
-
-@njit(inline="always")
-def _line(
-    geometry: Geometry, matrix: Array, plane: int, view: int, radial: int
-) -> tuple[float, float, float, float, float]:
-    """A moved line's view, bin and level; its gain in ring difference; and how far in mm it slid along itself."""
-    middle = min(radial // _RUN * _RUN + _RUN // 2, len(geometry.distances) - 1)
-    cos, sin, distance = geometry.cosines[view], geometry.sines[view], geometry.distances[middle]
-    radius, spacing, difference = geometry.radius, geometry.ring_spacing, geometry.differences[plane]
-    rise = -difference * spacing / (2 * math.sqrt(radius**2 - distance**2))
-    x, y, z = _turned(matrix, distance * cos, distance * sin, geometry.heights[plane])
-    x, y, z = x + matrix[0, 3], y + matrix[1, 3], z + matrix[2, 3]
-    dx, dy, dz = _turned(matrix, sin, -cos, rise)
-    flat = max(math.sqrt(dx**2 + dy**2), 1e-9)
-    new_cos, new_sin, rise = -dy / flat, dx / flat, dz / flat
-    turn = math.atan2(new_sin * cos - new_cos * sin, new_cos * cos + new_sin * sin)
-    distance, along = x * new_cos + y * new_sin, x * new_sin - y * new_cos
-    sine = min(max(distance / radius, -1.0), 1.0)
-    offset = (
-        distance / geometry.arc_bin_size
-        if geometry.arc_bin_size
-        else math.asin(sine) * geometry.bins_per_radian
-    )
-    return (
-        view + turn / math.pi * len(geometry.cosines),
-        offset + len(geometry.distances) // 2 + radial - middle,
-        2 * (z - along * rise) / spacing + len(geometry.planes) // 2,
-        -2 * rise * radius * math.sqrt(1 - sine**2) / spacing - difference,
-        along * math.sqrt(1 + rise**2),
-    )
-
-
-@njit(inline="always")
-def _turned(matrix: Array, x: float, y: float, z: float) -> tuple[float, float, float]:
-    return (
-        matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z,
-        matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z,
-        matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2] * z,
-    )
-
-
-_BINS_AT_ONCE = 2**21
-_STEEPER = 0.05  # the slope by which a line may pass the steepest plane at its height, and still join it
+    mirrors: Array  # each plane as seen from the LOR's other end, or -1
 
 
 class MovedLines:
-    """Moves counts and their terms between the bins of `layout`, so that all poses fill one sinogram.
+    """A rebinning of counts and their terms within `layout`, by which all poses fill one sinogram.
 
-    While the head lies at `move`, line `l` crosses it as `move^-1 l` crosses its reference pose. That line falls
+    While the head lies at `move`, LOR `l` crosses it as `move^-1 l` crosses its reference pose. That LOR falls
     between bins, and `W[b, l]` are its linear weights. A count goes to bin `b` with the chance `W[b, l]`, so counts
     stay whole and Poisson. With the share `w` of each pose, their mean is
 
@@ -174,9 +50,9 @@ class MovedLines:
 
     where the attenuation and the projection are those of the reference pose. Lines that leave the sinogram are
     lost from the counts and the factors alike, which biases nothing. The weights blur by a variance of a sixth of a
-    bin squared. `MovedProjector` loses no line, but its work grows with the number of poses.
+    bin squared. `MovedProjector` loses no LOR, but its work grows with the number of poses.
 
-    Example:
+    Examples:
         >>> from mkrem_plugin.geometry import Scanner
         >>> ring = Scanner(rings=4, detectors_per_ring=8, radius=100.0, ring_spacing=4.0)
         >>> lines = MovedLines(SinogramLayout.from_span(ring, bins=1, views=1, max_ring_difference=0))
@@ -197,8 +73,8 @@ class MovedLines:
             ring_spacing=float(scanner.ring_spacing),
             arc_bin_size=float(layout.arc_bin_size or 0),
             bins_per_radian=scanner.detectors_per_ring / math.pi,
-            timing_bins=layout.tof.bins if layout.tof else 1,
-            timing_width=float(layout.tof.bin_width) if layout.tof else math.inf,
+            tof_bins=layout.tof.bins if layout.tof else 1,
+            tof_width=float(layout.tof.bin_width) if layout.tof else math.inf,
             distances=layout.bin_positions().astype(float),
             cosines=np.cos(angles),
             sines=np.sin(angles),
@@ -222,10 +98,10 @@ class MovedLines:
         if spans is None:
             spans = self._geometry.spans[bins // math.prod(self.layout.shape[-2:]) % self.layout.planes]
         draws = random.random((len(bins), 5), np.float32)
-        return move_events(self._geometry, move.inverse().matrix, bins.astype(np.int64), spans, draws)
+        return _move_events(self._geometry, move.inverse().matrix, bins.astype(np.int64), spans, draws)
 
     def sinogram(self, term: Any, moves: Sequence[RigidMove], shares: Sequence[float] | Array) -> Array:
-        """`sum w W term`, with a share for each move. The term is read in pieces, and may lack the timing bins."""
+        """`sum w W term`, with a share for each move. The term is read in pieces, and may lack the TOF bins."""
         moved = np.zeros((math.prod(term.shape[:-3]), *self.layout.shape[-3:]), np.float32)
         for planes in self._batches():
             piece = as_float32(term[..., planes, :, :], "a sinogram")
@@ -236,7 +112,7 @@ class MovedLines:
                     continue
                 back = move.inverse().matrix
                 for values, target, mirrored in zip(source, moved, moved[::-1], strict=True):
-                    move_planes(self._geometry, back, planes.start, values, target, mirrored)
+                    _move_planes(self._geometry, back, planes.start, values, target, mirrored)
         return moved.reshape(term.shape)
 
     def blur(self, moves: Sequence[RigidMove], shares: Sequence[float] | Array) -> float:
@@ -290,3 +166,122 @@ def _planes_by_level(
 
 def _is_still(move: RigidMove) -> bool:
     return np.allclose(move.matrix, np.eye(4), rtol=0, atol=1e-7)
+
+
+@njit(cache=True, nogil=True)
+def _move_events(geometry: Geometry, matrix: Array, bins: Array, spans: Array, draws: Array) -> Array:
+    views, width, planes = len(geometry.cosines), len(geometry.distances), len(geometry.heights)
+    levels, steps = geometry.planes.shape
+    moved = np.full(len(bins), -1)
+    for event, index in enumerate(bins):
+        if index < 0:
+            continue
+        rest, radial = divmod(index, width)
+        rest, view = divmod(rest, views)
+        tof_bin, plane = divmod(rest, planes)
+        to_view, to_radial, to_level, steeper, along = _moved_lor(geometry, matrix, plane, view, radial)
+        level = math.floor(to_level + draws[event, 0])
+        difference = spans[event, 0] + draws[event, 1] * (spans[event, 1] - spans[event, 0]) + steeper
+        step = math.floor(difference) + steps // 2
+        if not (0 <= level < levels and 0 <= step < steps) or geometry.planes[level, step] < 0:
+            continue
+        plane, view = geometry.planes[level, step], math.floor(to_view + draws[event, 2])
+        radial = math.floor(to_radial + draws[event, 3])
+        tof_bin += math.floor(along / geometry.tof_width + draws[event, 4])
+        tof_bin = min(max(tof_bin, 0), geometry.tof_bins - 1)
+        if not 0 <= view < views:
+            plane, view, radial = geometry.mirrors[plane], view % views, width // 2 * 2 - radial
+            tof_bin = geometry.tof_bins - 1 - tof_bin
+        if plane >= 0 and 0 <= radial < width:
+            moved[event] = ((tof_bin * planes + plane) * views + view) * width + radial
+    return moved
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+def _move_planes(
+    geometry: Geometry, matrix: Array, first: int, source: Array, target: Array, mirrored: Array
+) -> None:
+    """Add `source[plane, view, bin]`, whose planes start at `first` and are of one segment, to `target`.
+
+    Lines that pass the first or the last view come back reversed, and go to `mirrored`.
+    """
+    count, views, width = source.shape
+    planes, tops, spans, mirrors = geometry.planes, geometry.tops, geometry.spans, geometry.mirrors
+    levels, steps = planes.shape
+    ends, row = np.empty((-(-width // _RUN), 2, 4)), np.empty(_RUN + 1, np.float32)
+    for view in range(views):
+        for run, end in np.ndindex(ends.shape[:2]):
+            lor = _moved_lor(geometry, matrix, first + end * (count - 1), view, run * _RUN)
+            for axis in range(4):
+                ends[run, end, axis] = lor[axis]
+        for plane, run in np.ndindex(count, len(ends)):
+            high = plane / max(count - 1, 1)  # the new places of parallel LORs are linear in their height
+            to_view = ends[run, 0, 0]
+            to_radial = (1 - high) * ends[run, 0, 1] + high * ends[run, 1, 1]
+            to_level = (1 - high) * ends[run, 0, 2] + high * ends[run, 1, 2]
+            lowest = (
+                (1 - high) * ends[run, 0, 3] + high * ends[run, 1, 3] + spans[first + plane, 0] + steps // 2
+            )
+            span = spans[first + plane, 1] - spans[first + plane, 0]
+            highest = min(lowest + span, steps)
+            low_view, low_radial, low_level = math.floor(to_view), math.floor(to_radial), math.floor(to_level)
+            carried = 0.0
+            for i in range(_RUN + 1):
+                value = source[plane, view, run * _RUN + i] if i < min(_RUN, width - run * _RUN) else 0.0
+                passed_on = value * (to_radial - low_radial)
+                row[i], carried = value - passed_on + carried, passed_on
+            for level in range(max(low_level, 0), min(low_level + 2, levels)):
+                bottom = max(lowest, 0.0)
+                while bottom < highest:
+                    to_plane, top = planes[level, int(bottom)], min(tops[level, int(bottom)], highest)
+                    share, bottom = (1 - abs(to_level - level)) * (top - bottom) / span, top
+                    if to_plane < 0:
+                        continue
+                    for near in range(low_view, low_view + 2):
+                        part = np.float32(share * (1 - abs(to_view - near)))
+                        if 0 <= near < views:
+                            for i in range(max(-low_radial, 0), min(width - low_radial, _RUN + 1)):
+                                target[uint64(to_plane), uint64(near), uint64(low_radial + i)] += (
+                                    part * row[uint64(i)]
+                                )
+                        elif mirrors[to_plane] >= 0:
+                            start = width // 2 * 2 - low_radial
+                            for i in range(max(start - width + 1, 0), min(start + 1, _RUN + 1)):
+                                mirrored[mirrors[to_plane], near % views, start - i] += part * row[i]
+
+
+@njit(inline="always")
+def _moved_lor(
+    geometry: Geometry, matrix: Array, plane: int, view: int, radial: int
+) -> tuple[float, float, float, float, float]:
+    """A moved LOR's view, bin and level; its gain in ring difference; and how far in mm it slid along itself."""
+    middle = min(radial // _RUN * _RUN + _RUN // 2, len(geometry.distances) - 1)
+    cos, sin, distance = geometry.cosines[view], geometry.sines[view], geometry.distances[middle]
+    radius, spacing, difference = geometry.radius, geometry.ring_spacing, geometry.differences[plane]
+    rise = -difference * spacing / (2 * math.sqrt(radius**2 - distance**2))
+    x, y, z = _rotated(matrix, distance * cos, distance * sin, geometry.heights[plane])
+    x, y, z = x + matrix[0, 3], y + matrix[1, 3], z + matrix[2, 3]
+    dx, dy, dz = _rotated(matrix, sin, -cos, rise)
+    flat = max(math.sqrt(dx**2 + dy**2), 1e-9)
+    new_cos, new_sin, rise = -dy / flat, dx / flat, dz / flat
+    angle = math.atan2(new_sin * cos - new_cos * sin, new_cos * cos + new_sin * sin)
+    distance, along = x * new_cos + y * new_sin, x * new_sin - y * new_cos
+    sine = min(max(distance / radius, -1.0), 1.0)
+    arc_bin_size = geometry.arc_bin_size
+    offset = distance / arc_bin_size if arc_bin_size else math.asin(sine) * geometry.bins_per_radian
+    return (
+        view + angle / math.pi * len(geometry.cosines),
+        offset + len(geometry.distances) // 2 + radial - middle,
+        2 * (z - along * rise) / spacing + len(geometry.planes) // 2,
+        -2 * rise * radius * math.sqrt(1 - sine**2) / spacing - difference,
+        along * math.sqrt(1 + rise**2),
+    )
+
+
+@njit(inline="always")
+def _rotated(matrix: Array, x: float, y: float, z: float) -> tuple[float, float, float]:
+    return (
+        matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z,
+        matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z,
+        matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2] * z,
+    )

@@ -1,15 +1,10 @@
-"""The efficiency of each bin from the components of a normalisation, and the losses to dead time.
+"""Normalisation: the efficiency of each sinogram bin, which is a sum over the pairs of detectors in it.
 
-Which pairs of detectors a sinogram's bins add up.
+`normalisation_factors` builds it from a scanner's measured components and its dead time. Without those,
+`detector_factors` gives the part that follows from the geometry.
 
 Detector `d` of a ring lies at the angle `a = 2 pi d / N + view offset`, at `x = R sin(a)` and `y = -R cos(a)`.
-A bin's first detector is at the end of its line, and the ring difference is the second's ring less the first's.
-
-Sums over a sinogram that may be on disk.
-
-A sinogram of sums over pairs of crystals, computed when it is sliced.
-
-The part of normalisation that follows from the geometry: gaps, and the detector pairs in a bin.
+A bin's first detector is at the end of its LOR, and the ring difference is the second's ring less the first's.
 """
 
 import logging
@@ -23,6 +18,11 @@ from numba import njit
 from mkrem_plugin.arrays import Array, ComputedArray, Shape, as_float32, require_non_negative
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
+
+log = logging.getLogger(__name__)
+
+_LEAST_FAN = 20  # counts; with fewer, a detector may have none by chance
+_PLANES_AT_ONCE = 64
 
 
 def has_detector_pairs(layout: SinogramLayout) -> bool:
@@ -69,11 +69,11 @@ def ring_pairs_by_plane(layout: SinogramLayout) -> tuple[Array, Array]:
 
 
 class PairSums(ComputedArray):
-    """A read-only float32 array `[plane, view, bin]` that takes no memory until it is sliced.
+    """A sinogram of sums over pairs of crystals, `[plane, view, bin]`, that takes no memory until it is sliced.
 
     A bin holds the sum, over its pairs of crystals (r1, d1) and (r2, d2), of
 
-        crystals[r1, d1] * crystals[r2, d2] * axial[r1, r2] * radial[r1 + r2, bin] * lines[view, bin]
+        crystals[r1, d1] * crystals[r2, d2] * axial[r1, r2] * radial[r1 + r2, bin] * transaxial[view, bin]
 
     where `view` counts the scanner's unmashed views. `sums[:, ::7]` computes every seventh view, and
     `np.asarray(sums)` all of them.
@@ -86,7 +86,7 @@ class PairSums(ComputedArray):
         *,
         axial: Array | float = 1.0,
         radial: Array | float = 1.0,
-        lines: Array | float = 1.0,
+        transaxial: Array | float = 1.0,
     ) -> None:
         self._shape = layout.shape[-3:]
         rings, views = layout.scanner.rings, layout.scanner.detectors_per_ring // 2
@@ -100,7 +100,7 @@ class PairSums(ComputedArray):
             .astype(np.float32, order="C")
             for end in detector_pairs(layout)
         )  # fmt: skip
-        self._second *= np.broadcast_to(lines, (views, layout.bins))[:, None]
+        self._second *= np.broadcast_to(transaxial, (views, layout.bins))[:, None]
 
     @property
     def shape(self) -> Shape:
@@ -112,34 +112,17 @@ class PairSums(ComputedArray):
     def _part(self, keys: list[Any]) -> Array:
         planes, views = (np.arange(size)[each] for size, each in zip(self.shape[:2], keys, strict=False))
         sums = np.zeros((planes.size, views.size, self.shape[2]), np.float32)
-        _add_pairs(
-            sums,
-            planes.flatten(),
-            views.flatten(),
-            len(self._first) // self.shape[1],
-            self._ring_pairs,
-            self._starts,
-            self._first,
-            self._second,
-            self._axial,
-            self._radial,
-        )
+        mashing = len(self._first) // self.shape[1]
+        factors = self._first, self._second, self._axial, self._radial
+        _add_pairs(sums, planes.flatten(), views.flatten(), mashing, self._ring_pairs, self._starts, factors)
         return np.asarray(sums.reshape(*planes.shape, *views.shape, self.shape[2])[(..., *keys[2:])])
 
 
 @njit(cache=True, nogil=True)
 def _add_pairs(
-    sums: Array,
-    planes: Array,
-    views: Array,
-    mashing: int,
-    ring_pairs: Array,
-    starts: Array,
-    first: Array,
-    second: Array,
-    axial: Array,
-    radial: Array,
+    sums: Array, planes: Array, views: Array, mashing: int, ring_pairs: Array, starts: Array, factors: Any
 ) -> None:
+    first, second, axial, radial = factors
     for column in range(len(views)):
         for view in range(views[column] * mashing, (views[column] + 1) * mashing):
             for row in range(len(planes)):
@@ -154,7 +137,7 @@ def _add_pairs(
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NormComponents:
-    """Factors without a unit, whose product is the efficiency of a pair of crystals (r1, d1) and (r2, d2):
+    """A component-based normalisation. The efficiency of the crystals (r1, d1) and (r2, d2), without a unit, is
 
         crystals[r1, d1] * crystals[r2, d2] * axial[r1, r2] * geometric[r1 + r2, bin] * interference[bin, view % n]
 
@@ -184,16 +167,14 @@ def normalisation_factors(
         norm.crystals * live,
         axial=norm.axial,
         radial=norm.geometric[:, bins],
-        lines=norm.interference[bins].T[views % norm.interference.shape[1]],
+        transaxial=norm.interference[bins].T[views % norm.interference.shape[1]],
     )
 
 
 def require_fitting(layout: SinogramLayout, norm: NormComponents) -> None:
     """Refuse a layout that has bins of which the components say nothing."""
-    scanner, remedy = (
-        layout.scanner,
-        "Use the normalisation of this scanner, with the data as they were counted.",
-    )
+    scanner = layout.scanner
+    remedy = "Use the normalisation of this scanner, with the data as they were counted."
     if norm.crystals.shape != (scanner.rings, scanner.detectors_per_ring):
         raise InputError(
             f"the normalisation has {norm.crystals.shape[0]} rings of {norm.crystals.shape[1]} crystals, but the "
@@ -226,34 +207,24 @@ def live_fractions(singles: Array, paralysing: Array | float, non_paralysing: Ar
     return np.asarray(np.exp(-paralysing * singles / slowing) / slowing)
 
 
-_PLANES_AT_ONCE = 64
-
-
 def pieces(layout: SinogramLayout, counts: Any) -> Iterator[tuple[int, Array]]:
-    """Runs of planes, each with the number of its first plane. Timing bins come one after another."""
+    """Runs of planes, each with the number of its first plane. TOF bins come one after another."""
     if tuple(counts.shape) not in (layout.shape, layout.shape[-3:]):
         raise InputError(f"the counts have shape {tuple(counts.shape)}, but the layout {layout.shape}")
-    for timing_bin in np.ndindex(*counts.shape[:-3]):
+    for tof_bin in np.ndindex(*counts.shape[:-3]):
         for first in range(0, layout.planes, _PLANES_AT_ONCE):
-            yield (
-                first,
-                as_float32(counts[(*timing_bin, slice(first, first + _PLANES_AT_ONCE))], "the counts"),
-            )
+            planes = slice(first, first + _PLANES_AT_ONCE)
+            yield first, as_float32(counts[*tof_bin, planes], "the counts")
 
 
 def marginals(layout: SinogramLayout, counts: Any, name: str) -> tuple[Array, Array]:
     """The total of each plane, and of each `[view, bin]`."""
-    by_plane, by_line = np.zeros(layout.planes), np.zeros((layout.views, layout.bins))
+    by_plane, by_lor = np.zeros(layout.planes), np.zeros((layout.views, layout.bins))
     for first, piece in pieces(layout, counts):
         require_non_negative(piece, name)
         by_plane[first : first + len(piece)] += piece.sum(axis=(1, 2), dtype=float)
-        by_line += piece.sum(axis=0, dtype=float)
-    return by_plane, by_line
-
-
-log = logging.getLogger(__name__)
-
-_LEAST_FAN = 20  # counts; with fewer, a detector may have none by chance
+        by_lor += piece.sum(axis=0, dtype=float)
+    return by_plane, by_lor
 
 
 def detector_factors(layout: SinogramLayout, counts: Any, *, histogrammed: bool) -> Array | None:
@@ -284,11 +255,11 @@ def detector_factors(layout: SinogramLayout, counts: Any, *, histogrammed: bool)
     return None if (across == 1).all() else np.broadcast_to(across, layout.shape[-3:])
 
 
-def live_detectors(layout: SinogramLayout, by_line: Array, *, histogrammed: bool) -> Array:
+def live_detectors(layout: SinogramLayout, by_lor: Array, *, histogrammed: bool) -> Array:
     """Which places of a ring hold a crystal, from the scanner's description and the counts `[view, bin]`."""
     count = layout.scanner.detectors_per_ring
     first, second = detector_pairs(layout)
-    shares = np.broadcast_to(by_line[:, :, None], first.shape).ravel()
+    shares = np.broadcast_to(by_lor[:, :, None], first.shape).ravel()
     fans = np.bincount(first.ravel(), shares, count) + np.bincount(second.ravel(), shares, count)
     live = np.ones(count, bool)
     live[list(layout.scanner.gaps)] = False

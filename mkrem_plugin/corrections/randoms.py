@@ -1,6 +1,9 @@
-"""Low-noise randoms from a sinogram of delayed coincidences.
+"""Randoms with little noise, from delayed coincidences.
 
-Singles rates from delayed coincidences: the mean of a pair's randoms is the product of its two rates.
+The mean randoms of two detectors are in proportion to the product of their singles rates, `r_ij = s_i s_j`. The
+rates are fitted to each detector's fan sum `F_i`, the delayeds that it took part in:
+
+    s_i = F_i / sum_j s_j        over the detectors `j` in coincidence with `i`
 """
 
 import logging
@@ -24,6 +27,9 @@ from mkrem_plugin.corrections.normalisation import (
 )
 from mkrem_plugin.geometry import SinogramLayout
 
+log = logging.getLogger(__name__)
+
+_ROUNDS = 40
 _SETTLED = 1e-3
 _NEGLIGIBLE = 0.01  # of the noise, for a round's change
 
@@ -36,7 +42,7 @@ def fit_singles(
     groups: Array | None = None,
     rounds: int = 1,
 ) -> Array:
-    """`prior` times a factor for each detector, or for each of their `groups`, fitted to the delayeds.
+    """Singles rates: `prior` times a factor for each detector, or each of their `groups`, fitted to the delayeds.
 
     `fans(rates)` gives each detector's counts and their variance. It needs the rates, and up to `rounds` calls,
     only where a bin's counts are shared out among pairs. `partners(rates)` sums the rates of the detectors that
@@ -75,17 +81,12 @@ def fit_singles(
     return np.asarray(rates * np.sqrt(counts.sum() / (rates * partners(rates)).sum()))
 
 
-log = logging.getLogger(__name__)
-
-_ROUNDS = 40
-
-
 def estimate_randoms(layout: SinogramLayout, delayeds: Any) -> Array:
-    """The mean randoms `[plane, view, bin]` in counts; with time of flight, those of each timing bin.
+    """The mean randoms `[plane, view, bin]` in counts; with time of flight, those of each TOF bin.
 
     Each crystal gets a singles rate, fitted to all the delayeds that it took part in, and a pair's randoms are the
     product of its two rates. The total is kept: `estimate_randoms(layout, delayeds).sum()` is `delayeds.sum()`,
-    over the number of timing bins.
+    over the number of TOF bins.
 
     The randoms between crystals `i` and `j` are in proportion to the product `s_i s_j` of their rates.
 
@@ -104,30 +105,30 @@ def estimate_randoms(layout: SinogramLayout, delayeds: Any) -> Array:
 
 def fit_randoms(layout: SinogramLayout, delayeds: Any) -> PairSums | Array:
     """As `estimate_randoms`, but computed when they are sliced wherever the bins are whole pairs of crystals."""
-    by_plane, by_line = marginals(layout, delayeds, "the delayeds")
-    total, timing_bins = by_plane.sum(), layout.tof.bins if layout.tof else 1
+    by_plane, by_lor = marginals(layout, delayeds, "the delayeds")
+    total, tof_bins = by_plane.sum(), layout.tof.bins if layout.tof else 1
     if total == 0:
         log.warning("There are no delayed coincidences, so the randoms are taken as zero.")
         return np.zeros(layout.shape[-3:], np.float32)
     if has_detector_pairs(layout) and ring_pair_counts(layout).all():
-        return PairSums(layout, _singles(layout, delayeds, by_plane, by_line), axial=1 / timing_bins)
+        return PairSums(layout, _singles(layout, delayeds, by_plane, by_lor), axial=1 / tof_bins)
     log.info("The bins are not whole detector pairs: fitting the randoms by plane, view and bin.")
-    across = np.outer(by_line.sum(axis=1), by_line.sum(axis=0)) / total**2 / timing_bins
+    across = np.outer(by_lor.sum(axis=1), by_lor.sum(axis=0)) / total**2 / tof_bins
     return np.asarray(by_plane.astype(np.float32)[:, None, None] * across.astype(np.float32))
 
 
-def _singles(layout: SinogramLayout, delayeds: Any, by_plane: Array, by_line: Array) -> Array:
+def _singles(layout: SinogramLayout, delayeds: Any, by_plane: Array, by_lor: Array) -> Array:
     """First a rate for each ring and for each place around the ring, which few counts can tell; then each crystal."""
     rings, count = layout.scanner.rings, layout.scanner.detectors_per_ring
     table, (first, second) = ring_pair_planes(layout), detector_pairs(layout)
     ring_pairs, starts = ring_pairs_by_plane(layout)
     planes = table[tuple(ring_pairs.T)]
-    first, second = (each.reshape(by_line.size, -1) for each in (first, second))
-    lines = np.repeat(np.arange(by_line.size), first.shape[1])
+    first, second = (each.reshape(by_lor.size, -1) for each in (first, second))
+    lors = np.repeat(np.arange(by_lor.size), first.shape[1])
 
-    live = live_detectors(layout, by_line, histogrammed=True).astype(float)
+    live = live_detectors(layout, by_lor, histogrammed=True).astype(float)
     along = _fit_marginal(np.ones(rings), ring_pairs[:, 0], ring_pairs[:, 1], planes, by_plane)
-    around = _fit_marginal(live, first.ravel(), second.ravel(), lines, by_line.ravel())
+    around = _fit_marginal(live, first.ravel(), second.ravel(), lors, by_lor.ravel())
 
     ring_mask, detector_mask = (table >= 0).astype(float), np.zeros((count, count))
     detector_mask[first, second] = 1
@@ -178,25 +179,21 @@ def _share_out(
 ) -> None:
     """Give each bin's counts to its pairs' crystals, in proportion to the pairs' means."""
     for plane in range(len(delayeds)):
-        for line in np.flatnonzero(delayeds[plane]):
+        for lor in np.flatnonzero(delayeds[plane]):
             mean = 0.0
             for pair in range(starts[plane], starts[plane + 1]):
                 for part in range(first.shape[1]):
-                    one, other = (
-                        (ring_pairs[pair, 0], first[line, part]),
-                        (ring_pairs[pair, 1], second[line, part]),
-                    )
+                    one = ring_pairs[pair, 0], first[lor, part]
+                    other = ring_pairs[pair, 1], second[lor, part]
                     mean += rates[one] * rates[other]
             if mean == 0:
                 continue
             for pair in range(starts[plane], starts[plane + 1]):
                 for part in range(first.shape[1]):
-                    one, other = (
-                        (ring_pairs[pair, 0], first[line, part]),
-                        (ring_pairs[pair, 1], second[line, part]),
-                    )
+                    one = ring_pairs[pair, 0], first[lor, part]
+                    other = ring_pairs[pair, 1], second[lor, part]
                     share = rates[one] * rates[other] / mean
-                    given = delayeds[plane, line] * share
+                    given = delayeds[plane, lor] * share
                     counts[one] += given
                     counts[other] += given
                     variance[one] += given * share

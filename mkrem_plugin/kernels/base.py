@@ -1,7 +1,4 @@
-"""What all kernels share, and their products and sums.
-
-A kernel along the time axis.
-"""
+"""The kernel method's matrix `K`, which makes the image `x = K a` from coefficients, and its products and sums."""
 
 import math
 from abc import ABC, abstractmethod
@@ -66,7 +63,7 @@ class Kernel(ABC):
 
 
 class IdentityKernel(Kernel):
-    """The coefficients are the image.
+    """The kernel whose coefficients are the image.
 
     That is `K = I`, for images of the given `shape`.
 

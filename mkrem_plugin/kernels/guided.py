@@ -1,7 +1,4 @@
-"""Kernels whose weights come from guide images.
-
-The kernel of hybrid KEM, which also follows the PET estimate.
-"""
+"""Kernels whose weights come from guide images: Gaussian, polynomial, and the hybrid one of HKEM."""
 
 import math
 from abc import abstractmethod
@@ -15,20 +12,24 @@ from mkrem_plugin.arrays import Array, ArrayLike, is_volume
 from mkrem_plugin.errors import InputError, non_negative, whole_number
 from mkrem_plugin.guides import Guide, GuideLike, read_guides
 from mkrem_plugin.images import read_support
-from mkrem_plugin.kernels import neighbourhood
 from mkrem_plugin.kernels.base import Kernel
 from mkrem_plugin.kernels.neighbourhood import (
+    FEATURE_SCALE,
     Neighbourhood,
+    gaussian_sums,
     multiply,
+    polynomial_sums,
     scattered,
     similar_pairs,
     window_offsets,
 )
 from mkrem_plugin.projectors.protocol import Projector
 
+_COLD = 0.05  # of the typical coefficient; relative differences below it are noise
+
 
 class _GuidedKernel(Kernel):
-    """`K = D^-1 W`: symmetric weights `W` in a window, divided by their row sums `D`.
+    """A kernel `K = D^-1 W` of symmetric weights `W` in a window, divided by their row sums `D`.
 
     Keeping only the most similar neighbours breaks the symmetry, so that kind is stored as a sparse matrix.
     """
@@ -85,7 +86,9 @@ class _GuidedKernel(Kernel):
 
 
 class GaussianKernel(_GuidedKernel):
-    """`K[i, j]` in proportion to `exp(-|f_i - f_j|^2 / (2 sigma^2))` for `j` near `i`, with rows that sum to 1.
+    """A kernel that averages each voxel with those near it that look alike in the guide.
+
+    `K[i, j]` is in proportion to `exp(-|f_i - f_j|^2 / (2 sigma^2))` for `j` near `i`, with rows that sum to 1.
 
     Args:
         guide: One 2-D or 3-D image, or a list. Their weights multiply, so an edge in any of them counts.
@@ -126,10 +129,8 @@ class GaussianKernel(_GuidedKernel):
         widths = [each.default_sigma for each in guides] if sigma is None else sigma
         self.sigma = _one_each(widths, len(guides), "sigma", "guide")
         reach = _one_each(spatial_sigma, len(shape), "spatial_sigma", "axis")
-        self._distances = ((offsets * neighbourhood.GAUSSIAN_FEATURE_SCALE / reach) ** 2).sum(
-            axis=1, dtype=np.float32
-        )
-        scales = [neighbourhood.GAUSSIAN_FEATURE_SCALE / max(width, 1e-9) for width in self.sigma]
+        self._distances = ((offsets * FEATURE_SCALE / reach) ** 2).sum(axis=1, dtype=np.float32)
+        scales = [FEATURE_SCALE / max(width, 1e-9) for width in self.sigma]
         features = [
             patch_features(each.image * scale, patch) for each, scale in zip(guides, scales, strict=True)
         ]
@@ -138,9 +139,7 @@ class GaussianKernel(_GuidedKernel):
     def _weighted_sums(self, flat: Array) -> Array:
         shifts = self._window.shifts
         ahead = shifts > 0
-        return neighbourhood.gaussian_sums(
-            self._features, flat, self._window.blocks, shifts[ahead], self._distances[ahead]
-        )
+        return gaussian_sums(self._features, flat, self._window.blocks, shifts[ahead], self._distances[ahead])
 
     def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
         squared = sum((channel[rows] - channel[columns]) ** 2 for channel in features)
@@ -148,8 +147,9 @@ class GaussianKernel(_GuidedKernel):
 
 
 class PolynomialKernel(_GuidedKernel):
-    """`K[i, j]` in proportion to `(f_i . f_j + gamma) ** degree` for `j` near `i`, with rows that sum to 1.
+    """A kernel whose weights are a power of the inner product of the guide's features.
 
+    `K[i, j]` is in proportion to `(f_i . f_j + gamma) ** degree` for `j` near `i`, with rows that sum to 1.
     Features are in units of each guide's contrast, from 0 upward. The other arguments are `GaussianKernel`'s.
 
     Examples:
@@ -185,9 +185,7 @@ class PolynomialKernel(_GuidedKernel):
         super().__init__(features / lengths.max(), _offsets(window, images[0].shape), neighbors, support)
 
     def _weighted_sums(self, flat: Array) -> Array:
-        return neighbourhood.polynomial_sums(
-            self._features, flat, self._window.blocks, self._window.shifts, self.degree
-        )
+        return polynomial_sums(self._features, flat, self._window.blocks, self._window.shifts, self.degree)
 
     def _pair_weights(self, features: Array, rows: Array, columns: Array, neighbours: Array) -> Array:
         return np.asarray(sum(channel[rows] * channel[columns] for channel in features)) ** self.degree
@@ -198,15 +196,8 @@ def patch_features(image: Array, patch: int) -> Array:
     offsets = window_offsets(patch, image.shape, "patch")
     radius = int(np.abs(offsets).max())
     padded = np.pad(image, radius, mode="edge")
-    shifted = [
-        padded[
-            tuple(
-                slice(start, start + length)
-                for start, length in zip(radius + offset, image.shape, strict=True)
-            )
-        ]
-        for offset in offsets
-    ]
+    windows = np.lib.stride_tricks.sliding_window_view(padded, image.shape)
+    shifted = [windows[*(radius + offset)] for offset in offsets]
     return np.stack(shifted) / np.float32(math.sqrt(len(offsets)))
 
 
@@ -221,9 +212,6 @@ def _one_each(values: float | Sequence[float], count: int, name: str, owner: str
     if not (each > 0).all():
         raise InputError(f"{name} must be positive, not {values}")
     return tuple(np.broadcast_to(each, count).tolist())
-
-
-_COLD = 0.05  # of the typical coefficient; relative differences below it are noise
 
 
 class HybridKernel:

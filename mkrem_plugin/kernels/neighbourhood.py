@@ -1,8 +1,8 @@
-"""Windows of neighbours, on a padded and flattened copy of the image where each is a constant shift.
+"""Sums over each voxel's window of neighbours, which the kernels and the neighbourhood priors share.
 
-The kernels' hot loops. Weights are worked out from the features on the fly and never stored.
-
-A sparse matrix over the voxels of a support, applied with threads.
+The image is padded and flattened, so that each neighbour is a constant shift and no loop checks bounds.
+Weights are computed from the features as they are needed, and never stored. Only a choice of the most similar
+neighbours is kept, as a sparse matrix.
 """
 
 import itertools
@@ -22,6 +22,11 @@ BLOCK = 64
 """The loops work on this many consecutive voxels at once."""
 
 MAX_NEIGHBOURS = 41**3
+
+FEATURE_SCALE = math.sqrt(0.5 / math.log(2))
+"""Features over sigma, times this, make the Gaussian weight 2 to the minus squared distance."""
+
+_FASTMATH = {"contract", "nnan", "ninf", "nsz"}  # no reassociation: it would undo the rounding trick below
 
 
 def window_offsets(window: int | Sequence[int], shape: Shape, name: str = "window") -> Array:
@@ -98,12 +103,6 @@ def _cover(inside: Array) -> Array:
         starts.extend(range(max(first, covered), end, BLOCK))
         covered = starts[-1] + BLOCK
     return np.array(starts, np.int64)
-
-
-GAUSSIAN_FEATURE_SCALE = math.sqrt(0.5 / math.log(2))
-"""Features over sigma, times this, make the Gaussian weight 2 to the minus squared distance."""
-
-_FASTMATH = {"contract", "nnan", "ninf", "nsz"}  # no reassociation: it would undo the rounding trick below
 
 
 @njit(inline="always")
@@ -210,42 +209,6 @@ def _add_powers(
                 result[here + i] += terms[i]
 
 
-def most_similar(features: Array, inside: Array, shifts: Array, count: int) -> Array:
-    """For each voxel inside, the positions in `shifts` of its `count` most similar neighbours, or -1.
-
-    Of equally similar neighbours the earlier is kept.
-    """
-    voxels = np.flatnonzero(inside)
-    chosen = np.full((len(voxels), count), -1, np.int32)
-    in_spans(_choose_similar, len(voxels), features, inside, voxels, shifts, chosen, steps=len(shifts))
-    return chosen
-
-
-@njit(nogil=True, cache=True)
-def _choose_similar(
-    first: int, last: int, features: Array, inside: Array, voxels: Array, shifts: Array, chosen: Array
-) -> None:
-    count = chosen.shape[1]
-    best = np.empty(count, np.float32)
-    for row in range(first, last):
-        here = voxels[row]
-        best[:] = np.inf
-        for neighbour in range(len(shifts)):
-            there = here + shifts[neighbour]
-            if not inside[there]:
-                continue
-            distance = np.float32(0)
-            for channel in range(len(features)):
-                distance += (features[channel, here] - features[channel, there]) ** 2
-            place = count
-            while place > 0 and distance < best[place - 1]:
-                if place < count:
-                    best[place], chosen[row, place] = best[place - 1], chosen[row, place - 1]
-                place -= 1
-            if place < count:
-                best[place], chosen[row, place] = distance, neighbour
-
-
 def multiply(matrix: sparse.csr_array, vector: Array) -> Array:
     """`matrix @ vector`, in the vector's type. SciPy's own product uses one thread."""
     result = np.zeros(matrix.shape[0], vector.dtype)
@@ -272,9 +235,37 @@ def similar_pairs(features: Array, support: Array, offsets: Array, count: int) -
     """
     neighbourhood = Neighbourhood(support, offsets)
     flat = np.stack([neighbourhood.flatten(channel) for channel in features])
-    chosen = most_similar(flat, neighbourhood.inside, neighbourhood.shifts, min(count, len(offsets)))
+    inside, shifts = neighbourhood.inside, neighbourhood.shifts
+    voxels = np.flatnonzero(inside).astype(np.int32)
+    chosen = np.full((len(voxels), min(count, len(offsets))), -1, np.int32)
+    in_spans(_choose_similar, len(voxels), flat, inside, voxels, shifts, chosen, steps=len(shifts))
     found = chosen >= 0
     rows = np.repeat(np.arange(len(chosen), dtype=np.int32), found.sum(axis=1))
-    positions = np.cumsum(neighbourhood.inside, dtype=np.int32) - 1
-    voxels = np.flatnonzero(neighbourhood.inside).astype(np.int32)
-    return rows, positions[voxels[rows] + neighbourhood.shifts.astype(np.int32)[chosen[found]]], chosen[found]
+    positions = np.cumsum(inside, dtype=np.int32) - 1
+    return rows, positions[voxels[rows] + shifts.astype(np.int32)[chosen[found]]], chosen[found]
+
+
+@njit(nogil=True, cache=True)
+def _choose_similar(
+    first: int, last: int, features: Array, inside: Array, voxels: Array, shifts: Array, chosen: Array
+) -> None:
+    """Fill each voxel's row of `chosen` with the positions in `shifts` of its most similar neighbours."""
+    count = chosen.shape[1]
+    best = np.empty(count, np.float32)
+    for row in range(first, last):
+        here = voxels[row]
+        best[:] = np.inf
+        for neighbour in range(len(shifts)):
+            there = here + shifts[neighbour]
+            if not inside[there]:
+                continue
+            distance = np.float32(0)
+            for channel in range(len(features)):
+                distance += (features[channel, here] - features[channel, there]) ** 2
+            place = count
+            while place > 0 and distance < best[place - 1]:
+                if place < count:
+                    best[place], chosen[row, place] = best[place - 1], chosen[row, place - 1]
+                place -= 1
+            if place < count:
+                best[place], chosen[row, place] = distance, neighbour

@@ -1,4 +1,4 @@
-"""Scatter: simulated on coarse lines, scaled to the tails, and expanded on demand."""
+"""Scatter: simulated on coarse LORs, scaled to the tails, and expanded on demand."""
 
 from mkrem_plugin.corrections.scatter.estimation import (
     Body,

@@ -1,10 +1,11 @@
-"""A scan's scatter, from its counts and its mu-map.
+"""The estimate of a scan's scatter, from its counts and its mu-map.
 
-A scan summed into a small sinogram, which is all that the estimate of its scatter needs.
+The counts are first summed into a small sinogram (`Rebinning`), and the mu-map into coarse voxels (`Body`). Then
+three steps are repeated:
 
-The matter in the scanner, on coarse voxels: where it scatters, where it attenuates, and where activity can be.
-
-The scale of a simulated scatter, from the tails: lines that miss the body, and so hold no true counts.
+1. A quick OSEM gives the activity.
+2. The simulation gives the shape of its scatter.
+3. The tails give the scale. They are the LORs that miss the body, and so hold no true counts.
 """
 
 import logging
@@ -15,7 +16,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.ndimage import binary_dilation, binary_fill_holes, gaussian_filter
+from scipy.ndimage import binary_dilation, gaussian_filter
 
 from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_non_negative
 from mkrem_plugin.corrections.normalisation import pieces
@@ -38,10 +39,34 @@ from mkrem_plugin.corrections.scatter.table import (
 from mkrem_plugin.em import MKREM
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.images import body_mask
 from mkrem_plugin.projectors import SinogramProjector
 
+log = logging.getLogger(__name__)
+
 _VIEWS, _MOST_RINGS, _SPAN = 48, 32, 3
-_TIE = 0.501  # lines that lie just between two coarse ones all go the same way
+_TIE = 0.501  # LORs that lie just between two coarse ones all go the same way
+
+Matter: TypeAlias = tuple[Any, ImageGrid]
+"""A mu-map in 1/mm, and its grid."""
+
+_TISSUE, _DENSEST_TISSUE = 0.002, 0.04  # 1/mm: less than lung, and more than any bone
+_BEYOND = 0.3  # of the radius: how far past each end of the scanner the body is taken to go on
+_END_SLICES = 3
+_ACTIVE = 0.12  # of the body's mean activity; scatter alone puts half of that around a head or a trunk
+_ITERATIONS, _SUBSETS, _COUNTS_PER_SUBSET = 2, 8, 5000
+
+_NEAR, _FAR = 0.05, 0.002  # of a plane's highest scatter: tails are fitted above one, empty below the other
+
+# What is believed of the scale before the tails are seen, as standard deviations about 1.
+_OVERALL, _ALONG, _AT_ENDS = 0.3, 0.1, 0.5
+_REACH = 0.25  # of the radius: over this distance along the bore the scale hardly changes
+
+_FRAME_PRECISION, _SLICE_PRECISION = 0.03, 0.1
+_POINTS_BY_ROUND = (POINTS // 4, POINTS // 4, POINTS)
+_MOST_SCATTER = 0.9  # of the counts through the body that are not randoms
+_USUAL_SCALES = (0.6, 1.6)
+_MOST_ERROR, _MOST_THIN = 0.05, 0.5
 
 
 class Lines(NamedTuple):
@@ -61,7 +86,7 @@ class Lines(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CoarseCounts:
-    """Sums over the lines, and timing bins, nearest to each bin of a coarse layout. `randoms` may be unknown."""
+    """A scan on a coarse layout: each bin sums the LORs and TOF bins nearest to it. `randoms` may be unknown."""
 
     prompts: Array
     efficiencies: Array
@@ -77,7 +102,7 @@ class CoarseCounts:
 
 
 class Rebinning:
-    """From the lines of the layout `fine` to those of `coarse`: about 8 mm apart in a scanner for people."""
+    """The sum of the LORs of the layout `fine` into those of `coarse`, some 8 mm apart in a scanner for people."""
 
     def __init__(self, fine: SinogramLayout) -> None:
         scanner = fine.scanner
@@ -95,19 +120,15 @@ class Rebinning:
             gaps=(),
         )
         steepest = min(round(np.abs(fine.plane_drops()).max() * rings / length), rings - 1)
-        spanned = SinogramLayout.from_span(
-            coarse_scanner,
-            bins=1,
-            span=_SPAN if steepest else 1,
-            max_ring_difference=steepest,
-        )
+        span = _SPAN if steepest else 1
+        spanned = SinogramLayout.from_span(coarse_scanner, bins=1, span=span, max_ring_difference=steepest)
         bins = 2 * min(round(fine.field_radius / size), VOXELS_PER_RADIUS - 1) + 1
         self.fine, self.coarse = fine, replace(spanned, bins=bins, arc_bin_size=size)
 
     def __call__(self, prompts: Any, efficiencies: Any = None, randoms: Any = None) -> CoarseCounts:
         """Each term is a sinogram, `Lines`, or an iterator over `Lines`. All but the prompts may be numbers.
 
-        A sinogram of efficiencies or randoms that lacks the timing bins holds the value of each.
+        A sinogram of efficiencies or randoms that lacks the TOF bins holds the value of each.
         """
         if not isinstance(prompts, Lines | Iterator) and tuple(np.shape(prompts)) != self.fine.shape:
             raise InputError(f"the prompts have shape {np.shape(prompts)}, but the layout {self.fine.shape}")
@@ -118,15 +139,15 @@ class Rebinning:
         )
 
     def summed(self, term: Any, name: str, *, is_factor: bool = False) -> Array:
-        """One term on the coarse lines. Counts are added over the timing bins, and factors averaged."""
+        """One term on the coarse LORs. Counts are added over the TOF bins, and factors averaged."""
         if isinstance(term, Lines | Iterator):
             sums = np.zeros(self.coarse.shape)
             for lines in [term] if isinstance(term, Lines) else term:
                 self._add_lines(sums.reshape(-1), lines, name)
         else:
             sums = self._of_sinogram(term, name)
-            timing_bins = self.fine.tof.bins if self.fine.tof else 1
-            sums *= (1 if np.ndim(term) == 4 else timing_bins) / (timing_bins if is_factor else 1)
+            tof_bins = self.fine.tof.bins if self.fine.tof else 1
+            sums *= (1 if np.ndim(term) == 4 else tof_bins) / (tof_bins if is_factor else 1)
         require_non_negative(sums, f"the sum of {name}")
         return sums.astype(np.float32)
 
@@ -184,30 +205,18 @@ def _nearest(places: Array, count: Any) -> Array:
     return np.asarray(np.clip(np.floor(places + _TIE), 0, count - 1).astype(np.intp))
 
 
-Matter: TypeAlias = tuple[Any, ImageGrid]
-"""A mu-map in 1/mm, and its grid."""
-
-_TISSUE, _DENSEST_TISSUE = 0.002, 0.04  # 1/mm: less than lung, and more than any bone
-_BEYOND = 0.3  # of the radius: how far past each end of the scanner the body is taken to go on
-_END_SLICES = 3
-_ACTIVE = 0.12  # of the body's mean activity; scatter alone puts half of that around a head or a trunk
-_ITERATIONS, _SUBSETS, _COUNTS_PER_SUBSET = 2, 8, 5000
-
-
 class Body:
-    """The `patient`, who holds the activity, and the `hardware`, such as the table and coils, which holds none.
+    """The matter in the scanner, on coarse voxels: where it scatters, and where activity can be.
 
+    The `patient` holds the activity, and the `hardware`, such as the table and coils, holds none.
     `mu` holds both, on a `grid` that reaches past the scanner's ends. A map that stops at an end is continued.
     """
 
     def __init__(self, rebinning: Rebinning, patient: Matter, hardware: Sequence[Matter] = ()) -> None:
         self.rebinning, scanner = rebinning, rebinning.coarse.scanner
         sizes = (rebinning.bin_size, rebinning.bin_size, scanner.ring_spacing / 2)
-        beyond, slices, width = (
-            math.ceil(_BEYOND * scanner.radius / sizes[2]),
-            2 * scanner.rings,
-            2 * VOXELS_PER_RADIUS,
-        )
+        beyond = math.ceil(_BEYOND * scanner.radius / sizes[2])
+        slices, width = 2 * scanner.rings, 2 * VOXELS_PER_RADIUS
         self.grid = ImageGrid((width, width, slices + 2 * beyond), sizes)
         self._in_view = slice(beyond, beyond + slices)
         own = self._coarsened(*patient, "the mu-map")
@@ -216,15 +225,14 @@ class Body:
         self._field = self._projector.field_of_view().any(axis=2, keepdims=True).repeat(slices, axis=2)
         self.survival = np.exp(-self._projector(self.mu[:, :, self._in_view]))
         self._tissue = own > _TISSUE
-        inside = self._tissue[:, :, self._in_view]
-        if not (inside & self._field).any():
+        if not (self._tissue[:, :, self._in_view] & self._field).any():
             raise InputError(
                 "the mu-map has no tissue inside the scanner, so its scatter cannot be simulated. "
                 "Check its position, and that it is in 1/mm."
             )
         if (typical := np.median(own[self._tissue])) > _DENSEST_TISSUE:
             raise InputError(f"the mu-map is typically {typical:.3g}, but water is 0.0096. Give it in 1/mm.")
-        self._set_outline(binary_fill_holes(inside, np.ones((3, 3, 1), bool)))
+        self._set_outline(body_mask(own[:, :, self._in_view], _TISSUE))
 
     def add_active_parts(self, counts: CoarseCounts) -> None:
         """Take into the body whatever emits outside the mu-map, such as arms that it cuts off."""
@@ -247,18 +255,14 @@ class Body:
         activity = np.zeros(self.grid.shape, np.float32)
         activity[:, :, self._in_view] = image
         tissue, view = self._tissue[:, :, self._in_view], self._in_view
-        for end, beyond in (
-            (np.s_[:_END_SLICES], np.s_[: view.start]),
-            (np.s_[-_END_SLICES:], np.s_[view.stop :]),
-        ):
-            if tissue[:, :, end].any():
-                activity[:, :, beyond] = (
-                    self._tissue[:, :, beyond] * image[:, :, end][tissue[:, :, end]].mean()
-                )
+        ends = (np.s_[:_END_SLICES], np.s_[: view.start]), (np.s_[-_END_SLICES:], np.s_[view.stop :])
+        for end, beyond in ends:
+            if (values := image[:, :, end][tissue[:, :, end]]).size:
+                activity[:, :, beyond] = self._tissue[:, :, beyond] * values.mean()
         return activity
 
     def _set_outline(self, outline: Array) -> None:
-        """The `tails` are the lines that pass the body at more than a voxel's distance."""
+        """The `tails` are the LORs that pass the body at more than a voxel's distance."""
         self._outline, widened = outline, binary_dilation(outline)
         self._support = widened & self._field
         self.tails = self._projector(widened.astype(np.float32)) < self.rebinning.bin_size / 10
@@ -268,23 +272,17 @@ class Body:
         if total <= background.sum(dtype=float):
             return np.zeros(support.shape, np.float32)
         subsets = int(np.clip(total // _COUNTS_PER_SUBSET, 1, _SUBSETS))
-        algorithm = MKREM(
-            self._projector,
-            counts.prompts,
-            multiplicative=factors,
-            background=background,
-            subsets=subsets,
-            support=support,
-        )
+        terms: dict[str, Any] = {"multiplicative": factors, "background": background}
+        algorithm = MKREM(self._projector, counts.prompts, subsets=subsets, support=support, **terms)
         algorithm.run(math.ceil(_ITERATIONS * _SUBSETS / subsets))
         return algorithm.activity
 
     def _coarsened(self, image: Any, grid: ImageGrid, name: str) -> Array:
+        """A mu-map on `grid`. If it stops at an end of the scanner, its last slice goes on beyond."""
         values = checked_volume(image, grid, name)
         mu = averaged(values, grid, self.grid)
-        shares = averaged(
-            np.ones((1, 1, grid.shape[2]), np.float32), _axis_of(grid), _axis_of(self.grid)
-        ).ravel()
+        column = np.ones((1, 1, grid.shape[2]), np.float32)
+        shares = averaged(column, _axis_of(grid), _axis_of(self.grid)).ravel()
         covered = np.flatnonzero(shares > 0.5)
         if len(covered) and covered[0] <= self._in_view.start + 1:
             mu[:, :, : covered[0] + 1] = mu[:, :, covered[:1]] / shares[covered[0]]
@@ -297,23 +295,11 @@ def _axis_of(grid: ImageGrid) -> ImageGrid:
     return ImageGrid((1, 1, grid.shape[2]), (1, 1, grid.voxel_size[2]), (0, 0, grid.origin[2]))
 
 
-_NEAR, _FAR = (
-    0.05,
-    0.002,
-)  # of a plane's highest scatter: the tails are fitted above one, and empty below the other
-
-# What is believed of the scale before the tails are seen, as standard deviations about 1.
-_OVERALL, _ALONG, _AT_ENDS = 0.3, 0.1, 0.5
-_REACH = 0.25  # of the radius: over this distance along the bore the scale hardly changes
-
-_FRAME_PRECISION, _SLICE_PRECISION = 0.03, 0.1
-
-
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """For each plane, the `measured` scatter in its tails, and the part `simulated[plane, ring pair]`.
+    """The scatter in each plane's tails: as `measured`, and as `simulated[plane, ring pair]`.
 
-    Lines are weighted by their share of scatter among all counts, so that a plane's variance is its simulated sum.
+    LORs are weighted by their share of scatter among all counts, so that a plane's variance is its simulated sum.
     """
 
     measured: Array
@@ -335,7 +321,7 @@ class TailFit:
 
 
 def measure_tails(table: ScatterTable, layout: SinogramLayout, counts: CoarseCounts, misses: Array) -> Tails:
-    """`misses` marks the bins of `layout` whose lines miss the body.
+    """The tails of one frame. `misses` marks the bins of `layout` whose LORs miss the body.
 
     Unknown randoms are taken to be as high as the counts where scatter does not reach.
     """
@@ -358,6 +344,9 @@ def measure_tails(table: ScatterTable, layout: SinogramLayout, counts: CoarseCou
 def fit_tails(tails: Sequence[Tails], detectors: CoarseDetectors) -> list[TailFit]:
     """The most probable scales of each frame, under a Gaussian prior that is smooth along the bore.
 
+        scales = 1 + (C^-1 + S^T V^-1 S)^-1 S^T V^-1 (measured - S 1)
+
+    `S` is `simulated`, `V` holds its row sums as the variances, and `C` is the prior's covariance.
     So a plane with poor tails follows its neighbours, and without any tails the scale is 1. A frame whose tails
     cannot tell its scale within 3% adds those of the nearest frames until they can.
     """
@@ -367,13 +356,12 @@ def fit_tails(tails: Sequence[Tails], detectors: CoarseDetectors) -> list[TailFi
         frames = range(frame, frame + 1)
         while totals[frames].sum() < _FRAME_PRECISION**-2 and len(frames) < len(tails):
             frames = range(max(frames.start - 1, 0), min(frames.stop + 1, len(tails)))
-        measured, simulated = (
-            np.asarray(sum(getattr(tails[i], name) for i in frames)) for name in ("measured", "simulated")
-        )
-        pooled = Tails(measured, simulated)
-        weighted = simulated.T / np.maximum(pooled.information, 1e-12)
+        measured = np.sum([tails[i].measured for i in frames], axis=0)
+        simulated = np.sum([tails[i].simulated for i in frames], axis=0)
+        expected = simulated.sum(axis=1)
+        weighted = simulated.T / np.maximum(expected, 1e-12)
         posterior = np.linalg.solve(np.eye(len(prior)) + prior @ weighted @ simulated, prior)
-        scales = 1 + posterior @ weighted @ (measured - pooled.information)
+        scales = 1 + posterior @ weighted @ (measured - expected)
         error = 1 / math.sqrt(_OVERALL**-2 + totals[frames].sum())
         fits.append(TailFit(np.maximum(scales, 0).reshape(detectors.rings, -1), error, frames))
     return fits
@@ -390,23 +378,12 @@ def share_in_thin_slices(tails: Tails, layout: SinogramLayout, scatter: Array) -
 def _prior_covariance(detectors: CoarseDetectors) -> Array:
     """A pair of rings has one scale, whichever is the start. Activity outside the view adds most near the ends."""
     start, end = np.meshgrid(detectors.ring_positions, detectors.ring_positions, indexing="ij")
-    low, high, reach = (
-        np.minimum(start, end).ravel(),
-        np.maximum(start, end).ravel(),
-        _REACH * detectors.radius,
-    )
+    low, high = np.minimum(start, end).ravel(), np.maximum(start, end).ravel()
+    reach = _REACH * detectors.radius
     alike = np.exp(-((low - low[:, None]) ** 2 + (high - high[:, None]) ** 2) / (2 * reach**2))
     from_end = detectors.half_length - np.abs(low + high) / 2
     spread = _ALONG + _AT_ENDS * np.exp(-2 * from_end / reach)
     return np.asarray(_OVERALL**2 + alike * np.outer(spread, spread))
-
-
-log = logging.getLogger(__name__)
-
-_POINTS_BY_ROUND = (POINTS // 4, POINTS // 4, POINTS)
-_MOST_SCATTER = 0.9  # of the counts through the body that are not randoms
-_USUAL_SCALES = (0.6, 1.6)
-_MOST_ERROR, _MOST_THIN = 0.05, 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -414,9 +391,9 @@ class Scatter(ScatterSinogram):
     """A frame's mean scatter in counts. It slices like its sinogram, and `np.asarray` gives all of it.
 
     Attributes:
-        table: The scatter for an efficiency of 1, on coarse lines. `table.at` gives it for events.
-        fraction: The share of scatter among the trues and scatter on the lines through the body.
-        scale: The scatter on those lines, over what the simulation alone predicts. It should be near 1.
+        table: The scatter for an efficiency of 1, on coarse LORs. `table.at` gives it for events.
+        fraction: The share of scatter among the trues and scatter on the LORs through the body.
+        scale: The scatter on those LORs, over what the simulation alone predicts. It should be near 1.
         activity: The coarse image, on `grid`, that the scatter was simulated for.
         scales: The factors of the tails, for each pair of the table's rings, which `table` already holds.
     """
@@ -441,11 +418,11 @@ def estimate_scatter(
 ) -> Scatter:
     """The scatter `s`, in counts, of `prompts ~ efficiencies * attenuation * projection + randoms + s`.
 
-    A quick OSEM gives the activity, `simulate_scatter` its single scatter, and the lines that miss the body the
+    A quick OSEM gives the activity, `simulate_scatter` its single scatter, and the LORs that miss the body the
     scale, which takes in multiple scatter and activity outside the view. The three steps are done three times.
 
     Args:
-        layout: The scanner's sinogram. With time of flight the estimate has its timing bins.
+        layout: The scanner's sinogram. With time of flight the estimate has its TOF bins.
         prompts: A sinogram, which may be on disk, or the events as `Lines`.
         mu: The patient's attenuation coefficients in 1/mm, on the 3-D `grid`.
         efficiencies: The normalisation without attenuation, in any unit: a sinogram, or `Lines` with weights.
@@ -494,13 +471,13 @@ def estimate_frames(
         )
     frames = [_Frame(each, body, energy) for each, body in zip(counts, bodies, strict=True)]
     steps = len(frames) * (len(_POINTS_BY_ROUND) + 1)
-    for turn, points in enumerate(_POINTS_BY_ROUND):
+    for repeat, points in enumerate(_POINTS_BY_ROUND):
         simulations = {
             body: Simulation(detectors, body.mu, body.grid, energy, points) for body in set(bodies)
         }
         tails = []
         for number, frame in enumerate(frames):
-            progress(turn * len(frames) + number, steps)
+            progress(repeat * len(frames) + number, steps)
             tails.append(frame.simulate(simulations[frame.body]))
         fits = fit_tails(tails, detectors)
         for frame, fit in zip(frames, fits, strict=True):
@@ -518,7 +495,7 @@ def estimate_frames(
         share_in_thin_slices(each, frame.layout, frame.in_counts(frame.simulated))
         for each, frame in zip(tails, frames, strict=True)
     ]
-    _tell(estimates, fits, thin)
+    _report(estimates, fits, thin)
     return estimates
 
 
@@ -577,7 +554,9 @@ def _summed(frames: Sequence[CoarseCounts]) -> CoarseCounts:
     )
 
 
-def _tell(estimates: Sequence[Scatter], fits: Sequence[TailFit], thin: Sequence[float]) -> None:
+def _report(estimates: Sequence[Scatter], fits: Sequence[TailFit], thin: Sequence[float]) -> None:
+    """Log each estimate, and warn where the tails cannot be trusted."""
+
     def frames(chosen: Sequence[bool]) -> str:
         numbers = [str(frame + 1) for frame in np.flatnonzero(chosen)]
         return f" of frame{'s' * (len(numbers) > 1)} {', '.join(numbers)}" * (len(chosen) > 1)

@@ -1,13 +1,10 @@
-"""Scatter on a coarse set of lines, and its expansion to sinograms and events.
+"""Scatter on a coarse set of LORs, and its expansion to sinograms and events.
 
-The coarse detectors that scatter is simulated for, and where any line lies among theirs.
+Scatter is smooth, so it is simulated between a few `CoarseDetectors`, kept in a `ScatterTable`, and interpolated
+linearly for any other LOR.
 
-The conventions are a sinogram's. A line at the view angle `phi` and the distance `R sin(beta)` from the axis ends
+The conventions are a sinogram's. An LOR at the view angle `phi` and the distance `R sin(beta)` from the axis ends
 at the angle `phi + beta` on the cylinder and starts at `phi - beta + pi`. An angle `a` is at `(R sin a, -R cos a)`.
-
-The compiled loops of the single-scatter simulation. A leg is the way from a scatter point to a detector.
-
-Each loop does the part of its work from `first` to `last`.
 """
 
 import math
@@ -22,19 +19,21 @@ from numba import njit
 from mkrem_plugin.arrays import Array, ComputedArray, Shape, as_float32, require_finite, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, TimeOfFlight
-from mkrem_plugin.projectors.vectors import float32, inner_loop, uint64
+from mkrem_plugin.projectors.vectors import inner_loop
 from mkrem_plugin.threads import in_spans, is_thread_safe
 
 _PER_RING = 64
 _RINGS_PER_RADIUS, _MOST_RINGS = 9, 16
 _EVENTS_AT_ONCE = 2**18
+_MOST_TOF_NODES = 65
 
 
 @dataclass(frozen=True)
 class CoarseDetectors:
-    """`rings` rings of `per_ring` points on a cylinder, from `-half_length` to `half_length` mm along it.
+    """The detectors of a simulation: `rings` rings of `per_ring` points on a cylinder.
 
-    Their lines have views over half a turn from `first_view`, both ends included, and `2 * fan + 1` bins.
+    The rings lie from `-half_length` to `half_length` mm along it.
+    Their LORs have views over half a turn from `first_view`, both ends included, and `2 * fan + 1` bins.
     """
 
     radius: float
@@ -46,7 +45,7 @@ class CoarseDetectors:
 
     @classmethod
     def spanning(cls, layout: SinogramLayout) -> "CoarseDetectors":
-        """As few as follow the scatter on all lines of `layout`: about 35 mm apart in a scanner for people."""
+        """As few as follow the scatter on all LORs of `layout`: about 35 mm apart in a scanner for people."""
         scanner = layout.scanner
         half_length = (scanner.rings - 1) * scanner.ring_spacing / 2
         rings = 1 + math.ceil(2 * half_length / scanner.radius * _RINGS_PER_RADIUS)
@@ -73,7 +72,7 @@ class CoarseDetectors:
         return np.stack(np.broadcast_arrays(x, y, self.ring_positions), axis=-1).reshape(-1, 3)
 
     def pairs(self) -> Array:
-        """The start and end detector of every line, `[view, bin, start ring, end ring, 2]`.
+        """The start and end detector of every LOR, `[view, bin, start ring, end ring, 2]`.
 
         The last view is left out, since it is the first one reversed. Odd bins lie half a view further on.
         """
@@ -85,7 +84,7 @@ class CoarseDetectors:
         return np.stack(np.broadcast_arrays(start, end), axis=-1)
 
     def arranged(self, by_pair: Array) -> Array:
-        """From `[view, bin, start ring, end ring, timing]` for the `pairs`, to the nodes of a table."""
+        """From `[view, bin, start ring, end ring, tof]` for the `pairs`, to the nodes of a table."""
         values = by_pair.transpose(4, 2, 3, 0, 1)
         turn = whole_turn(values)
         odd = np.arange(-self.fan, self.fan + 1) % 2 == 1
@@ -97,14 +96,14 @@ class CoarseDetectors:
 
 
 def whole_turn(half: Array) -> Array:
-    """A table's views of half a turn, followed by the same lines reversed."""
+    """A table's views of half a turn, followed by the same LORs reversed."""
     return np.concatenate([half, half[::-1, :, :, :, ::-1].swapaxes(1, 2)], axis=3)
 
 
-class CylinderLines(NamedTuple):
-    """Lines by their view `angle`, their `distance` from the axis, and the z at which they meet the cylinder.
+class CylinderLors(NamedTuple):
+    """LORs by their view `angle`, their `distance` from the axis, and the z at which they meet the cylinder.
 
-    `sense` is -1 for a line that had to be reversed to lie within the half turn of the views, and else 1.
+    `sense` is -1 for an LOR that had to be reversed to lie within the half turn of the views, and else 1.
     `midpoint` is how far the given points' midpoint lies past the chord's, towards the given end.
     """
 
@@ -116,19 +115,19 @@ class CylinderLines(NamedTuple):
     midpoint: Array
 
 
-def cylinder_coordinates(start: Array, end: Array, radius: float, first_view: float) -> CylinderLines:
+def cylinder_coordinates(start: Array, end: Array, radius: float, first_view: float) -> CylinderLors:
     """The points need not lie on the cylinder, so the crystals may form a polygon."""
     (x, y, z), (dx, dy, dz) = ((start + end) / 2).T, (end - start).T
     across = np.maximum(np.hypot(dx, dy), 1e-6)
     turns, angle = np.divmod(np.arctan2(dx, -dy) - first_view, math.pi)
     sense = 1 - 2 * (turns % 2)
-    # A line along the bore, like one outside the cylinder, is put at its very edge.
+    # An LOR along the bore, like one outside the cylinder, is put at its very edge.
     distance = np.where(across > 1e-3, sense * (y * dx - x * dy) / across, radius).clip(
         -0.9999 * radius, 0.9999 * radius
     )
     past, slope = (x * dx + y * dy) / across, dz / across
     middle, rise = z - past * slope, sense * slope * np.sqrt(radius**2 - distance**2)
-    return CylinderLines(
+    return CylinderLors(
         angle + first_view, distance, middle - rise, middle + rise, sense, past * np.hypot(1, slope)
     )
 
@@ -146,191 +145,12 @@ def event_batches(start: Any, end: Any) -> Iterator[tuple[slice, Array, Array]]:
         yield batch, one, other
 
 
-# What is known of each leg: its direction; the detector's solid angle times the share of photons that arrive;
-# the integrals of mu and of the activity; and its length.
-X, Y, Z, ARRIVING, DEPTH, EMITTED, LENGTH = range(7)
-LEG_FIELDS = 7
-
-# The nearest voxel to a point that is moved by these is, on average, trilinear interpolation, at an eighth of its cost.
-_DITHER = (np.arange(64)[:, None] * np.array([19, 27, 45]) % 64 + 0.5) / 64 - 0.5
-
-
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
-def trace_legs(
-    first: int,
-    last: int,
-    points: Array,
-    detectors: Array,
-    images: Array,
-    corner: Array,
-    size: Array,
-    spacing: float,
-    legs: Array,
-    profiles: Array,
-) -> None:
-    """Fill `legs[detector, field, point]`. `images[x, y, z]` holds mu and the activity, in voxels from `corner`.
-    Its outermost voxels are empty.
-
-    `profiles[detector, point]`, unless it is empty, gets the activity in stretches of `spacing` mm from the point.
-    """
-    longest_step, stretches = size.min(), profiles.shape[2]
-    for detector in range(first, last):
-        dx, dy, dz = detectors[detector]
-        radius = math.hypot(dx, dy)
-        for point in range(len(points)):
-            px, py, pz = points[point]
-            length = math.sqrt((dx - px) ** 2 + (dy - py) ** 2 + (dz - pz) ** 2)
-            ux, uy, uz = (dx - px) / length, (dy - py) / length, (dz - pz) / length
-            i, j, k = (px - corner[0]) / size[0], (py - corner[1]) / size[1], (pz - corner[2]) / size[2]
-            di, dj, dk = ux / size[0], uy / size[1], uz / size[2]
-            inside = min(
-                length,
-                _way_out(i, di, images.shape[0]),
-                _way_out(j, dj, images.shape[1]),
-                _way_out(k, dk, images.shape[2]),
-            )
-            steps = int(inside / longest_step) + 1
-            step, depth, emitted = inside / steps, 0.0, 0.0
-            for count in range(steps):
-                way = (count + 0.5) * step
-                ox, oy, oz = _DITHER[uint64(7 * point + count) % uint64(len(_DITHER))]
-                x, y = uint64(int(i + way * di + ox)), uint64(int(j + way * dj + oy))
-                z = uint64(int(k + way * dk + oz))
-                depth += images[x, y, z, 0]
-                emitted += images[x, y, z, 1]
-                if stretches:
-                    stretch = min(int(way / spacing), stretches - 1)
-                    profiles[detector, point, stretch] += images[x, y, z, 1] * step
-            incidence = (ux * dx + uy * dy) / radius
-            legs[detector, X, point], legs[detector, Y, point], legs[detector, Z, point] = ux, uy, uz
-            legs[detector, ARRIVING, point] = incidence / length**2 * math.exp(-depth * step)
-            legs[detector, DEPTH, point] = depth * step
-            legs[detector, EMITTED, point] = emitted * step
-            legs[detector, LENGTH, point] = length
-
-
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
-def add_scatter(
-    first: int, last: int, legs: Array, matter: Array, pairs: Array, turns: Array, sums: Array
-) -> None:
-    """Add what the points scatter into each of the `pairs` of detectors to `sums[pair]`."""
-    for pair in range(first, last):
-        start, end, total = legs[pairs[pair, 0]], legs[pairs[pair, 1]], float32(0)
-        for point in range(len(matter)):
-            from_start, from_end = _chances(start, end, point, turns)
-            total += matter[point] * (from_start * start[EMITTED, point] + from_end * end[EMITTED, point])
-        sums[pair] += total
-
-
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
-def add_timed_scatter(
-    first: int,
-    last: int,
-    legs: Array,
-    profiles: Array,
-    matter: Array,
-    pairs: Array,
-    turns: Array,
-    spacing: float,
-    sums: Array,
-) -> None:
-    """The same in `sums[pair, place]`, by where the times of flight put an event: in steps of `spacing` mm from
-    the start to the end, with the midpoint in the middle.
-
-    A decay at a distance `l` from the point, on the leg to the end, seems `l + (start's leg - end's leg) / 2` past
-    the midpoint. So each point adds its two profiles, shifted.
-    """
-    places, stretches = sums.shape[1], profiles.shape[2]
-    for pair in range(first, last):
-        one, other = pairs[pair]
-        start, end = legs[one], legs[other]
-        shifted = np.zeros((2, places, stretches), np.float32)
-        chances = np.empty((2, len(matter)), np.float32)
-        for point in range(len(matter)):
-            chances[0, point], chances[1, point] = _chances(start, end, point, turns)
-        for point in range(len(matter)):
-            if chances[0, point] == 0:
-                continue
-            shift = (end[LENGTH, point] - start[LENGTH, point]) / (2 * spacing)
-            for side, detector, ahead in ((0, one, shift), (1, other, -shift)):
-                place = uint64(int(min(max(ahead + places / 2 + 0.5, 0), places - 1)))
-                weight = matter[point] * chances[side, point]
-                for stretch in range(stretches):
-                    shifted[side, place, stretch] += weight * profiles[detector, point, stretch]
-        for nearest in range(places):
-            for stretch in range(min(stretches, places - nearest)):
-                sums[pair, places - 1 - nearest - stretch] += shifted[0, nearest, stretch]
-                sums[pair, nearest + stretch] += shifted[1, nearest, stretch]
-
-
-@inner_loop
-def _way_out(position: float, direction: float, voxels: int) -> float:
-    """How far a ray goes before it reaches the middle of the outermost voxel along one axis."""
-    ahead = voxels - position if direction > 0 else position
-    return max(ahead - 0.5, 0.0) / max(abs(direction), 1e-9)
-
-
-@njit(inline="always", fastmath=True, error_model="numpy")
-def _chances(start: Array, end: Array, point: int, turns: Array) -> tuple[float, float]:
-    """For a decay on the leg to the start, and one on the leg to the end, the weight of a count through the point.
-
-    `turns` tabulates the chance of a turn and the rise in attenuation after it, for cosines from 1 down to -1.
-    """
-    along = (
-        start[X, point] * end[X, point] + start[Y, point] * end[Y, point] + start[Z, point] * end[Z, point]
-    )
-    row = np.uint32(np.int32((along + float32(1)) * float32((turns.shape[1] - 1) / 2) + float32(0.5)))
-    both, rise = turns[0, row] * start[ARRIVING, point] * end[ARRIVING, point], turns[1, row]
-    return both * _fading(rise * end[DEPTH, point]), both * _fading(rise * start[DEPTH, point])
-
-
-@njit(inline="always", fastmath=True, error_model="numpy")
-def _fading(depth: float) -> float:
-    """`exp(-depth)`, within 3e-4 for any depth of 0 or more, in a form that the compiler vectorises."""
-    quarter = depth * float32(0.25)
-    root = float32(1) + quarter * (float32(1) + quarter * (float32(0.5) + quarter * float32(0.18)))
-    return float32(1) / (root * root * root * root)
-
-
-@njit(nogil=True, cache=True)
-def interpolate(first: int, last: int, values: Array, places: Array, found: Array) -> None:
-    """`values[timing, start, end, view, bin]`, linear between its nodes, at `places[line, axis]` within them."""
-    for line in range(first, last):
-        t, s, e, v, b = places[line]
-        total = 0.0
-        for timing, share in _neighbours(t, values.shape[0]):
-            for start, second in _neighbours(s, values.shape[1]):
-                for end, third in _neighbours(e, values.shape[2]):
-                    for view, fourth in _neighbours(v, values.shape[3]):
-                        for tangential, fifth in _neighbours(b, values.shape[4]):
-                            weight = share * second * third * fourth * fifth
-                            total += weight * values[timing, start, end, view, tangential]
-        found[line] = total
-
-
-@inner_loop
-def _neighbours(place: float, nodes: int) -> tuple[tuple[int, float], tuple[int, float]]:
-    below = int(place)
-    return (below, 1.0 - (place - below)), (min(below + 1, nodes - 1), 1.0 * (place - below))
-
-
-_MOST_TIMING_NODES = 65
-
-
-def timing_nodes(tof: TimeOfFlight | None) -> Array:
-    """Where along a line a table has values, in mm past the midpoint: at each timing bin, unless there are many."""
-    if tof is None:
-        return np.zeros(1)
-    reach = (tof.bins - 1) / 2 * tof.bin_width
-    return np.linspace(-reach, reach, min(tof.bins, _MOST_TIMING_NODES))
-
-
 @dataclass(frozen=True, eq=False)
 class ScatterTable:
-    """Scatter on the lines between coarse detectors, as `values[timing, start ring, end ring, view, bin]`.
+    """Scatter on the LORs between coarse detectors, as `values[tof, start ring, end ring, view, bin]`.
 
-    The values are in the units of a projection, activity x mm: times a line's efficiency, without attenuation,
-    they are counts. Between the lines they are linear. A table for a Siemens mMR takes under 1 MiB.
+    The values are in the units of a projection, activity x mm: times an LOR's efficiency, without attenuation,
+    they are counts. Between the LORs they are linear. A table for a Siemens mMR takes under 1 MiB.
     """
 
     detectors: CoarseDetectors
@@ -342,16 +162,14 @@ class ScatterTable:
         return replace(self, values=(self.values * factors).astype(np.float32))
 
     def untimed(self) -> "ScatterTable":
-        """The sum over the timing bins."""
+        """The sum over the TOF bins."""
         total = np.tensordot(bins_per_node(self.tof), self.values, 1)
         return ScatterTable(self.detectors, total[None].astype(np.float32))
 
     def sinogram(self, layout: SinogramLayout, efficiencies: Any = None) -> "ScatterSinogram":
         """The bins of `layout`, times their `efficiencies`. They are computed when they are sliced."""
         if layout.tof is not None and layout.tof != self.tof:
-            raise InputError(
-                f"the scatter was simulated for the timing bins {self.tof}, not for {layout.tof}"
-            )
+            raise InputError(f"the scatter was simulated for the TOF bins {self.tof}, not for {layout.tof}")
         if np.shape(efficiencies) not in ((), layout.shape, layout.shape[-3:]):
             raise InputError(
                 f"the efficiencies have shape {np.shape(efficiencies)}, but the layout {layout.shape}"
@@ -359,24 +177,24 @@ class ScatterTable:
         return ScatterSinogram(self if layout.tof else self.untimed(), layout, efficiencies)
 
     def at(self, start: Any, end: Any, offsets: Any = None) -> Array:
-        """The value of each line from `start` to `end`, both `[event, 3]` in mm.
+        """The value of each LOR from `start` to `end`, both `[event, 3]` in mm.
 
-        With `offsets` it is that of the timing bin whose centre lies so many mm past the midpoint, towards the end.
+        With `offsets` it is that of the TOF bin whose centre lies so many mm past the midpoint, towards the end.
         """
         table, detectors = self.untimed() if offsets is None else self, self.detectors
         found = np.empty(len(start), np.float32)
         for batch, one, other in event_batches(start, end):
-            lines = cylinder_coordinates(one, other, detectors.radius, detectors.first_view)
-            along = 0.0 if offsets is None else np.asarray(offsets[batch]) + lines.midpoint
+            lors = cylinder_coordinates(one, other, detectors.radius, detectors.first_view)
+            along = 0.0 if offsets is None else np.asarray(offsets[batch]) + lors.midpoint
             places = [
-                _places(along * lines.sense, timing_nodes(table.tof)),
-                _places(lines.start_z, detectors.ring_positions),
-                _places(lines.end_z, detectors.ring_positions),
-                _places(lines.angle, detectors.view_angles),
-                _places(np.arcsin(lines.distance / detectors.radius), detectors.fan_angles),
+                _places(along * lors.sense, tof_nodes(table.tof)),
+                _places(lors.start_z, detectors.ring_positions),
+                _places(lors.end_z, detectors.ring_positions),
+                _places(lors.angle, detectors.view_angles),
+                _places(np.arcsin(lors.distance / detectors.radius), detectors.fan_angles),
             ]
             values = found[batch]
-            in_spans(interpolate, len(values), table.values, np.stack(places, axis=1), values, steps=2**5)
+            in_spans(_interpolate, len(values), table.values, np.stack(places, axis=1), values, steps=2**5)
         return found
 
 
@@ -401,12 +219,10 @@ class ScatterSinogram(ComputedArray):
 
     def _part(self, keys: list[Any]) -> Array:
         chosen = [weights[each] for weights, each in zip(self._weights, [0, *keys][-4:], strict=True)]
-        timing, planes, views, bins = map(np.atleast_2d, chosen)
+        tof, planes, views, bins = map(np.atleast_2d, chosen)
         nodes = self.table.values
-        values = np.tensordot(timing, nodes, 1).reshape(
-            len(timing), planes.shape[1], math.prod(nodes.shape[3:])
-        )
-        values = views @ (planes @ values).reshape(len(timing), len(planes), *nodes.shape[3:])
+        values = np.tensordot(tof, nodes, 1).reshape(len(tof), planes.shape[1], math.prod(nodes.shape[3:]))
+        values = views @ (planes @ values).reshape(len(tof), len(planes), *nodes.shape[3:])
         values = values.reshape(-1, nodes.shape[4]) @ bins.T
         values = values.reshape([len(weights) for weights in chosen if weights.ndim == 2])
         if self.efficiencies is not None:
@@ -426,37 +242,67 @@ class ScatterSinogram(ComputedArray):
         layout, detectors = self.layout, self.table.detectors
         fan_angles = np.arcsin(layout.bin_positions() / layout.scanner.radius)
         return (
-            _timing_weights(layout.tof),
-            plane_weights(layout, detectors.ring_positions),
-            linear_weights(layout.view_angles(), detectors.view_angles),
-            linear_weights(fan_angles, detectors.fan_angles),
+            _tof_weights(layout.tof),
+            _plane_weights(layout, detectors.ring_positions),
+            _linear_weights(layout.view_angles(), detectors.view_angles),
+            _linear_weights(fan_angles, detectors.fan_angles),
         )
 
 
-def linear_weights(positions: Array, nodes: Array) -> Array:
+def _linear_weights(positions: Array, nodes: Array) -> Array:
     """The matrix `[position, node]` of linear interpolation. Beyond the nodes the last value holds."""
     distances = np.abs(_places(positions, nodes)[:, None] - np.arange(len(nodes)))
     return np.maximum(1 - distances, 0).astype(np.float32)
 
 
-def plane_weights(layout: SinogramLayout, rings: Array) -> Array:
+def _plane_weights(layout: SinogramLayout, rings: Array) -> Array:
     """The matrix `[plane, start ring * end ring]` that interpolates between pairs of rings at these z."""
     middle, drop = layout.plane_positions(), layout.plane_drops()
-    start, end = linear_weights(middle + drop / 2, rings), linear_weights(middle - drop / 2, rings)
+    start, end = _linear_weights(middle + drop / 2, rings), _linear_weights(middle - drop / 2, rings)
     return (start[:, :, None] * end[:, None, :]).reshape(layout.planes, -1)
 
 
 def bins_per_node(tof: TimeOfFlight | None) -> Array:
-    """The weights by which the timing nodes add up to the sum over all timing bins."""
-    return np.asarray(_timing_weights(tof).sum(axis=0))
+    """The weights by which the TOF nodes add up to the sum over all TOF bins."""
+    return np.asarray(_tof_weights(tof).sum(axis=0))
 
 
-def _timing_weights(tof: TimeOfFlight | None) -> Array:
-    nodes = timing_nodes(tof)
-    return linear_weights(np.linspace(nodes[0], nodes[-1], tof.bins if tof else 1), nodes)
+def _tof_weights(tof: TimeOfFlight | None) -> Array:
+    nodes = tof_nodes(tof)
+    return _linear_weights(np.linspace(nodes[0], nodes[-1], tof.bins if tof else 1), nodes)
 
 
 def _places(positions: Array, nodes: Array) -> Array:
     """Fractional indices among evenly spaced nodes."""
     step = nodes[1] - nodes[0] if len(nodes) > 1 else math.inf
     return np.asarray(np.clip((positions - nodes[0]) / step, 0, len(nodes) - 1), np.float32)
+
+
+def tof_nodes(tof: TimeOfFlight | None) -> Array:
+    """Where along an LOR a table has values, in mm past the midpoint: at each TOF bin, unless there are many."""
+    if tof is None:
+        return np.zeros(1)
+    reach = (tof.bins - 1) / 2 * tof.bin_width
+    return np.linspace(-reach, reach, min(tof.bins, _MOST_TOF_NODES))
+
+
+@njit(nogil=True, cache=True)
+def _interpolate(first: int, last: int, values: Array, places: Array, found: Array) -> None:
+    """`values[tof, start, end, view, bin]`, linear between its nodes, at `places[line, axis]` within them."""
+    for line in range(first, last):
+        t, s, e, v, b = places[line]
+        total = 0.0
+        for tof, share in _neighbours(t, values.shape[0]):
+            for start, second in _neighbours(s, values.shape[1]):
+                for end, third in _neighbours(e, values.shape[2]):
+                    for view, fourth in _neighbours(v, values.shape[3]):
+                        for tangential, fifth in _neighbours(b, values.shape[4]):
+                            weight = share * second * third * fourth * fifth
+                            total += weight * values[tof, start, end, view, tangential]
+        found[line] = total
+
+
+@inner_loop
+def _neighbours(place: float, nodes: int) -> tuple[tuple[int, float], tuple[int, float]]:
+    below = int(place)
+    return (below, 1.0 - (place - below)), (min(below + 1, nodes - 1), 1.0 * (place - below))
