@@ -9,7 +9,7 @@ import errno
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
@@ -549,21 +549,14 @@ class Acquisition:
         return Acquisition(**{name: getattr(self, name) for name in Acquisition.__dataclass_fields__})
 
     def describe(self) -> dict[str, Any]:
-        return {
-            "patient_position": self.patient_position,
-            "frame": self.frame and {"start": self.frame.start, "duration": self.frame.duration},
-            "half_life": self.half_life,
-            "branching_fraction": self.branching_fraction,
-            "calibration_factor": self.calibration_factor,
-            "bed_position": self.bed_position and list(self.bed_position),
-            "histogrammed": self.histogrammed,
-            "energy_window": self.energy_window and list(self.energy_window),
-            "energy_resolution": self.energy_resolution,
-            "singles_rate": self.bucket_singles and sum(self.bucket_singles),
-            "gantry_offset": self.gantry_offset and list(self.gantry_offset),
-            "holds": self.holds and list(self.holds),
-            **exam_fields(self.timing, self.tracer, self.patient),
+        """Facts fit for JSON."""
+        facts = {
+            name: list(each) if type(each) is tuple else each
+            for name, each in asdict(self.acquisition()).items()
         }
+        facts["singles_rate"] = sum(facts.pop("bucket_singles") or ()) or None
+        del facts["timing"], facts["tracer"], facts["patient"]
+        return facts | exam_fields(self.timing, self.tracer, self.patient)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

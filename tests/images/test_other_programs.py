@@ -1,6 +1,7 @@
 """Images in the formats that mkrem only reads, and headers whose facts need a second look."""
 
 import json
+import zipfile
 from pathlib import Path
 
 import nibabel
@@ -152,3 +153,12 @@ def test_facts_that_cannot_be_true_give_no_suv(changed, cause):
 def test_a_dicom_dose_that_may_be_in_millicuries_is_not_used(tmp_path, stated, dose):
     slices = stack(RadiopharmaceuticalInformationSequence=[item(RadionuclideTotalDose=stated)])
     assert read_image(save(tmp_path / "pet", slices)).tracer.dose == dose
+
+
+def test_dicom_in_a_zip_archive(tmp_path):
+    folder = save(tmp_path / "pet", stack())
+    with zipfile.ZipFile("pet.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for file in folder.iterdir():
+            archive.write(file, f"study/{file.name}")
+            archive.writestr(f"__MACOSX/._{file.name}", file.read_bytes()[:400])
+    np.testing.assert_array_equal(read_image("pet.zip").data, read_image(folder).data)

@@ -74,12 +74,12 @@ def read_label_names(path: Path) -> dict[int, str]:
         table = Table.read(path, _is_header)
         names: dict[int, str] = {}
         for number, index, text in (table and _under_header(table)) or _without_header(read_text(path)):
-            name = text.replace("\xa0", " ")
+            name = text.replace("\xa0", " ").strip("\0")
             if not (whole := _WHOLE_NUMBER.fullmatch(index)):
                 raise InputError(f"line {number}: {index[:40]!r} is not a region's number. Mend the table.")
             if names.setdefault(int(whole[1]), name) != name:
                 raise InputError(f"line {number}: the region {whole[1]} has a second name. Keep one of them.")
-        if all(map(_WHOLE_NUMBER.fullmatch, names.values())):
+        if all(not name or _WHOLE_NUMBER.fullmatch(name) for name in names.values()):
             raise InputError("it names no region. Give a table with the columns `index` and `name`.")
         return {index: name for index, name in names.items() if name not in ("", "n/a")}
 

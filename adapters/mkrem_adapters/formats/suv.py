@@ -239,7 +239,7 @@ def warn_of_unlikely_facts(volume: Volume, path: Path) -> None:
 
 
 def warn_of_own_fields(volume: Volume, path: Path, kind: str) -> None:
-    """For NIfTI and Interfile, which `kind` names."""
+    """Name the facts that NIfTI or Interfile, as `kind` says, has no place for."""
     scaling = volume.scaling
     facts = {
         "a time for each bed position, whose decay is not corrected": volume.timing.beds

@@ -5,7 +5,6 @@ pydicom, which is slow to load, is imported with this package.
 
 import logging
 import math
-import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -16,6 +15,7 @@ import numpy as np
 from pydicom import Dataset, uid
 
 from mkrem_adapters.data import ENTRY_CODES, SIDE_CODES, Volume, from_code
+from mkrem_adapters.formats import files_under
 from mkrem_adapters.formats.dicom.exam import (
     bed_positions,
     earliest,
@@ -49,7 +49,8 @@ from mkrem_adapters.formats.dicom.slices import (
     slices_of,
     tiles_of,
 )
-from mkrem_adapters.refusals import MAX_FOLDER_FILES, check_image_size, check_stored
+from mkrem_adapters.refusals import MAX_FOLDER_FILES as MAX_FOLDER_FILES
+from mkrem_adapters.refusals import check_image_size, check_stored
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -157,15 +158,7 @@ def _files(path: Path) -> Sequence[File]:
         path = path.parent
     if not path.is_dir():
         return members(path) if is_zip(path) else [path]
-    files: list[Path] = []
-    for folder, folders, names in os.walk(path):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        files += [Path(folder, name) for name in names if not name.startswith(".")]
-        if len(files) > MAX_FOLDER_FILES:
-            raise InputError(
-                f"{path}: it holds over {MAX_FOLDER_FILES:,} files. Give the folder of one series."
-            )
-    return sorted(file for file in files if file.is_file())
+    return sorted(files_under(path))
 
 
 def _storage_class(header: Dataset) -> str:

@@ -11,9 +11,8 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import datetime, timedelta
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
 
 import imagecodecs
@@ -25,49 +24,28 @@ from pydicom.multival import MultiValue
 from pydicom.pixels import get_decoder, pixel_array
 from pydicom.valuerep import format_number_as_ds
 
+from mkrem_adapters.formats import file_start
 from mkrem_adapters.refusals import MAX_FOLDER_FILES, MAX_UNPACKED_BYTES, MAX_UNPACKING_RATIO
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
 _ALWAYS_SAFE = 2**29  # bytes; a small series that is mostly zeros packs a thousandfold
 _ENCRYPTED = 1
+_HIDDEN = re.compile(r"(^|[/\\])\.(?!\.?[/\\])")
 
 
-@dataclass(frozen=True, eq=False)
-class Member:
-    """A file in a zip archive, with what the reader asks of a `Path`."""
-
-    archive: zipfile.ZipFile
-    entry: zipfile.ZipInfo
-
-    @property
-    def name(self) -> str:
-        return PurePosixPath(self.entry.filename).name
-
-    @property
-    def suffix(self) -> str:
-        return PurePosixPath(self.entry.filename).suffix
-
-    def open(self, mode: str = "rb") -> IO[bytes]:
-        return self.archive.open(self.entry)
-
-    def __str__(self) -> str:
-        return f"{self.archive.filename}/{self.entry.filename}"
-
-
-File = Path | Member
+File = Path | zipfile.Path
 
 
 def size_of(file: File) -> int:
-    return file.stat().st_size if isinstance(file, Path) else file.entry.file_size
+    return file.stat().st_size if isinstance(file, Path) else file.root.getinfo(file.at).file_size
 
 
 def is_zip(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
+    return file_start(path, 4) in (b"PK\x03\x04", b"PK\x05\x06")
 
 
-def members(path: Path) -> list[Member]:
+def members(path: Path) -> list[zipfile.Path]:
     """All but folders and hidden files. None gives more bytes than the archive's index states for it."""
     try:
         archive = zipfile.ZipFile(path)
@@ -88,14 +66,8 @@ def members(path: Path) -> list[Member]:
         raise InputError(
             f"{path}: only zip's usual compression, deflate, is read. Unpack it, and give the folder."
         )
-    shown = (
-        entry for entry in entries if not any(map(_is_hidden, entry.filename.replace("\\", "/").split("/")))
-    )
-    return [Member(archive, entry) for entry in sorted(shown, key=lambda entry: entry.filename)]
-
-
-def _is_hidden(name: str) -> bool:
-    return name.startswith(".") and name not in (".", "..")
+    names = sorted(entry.filename for entry in entries)
+    return [zipfile.Path(archive, name) for name in names if not _HIDDEN.search(name)]
 
 
 _BULK_DATA = 0x7FE00008  # pixels start here; after them Siemens keeps raw data, up to gigabytes

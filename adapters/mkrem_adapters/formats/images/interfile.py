@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -223,34 +224,41 @@ def write_interfile_image(volume: Volume, path: str | Path) -> None:
                 f"{error} NIfTI and DICOM can hold any orientation; Interfile cannot."
             ) from error
         frames = data if data.ndim == 4 else data[None]
-        lines = [
-            *([f"!imaging modality := {volume.modality}"] if volume.modality else []),
-            "!version of keys := STIR6.0",
-            "!type of data := PET",
-            "!PET data type := Image",
-            "process status := Reconstructed",
-            *storage_lines(path),
-            *position_lines(position),
-            "number of dimensions := 3",
-        ]
-        for axis, name in enumerate("xyz"):
-            lines += [
-                f"matrix axis label [{axis + 1}] := {name}",
-                f"!matrix size [{axis + 1}] := {frames.shape[axis + 1]}",
-                f"scaling factor (mm/pixel) [{axis + 1}] := {voxel_size[axis]:.9g}",
-                f"first pixel offset (mm) [{axis + 1}] := {first_voxel[axis]:.9g}",
-            ]
-        lines += frame_lines(volume.frames, len(frames))
-        lines += [
-            f"data offset in bytes [{n + 1}] := {n * frames[0].size * 4}" for n in range(1, len(frames))
-        ]
-        lines += [f"radionuclide halflife (sec) [1] := {volume.half_life:.12g}"] if volume.half_life else []
-        lines += [f"image units := {volume.units}"] if volume.units else []
-        lines += decay_lines(volume) + exam_lines(volume.timing, volume.tracer, volume.patient)
-        if facts := extra_fields(volume):
-            lines.append(f"{_FACTS} := {json.dumps(facts, default=lambda number: number.item())}")
+        lines = _header_lines(
+            replace(volume, patient_position=position), frames.shape, voxel_size, first_voxel, path
+        )
         with staged(path) as scratch:
             with data_file_for(scratch).open("wb") as file:
                 for frame in frames:
                     file.write(np.ascontiguousarray(frame.T, "<f4").data)
             write_header(scratch, lines)
+
+
+def _header_lines(
+    volume: Volume, shape: tuple[int, ...], voxel_size: Array, first_voxel: Array, path: Path
+) -> list[str]:
+    lines = [
+        *([f"!imaging modality := {volume.modality}"] if volume.modality else []),
+        "!version of keys := STIR6.0",
+        "!type of data := PET",
+        "!PET data type := Image",
+        "process status := Reconstructed",
+        *storage_lines(path),
+        *position_lines(volume.patient_position),
+        "number of dimensions := 3",
+    ]
+    for axis, name in enumerate("xyz"):
+        lines += [
+            f"matrix axis label [{axis + 1}] := {name}",
+            f"!matrix size [{axis + 1}] := {shape[axis + 1]}",
+            f"scaling factor (mm/pixel) [{axis + 1}] := {voxel_size[axis]:.9g}",
+            f"first pixel offset (mm) [{axis + 1}] := {first_voxel[axis]:.9g}",
+        ]
+    lines += frame_lines(volume.frames, shape[0])
+    lines += [f"data offset in bytes [{n + 1}] := {n * math.prod(shape[1:]) * 4}" for n in range(1, shape[0])]
+    lines += [f"radionuclide halflife (sec) [1] := {volume.half_life:.12g}"] if volume.half_life else []
+    lines += [f"image units := {volume.units}"] if volume.units else []
+    lines += decay_lines(volume) + exam_lines(volume.timing, volume.tracer, volume.patient)
+    if facts := extra_fields(volume):
+        lines.append(f"{_FACTS} := {json.dumps(facts, default=lambda number: number.item())}")
+    return lines

@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.data import Volume, is_sheared, known_unit, spans_space
+from mkrem_adapters.formats import file_start
 from mkrem_adapters.formats.bids.sidecar import (
     is_our_sidecar,
     needs_sidecar,
@@ -45,8 +46,7 @@ DESCRIPTION = "mkrem modality="
 
 
 def is_packed(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+    return file_start(path, 2) == b"\x1f\x8b"
 
 
 @contextmanager

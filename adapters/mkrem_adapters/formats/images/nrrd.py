@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mkrem_adapters.data import Volume, unit_name
+from mkrem_adapters.formats import file_start
 from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, check_image_size, doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
@@ -30,8 +31,7 @@ _LONGEST_VALUE = 32  # bytes, even as text
 
 
 def is_nrrd(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(7) == b"NRRD000"
+    return file_start(path, 7) == b"NRRD000"
 
 
 def nrrd_files(path: Path) -> list[Path]:

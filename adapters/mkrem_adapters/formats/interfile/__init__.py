@@ -19,6 +19,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from mkrem_adapters.data import BECQUERELS, Acquisition, Frame, Patient, Timing, Tracer, Volume, corrected_to
+from mkrem_adapters.formats import file_start
 from mkrem_adapters.formats.decay import (
     HOUR,
     Moment,
@@ -68,7 +69,9 @@ class Header:
         self.path = path
         self.lines: list[tuple[str, str]] = []  # each plain key with its whole line
         self._values: dict[tuple[str, int], list[str]] = {}
-        start = _start(path, MAX_HEADER_BYTES + 1) if text is None else text
+        if path.exists() and not path.is_file():
+            raise InputError("this is not a regular file. Name an Interfile header.")
+        start = file_start(path, MAX_HEADER_BYTES + 1) if text is None else text
         entries = _entries(start)
         if not entries or plain(entries[0][0]) != "interfile":
             refuse_unsupported(path)
@@ -158,8 +161,8 @@ class Header:
 def is_interfile(path: str | Path) -> bool:
     """Whether the file starts as an Interfile header does, whatever its name and encoding."""
     try:
-        entries = _entries(_start(Path(path), 2**14))
-    except (OSError, InputError):
+        entries = _entries(file_start(Path(path), 2**14))
+    except OSError:
         return False
     return bool(entries) and plain(entries[0][0]) == "interfile"
 
@@ -168,13 +171,6 @@ def write_header(path: Path, lines: Iterable[str]) -> None:
     lines = ["!INTERFILE :=", *lines, "!END OF INTERFILE :=", ""]
     single = (re.sub(r"[\x00-\x1f]", " ", line).rstrip("\\") for line in lines)
     path.write_bytes("\n".join(single).encode("utf-8", "surrogateescape"))
-
-
-def _start(path: Path, size: int) -> bytes:
-    if path.exists() and not path.is_file():
-        raise InputError("this is not a regular file. Name an Interfile header.")
-    with path.open("rb") as file:
-        return file.read(size)
 
 
 def _entries(raw: bytes) -> list[tuple[str, str]]:

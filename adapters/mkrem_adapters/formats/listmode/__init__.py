@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mkrem_adapters.data import Frame, Sinogram, Volume, along_scanner_axes, known_position, scanner_affine
+from mkrem_adapters.data import Frame, Sinogram, Volume, known_position, scanner_affine
+from mkrem_adapters.data import along_scanner_axes as along_scanner_axes
 from mkrem_adapters.formats.frames import parse_frames as parse_frames
-from mkrem_adapters.formats.placement import Placement, agreed_position, checked_grid
+from mkrem_adapters.formats.placement import Placement, checked_grid, grid_around
+from mkrem_adapters.formats.placement import agreed_position as agreed_position
 from mkrem_adapters.formats.raw import Kind, holds, read_raw
 from mkrem_adapters.formats.raw.containers import header_kind
 from mkrem_adapters.formats.raw.crystals import EVENT, CrystalListMode, Crystals, PairTiming
@@ -39,7 +41,10 @@ _DATA_SUFFIXES = (".l", ".lm", ".lst", ".bf", ".petsird")
 def is_listmode(path: str | Path) -> bool:
     """By its content or, for data without a header, by its suffix."""
     path = Path(path)
-    return holds(path, Kind.LIST_MODE) or (path.suffix.lower() in _DATA_SUFFIXES and not header_kind(path))
+    with blaming(path):
+        return holds(path, Kind.LIST_MODE) or (
+            path.suffix.lower() in _DATA_SUFFIXES and not header_kind(path)
+        )
 
 
 def open_listmode(path: str | Path) -> ListMode:
@@ -49,7 +54,8 @@ def open_listmode(path: str | Path) -> ListMode:
         >>> from mkrem_adapters.formats.listmode import open_listmode
         >>> listmode = open_listmode("scan.l.hdr")
     """
-    listmode: ListMode = read_raw(Path(path), Kind.LIST_MODE)
+    with blaming(Path(path)):
+        listmode: ListMode = read_raw(Path(path), Kind.LIST_MODE)
     return listmode
 
 
@@ -340,16 +346,14 @@ def event_placement(
         reach[:2] = bore_radius(crystals) or reach[:2]
         grid = checked_grid(2 * np.ceil(reach / size - 1e-3) + 1, size)
         return Placement(grid, scanner_affine(position, size, grid.origin + crystals.centre), position)
-    position = agreed_position(like, listmode.patient_position)
-    data, size, first_voxel = along_scanner_axes(like.data, like.affine, position)
-    half_extent = (np.array(data.shape[-3:]) - 1) / 2 * size
-    origin = first_voxel - crystals.centre
-    if (np.abs(origin + half_extent) > reach + size).any():
+    placement = grid_around(like, crystals.centre, listmode.patient_position)
+    grid = placement.grid
+    if (
+        np.abs(grid.origin + (np.array(grid.shape) - 1) / 2 * grid.voxel_size) > reach + grid.voxel_size
+    ).any():
         log.warning("The image's centre lies outside the scanner's crystals: putting it at their centre.")
-        origin = -half_extent
-    return Placement(
-        checked_grid(data.shape[-3:], size, origin), scanner_affine(position, size, first_voxel), position
-    )
+        return replace(placement, grid=ImageGrid(grid.shape, grid.voxel_size))
+    return placement
 
 
 def _with_crystals(listmode: ListMode) -> CrystalListMode:

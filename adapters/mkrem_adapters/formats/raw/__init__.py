@@ -8,7 +8,7 @@ import datetime
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from mkrem_adapters.data import Acquisition, Sinogram
+from mkrem_adapters.formats import files_under
 from mkrem_adapters.formats.bids.sidecar import Fields, sidecar_path
 from mkrem_adapters.formats.interfile import find_payload, is_interfile, read_acquisition
 from mkrem_adapters.formats.raw import mmr, petlink, petsird
@@ -30,7 +31,8 @@ from mkrem_adapters.formats.raw.containers import (
 from mkrem_adapters.formats.raw.interfile import InterfileSinogram
 from mkrem_adapters.formats.raw.mmr import is_umap
 from mkrem_adapters.formats.raw.numpy_sinogram import NumpySinogram, is_numpy
-from mkrem_adapters.refusals import MAX_FOLDER_FILES, blaming
+from mkrem_adapters.refusals import MAX_FOLDER_FILES as MAX_FOLDER_FILES
+from mkrem_adapters.refusals import blaming
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
@@ -187,7 +189,7 @@ def find_pieces(folder: Path) -> list[Piece]:
     """Raw data, mu-maps and images in `folder` and below it, by their kind. mkrem's own outputs are left out."""
     pieces, slices = [], defaultdict(list)
     with blaming(folder):
-        for file in _files(folder):
+        for file in files_under(folder, _our_outputs):
             try:
                 if piece := _piece(file):
                     pieces.append(piece)
@@ -227,17 +229,8 @@ def _is_raw(file: Path) -> bool:
     return False
 
 
-def _files(folder: Path) -> Iterator[Path]:
-    count = 0
-    for place, folders, names in os.walk(folder):
-        outputs = {name.removesuffix(".mkrem.json") for name in names if name.endswith(".mkrem.json")}
-        folders[:] = sorted(name for name in folders if not name.startswith(".") and name not in outputs)
-        if (count := count + len(names)) > MAX_FOLDER_FILES:
-            raise InputError(f"it holds over {MAX_FOLDER_FILES:,} files. Give the folder of one scan.")
-        files = (
-            Path(place, name) for name in sorted(names) if not name.startswith(".") and name not in outputs
-        )
-        yield from filter(Path.is_file, files)
+def _our_outputs(names: list[str]) -> list[str]:
+    return [name.removesuffix(".mkrem.json") for name in names if name.endswith(".mkrem.json")]
 
 
 def _piece(file: Path) -> Piece | None:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from mkrem_adapters.data import Acquisition, filled
+from mkrem_adapters.formats import file_start
 from mkrem_adapters.formats.decay import HOUR, Moment, in_zone, time_zero, zone_between
 from mkrem_adapters.formats.interfile import (
     MAX_HEADER_BYTES,
@@ -87,7 +88,7 @@ def find_container(path: Path) -> Container | None:
     with blaming(path):
         trailer = _trailer(path)
         if trailer is None and not has_dicom_mark(path):
-            if _start(path).startswith(_WITHOUT_DATA):
+            if file_start(path, len(_WITHOUT_DATA)) == _WITHOUT_DATA:
                 raise UnusedContainerError(path, _UNUSED["PETCT_SPL"])
             if path.suffix.lower() == ".ptd":
                 raise InputError(f"it is cut short, for it does not end as a .ptd file does. {_AGAIN}")
@@ -194,17 +195,12 @@ def _trailer(path: Path) -> bytes | None:
 
 
 def has_dicom_mark(path: Path) -> bool:
-    return _start(path)[128:132] == b"DICM"
+    return file_start(path, 132)[128:] == b"DICM"
 
 
 def _names_raw_data(path: Path) -> bool:
-    start = _start(path)
+    start = file_start(path, 2**12)
     return any(kind.encode() in start for kind in (*_KINDS, *_UNUSED))
-
-
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(2**12)
 
 
 def _beside(path: Path, *suffixes: str) -> list[Path]:

@@ -112,27 +112,15 @@ def open_petlink(path: Path) -> Petlink:
             survey.add(place, words)
         if not survey.prompts:
             raise InputError("it holds no prompt coincidences. Copy the file again, or check its header.")
-    chunks, frame = survey.timed_chunks(), survey.frame()
-    if frame is None:
-        is_timed = acquisition.frame and survey.words >= claimed
-        (log.warning if is_timed else doubt)(
-            "%s holds no time tags: all its events count as at time 0, and only a whole file with its 'image "
-            "duration' gives their rate.", data_file,
-        )  # fmt: skip
-        frame = acquisition.frame or frame_of(0, tick)
-    if survey.words < claimed:
-        log.warning(
-            "%s holds %d of the %d words that its header claims: reading it as far as it goes, %g s.",
-            data_file, survey.words, claimed, frame.duration,
-        )  # fmt: skip
-    survey.warn(data_file)
+    frame = survey.recorded(acquisition.frame, claimed, data_file)
+    survey.check(data_file)
     listmode = Petlink(
         **vars(replace(acquisition, frame=frame, histogrammed=True)),
         files=tuple(dict.fromkeys([header.path, data_file])),
         singles=Singles.joined(survey.buckets, survey.singles),
         prompts=survey.prompts,
         delayeds=survey.delayeds,
-        chunks=chunks,
+        chunks=survey.timed_chunks(),
         losses=survey.losses(),
         arrangement=arrangement,
         word_type=f"{order}u4",
@@ -141,7 +129,7 @@ def open_petlink(path: Path) -> Petlink:
 
 
 class _Survey:
-    """Totals and times, gathered chunk by chunk."""
+    """The totals, times and tags of a file, gathered chunk by chunk."""
 
     def __init__(self, layout: SinogramLayout, tick: int, buckets: int, singles_scale: float) -> None:
         self.layout, self.tick, self.buckets, self.singles_scale = layout, tick, buckets, singles_scale
@@ -204,8 +192,8 @@ class _Survey:
             positions = ((beds << 12).astype(np.int32) >> 12) / 100  # 20 bits with a sign, in 0.01 mm
             self.bed += [float(positions.min()), float(positions.max())]
 
-    def warn(self, path: Path) -> None:
-        """Of what the words say that the model does not follow."""
+    def check(self, path: Path) -> None:
+        """Report what the words say that the model does not follow."""
         if self.strays:
             log.warning("%s: skipping %d events that lie outside the header's sinogram.", path, self.strays)
         if self.reversals:
@@ -242,10 +230,21 @@ class _Survey:
             for chunk in self._chunks
         )
 
-    def frame(self) -> Frame | None:
+    def recorded(self, stated: Frame | None, claimed: int, path: Path) -> Frame:
+        """The time that the tags span, or else the header's. `claimed` is the header's number of words."""
         if self._start is None:
-            return None
-        return frame_of(self._start, max(chunk.latest for chunk in self._chunks) + self.tick)
+            (log.warning if stated and self.words >= claimed else doubt)(
+                "%s holds no time tags, so only a whole file with its 'image duration' gives the events' rate.",
+                path,
+            )
+            return stated or frame_of(0, self.tick)
+        frame = frame_of(self._start, max(chunk.latest for chunk in self._chunks) + self.tick)
+        if self.words < claimed:
+            log.warning(
+                "%s holds %d of the %d words that its header claims: reading it as far as it goes, %g s.",
+                *(path, self.words, claimed, frame.duration),
+            )
+        return frame
 
 
 def _words(payload: Payload, skipped: int, word_type: str) -> Iterator[tuple[int, Array]]:

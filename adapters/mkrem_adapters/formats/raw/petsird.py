@@ -30,6 +30,7 @@ from mkrem_adapters.data import (
     dose_in_becquerels,
     from_code,
 )
+from mkrem_adapters.formats import file_start
 from mkrem_adapters.formats.decay import Moment, find_nuclide, nuclide_name
 from mkrem_adapters.formats.raw.crystals import (
     EVENT,
@@ -185,7 +186,7 @@ class Petsird(CrystalListMode):
 
 
 def is_petsird(path: Path) -> bool:
-    start = b"".join(_start(path).split()).removeprefix(codecs.BOM_UTF8)
+    start = b"".join(file_start(path, 32).split()).removeprefix(codecs.BOM_UTF8)
     return start.startswith((_BINARY_MARK, b'{"yardl"'))
 
 
@@ -228,16 +229,6 @@ def open_petsird(path: Path) -> Petsird:
     return listmode
 
 
-def _start(path: Path) -> bytes:
-    try:
-        if not path.is_file():
-            return b""
-        with path.open("rb") as file:
-            return file.read(32)
-    except OSError:
-        return b""
-
-
 def _reader(path: Path, stack: ExitStack) -> Any:
     try:
         import petsird
@@ -245,7 +236,7 @@ def _reader(path: Path, stack: ExitStack) -> Any:
         raise InputError(
             "reading PETSIRD needs its package. In mkrem's checkout, run: pip install '.[petsird]'"
         ) from error
-    if _start(path).startswith(_BINARY_MARK):
+    if file_start(path, 32).startswith(_BINARY_MARK):
         return petsird.BinaryPETSIRDReader(stack.enter_context(path.open("rb")))
     return petsird.NDJsonPETSIRDReader(stack.enter_context(path.open(encoding="utf-8-sig")))
 
