@@ -62,10 +62,15 @@ def seconds(run, repeats):
 
 def rows(folder, repeats):
     files = {"labels": str(LABELS), "pet": str(folder / "pet.nii.gz"), "table": str(folder / "regions.tsv")}
+    # An installed package has its modules compiled.
+    environment = os.environ | {"PYTHONPYCACHEPREFIX": str(folder), "PYTHONDONTWRITEBYTECODE": ""}
     for frames in (1, 20):
         save_pet(Path(files["pet"]), frames)
         for kind, run in (
-            ("Whole command", lambda code: subprocess.run([sys.executable, "-c", code], check=True)),
+            (
+                "Whole command",
+                lambda code: subprocess.run([sys.executable, "-c", code], check=True, env=environment),
+            ),
             ("Modules loaded", lambda code: exec(code, {})),
         ):
             ours, theirs = (seconds(lambda: run(code.format(**files)), repeats) for code in (MKREM, NILEARN))  # noqa: B023

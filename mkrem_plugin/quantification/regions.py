@@ -25,6 +25,7 @@ _LEVELS_OF_8_BITS = 255  # of a file in 8 bits with a scale factor
 RADIUS = (3 * MM3_PER_ML / (4 * math.pi)) ** (1 / 3)  # mm
 _SAMPLES_ACROSS = 80
 _LEVELS_OF_16_BITS = 2**15  # of a file in 16 bits, whose scale factor and offset may leave 0 a step off
+_LEAST_PADDING = 9  # voxels: a square of 3 by 3
 _ROUNDING = 1e-4  # of a voxel; headers round their positions
 _WIDEST_OBLIQUE_CELL = 0.55  # of an image's voxel
 _FEWEST_OBLIQUE_CELLS = 8000  # errors cancel over many cells, so a small region is cut finer
@@ -198,15 +199,15 @@ def whole_labels(labels: ArrayLike) -> Array:
         raise InputError(
             f"the labels must be numbers along 3 axes, not {values.dtype} of shape {values.shape}"
         )
-    if values.dtype.kind == "f":
+    if values.dtype.kind == "f" and not np.array_equal(values, np.rint(values)):
         given = np.nan_to_num(values)
         values = np.rint(given)
         if (is_off := np.abs(given - values) > _LABEL_ROUNDING).any() and not _are_quantised(given):
             raise InputError(
-                f"the labels must be whole numbers, but one is {given[is_off][0]:.4g}. Give a segmentation, "
-                "not a map of probabilities, and resample it only by nearest neighbour."
+                f"the labels must be whole numbers, but one is {given[is_off][0]:.4g}. Resample a segmentation only "
+                "by nearest neighbour, and scale probabilities from 0 to 1."
             )
-    if values.size and max(int(values.max()), -int(values.min())) > _MAX_LABEL:
+    if values.size and max(float(values.max()), -float(values.min())) > _MAX_LABEL:
         raise InputError(f"a label is above {_MAX_LABEL:,}. Number the regions from 1.")
     return np.ascontiguousarray(values, np.int32)
 
@@ -349,16 +350,18 @@ def without_data(image: Array) -> Array:
 
 def _blank(frame: Array) -> Array:
     """Zeros, and a negative value that a program may have filled in."""
-    values = np.where(np.isfinite(frame), frame, 0.0)
-    sizes, lowest = np.abs(values), values.min()
-    least = sizes.min(where=np.isfinite(frame), initial=np.inf)
-    zeros = sizes <= (least if least < sizes.max() / _LEVELS_OF_16_BITS else 0)
-    return np.asarray(zeros | (values == lowest) if lowest < 0 else zeros)
+    known = frame if (is_known := np.isfinite(frame)).all() else frame[is_known]
+    if not known.size:
+        return np.zeros(frame.shape, bool)
+    lowest, highest, sizes = float(known.min()), float(known.max()), np.abs(frame)
+    least = lowest if lowest >= 0 else float(np.abs(known).min())
+    zeros = sizes <= (least if least < max(highest, -lowest) / _LEVELS_OF_16_BITS else 0)
+    return np.asarray(zeros | (frame == lowest if lowest < 0 else False) | ~is_known)
 
 
 def _padding(blank: Array) -> Array:
-    if not blank.any():
-        return np.asarray(blank)
+    if np.count_nonzero(blank) < min(_LEAST_PADDING, blank.size / 100):
+        return np.zeros(blank.shape, bool)
     squares = np.minimum(np.where(np.eye(3), 1, 3), blank.shape)
     solid = np.logical_or.reduce(
         [ndimage.grey_opening(blank, size) for size in squares if size.prod() == squares.prod(1).max()]
@@ -382,10 +385,12 @@ def _frames(image: ArrayLike, regions: Regions) -> Array:
 def _means(frames: Array, fractions: csr_array) -> tuple[Array, Array]:
     """And how many voxels each is over."""
     sums, filled = np.zeros((2, len(frames), fractions.shape[0]))
+    whole = fractions.sum(axis=1)
     for index, frame in enumerate(frames):
-        is_known = np.isfinite(frame).reshape(-1)
-        sums[index] = fractions @ np.where(is_known, frame.reshape(-1), 0)
-        filled[index] = fractions @ is_known
+        if (is_known := np.isfinite(flat := frame.reshape(-1))).all():
+            sums[index], filled[index] = fractions @ flat, whole
+        else:
+            sums[index], filled[index] = fractions @ np.where(is_known, flat, 0), fractions @ is_known
     return _quotient(sums, filled), filled
 
 

@@ -143,11 +143,11 @@ def open_labels(
     main = atlas.labels if atlas else options.labels
     parts, names = [], dict[int, str]()
     if main:
-        volume = _read_regions(inputs, "atlas" if atlas else "labels", main)
-        names = _names(main, volume, options.label_names or (atlas and atlas.names), inputs)
+        volume = read_regions(inputs, "atlas" if atlas else "labels", main)
+        names = region_names(main, volume, options.label_names or (atlas and atlas.names), inputs)
         parts.append((volume, list(names)))
     for mask in options.mask:
-        volume = _read_regions(inputs, "mask", mask, is_one=True)
+        volume = read_regions(inputs, "mask", mask, is_one=True)
         number = min(0, *names) - 1 if main else len(parts) + 1
         names[number] = name_parts(mask)[0].get("label") or re.sub(
             r"(\.\w+)?(\.gz)?$", "", mask.name, count=1
@@ -176,7 +176,7 @@ def open_labels(
         return labels.moved(registration.register(anatomy, replace(target, data=np.nan_to_num(target.data))))
 
 
-def _read_regions(inputs: Inputs, role: str, path: Path, *, is_one: bool = False) -> Volume:
+def read_regions(inputs: Inputs, role: str, path: Path, *, is_one: bool = False) -> Volume:
     """Whole labels along three axes, or weights from 0 to 1 along four."""
     volume = inputs.image(role, path)
     data = np.nan_to_num(volume.data, posinf=np.inf) if np.isnan(volume.data).any() else volume.data
@@ -207,7 +207,7 @@ def _read_regions(inputs: Inputs, role: str, path: Path, *, is_one: bool = False
         return replace(volume, data=np.clip(stack / np.float32(scale), 0, 1))
 
 
-def _names(path: Path, volume: Volume, table: Path | None, inputs: Inputs) -> dict[int, str]:
+def region_names(path: Path, volume: Volume, table: Path | None, inputs: Inputs) -> dict[int, str]:
     """Of each region that occurs, in the order of `Regions`. One without a name goes by its number."""
     with blaming(path):
         is_stack = volume.data.ndim == 4
@@ -293,5 +293,7 @@ def _extent(volume: Volume) -> Array:
 
 def mean_over_time(frames: Array, image: Volume) -> Array:
     """Weighted by the durations of the frames of `image`."""
-    weights = [frame.duration for frame in image.frames] or None
-    return np.asarray(np.average(frames, axis=0, weights=weights)) if frames.ndim == 4 else frames
+    weights = np.array([frame.duration for frame in image.frames] or [1] * len(frames), np.float32)
+    return (
+        np.asarray(np.einsum("t,tijk->ijk", weights / weights.sum(), frames)) if frames.ndim == 4 else frames
+    )

@@ -293,7 +293,8 @@ class Quantification:
         labels = self._moved_with(guides)
         regions, tables = labels.regions(image) if labels else None, Tables()
         if labels and regions:
-            is_left_out = missing | without_data(image.data)
+            data = np.ascontiguousarray(image.data)  # files hold the axes the other way round
+            is_left_out = missing | without_data(data)
 
             def known(data: Array) -> Array:
                 return np.where(is_left_out, np.float32(np.nan), data) if is_left_out.any() else data
@@ -301,7 +302,7 @@ class Quantification:
             def others() -> Iterator[Array]:
                 return map(known, () if replicates is None else replicates)
 
-            tables = self._of_regions(replace(image, data=known(image.data)), labels, regions, others)
+            tables = self._of_regions(replace(image, data=known(data)), labels, regions, others)
         if pet_only is None or significance is None:
             if self._options.findings_path:
                 level = logging.INFO if labels else logging.WARNING
