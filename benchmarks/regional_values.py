@@ -26,7 +26,8 @@ from scipy import ndimage
 SHAPE = (96, 112, 79)
 LABELS = DATA / "brain-freesurfer/labels.nii.gz"
 NILEARN = """
-import numpy
+import numpy, warnings
+warnings.simplefilter('ignore')
 from nilearn.maskers import NiftiLabelsMasker
 means = NiftiLabelsMasker({labels!r}, standardize=None, reports=False).fit_transform({pet!r})
 numpy.savetxt({table!r}, means)

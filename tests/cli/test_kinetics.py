@@ -226,3 +226,20 @@ def test_real_samples_and_their_published_input_function_agree(data):
     np.testing.assert_allclose(
         column("recording-manual_blood.tsv", "VT"), column("inputfunction.tsv", "VT"), rtol=0.04
     )
+
+
+@pytest.mark.slow
+def test_enhance_fits_its_own_frames():
+    image = np.moveaxis(nibabel.load("pet.nii").get_fdata().repeat(2, 0).repeat(3, 1).repeat(3, 2), 3, 0)
+    labels = nibabel.load("dseg.nii").get_fdata().repeat(2, 0).repeat(3, 1).repeat(3, 2)
+    kept = slice(3, None, 4)
+    save_scan(frames=kept)
+    save("pet.nii", np.moveaxis(image[kept], 0, 3), GRID)
+    save("dseg.nii", labels, GRID)
+    save("t1.nii", 10 * labels, GRID)
+    quick = "--fwhm 2 --iterations 2 --no-register --motion off"
+    mkrem(f"enhance pet.nii --guide t1.nii --labels dseg.nii {quick} {SRTM} -o out.nii --report out.html")
+    mkrem(f"fit out_regions.tsv {SRTM} -o again.tsv")
+    np.testing.assert_allclose(column("out_fits.tsv", "BPnd"), column("again.tsv", "BPnd"), atol=1e-4)
+    np.testing.assert_allclose(column("out_fits.tsv", "BPnd"), [0.5, 0, 2], atol=0.1)
+    assert nibabel.load("out_BPnd.nii.gz").get_fdata()[12, 6, 6] == pytest.approx(2, abs=0.15)

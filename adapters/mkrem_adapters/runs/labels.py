@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage
 
-from mkrem_adapters.alignment import registration
-from mkrem_adapters.alignment.checks import misfit
 from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.bids.sidecar import name_parts
 from mkrem_adapters.formats.images.nifti import is_nifti, states_a_template
@@ -30,6 +30,7 @@ from mkrem_plugin.quantification.regions import region_numbers, whole_labels, wi
 log = logging.getLogger(__name__)
 
 
+_SAMPLES = 10_000
 _SPACED = re.compile(r"[\s_-]+")
 _PROBABILITIES = re.compile(r"probseg|[_.-]prob|_pve_\d", re.IGNORECASE)
 
@@ -91,9 +92,9 @@ class Labels:
     def moved(self, transform: Array | None) -> Self:
         if transform is None:
             return self
-        return replace(
-            self, parts=[(registration.moved(part, transform), numbers) for part, numbers in self.parts]
-        )
+        from mkrem_adapters.alignment.registration import moved
+
+        return replace(self, parts=[(moved(part, transform), numbers) for part, numbers in self.parts])
 
     def regions(self, image: Volume) -> Regions:
         """Without the pools."""
@@ -172,8 +173,10 @@ def open_labels(
         parts[0] = warp_atlas(parts[0][0], template, anatomy or target), parts[0][1]
     if not (anatomy and options.labels_mr):
         return labels
+    from mkrem_adapters.alignment.registration import register
+
     with blaming(options.labels_mr):
-        return labels.moved(registration.register(anatomy, replace(target, data=np.nan_to_num(target.data))))
+        return labels.moved(register(anatomy, replace(target, data=np.nan_to_num(target.data))))
 
 
 def read_regions(inputs: Inputs, role: str, path: Path, *, is_one: bool = False) -> Volume:
@@ -270,12 +273,44 @@ def _check_space(labels: Volume, file: Path, image: Volume, path: Path) -> None:
 
 def check_fit(labels: Labels, image: Volume) -> None:
     values = mean_over_time(image.data, image)
-    if distance := misfit(labels.volume, replace(image, data=np.where(without_data(values), np.nan, values))):
+    mean = replace(image, data=np.where(without_data(values), np.nan, values))
+    if _fits_plainly(labels.volume, mean):
+        return
+    from mkrem_adapters.alignment.checks import misfit
+
+    if distance := misfit(labels.volume, mean):
         doubt(
             "%s: these labels do not fit the image, whose regions lie about %.0f mm away. Name the MR image that "
             "they were drawn on with --labels-mr, which is then registered.",
             *(labels.path, distance),
         )
+
+
+def _fits_plainly(labels: Volume, image: Volume) -> bool:
+    """Whether the regions explain most of the image's variance, and more than after any step of 3 mm or 3 degrees.
+
+    That spares good labels the search, and the loading of its compiled loops.
+    """
+    random, labelled = np.random.default_rng(0), np.argwhere(labels.data[::3, ::3, ::3]) * 3
+    if not len(labelled):
+        return False
+    voxels = random.uniform(labelled.min(axis=0) - 0.5, labelled.max(axis=0) + 0.5, (_SAMPLES, 3))
+    regions = np.unique(labels.data[*np.rint(voxels).astype(int).T], return_inverse=True)[1]
+    points = apply_affine(labels.affine, voxels)
+    turns = [np.cross(np.radians(3) * axis, points - points.mean(axis=0)) for axis in np.eye(3)]
+    steps = [0 * points, *(sign * step for step in (*3 * np.eye(3), *turns) for sign in (1, -1))]
+    places = (apply_affine(np.linalg.inv(image.affine), points + step).T for step in steps)
+    values = np.array(
+        [ndimage.map_coordinates(image.data, each, float, order=1, cval=np.nan) for each in places]
+    )
+    if (seen := np.isfinite(values).all(axis=0)).mean() < 0.5:
+        return False
+    values, regions = values[:, seen] - values[:, seen].mean(axis=1, keepdims=True), regions[seen]
+    counts = np.maximum(np.bincount(regions), 1)
+    explained = [
+        (np.bincount(regions, each) ** 2 / counts).sum() / (each @ each or np.inf) for each in values
+    ]
+    return bool(explained[0] > max(0.5, *explained[1:]))
 
 
 def _is_in_a_template(path: Path) -> bool:
@@ -285,9 +320,7 @@ def _is_in_a_template(path: Path) -> bool:
 
 
 def _extent(volume: Volume) -> Array:
-    corners = (
-        np.array(list(product(*((-0.5, size - 0.5) for size in volume.shape), [1]))) @ volume.affine[:3].T
-    )
+    corners = apply_affine(volume.affine, list(product(*((-0.5, size - 0.5) for size in volume.shape))))
     return np.array([corners.min(axis=0), corners.max(axis=0)])
 
 
