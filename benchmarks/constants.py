@@ -2,7 +2,7 @@
 
 python benchmarks/constants.py [NAME ...] [--factor F]
 
-The constants are the default method's `Parameters`, and then the `Constants` of all else.
+The constants are those of the default, of frames, of `enhance`, and of the other methods.
 A NAME may hold wildcards, as in "edge_*". Each constant is tried on the first group of cases
 that reads it. An error ratio below 1 shows the way to a better fit, and 1 both ways a constant that is worth
 nothing on these cases. The brains are the built-in phantom's: confirm a new value on others.
@@ -24,11 +24,15 @@ from measure import print_table
 from mkrem_plugin import MKREM, GaussianBlur, ImageGrid, InputError, enhance, reconstruct, reconstruct_frames
 from mkrem_plugin.evaluation import Simulation, brain_phantom, lesion_recovery, mse, simulate
 from mkrem_plugin.evaluation.study import SHIFTED, flawed_guides
-from mkrem_plugin.method.parameters import Constants, Parameters
+from mkrem_plugin.method.methods import Constants
+from mkrem_plugin.method.parameters import EnhancementParameters, FrameParameters, Parameters
 
 SLICE, VOLUME = ImageGrid((72, 80), 2.8), ImageGrid((44, 50, 12), 4.4)
 OWNERS = {
-    name: owner for owner in (Parameters, Constants) for name in vars(owner) if not name.startswith("_")
+    name: owner
+    for owner in (Parameters, FrameParameters, EnhancementParameters, Constants)
+    for name in vars(owner)
+    if not name.startswith("_")
 }
 
 

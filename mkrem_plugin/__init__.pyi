@@ -12,8 +12,8 @@ from .kernels import GaussianKernel as GaussianKernel
 from .kernels import HybridKernel as HybridKernel
 from .kernels import IdentityKernel as IdentityKernel
 from .kernels import PolynomialKernel as PolynomialKernel
-from .method.dynamic import reconstruct_frames as reconstruct_frames
 from .method.enhancement import enhance as enhance
+from .method.frames import reconstruct_frames as reconstruct_frames
 from .method.settings import Settings as Settings
 from .method.static import Reconstruction as Reconstruction
 from .method.static import reconstruct as reconstruct

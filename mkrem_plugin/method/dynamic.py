@@ -1,442 +1,328 @@
-"""Time frames that borrow from one another.
+"""The default method with a time axis: `x_t = a_t x + sum_k B_tk d_k`.
 
-One frame as a template, made of composite frames, times two factors with few degrees of freedom.
+`x` is the image of all frames together. Each `d_k` is a `Departure` from it, with the same tissues, labels and edges.
+The few curves `B_k` are the principal components of what `a_t x` leaves unexplained.
 
-The first factor has one value for each class of voxels that look alike in the guides and in the composites,
-wherever they lie. The second is smooth within such a class, and follows what only this frame shows.
-
-One call from the frames of a dynamic scan to a series of images.
+Frame `t` has about `w_t^2` times the whole scan's Hessian `H`, and its gradient is scaled at each voxel to make that
+so. The columns of `diag(w) B` are orthonormal. The likelihood then falls apart into one quadratic for each `d_k`,
+all with the Hessian `H`, and so most of the work needs no frame.
 """
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, ArrayLike, is_volume, like, to_numpy
-from mkrem_plugin.em import MKREM
-from mkrem_plugin.geometry import ImageGrid
-from mkrem_plugin.guides import Anatomy, Guide, GuideLike, TissueClasses, read_anatomy, read_guides
-from mkrem_plugin.images import bounding_box
-from mkrem_plugin.kernels import GaussianKernel
-from mkrem_plugin.kernels.base import TemporalKernel
-from mkrem_plugin.likelihood import Likelihood
-from mkrem_plugin.method.bootstrap import Replicates, bootstrap, replicate_count
-from mkrem_plugin.method.frames import Frames, naming
-from mkrem_plugin.method.methods import METHODS
-from mkrem_plugin.method.monitor import Checkpoint, Monitor, Progress, log
-from mkrem_plugin.method.parameters import Constants
-from mkrem_plugin.method.problem import voxel_size_of
-from mkrem_plugin.method.settings import NEW_RUN, Settings
-from mkrem_plugin.method.static import (
-    Reconstruction,
-    default_subsets,
-    reconstruct,
-    require_use_of,
-    warn_of_ignored,
-)
-from mkrem_plugin.priors.protocol import Prior
+from mkrem_plugin.arrays import Array, Shape, dot, like
+from mkrem_plugin.images import gaussian_gains
+from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan, count_ratios
+from mkrem_plugin.method.bootstrap import Replicates
+from mkrem_plugin.method.fit import UptakeFit, minimised
+from mkrem_plugin.method.model import Departure
+from mkrem_plugin.method.monitor import Monitor, log
+from mkrem_plugin.method.objective import Objective, Quadratic
+from mkrem_plugin.method.parameters import FrameParameters, Parameters
+from mkrem_plugin.method.solver import LBFGS
+from mkrem_plugin.method.static import Reconstruction, Run
 from mkrem_plugin.projectors import GaussianBlur
-from mkrem_plugin.projectors.adoption import ProjectorLike
-from mkrem_plugin.projectors.protocol import Projector
-from mkrem_plugin.threads import blas_on_one_thread, is_thread_safe
+from mkrem_plugin.threads import blas_on_one_thread
+
+_Result = TypeVar("_Result")
+
+# These set how far the fit gets, and not where it leads.
+_PASSES = 2  # the first is linear about a_t x, and a vessel's first pass lies far from that
+_ROUNDS = 3  # for each curve in each pass; between two, the true Hessian corrects the convolutional one
+_STEPS = 7  # of L-BFGS, in each round
+_FLOOR = 0.2  # of a_t x; the gradient is taken at no less, as it grows without bound toward zero
+_MOST_SCALING = 10.0  # of a frame's gradient, and its inverse the least
 
 
-@dataclass(frozen=True)
-class Composite:
-    """The image of several frames together. `middle` is their mean index, weighted by their counts."""
+def fit_frames(run: Run, scan_of: Callable[[int], Scan], count: int) -> Reconstruction:
+    """`run` is the default's, for all frames together. `scan_of` reads one frame, for the same image grid."""
+    monitor, kind = run.monitor, run.scan.array_kind
+    with blas_on_one_thread(run.is_thread_safe):
+        for _ in run.updates():
+            pass
+        solution, whole = run.solution(), run.algorithm
+        result = run.reconstruction(solution)
+        if not isinstance(whole, UptakeFit):
+            monitor.warn("no frame holds any activity, so the images are zero")
+            zeros = like(np.zeros((count, *run.output.shape), np.float32), kind)
+            return replace(result, image=zeros, pet_only=zeros if run.settings.pet_only else None)
 
-    image: Array
-    pet_only: Array
-    middle: float
-    counts: float
+        fit = DynamicFit(whole, scan_of, count, monitor)
+        monitor.run("Frames", fit, _PASSES)
+        shape = (*solution.image.shape, 1)[:3]
+        images, pet_only = (np.zeros((count, *run.output.shape), np.float32) for _ in range(2))
+        for frame, image in enumerate(fit.frames(solution.image, shape)):
+            images[frame] = run.filtered(image)
+        if solution.pet_only is not None:
+            for frame, image in enumerate(fit.pet_only(solution.pet_only, shape)):
+                pet_only[frame] = run.filtered(image)
+        replicates = _replicates(run, fit, solution.refit, shape) if run.replicates else None
+    if empty := [str(frame + 1) for frame in range(count) if not images[frame].any()]:
+        monitor.warn(f"these frames hold no activity, so their images are zero: {', '.join(empty)}")
+    return replace(
+        result,
+        image=like(images, kind),
+        pet_only=None if solution.pet_only is None else like(pet_only, kind),
+        uncertainty=like(replicates.deviation(), kind) if replicates else None,
+        replicates=replicates,
+    )
 
 
-class Templates:
-    """`parts` divide the frames of `whole`. All of them hold activity.
+def _replicates(
+    run: Run, fit: "DynamicFit", refit: Callable[[Likelihood], Array], shape: Shape
+) -> Replicates:
+    """Each is a whole series, so the frames' errors are correlated in it as they are in the scan."""
+    support, monitor = run.whole(run.problem.support) > 0, run.monitor
 
-    Frames are fitted in the bounding box of the `support`.
+    def replicate(index: int) -> dict[str, Array]:
+        random = np.random.default_rng([run.settings.seed, index, 1])
+        image = refit(run.problem.likelihood.resampled(random))
+        frames = fit.with_other_noise(random).frames(image, shape)
+        return {"values": np.stack([run.filtered(frame)[support] for frame in frames])}
+
+    values = np.empty((len(fit.scales), run.replicates, int(support.sum())), np.float32)
+    for index in range(run.replicates):
+        monitor.report("Replicates", index, run.replicates)
+        values[:, index] = monitor.remember(f"Replicates {index + 1}", partial(replicate, index))["values"]
+    monitor.report("Replicates", run.replicates, run.replicates)
+    return Replicates(list(values), [support] * len(values), has_frames=True)
+
+
+class DynamicFit:
+    """The fit of `a` and the `d_k`, given the fit of the `whole` scan. A pass reads each frame once, and drops it.
+
+    Attributes:
+        scales: `a`.
+        curves: `B`, as `[frame, k]`.
+        history: The frames' negative log-likelihood at the start of each pass.
     """
 
     def __init__(
-        self,
-        whole: Composite,
-        parts: Sequence[Composite],
-        guides: Sequence[Guide],
-        voxel_size: Sequence[float],
-        seed: int,
-        constants: Constants,
+        self, whole: UptakeFit, scan_of: Callable[[int], Scan], count: int, monitor: Monitor
     ) -> None:
-        self._whole, self._parts, self._constants = whole, parts, constants
-        self.support = np.logical_or.reduce([each.image > 0 for each in (whole, *parts)])
-        box = bounding_box(self.support)
-        pet_guides = read_guides([self._blend(fraction, "image", ...) for fraction in np.eye(len(parts))])
-        guides, pet_guides = ([each.cropped(box) for each in some] for some in (guides, pet_guides))
-        self._box, self._inside = box, self.support[box]
-        features = [guide.image for guide in guides]
-        features += [constants.composite_in_classes * each.image for each in pet_guides]
-        self._tissues = TissueClasses(features, self._inside, constants.frame_classes, seed)
-        radius = constants.local_radius[is_volume(self.support.shape)]
-        local = GaussianKernel(
-            [*guides, *pet_guides],
-            window=[2 * min(max(round(radius / size), 1), 7) + 1 for size in voxel_size],
-            sigma=[math.hypot(constants.local_guide_sigma, guide.noise) for guide in guides]
-            + [constants.local_composite_sigma] * len(pet_guides),
-            support=self._inside,
-        )
-        self._local = local @ local
+        self._whole, self._scan_of, self._monitor = whole, scan_of, monitor
+        self._uptake, self._hessian = whole.uptake(whole.vector), _TrueHessian(whole)
+        self._information = self._poisson_terms(whole.likelihood, self._uptake.image)[2]
+        along = self._hessian(self._uptake.image)
+        self._curvature = dot(along, self._uptake.image)
+        self._projection = along / np.float32(
+            self._curvature
+        )  # its product with an image is that image's share of x
+        self.scales, self._totals, self._weights = np.zeros((3, count))
+        self.curves, self._spreads = np.zeros((count, 0)), np.zeros(0)
+        self._vectors = np.zeros((0, whole.model.size), np.float32)
+        self._centres, self._gradients = np.zeros((2, 0, *along.shape), np.float32)
+        self.history: list[float] = []
 
-    def fit(self, frame: int, likelihood: Likelihood) -> dict[str, Array]:
-        """The frame's image and PET-only component on the support, its counts in each class, and its history."""
-        constants, middles = self._constants, [part.middle for part in self._parts]
-        fractions = [float(np.interp(frame, middles, unit)) for unit in np.eye(len(middles))]
-        image, pet_only = (self._blend(fractions, name, self._box) for name in ("image", "pet_only"))
-        template = image + np.float32(constants.template_floor) * self._inside
-        unexplained = pet_only / np.maximum(template, constants.template_floor)
-        expected = likelihood.expected_trues(template)
-        image = template * np.float32(likelihood.trues / expected if expected > 0 else 0)
-        history: list[float] = []
-        for factor, prior, updates in (
-            (self._tissues, _NearTheirMean(constants.class_weight), constants.class_updates),
-            (self._local, _NearOne(constants.local_weight, self._inside), constants.local_updates),
-        ):
-            algorithm = MKREM(
-                likelihood, kernel=_Modulated(image, factor), priors=[prior], momentum=True, initial=1.0
-            )
-            algorithm.run(max(math.ceil(updates / len(likelihood.subsets)), 2))
-            image = algorithm.activity
-            history += algorithm.history
-        return {
-            "image": image[self._inside],
-            "pet_only": (image * unexplained)[self._inside],
-            "counts": self._tissues.adjoint(image * likelihood.sensitivity).astype(np.float64),
-            "history": np.array(history),
+    @property
+    def iteration(self) -> int:
+        return len(self.history)
+
+    @property
+    def activity(self) -> Array:
+        return self._whole.activity
+
+    def subiterations(self) -> Iterator[None]:
+        self.step()
+        yield
+
+    def step(self) -> None:
+        """One pass through the frames."""
+        count, departures, value = len(self.scales), self._departures(), 0.0
+        changes, gradients = np.zeros((2, count, *self._projection.shape), np.float32)
+        for frame in range(count):
+            self._monitor.report(f"Reading frames, pass {self.iteration + 1}", frame, count)
+            value += self._measure(frame, departures, changes[frame], gradients[frame])
+        self._monitor.report(f"Reading frames, pass {self.iteration + 1}", count, count)
+        if not self.history:
+            self._find_curves(gradients)
+        basis = (self._weights[:, None] * self.curves).T.astype(np.float32)
+        self._centres, self._gradients = np.tensordot(basis, changes, 1), np.tensordot(basis, gradients, 1)
+        del changes, gradients
+        self._solve()
+        self.history.append(value)
+
+    def frames(self, whole: Array, shape: Shape) -> Iterator[Array]:
+        """About the `whole` scan's image, on a grid of this `shape`. Raising what is negative keeps a frame's total."""
+        departures, coarse = self._departures(shape), self._departures()
+        image = np.atleast_3d(whole / np.float32(self._whole.unit))
+        for frame, total in enumerate(self._totals):
+            raised = np.maximum(self._frame(frame, self._uptake.image, coarse), 0)
+            factor = np.float32(max(total, 0) / (dot(self._projection, raised) + 1e-30))
+            yield self._whole.in_units(factor * np.maximum(self._frame(frame, image, departures), 0))
+
+    def pet_only(self, whole: Array, shape: Shape) -> Iterator[Array]:
+        """What the guide does not explain in each frame, given that of the `whole` scan."""
+        image, own = np.atleast_3d(whole / np.float32(self._whole.unit)), self._vectors.copy()
+        own[:, : -self._projection.size] = 0
+        departures = self._departures(shape, own)
+        return (
+            self._whole.in_units(self._frame(frame, image, departures)) for frame in range(len(self.scales))
+        )
+
+    def with_other_noise(self, random: np.random.Generator) -> "DynamicFit":
+        """As if the counts were drawn again. The noise of each `d_k`'s gradient has the covariance `H`."""
+        other, whole = copy.copy(self), self._whole
+        draws = whole.likelihood.noise_draws(whole.activity, random, len(self._vectors))
+        other._gradients = self._gradients + np.float32(whole.unit) * np.reshape(draws, self._gradients.shape)
+        deviations = 1 / np.where(self._weights > 0, self._weights * np.sqrt(self._curvature), np.inf)
+        other._totals = random.normal(self._totals, deviations)
+        other._vectors, other._centres = self._vectors.copy(), self._centres.copy()
+        other._solve()
+        return other
+
+    _STATE = ("scales", "curves", "_totals", "_weights", "_spreads", "_vectors", "_centres", "_gradients")
+
+    def state(self) -> Mapping[str, Array]:
+        return {name.lstrip("_"): getattr(self, name).copy() for name in self._STATE} | {
+            "history": np.array(self.history)
         }
 
-    def _blend(self, fractions: Sequence[float] | Array, name: str, part: Any) -> Array:
-        """Each composite is first scaled to a mean of 1."""
-        own, trusted = 1 - self._constants.whole_scan_fraction, self._constants.trusted_composite_counts
-        weights = [
-            fraction * own * each.counts / (each.counts + trusted)
-            for fraction, each in zip(fractions, self._parts, strict=True)
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self.history = state["history"].tolist()
+        for name in self._STATE:
+            setattr(self, name, state[name.lstrip("_")].copy())
+
+    def _frame(self, frame: int, image: Array, departures: Array) -> Array:
+        departure = np.tensordot(self.curves[frame].astype(np.float32), departures, 1)
+        return np.asarray(np.float32(self.scales[frame]) * image + departure)
+
+    def _departures(self, shape: Shape | None = None, vectors: Array | None = None) -> Array:
+        whole, vectors = self._whole, self._vectors if vectors is None else vectors
+        uptake = whole.uptake(whole.vector, shape)
+        images = np.empty((len(vectors), *uptake.image.shape), np.float32)
+        for image, spread, vector in zip(images, self._spreads, vectors, strict=True):
+            image[:] = Departure(uptake, spread, whole.unknowns(vector, shape)).image
+        return images
+
+    def _measure(self, frame: int, departures: Array, change: Array, gradient: Array) -> float:
+        """Reads a frame, and gives its `L`. Fills in the `change` `w_t (x_t - a_t x)`, and the `gradient` by that."""
+        image, whole, scan = self._uptake.image, self._whole.likelihood, self._scan_of(frame)
+        subsets = len(whole.subsets) if scan.is_divisible else 1
+        likelihood = Likelihood(scan, subsets=subsets, support=whole.embed(whole.support), crop=True)
+        if not self.history:
+            expected = likelihood.expected_trues(whole.embed(self._whole.activity)[likelihood.box])
+            self.scales[frame] = likelihood.trues / expected if expected > 0 else 0
+        scale = np.float32(self.scales[frame])
+        current = np.maximum(self._frame(frame, image, departures), _FLOOR * abs(scale) * image)
+        value, own, information = self._poisson_terms(likelihood, current)
+        ratios = information / (self._information + np.float32(1e-30))
+        if not self.history and (seen := ratios[(ratios > 0) & (image > 0.5)]).size:
+            self._weights[frame] = np.sqrt(np.median(seen))
+        if not (weight := np.float32(self._weights[frame])):
+            return 0.0
+        own /= np.clip(ratios / weight**2, 1 / _MOST_SCALING, _MOST_SCALING)
+        slope = dot(own, image)  # Newton's step along x takes it away
+        self._totals[frame] = dot(self._projection, current) - slope / (weight**2 * self._curvature)
+        change[:] = weight * (current - scale * image)
+        gradient[:] = (own - np.float32(slope) * self._projection) / weight
+        return value
+
+    def _poisson_terms(self, likelihood: Likelihood, image: Array) -> tuple[float, Array, Array]:
+        """`L`, its gradient, and the back projection of `m^2 / mean`, as which Fisher's information goes.
+
+        Events give only `y m^2 / mean^2`. So that is divided by the `y / mean` along the same LORs.
+        """
+        whole, unit = self._whole.likelihood, np.float32(self._whole.unit)
+        activity = whole.embed(self._whole.in_units(image))[likelihood.box]
+
+        def of_subset(subset: DataSubset) -> tuple[float, Array, Array]:
+            ratios, score = _ratios(likelihood, subset, activity)
+            back = partial(likelihood.back_project, subset.projector)
+            return score, back(ratios), back(_per_count(np.square(unit * ratios), subset))
+
+        def placed(part: Array) -> Array:
+            return np.atleast_3d(likelihood.embed(part)[whole.box])
+
+        scores, ratios, weights = zip((0.0, 0, 0), *_with_counts(likelihood, of_subset), strict=True)
+        sensitivity, zero = placed(likelihood.sensitivity), 0 * likelihood.sensitivity
+        ratio, weight = placed(sum(ratios, zero)), placed(sum(weights, zero))
+        around = GaussianBlur(image.shape, self._whole.placement.voxel_size, Parameters.detail)
+        information = sensitivity * (around(weight) / (around(ratio) + np.float32(1e-30)))
+        return likelihood.expected_trues(activity) - sum(scores), unit * (sensitivity - ratio), information
+
+    def _find_curves(self, gradients: Array) -> None:
+        """Keeps the principal components that stand out from the noise. Their power sets their priors' spread."""
+        hessian = self._whole.quadratic.hessian
+        gains = gaussian_gains(hessian.wavenumbers, FrameParameters.curve_width)
+        passed, gains = gains > 0.01, gains / np.sqrt(hessian.spectrum)
+
+        def whitened(gradient: Array) -> Array:
+            return np.asarray(gains * hessian.transform(gradient / hessian.certainty))[passed]
+
+        features = np.stack([whitened(each) for each in gradients], dtype=np.float64)
+        along = self._weights * self.scales
+        features -= np.outer(along, along @ features / (along @ along + 1e-30))
+        powers, basis = (each[..., ::-1] for each in np.linalg.eigh(features @ features.T))
+        drawn = np.mean([np.sum(whitened(each) ** 2) for each in self._whole.noise_draws])
+        noise = powers[FrameParameters.most_curves + 1 :].max(initial=drawn)
+        kept = np.flatnonzero(
+            powers[: FrameParameters.most_curves] > FrameParameters.least_curve_power * noise
+        )
+        signal = np.sum(whitened(np.float32(self._curvature) * self._projection) ** 2)
+        self.curves = basis[:, kept] / np.where(self._weights > 0, self._weights, np.inf)[:, None]
+        self._spreads = FrameParameters.curve_spread * np.sqrt((powers[kept] - noise) / signal)
+        self._vectors = np.zeros((len(kept), self._whole.model.size), np.float32)
+        log.info("The frames are combinations of %d images.", len(kept) + 1)
+
+    def _solve(self) -> None:
+        """Each `d_k` in turn, and then `a`."""
+        whole, shared = self._whole, self._whole.unknowns(self._whole.vector).pet_only
+        for k, spread in enumerate(self._spreads):
+            edges = whole.edges.following(shared, max(spread, FrameParameters.least_spread))
+            quadratic = Quadratic(self._centres[k], 0.0, self._gradients[k], whole.quadratic.hessian)
+            solver, departure = LBFGS(), partial(Departure, self._uptake, spread)
+            for rounds_left in reversed(range(_ROUNDS)):
+                objective = Objective(whole.model, quadratic, whole.fields, edges, uptake_at=departure)
+                end = minimised(objective, self._vectors[k], solver, _STEPS)[1]
+                self._vectors[k], step = end.vector, end.uptake.image - quadratic.image
+                if rounds_left:
+                    change = self._hessian(step)
+                    hessian = quadratic.hessian.updated(step, change)
+                    quadratic = Quadratic(end.uptake.image, 0.0, quadratic.gradient + change, hessian)
+            self._centres[k], self._gradients[k] = quadratic.image, quadratic.gradient
+        self.scales = self._totals - self.curves @ [
+            dot(self._projection, each) for each in self._departures()
         ]
-        blend = np.zeros(self.support[part].shape, np.float32)
-        for weight, each in zip((1 - sum(weights), *weights), (self._whole, *self._parts), strict=True):
-            scale = np.float32(weight / each.image[self.support].mean(dtype=np.float64))
-            blend += scale * getattr(each, name)[part]
-        return blend
 
 
-class _Modulated:
-    """A fixed image times what a kernel makes."""
+class _TrueHessian:
+    """`H = A' diag(y m^2 / mean^2) A` of the whole scan, at its fit."""
 
-    def __init__(self, image: Array, kernel: Projector) -> None:
-        self._image, self._kernel = image, kernel
-        self.in_shape, self.out_shape = kernel.in_shape, kernel.out_shape
+    def __init__(self, fit: UptakeFit) -> None:
+        self._likelihood = likelihood = fit.likelihood
+        activity, unit = fit.activity, np.float32(fit.unit)
 
-    def __call__(self, coefficients: Array) -> Array:
-        return np.asarray(self._image * self._kernel(coefficients))
+        def weights(subset: DataSubset) -> tuple[DataSubset, Array]:
+            return subset, _per_count(np.square(unit * _ratios(likelihood, subset, activity)[0]), subset)
 
-    def adjoint(self, image: Array) -> Array:
-        return np.asarray(self._kernel.adjoint(self._image * image))
+        self._weights = dict(_with_counts(likelihood, weights))
 
+    def __call__(self, change: Array) -> Array:
+        likelihood = self._likelihood
 
-@dataclass(frozen=True)
-class _NearOne:
-    """`beta / 2 * |a - 1|^2` over the support."""
+        def of_subset(subset: DataSubset) -> Array:
+            projection = likelihood.project(subset.projector, change.reshape(likelihood.shape))
+            return likelihood.back_project(subset.projector, self._weights[subset] * projection)
 
-    beta: float
-    support: Array
-    acts_on = "coefficients"
-
-    def __call__(self, a: Array, /) -> float:
-        return 0.5 * self.beta * float(np.sum(np.square(a[self.support] - 1), dtype=np.float64))
-
-    def gradient(self, a: Array, /) -> Array:
-        return np.asarray(self.beta * (a - 1) * self.support)
-
-    def curvature(self, a: Array, /) -> float:
-        return self.beta
+        return np.atleast_3d(sum(_with_counts(likelihood, of_subset)))
 
 
-@dataclass(frozen=True)
-class _NearTheirMean:
-    """`beta / 2 * |a - mean(a)|^2`, which leaves the frame's level to the counts alone."""
-
-    beta: float
-    acts_on = "coefficients"
-
-    def __call__(self, a: Array, /) -> float:
-        return 0.5 * self.beta * a.size * float(a.var())
-
-    def gradient(self, a: Array, /) -> Array:
-        return np.asarray(self.beta * (a - a.mean()))
-
-    def curvature(self, a: Array, /) -> float:
-        return self.beta
+def _with_counts(likelihood: Likelihood, work: Callable[[DataSubset], _Result]) -> list[_Result]:
+    """`work` on each subset that has any bin or event."""
+    results = likelihood.map(lambda subset: work(subset) if subset.counts.size else None)
+    return [each for each in results if each is not None]
 
 
-def reconstruct_frames(
-    projector: ProjectorLike,
-    prompts: ArrayLike | None,
-    guide: GuideLike | None = None,
-    *,
-    durations: Sequence[float] | Array,
-    labels: ArrayLike | None = None,
-    background: ArrayLike | None = None,
-    additive: ArrayLike | None = None,
-    multiplicative: ArrayLike | None = None,
-    sensitivity: ArrayLike | None = None,
-    method: str | None = None,
-    iterations: int | None = None,
-    pet_only: bool | None = None,
-    priors: Mapping[str, float] | Sequence[Prior] | None = None,
-    seed: int | None = None,
-    uncertainty: int | None = None,
-    voxel_size: float | Sequence[float] | None = None,
-    settings: Settings | None = None,
-    progress: Progress | None = None,
-    checkpoint: Checkpoint | None = None,
-) -> Reconstruction:
-    """Reconstruct `prompts[t] ~ Poisson(multiplicative[t] * projector(image[t]) + background[t])` for all frames.
-
-    The whole scan and each third of its frames are reconstructed as composites. Each frame is then fitted as
-    a blend of them times two factors with few degrees of freedom, and mixed with its neighbours in time.
-
-    The prompts and the other terms have frames first. Any may be an object with `__len__` and `__getitem__` that
-    reads a frame when asked. A term may also be a number, or one frame's array that all share.
-
-    Args:
-        projector: One for all frames, or a sequence with one for each, as list mode needs.
-        guide: As for `reconstruct`. Without one, the composites alone guide the frames.
-        durations: In seconds. They only describe the time axis: a frame's length belongs in `multiplicative`,
-            and in list mode in `sensitivity` too.
-        method: `"mkrem"` (the default) shares strength between frames. The others take each frame alone.
-        uncertainty: How many replicates to make of each frame. They keep the composites as they are.
-
-    The other arguments are those of `reconstruct`, and apply to the composites.
-
-    Returns:
-        `image` and `pet_only` with frames first. `coefficients` are those of the whole scan's composite, or
-        each frame's if they are taken alone. `settings` hold only what was given, as the rest differs by frame.
-
-    Examples:
-        >>> from mkrem_plugin import ImageGrid, reconstruct_frames
-        >>> from mkrem_plugin.evaluation import brain_phantom, mse, simulate
-        >>> scan = simulate(brain_phantom(ImageGrid((48, 48), 4.5)), counts=100_000)
-        >>> prompts = [scan.realisation(seed).prompts for seed in (1, 2)]
-        >>> result = reconstruct_frames(scan.projector, prompts, scan.phantom.guide, durations=[60, 60], **scan.terms)
-        >>> [mse(frame, scan.truth) < 0.06 for frame in result.image]
-        [True, True]
-    """
-    is_named = priors is None or isinstance(priors, Mapping)
-    weights = priors if isinstance(priors, Mapping) else None
-    given = Settings(method=method, pet_only=pet_only, seed=seed, priors=weights)
-    given = given.over(settings or Settings()).over(NEW_RUN)
-    require_use_of(labels, given)
-    anatomy = read_anatomy(guide, labels)
-    frames = Frames(
-        projector,
-        durations,
-        anatomy.shape if anatomy else None,
-        prompts=prompts,
-        background=background,
-        additive=additive,
-        multiplicative=multiplicative,
-        sensitivity=sensitivity,
-    )
-    first = frames.scan(0)
-    first.require_on_grid(guide, "the guide")
-    first.require_on_grid(labels, "the labels")
-    if anatomy:
-        anatomy.factors(first.image_shape)  # a wrong shape is refused before any frame is summed
-    sizes, array_kind = voxel_size_of(first, voxel_size), first.array_kind
-    draws = replicate_count(uncertainty, first)
-    del first
-    options = {"iterations": iterations, "priors": None if is_named else priors}
-    monitor, constants = Monitor(progress, checkpoint), Constants()
-    ignored: dict[str, Any] = dict.fromkeys(warn_of_ignored(given, monitor))  # once, and not for each frame
-    series = _Series(frames, anatomy, sizes, replace(given, **ignored), constants, options, monitor)
-    borrows = METHODS[str(given.method)].models_uptake
-    with blas_on_one_thread(is_thread_safe(projector)):
-        fit = series.together(draws) if borrows else series.alone(draws)
-    return Reconstruction(
-        image=like(fit.images, array_kind),
-        coefficients=like(fit.coefficients, array_kind),
-        pet_only=None if fit.pet_only is None else like(fit.pet_only, array_kind),
-        settings=given,
-        history=monitor.history,
-        tuning=[],
-        warnings=monitor.warnings,
-        significance=fit.whole.significance if fit.whole else None,
-        guide_moves=fit.whole.guide_moves if fit.whole else [None] * len(anatomy.images if anatomy else ()),
-        guidance=fit.whole.guidance if fit.whole else None,
-        unguided=fit.whole.unguided if fit.whole else None,
-        uncertainty=like(fit.replicates.deviation(), array_kind) if fit.replicates else None,
-        replicates=fit.replicates,
-    )
+def _ratios(likelihood: Likelihood, subset: DataSubset, activity: Array) -> tuple[Array, float]:
+    return count_ratios(likelihood.project(subset.projector, activity), subset.counts, subset.additive, True)
 
 
-@dataclass(frozen=True)
-class _Fit:
-    images: Array
-    coefficients: Array
-    pet_only: Array | None = None
-    whole: Reconstruction | None = None  # of all frames together
-    replicates: Replicates | None = None
-
-
-@dataclass(frozen=True)
-class _Series:
-    frames: Frames
-    anatomy: Anatomy | None
-    voxel_size: tuple[float, ...]
-    settings: Settings
-    constants: Constants
-    options: Mapping[str, Any]
-    monitor: Monitor
-
-    def alone(self, draws: int) -> _Fit:
-        images, coefficients, values, supports = [], [], list[Array](), list[Array]()
-        for frame in range(len(self.frames)):
-            self.monitor.report("Frames", frame, len(self.frames))
-            arguments = {**self.frames.arguments(frame), "uncertainty": draws}
-            with naming(frame):
-                result = self._reconstruct(f"Frame {frame + 1}", arguments, self.settings, None)
-            del arguments
-            images.append(to_numpy(result.image))
-            coefficients.append(to_numpy(result.coefficients))
-            if result.replicates:
-                values += result.replicates.values
-                supports += result.replicates.supports
-        self.monitor.report("Frames", len(self.frames), len(self.frames))
-        replicates = Replicates(values, supports, has_frames=True) if draws else None
-        return _Fit(np.stack(images), np.stack(coefficients), replicates=replicates)
-
-    def together(self, draws: int) -> _Fit:
-        count = len(self.frames)
-        whole, result = self._composite(np.arange(count))
-        images = np.zeros((count, *whole.image.shape), np.float32)
-        unexplained = None if result.pet_only is None else np.zeros_like(images)
-        if not whole.image.any():
-            self.monitor.warn("no frame holds any activity, so the images are zero")
-            return _Fit(images, to_numpy(result.coefficients), unexplained)
-        filled = np.flatnonzero(self.frames.trues > 0)
-        groups = (
-            np.array_split(filled, min(self.constants.composites, len(filled))) if len(filled) > 1 else []
-        )
-        anatomy = self.anatomy and self.anatomy.moved(
-            result.guide_moves, ImageGrid(whole.image.shape, self.voxel_size)
-        )
-        guides = anatomy.guides(whole.image.shape) if anatomy else []
-        aligned = replace(self, anatomy=anatomy, settings=replace(self.settings, align=False))
-        parts = [part for group in groups if (part := aligned._composite(group)[0]).image.any()]
-        templates = Templates(
-            whole, parts or [whole], guides, self.voxel_size, self.settings.seed or 0, self.constants
-        )
-        counts = []
-        for frame in range(count):
-            self.monitor.report("Frames", frame, count)
-            fit = self.monitor.remember(f"Frame {frame + 1}", partial(self._fit, templates, frame))
-            images[frame][templates.support] = fit["image"]
-            if unexplained is not None:
-                unexplained[frame][templates.support] = fit["pet_only"]
-            counts.append(fit["counts"])
-            self.monitor.history[f"Frame {frame + 1}"] = fit["history"].tolist()
-        self.monitor.report("Frames", count, count)
-        self._smooth(
-            [images] if unexplained is None else [images, unexplained], np.array(counts), templates.support
-        )
-        if empty := [str(frame + 1) for frame in range(count) if not images[frame].any()]:
-            self.monitor.warn(f"these frames hold no counts, so their images are zero: {', '.join(empty)}")
-        replicates = self._replicates(templates, np.array(counts), draws) if draws else None
-        return _Fit(images, to_numpy(result.coefficients), unexplained, result, replicates)
-
-    def _composite(self, frames: Array) -> tuple[Composite, Reconstruction]:
-        is_whole = len(frames) == len(self.frames)
-        name = "All frames" if is_whole else f"Frames {frames[0] + 1} to {frames[-1] + 1}"
-        arguments = self.frames.composite(frames.tolist())
-        log.info("%s, summed into one scan that guides the single frames", name)
-        settings = replace(
-            self.settings, method=self.settings.method if self.anatomy else "map", post_filter=0.0
-        )
-        result = self._reconstruct(name, arguments, settings, self.monitor.progress)
-        image, trues = to_numpy(result.image), self.frames.trues[frames]
-        unexplained = np.zeros_like(image) if result.pet_only is None else to_numpy(result.pet_only)
-        middle = float(np.average(frames, weights=trues + 1e-9))
-        return Composite(image, unexplained, middle, float(trues.sum())), result
-
-    def _fit(self, templates: Templates, frame: int) -> dict[str, Array]:
-        return templates.fit(frame, self._likelihood(frame, templates.support))
-
-    def _replicates(self, templates: Templates, counts: Array, draws: int) -> Replicates:
-        def of_frame(frame: int) -> Array:
-            return bootstrap(
-                self._likelihood(frame, templates.support),
-                lambda resampled: templates.fit(frame, resampled)["image"],
-                draws,
-                [self.settings.seed or 0, frame],
-                self.monitor,
-                f"Frame {frame + 1}: replicates",
-            )
-
-        values = [of_frame(frame) for frame in range(len(self.frames))]
-        replicates = Replicates(values, [templates.support] * len(values), has_frames=True)
-        for index, series in enumerate(replicates):
-            self._smooth([series], counts, templates.support)
-            for own, image in zip(values, series, strict=True):
-                own[index] = image[templates.support]
-        return replicates
-
-    def _likelihood(self, frame: int, support: Array) -> Likelihood:
-        scan = self.frames.scan(frame)
-        subsets = default_subsets(scan, METHODS[str(self.settings.method)], self.constants)
-        return Likelihood(scan, subsets=self.settings.subsets or subsets, support=support, crop=True)
-
-    def _smooth(self, series: Sequence[Array], counts: Array, support: Array) -> None:
-        """In place. Only shapes are mixed in time: each frame keeps its own total, and so a curve its peak."""
-        totals = series[0].reshape(len(counts), -1).sum(axis=1, dtype=np.float64).astype(np.float32)[:, None]
-        kernel = TemporalKernel(self.frames.durations, counts, (int(support.sum()),))
-        for images in series:
-            images[:, support] = totals * kernel(images[:, support] / np.where(totals > 0, totals, 1))
-            if self.settings.post_filter:
-                blur = GaussianBlur(support.shape, self.voxel_size, self.settings.post_filter)
-                for image in images:
-                    image[...] = blur(image) * support
-
-    def _reconstruct(
-        self, name: str, arguments: Mapping[str, Any], settings: Settings, progress: Progress | None
-    ) -> Reconstruction:
-        checkpoint = self.monitor.checkpoint
-        result = reconstruct(
-            **arguments,
-            **self.options,
-            guide=self.anatomy.images if self.anatomy else None,
-            labels=self.anatomy.labels if self.anatomy else None,
-            voxel_size=self.voxel_size,
-            settings=settings,
-            progress=progress and (lambda stage, done, total: progress(f"{name}: {stage}", done, total)),
-            checkpoint=None if checkpoint is None else _Within(checkpoint, name),
-        )
-        self.monitor.history.update(
-            {f"{name}: {stage}": list(values) for stage, values in result.history.items()}
-        )
-        self.monitor.warnings.extend(f"{name.lower()}: {warning}" for warning in result.warnings)
-        return result
-
-
-@dataclass(frozen=True)
-class _Within:
-    """One reconstruction's part of a checkpoint."""
-
-    checkpoint: Checkpoint
-    prefix: str
-
-    def load(self, name: str) -> Mapping[str, Array] | None:
-        return self.checkpoint.load(f"{self.prefix}: {name}")
-
-    def save(self, name: str, arrays: Mapping[str, Array]) -> None:
-        self.checkpoint.save(f"{self.prefix}: {name}", arrays)
+def _per_count(values: Array, subset: DataSubset) -> Array:
+    return np.divide(values, subset.counts, out=values, where=subset.counts > 0)

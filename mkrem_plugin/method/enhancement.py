@@ -1,63 +1,66 @@
-"""MR guidance for an image that is already reconstructed.
+"""`enhance`: the default method for an image that is already reconstructed, with a blur for its projector.
 
-The resolution and noise of a reconstructed image, from the image and its guides.
+    c * (image + offset) ~ Poisson(c * (blur(x) + offset))
 
-The image's fine structure is regressed on that of the guides' tissue classes, blurred. The blur that fits best is
-the resolution, and what no class explains is noise. A reconstruction's noise is correlated, so it is measured
-at the size of the structures that are to be recovered, and not between neighbouring voxels.
-
-MR guidance for an image that is already reconstructed.
+The blur's width and `c`, the counts that a unit of the image is worth, are measured from the image.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, optimize
 
-from mkrem_plugin.arrays import Array, ArrayLike, HostArray, as_float32, like, require_finite, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, require_finite, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, RigidMove
+from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
 from mkrem_plugin.guides import (
     MAD_PER_SIGMA,
     Anatomy,
     Guide,
     GuideLike,
     TissueClasses,
-    body_mask,
+    body_in,
     read_anatomy,
 )
 from mkrem_plugin.images import Box, bounding_box, boxes
+from mkrem_plugin.likelihood import Scan
+from mkrem_plugin.method.dynamic import fit_frames
+from mkrem_plugin.method.methods import METHODS
 from mkrem_plugin.method.monitor import Monitor, Progress, log
-from mkrem_plugin.method.parameters import Constants
+from mkrem_plugin.method.parameters import EnhancementParameters as Constants
 from mkrem_plugin.method.settings import NEW_RUN, Settings
-from mkrem_plugin.method.static import Reconstruction, reconstruct, require_use_of
+from mkrem_plugin.method.static import Reconstruction, Run, prepare, require_use_of
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.psf import checked_fwhm
+from mkrem_plugin.threads import blas_on_one_thread
 
 _MOST_VOXELS = 2**19
 
 
 class ResolutionAndNoise:
-    """`image` is not negative, and `valid` marks where both it and the guides hold data."""
+    """The resolution and noise of a reconstructed image, from a regression on the guides' tissue classes.
+
+    The image's fine structure is regressed on that of the classes, blurred. The blur that fits best is the
+    resolution, and what no class explains is noise. A reconstruction's noise is correlated, so it is measured at the
+    size of the structures that are to be recovered, and not between neighbouring voxels.
+
+    `image` is not negative, and `valid` marks where both it and the guides hold data.
+    """
 
     def __init__(
-        self,
-        image: Array,
-        guides: Sequence[Guide],
-        voxel_size: Sequence[float],
-        valid: Array,
-        constants: Constants,
+        self, image: Array, guides: Sequence[Guide], voxel_size: Sequence[float], valid: Array
     ) -> None:
-        self._voxel_size, self._constants = voxel_size, constants
-        local = GaussianBlur(image.shape, voxel_size, constants.coarse_fwhm)(image)
-        anatomy = body_mask(guides)
+        self._voxel_size = voxel_size
+        local = GaussianBlur(image.shape, voxel_size, Constants.coarse_fwhm)(image)
+        anatomy = body_in(guides)
         body = valid & anatomy & (local > 0)
         body = body if body.any() else valid & (local > 0)
         self.level = float(np.median(local[body]))
-        body &= local > constants.faintest_measured * self.level
+        body &= local > Constants.faintest_measured * self.level
         self.plane_weights = _plane_weights(image, local, body)
         box = _central_box(body)
         self._image, self._body = image[box] / np.float32(self.level), body[box]
@@ -67,44 +70,44 @@ class ResolutionAndNoise:
         features = [guide.image[box] for guide in guides]
         if not anatomy.all():
             depths = ndimage.distance_transform_edt(anatomy, voxel_size)[box]
-            features.append(constants.depth_weight * np.tanh(depths / constants.depth_scale))
-        tissues = TissueClasses(features, np.ones_like(self._body), constants.enhancement_classes, seed=0)
+            features.append(Constants.depth_weight * np.tanh(depths / Constants.depth_scale))
+        tissues = TissueClasses(features, np.ones_like(self._body), Constants.classes, seed=0)
         self._classes = [tissues(unit) for unit in np.eye(tissues.in_shape[0], dtype=np.float32)]
 
     def resolution(self) -> tuple[float, bool]:
         """The FWHM in mm, and whether the guides could tell it."""
-        constants, target = self._constants, self._band(self._image, 0, self._constants.fine_fwhm)
+        target = self._band(self._image, 0, Constants.fine_fwhm)
         typical = max(
-            constants.typical_fwhm, constants.typical_fwhm_voxels * float(np.median(self._voxel_size))
+            Constants.typical_fwhm, Constants.typical_fwhm_voxels * float(np.median(self._voxel_size))
         )
-        grain, doubt, most = self._grain, constants.fwhm_doubts[0], math.inf
-        if grain > constants.least_grain:
-            typical = max(typical, constants.fwhm_per_grain * min(grain, constants.widest_grain))
-            doubt, most = constants.fwhm_doubts[1], math.hypot(grain, constants.widest_scanner_fwhm)
+        grain, precision, most = self._grain, Constants.fwhm_precisions[0], math.inf
+        if grain > Constants.least_grain:
+            typical = max(typical, Constants.fwhm_per_grain * min(grain, Constants.widest_grain))
+            precision, most = Constants.fwhm_precisions[1], math.hypot(grain, Constants.widest_scanner_fwhm)
 
         def misfit(fwhm: float) -> float:
-            surprise = doubt * math.log(constants.fwhm_caution * fwhm / typical) ** 2
-            return float(np.mean(self._residual(target, fwhm, constants.fine_fwhm) ** 2)) * (1 + surprise)
+            surprise = precision * math.log(Constants.fwhm_caution * fwhm / typical) ** 2
+            return float(np.mean(self._residual(target, fwhm, Constants.fine_fwhm) ** 2)) * (1 + surprise)
 
-        best = optimize.minimize_scalar(misfit, bounds=constants.fwhm_range, options={"xatol": 0.2})
-        is_explained = best.fun < (1 - constants.least_explained) * np.mean(target**2)
-        found = constants.fwhm_caution * float(best.x)
-        if is_explained and best.x < constants.fwhm_range[1] - 0.5 and found < most:
+        best = optimize.minimize_scalar(misfit, bounds=Constants.fwhm_range, options={"xatol": 0.2})
+        is_explained = best.fun < (1 - Constants.least_explained) * np.mean(target**2)
+        found = Constants.fwhm_caution * float(best.x)
+        if is_explained and best.x < Constants.fwhm_range[1] - 0.5 and found < most:
             return round(found, 1), True
         return round(typical, 1), False
 
     def counts_per_unit(self, fwhm: Sequence[float]) -> float:
         """The factor that turns the image into Poisson counts that deserve as much trust."""
-        constants, target = self._constants, self._band(self._image, 0, self._constants.noise_fwhm)
-        residual = self._residual(target, fwhm, constants.noise_fwhm)
+        target = self._band(self._image, 0, Constants.noise_fwhm)
+        residual = self._residual(target, fwhm, Constants.noise_fwhm)
         explained = 1 - np.sum(residual**2) / max(np.sum(target**2), 1e-30)
         variance = max((np.median(np.abs(residual)) / MAD_PER_SIGMA) ** 2, 1e-30)
-        trust_range = constants.trust_range
-        if self._grain > constants.least_grain:
-            trust_range = constants.filtered_trust_range
-        trust = np.interp(explained, constants.explained_range, trust_range)
+        trust_range = Constants.trust_range
+        if self._grain > Constants.least_grain:
+            trust_range = Constants.filtered_trust_range
+        trust = np.interp(explained, Constants.explained_range, trust_range)
         counts = trust * self._variance_of_white_noise() / variance
-        return float(np.clip(counts, *constants.equivalent_counts_range)) / self.level
+        return float(np.clip(counts, *Constants.equivalent_counts_range)) / self.level
 
     @cached_property
     def _grain(self) -> float:
@@ -123,7 +126,7 @@ class ResolutionAndNoise:
 
     def _variance_of_white_noise(self) -> float:
         """The part of it that lies in the band where noise is measured."""
-        fine, coarse = self._constants.noise_fwhm, self._constants.coarse_fwhm
+        fine, coarse = Constants.noise_fwhm, Constants.coarse_fwhm
         sides = 2 * np.ceil(coarse / np.array(self._voxel_size)).astype(int) + 1
         point = np.zeros(np.where(np.array(self._body.shape) > 1, sides, 1))
         point[tuple(length // 2 for length in point.shape)] = 1
@@ -136,7 +139,7 @@ class ResolutionAndNoise:
     def _band(self, image: Array, fwhm: float | Sequence[float], finest: float) -> Array:
         """After a blur of `fwhm`, the detail between `finest` and the coarse width, scaled to even noise."""
         blurred = self._blur(image, fwhm)
-        detail = self._blur(blurred, finest) - self._blur(blurred, self._constants.coarse_fwhm)
+        detail = self._blur(blurred, finest) - self._blur(blurred, Constants.coarse_fwhm)
         return np.asarray(detail[self._body] / self._deviations, np.float64)
 
     def _blur(self, image: Array, fwhm: float | Sequence[float]) -> Array:
@@ -188,14 +191,12 @@ def enhance(
 ) -> Reconstruction:
     """Sharpen and denoise a PET image by `reconstruct`, with the image as the counts and its blur as the projector.
 
-    The result keeps the image's units and total activity. Areas of exact zeros are taken as masked, and stay zero.
-    Sinograms give better results, where there are any.
-
-    The model is `c * image ~ Poisson(c * blur(x))`, where `c`, in counts for each unit of the image, is measured
-    from its noise.
+    The result keeps the image's units, and each frame its total activity. Areas of exact zeros are taken as masked,
+    and stay zero. Sinograms give better results, where there are any.
 
     Args:
-        image: 2-D or 3-D, with the scanner's axis last. It may hold negative values.
+        image: 2-D or 3-D, with the scanner's axis last. It may hold negative values. With one axis more than the
+            guide, the first holds the time frames of one scan, which are fitted as by `reconstruct_frames`.
         guide: An image on the same grid, or on that grid divided by a whole factor on each axis; or a list of
             images of one shape.
         voxel_size: The image's, in mm.
@@ -214,101 +215,178 @@ def enhance(
         >>> mse(sharp, head.activity) < 0.5 * mse(blurred, head.activity)
         True
     """
-    settings, constants, values = settings or Settings(), Constants(), _checked_image(image)
-    sizes = ImageGrid(values.shape, voxel_size).voxel_size
-    widths = None if fwhm is None else checked_fwhm(fwhm, values.ndim)
-    require_use_of(labels, settings.over(NEW_RUN))
+    monitor, given = (
+        Monitor(progress),
+        Settings(pet_only=pet_only, iterations=iterations).over(settings or Settings()),
+    )
+    require_use_of(labels, given.over(NEW_RUN))
     if not (anatomy := read_anatomy(guide, labels)):
         raise InputError("a guide image is needed")
-    anatomy.factors(values.shape)  # a wrong shape is refused first
-    covered = np.ones(values.shape, bool) if covered is None else _checked_cover(covered, values.shape)
-    measured = ~_masked(values)
-    changed = covered & measured
-    total, monitor = float(values[changed].sum(dtype=np.float64)), Monitor(progress)
-    if total <= 0:
-        if values.any():
-            raise InputError(
-                "the image has no positive total activity where the guide covers it. Is it a PET image?"
-            )
+    values = _checked_image(image, len(anatomy.shape))
+    frames = values.reshape(-1, *values.shape[-len(anatomy.shape) :])
+    shape = frames.shape[1:]
+    sizes = ImageGrid(shape, voxel_size).voxel_size
+    widths = None if fwhm is None else checked_fwhm(fwhm, len(shape))
+    anatomy.factors(shape)  # a wrong shape is refused first
+    cover = np.ones(shape, bool) if covered is None else _checked_cover(covered, shape)
+    if not values.any():
         monitor.warn("the image is zero everywhere, so there is nothing to enhance")
-        return Reconstruction(
-            image=like(values.copy(), image),
-            coefficients=like(values.copy(), image),
-            pet_only=None,
-            settings=settings,
-            history={},
-            tuning=[],
-            warnings=monitor.warnings,
-        )
-    if (fraction := values[measured & ~covered].sum(dtype=np.float64) / values.sum(dtype=np.float64)) > 0.05:
-        monitor.warn(f"{fraction:.0%} of the activity lies outside the guide, and is left as it was")
+        zeros = {
+            "image": like(values.copy(), image),
+            "coefficients": like(values.copy(), image),
+            "pet_only": None,
+        }
+        return Reconstruction(**zeros, settings=given, history={}, tuning=[], warnings=monitor.warnings)
 
-    box = bounding_box(changed, tuple(math.ceil(constants.enhancement_margin / size) for size in sizes))
-    anatomy = anatomy.cropped(box, values.shape)
-    anatomy = _extended(anatomy, covered[box], sizes)
-    # Poisson counts cannot be negative, so the image is lifted by a flat background.
-    offset = max(-float(np.percentile(values[changed], constants.deepest_percentile)), 0.0)
-    lifted = np.maximum(values[box] + np.float32(offset), 0)
-    monitor.report("Measuring blur and noise", 0, 1)
-    quality = ResolutionAndNoise(lifted, anatomy.guides(lifted.shape), sizes, changed[box], constants)
-    if widths is None:
-        widths = checked_fwhm(_estimated_fwhm(quality, monitor), values.ndim)
-    scale = quality.counts_per_unit(widths)
-    log.info("Noise: a voxel is trusted as if it had %.3g counts for each unit of its value", scale)
-    floor = constants.enhancement_noise_floor * quality.level
-    offset, lifted = offset + floor, lifted + np.float32(floor)
-    scale *= 1 + constants.enhancement_noise_floor  # a typical voxel's variance stays as it was measured
-    monitor.report("Measuring blur and noise", 1, 1)
-    blur, weights = GaussianBlur(lifted.shape, sizes, widths), quality.plane_weights * measured[box]
-    result = reconstruct(
-        blur,
-        weights * (lifted * np.float32(scale)),
-        anatomy.images,
-        labels=anatomy.labels,
-        multiplicative=weights,
-        additive=scale * offset or None,
-        pet_only=pet_only,
-        iterations=iterations,
-        settings=settings,
-        progress=progress,
-    )
+    counts = _EquivalentCounts(frames, anatomy, cover, sizes, widths, monitor)
+    result = counts.reconstructed(given, monitor)
 
-    # What is too faint to count as the body keeps its activity, smoothed.
-    faint = GaussianBlur(lifted.shape, sizes, constants.faint_fwhm)(values[box] * (result.image == 0))
-    fitted = np.where(result.image > 0, result.image, scale * np.maximum(faint, 0))
-    fitted_total = float(fitted[changed[box]].sum(dtype=np.float64))
-    factor = np.float32(total / fitted_total if fitted_total > 0 else 0)
+    def hosted(part: Array | None, shape: Shape) -> HostArray | None:
+        return None if part is None else like(part.reshape(shape), image)
 
-    corner = (*np.multiply([part.start for part in box], sizes), 0)[:3]
-
-    def placed(part: Array, outside: Array, scale: np.float32 | int = factor) -> HostArray:
-        np.copyto(outside[box], scale * part, where=changed[box])
-        return like(outside, image)
-
-    return Reconstruction(
-        image=placed(fitted, values.copy()),
-        coefficients=placed(result.coefficients, np.zeros_like(values)),
-        pet_only=None if result.pet_only is None else placed(result.pet_only, np.zeros_like(values)),
-        settings=result.settings,
-        history=result.history,
-        tuning=result.tuning,
-        warnings=[*monitor.warnings, *result.warnings],
+    images, coefficients, unexplained = counts.in_units(result)
+    corner = (*np.multiply([part.start for part in counts.box], sizes), 0)[:3]
+    return replace(
+        result,
+        image=hosted(images, values.shape),
+        coefficients=hosted(coefficients, shape),
+        pet_only=hosted(unexplained, values.shape),
         significance=None
         if result.significance is None
-        else placed(result.significance, np.zeros_like(values), 1),
+        else hosted(counts.placed(result.significance), shape),
         guide_moves=[
-            move and RigidMove(move.rotation, move.translation, np.add(move.centre, corner))
-            for move in result.guide_moves
+            move and replace(move, centre=np.add(move.centre, corner)) for move in result.guide_moves
         ],
-        guidance=result.guidance,
+        unguided=None,
     )
 
 
-def _checked_image(image: ArrayLike) -> Array:
-    values = as_float32(image, "the image")
-    if values.ndim not in (2, 3) or not values.size:
+class _EquivalentCounts:
+    """The frames of an image as Poisson counts, in the `box` around the voxels that are to be changed.
+
+    `shares` are the frames' exposures, which sum to 1, and `mean` is their mean with those weights.
+    """
+
+    def __init__(
+        self,
+        frames: Array,
+        anatomy: Anatomy,
+        covered: Array,
+        voxel_size: Sequence[float],
+        fwhm: Sequence[float] | None,
+        monitor: Monitor,
+    ) -> None:
+        measured = ~_masked(frames.any(axis=0))
+        self._frames, self._changed, self._voxel_size = frames, covered & measured, voxel_size
+        self.shares = _exposures(frames, self._changed, voxel_size)
+        self.mean = np.tensordot(self.shares, frames, 1)
+        if (share := 1 - self._total(self.mean) / self.mean.sum(dtype=np.float64)) > 0.05:
+            monitor.warn(f"{share:.0%} of the activity lies outside the guide, and is left as it was")
+        box = bounding_box(self._changed, tuple(math.ceil(Constants.margin / size) for size in voxel_size))
+        self.box, self._anatomy = (
+            box,
+            _extended(anatomy.cropped(box, covered.shape), covered[box], voxel_size),
+        )
+
+        monitor.report("Measuring blur and noise", 0, 1)
+        lifted = self._lifted(self.mean)[0]
+        quality = ResolutionAndNoise(
+            lifted, self._anatomy.guides(lifted.shape), voxel_size, self._changed[box]
+        )
+        fwhm = fwhm or checked_fwhm(_estimated_fwhm(quality, monitor), lifted.ndim)
+        scale = quality.counts_per_unit(fwhm)
+        log.info("Noise: a voxel is trusted as if it had %.3g counts for each unit of its value", scale)
+        monitor.report("Measuring blur and noise", 1, 1)
+        self._floor = Constants.noise_floor * quality.level / self._total(self.mean)
+        self._scale = scale * (
+            1 + Constants.noise_floor
+        )  # a typical voxel's variance stays as it was measured
+        self._blur = GaussianBlur(lifted.shape, voxel_size, fwhm)
+        self._weights = quality.plane_weights * measured[box]
+
+    def reconstructed(self, settings: Settings, monitor: Monitor) -> Reconstruction:
+        """In the box, and in counts."""
+        options = {"guide": self._anatomy.images, "labels": self._anatomy.labels, "settings": settings}
+        run = partial(prepare, self._blur, **options, monitor=monitor)
+        if len(self._frames) == 1:
+            return _finished(run(**self._terms(self.mean, 1)))
+        terms = [
+            partial(self._terms, frame, share) for frame, share in zip(self._frames, self.shares, strict=True)
+        ]
+        if not METHODS[str(settings.over(NEW_RUN).method)].models_uptake:
+            results = [_finished(run(**each())) for each in terms]
+            return replace(results[-1], image=np.stack([each.image for each in results]), settings=settings)
+        return fit_frames(
+            run(**self._terms(self.mean, 1)), lambda t: Scan(self._blur, **terms[t]()), len(terms)
+        )
+
+    def in_units(self, result: Reconstruction) -> tuple[Array, Array, Array | None]:
+        """The frames, the coefficients and the PET-only component, on the whole grid. Each frame keeps its total."""
+        images, shape = self._frames.copy(), (-1, *self._weights.shape)
+        pet_only = None if result.pet_only is None else np.zeros_like(images)
+        smooth, factors = GaussianBlur(shape[1:], self._voxel_size, Constants.faint_fwhm), []
+        fitted = np.reshape(result.image, shape)
+        is_faint = ~fitted.any(axis=0)  # too faint to count as the body, it keeps its activity, smoothed
+        for image, own in zip(images, fitted, strict=True):
+            faint = np.maximum(smooth(image[self.box] * is_faint), 0)
+            whole = self.placed(np.where(is_faint, self._scale * faint, own))
+            factors.append(np.float32(max(self._total(image), 0) / (self._total(whole) or math.inf)))
+            np.copyto(image, factors[-1] * whole, where=self._changed)
+        if pet_only is not None:
+            for image, own, factor in zip(pet_only, np.reshape(result.pet_only, shape), factors, strict=True):
+                image[:] = factor * self.placed(own)
+        return images, np.dot(self.shares, factors) * self.placed(result.coefficients), pet_only
+
+    def placed(self, part: Array) -> Array:
+        """On the whole grid, and zero where the image is not to be changed."""
+        whole = np.zeros(self._changed.shape, np.float32)
+        np.copyto(whole[self.box], part, where=self._changed[self.box])
+        return whole
+
+    def _terms(self, image: Array, share: float) -> dict[str, Any]:
+        """An image's noise hardly follows its values, so a flat floor is added to both sides."""
+        (lifted, offset), floor = self._lifted(image), max(self._floor * self._total(image), 0)
+        weights = np.float32(share) * self._weights
+        prompts = weights * ((lifted + np.float32(floor)) * np.float32(self._scale))
+        return {"prompts": prompts, "multiplicative": weights, "additive": self._scale * (offset + floor)}
+
+    def _lifted(self, image: Array) -> tuple[Array, float]:
+        """Counts cannot be negative. Gives the image's box plus an offset, and that offset."""
+        offset = max(-float(np.percentile(image[self._changed], Constants.deepest_percentile)), 0.0)
+        return np.maximum(image[self.box] + np.float32(offset), 0), offset
+
+    def _total(self, image: Array) -> float:
+        return float(image[self._changed].sum(dtype=np.float64))
+
+
+def _exposures(frames: Array, valid: Array, voxel_size: Sequence[float]) -> Array:
+    """As shares. For Poisson counts they go as a frame's activity over the variance of its finest detail."""
+    totals = np.array([max(frame[valid].sum(dtype=np.float64), 0) for frame in frames])
+    if not totals.any():
         raise InputError(
-            f"the image must be 2-D or 3-D, not of shape {values.shape}. Enhance frames one at a time."
+            "the image has no positive total activity where the guide covers it. Is it a PET image?"
+        )
+    if len(frames) == 1:
+        return np.ones(1, np.float32)
+    blur = GaussianBlur(valid.shape, voxel_size, max(Constants.noise_fwhm, 2 * min(voxel_size)))
+    variances = np.array([np.var((frame - blur(frame))[valid], dtype=np.float64) for frame in frames])
+    exposures = totals / (variances + 1e-30)
+    return np.asarray(exposures / exposures.sum(), np.float32)
+
+
+def _finished(run: Run) -> Reconstruction:
+    with blas_on_one_thread(run.is_thread_safe):
+        for _ in run.updates():
+            pass
+        return run.result()
+
+
+def _checked_image(image: ArrayLike, dimensions: int) -> Array:
+    values = as_float32(image, "the image")
+    if values.ndim - dimensions not in (0, 1) or not values.size:
+        raise InputError(
+            f"the image must be {dimensions}-D as the guide is, or have time frames before those axes. "
+            f"Its shape is {values.shape}."
         )
     require_finite(values, "the image")
     return values

@@ -1,10 +1,6 @@
-"""The default method: one model of the uptake, and its fit to the counts.
+"""The default method: the fit of the model to a scan, and the test of what only the PET shows.
 
-The fit of the model to a scan: each pass through the data gives a quadratic, and many steps minimise that.
-
-How surely the counts depart from what the guide explains.
-
-The default method from start to end: find the tissues, fit the model, and tell what only the PET shows.
+Each pass through the data gives the likelihood's gradient, and with it a quadratic. Many cheap steps minimise that.
 """
 
 import copy
@@ -19,7 +15,7 @@ from mkrem_plugin.geometry import RigidMove
 from mkrem_plugin.guides import MAD_PER_SIGMA, Anatomy
 from mkrem_plugin.images import gaussian_gains, interpolation, repeated
 from mkrem_plugin.likelihood import Likelihood
-from mkrem_plugin.method.model import CLASSES, FieldPrior, Lattice, Model, Uptake, by_level
+from mkrem_plugin.method.model import CLASSES, FieldPrior, Lattice, Model, Unknowns, Uptake, by_level
 from mkrem_plugin.method.monitor import Monitor, log
 from mkrem_plugin.method.objective import (
     EdgePrior,
@@ -74,11 +70,11 @@ class UptakeFit:
         self._lattice = Lattice(support.shape, voxel_size)
         noise = 1 / math.sqrt(hessian.spot_voxels * hessian.at_spot)
         self.model = self._model(support, support * (noise * settings.pet_only / hessian.certainty))
-        self._fields = FieldPrior(self._lattice, settings.smoothing)
+        self.fields = FieldPrior(self._lattice, settings.smoothing)
         # A tracer that lacks the guide's edges is unlikely to have its own.
         weight = Parameters.edge_weight * settings.smoothing * (2 - self.placement.guidance)
         weight *= 1 + noise  # with few counts, what stands out from the noise is too hot to be likely
-        self._edges = EdgePrior(weight * noise * math.sqrt(hessian.spectrum.mean()), voxel_size)
+        self.edges = EdgePrior(weight * noise * math.sqrt(hessian.spectrum.mean()), voxel_size)
         self.vector = np.zeros(self.model.size, np.float32)
         activity, sensitivity = (
             by_level(each.ravel() @ self.model.fractions)[:SHADES]
@@ -106,13 +102,19 @@ class UptakeFit:
 
     def uptake(self, vector: Array, shape: Shape | None = None) -> Uptake:
         """`shape` is that of a finer grid, which the guide's divides."""
+        if shape is None or shape == self.model.support.shape:
+            return Uptake(self.model, self.unknowns(vector))
+        support = repeated(self.model.support, shape)
+        return Uptake(self._model(support, support.astype(np.float32)), self.unknowns(vector, shape))
+
+    def unknowns(self, vector: Array, shape: Shape | None = None) -> Unknowns:
+        """For the model that `uptake` has on that grid."""
         model, unknowns = self.model, self.model.split(vector)
         if shape is None or shape == model.support.shape:
-            return Uptake(model, unknowns)
-        finer = interpolation(model.support.shape, shape)
-        support = repeated(model.support, shape)
-        fine = self._model(support, support.astype(np.float32))
-        return Uptake(fine, unknowns._replace(pet_only=finer(unknowns.pet_only * model.noise)))
+            return unknowns
+        return unknowns._replace(
+            pet_only=interpolation(model.support.shape, shape)(unknowns.pet_only * model.noise)
+        )
 
     def run(self, iterations: int) -> None:
         for _ in range(iterations):
@@ -126,8 +128,8 @@ class UptakeFit:
         """One pass through the data."""
         old = self._quadratic
         further = [FurtherPrior(prior, old.image, self.unit, self.likelihood.shape) for prior in self._priors]
-        objective = Objective(self.model, old, self._fields, self._edges, further)
-        start, end = _minimised(objective, self.vector, self._solver)
+        objective = Objective(self.model, old, self.fields, self.edges, further)
+        start, end = minimised(objective, self.vector, self._solver)
         value, gradient = self._measured(end.uptake.image)
         hessian = old.hessian.stiffened(end.residual - old.gradient, gradient - old.gradient)
         if value + end.penalty <= start.value or not self.history:
@@ -149,8 +151,8 @@ class UptakeFit:
         """Such unknowns that fit the counts best."""
         model = replace(self.model, noise=np.zeros_like(self.model.noise))
         fields = FieldPrior(self._lattice, self._settings.smoothing, Parameters.region_width)
-        objective = Objective(model, self._quadratic, fields, self._edges)
-        return _minimised(objective, self.regional(), LBFGS())[1].vector
+        objective = Objective(model, self._quadratic, fields, self.edges)
+        return minimised(objective, self.regional(), LBFGS())[1].vector
 
     def carried_over(self, likelihood: Likelihood) -> "UptakeFit":
         """From where this fit stands, for other counts in the same bins."""
@@ -200,10 +202,10 @@ class UptakeFit:
 
 
 @blas_on_one_thread()
-def _minimised(objective: Objective, vector: Array, solver: LBFGS) -> tuple[Point, Point]:
+def minimised(objective: Objective, vector: Array, solver: LBFGS, steps: int = _STEPS) -> tuple[Point, Point]:
     """The start and the end."""
     start = objective(vector)
-    return start, solver.minimise(objective, start, Preconditioner(objective, start), _STEPS)
+    return start, solver.minimise(objective, start, Preconditioner(objective, start), steps)
 
 
 _LAYERS = 6  # from outside the brain to inside it
@@ -262,7 +264,7 @@ def uptake_solution(
         monitor.warn("so few iterations may erase a lesion that the guide does not show. Give more.")
     if fit.placement.warp is not None:
         log.info("The guide is distorted against the counts, and is straightened.")
-    if fit.placement.guidance < 1:
+    if problem.anatomy and fit.placement.guidance < 1:
         monitor.warn(
             f"the tracer follows the guide too little, so the guide is blurred by {fit.placement.blur:.0f} mm. That is "
             "right for a tracer without anatomical edges. Otherwise check the guide and its alignment."

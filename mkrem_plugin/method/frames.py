@@ -1,31 +1,170 @@
-"""The time frames of a dynamic scan, read one at a time, and several of them as one scan."""
+"""`reconstruct_frames`: the time frames of a dynamic scan, read one at a time and summed into one scan."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.guides import Anatomy, GuideLike, read_anatomy
 from mkrem_plugin.images import Box
 from mkrem_plugin.likelihood import Measurement, Scan
-from mkrem_plugin.projectors.adoption import Incomplete, JoinedProjector
+from mkrem_plugin.method.bootstrap import Replicates
+from mkrem_plugin.method.dynamic import fit_frames
+from mkrem_plugin.method.methods import METHODS
+from mkrem_plugin.method.monitor import Checkpoint, Monitor, Progress
+from mkrem_plugin.method.problem import voxel_size_of
+from mkrem_plugin.method.settings import NEW_RUN, Settings
+from mkrem_plugin.method.static import Reconstruction, prepare, reconstruct, warn_of_ignored
+from mkrem_plugin.priors.protocol import Prior
+from mkrem_plugin.projectors.adoption import Incomplete, JoinedProjector, ProjectorLike
 from mkrem_plugin.projectors.protocol import Projector
 
 
+def reconstruct_frames(
+    projector: ProjectorLike,
+    prompts: ArrayLike | None,
+    guide: GuideLike | None = None,
+    *,
+    durations: Sequence[float] | Array,
+    labels: ArrayLike | None = None,
+    background: ArrayLike | None = None,
+    additive: ArrayLike | None = None,
+    multiplicative: ArrayLike | None = None,
+    sensitivity: ArrayLike | None = None,
+    method: str | None = None,
+    iterations: int | None = None,
+    pet_only: bool | None = None,
+    priors: Mapping[str, float] | Sequence[Prior] | None = None,
+    seed: int | None = None,
+    uncertainty: int | None = None,
+    voxel_size: float | Sequence[float] | None = None,
+    settings: Settings | None = None,
+    progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Reconstruction:
+    """Reconstruct `prompts[t] ~ Poisson(multiplicative[t] * projector(image[t]) + background[t])` for all frames.
+
+    The default fits `image[t] = a[t] * x + sum_k B[t, k] * d[k]` to all frames at once. `x` is the image of the whole
+    scan, the few images `d` share its tissues, labels and edges, and the curves `B` are learned from the counts.
+
+    The prompts and the other terms have frames first. Any may be an object with `__len__` and `__getitem__` that
+    reads a frame when asked. A term may also be a number, or one frame's array that all share.
+
+    Args:
+        projector: One for all frames, or a sequence with one for each, as list mode needs.
+        guide: As for `reconstruct`. Without one, the whole scan alone guides the frames.
+        durations: In seconds. They only describe the time axis: a frame's length belongs in `multiplicative`,
+            and in list mode in `sensitivity` too.
+        method: `"mkrem"` (the default) shares strength between frames. The others take each frame alone.
+        uncertainty: How many replicates of the whole series to make.
+
+    The other arguments are those of `reconstruct`. With the default they apply to `x`.
+
+    Returns:
+        `image` and `pet_only` with frames first. `coefficients` are those of `x`. Of frames that are taken alone
+        they are each frame's, and `settings` hold only what was given, as the rest differs by frame.
+
+    Examples:
+        >>> from mkrem_plugin import ImageGrid, reconstruct_frames
+        >>> from mkrem_plugin.evaluation import brain_phantom, mse, simulate
+        >>> scan = simulate(brain_phantom(ImageGrid((48, 48), 4.5)), counts=100_000)
+        >>> prompts = [scan.realisation(seed).prompts for seed in (1, 2)]
+        >>> result = reconstruct_frames(scan.projector, prompts, scan.phantom.guide, durations=[60, 60], **scan.terms)
+        >>> [mse(frame, scan.truth) < 0.06 for frame in result.image]
+        [True, True]
+    """
+    given = Settings(method=method, iterations=iterations, pet_only=pet_only, seed=seed)
+    given, monitor = given.over(settings or Settings()).over(NEW_RUN), Monitor(progress, checkpoint)
+    anatomy = read_anatomy(guide, labels)
+    terms = {"background": background, "additive": additive, "multiplicative": multiplicative}
+    frames = Frames(
+        projector,
+        durations,
+        anatomy.shape if anatomy else None,
+        prompts=prompts,
+        sensitivity=sensitivity,
+        **terms,
+    )
+    sizes = frames.checked_voxel_size(guide, labels, anatomy, voxel_size)
+    options: dict[str, Any] = {"priors": priors, "uncertainty": uncertainty, "voxel_size": sizes}
+    options |= {"guide": anatomy and anatomy.images, "labels": anatomy and anatomy.labels}
+    if not METHODS[str(given.method)].models_uptake:
+        return _each_alone(frames, given, monitor, options)
+    run = prepare(**frames.summed(), **options, settings=given, monitor=monitor, needs_guide=False)
+    working = run.projector if max(run.output.factors) > 1 else None
+    return fit_frames(run, partial(frames.scan, projector=working), len(frames))
+
+
+def _each_alone(
+    frames: "Frames", given: Settings, monitor: Monitor, options: Mapping[str, Any]
+) -> Reconstruction:
+    if isinstance(options["priors"], Mapping):
+        given = replace(given, priors=options["priors"])
+    settings = replace(
+        given, **dict.fromkeys(warn_of_ignored(given, monitor))
+    )  # once, and not for each frame
+    results = []
+    for frame in range(len(frames)):
+        monitor.report("Frames", frame, len(frames))
+        name, checkpoint = f"Frame {frame + 1}", monitor.checkpoint
+        with _naming(frame):
+            result = reconstruct(
+                **frames.arguments(frame),
+                **options,
+                settings=settings,
+                checkpoint=None if checkpoint is None else _Within(checkpoint, name),
+            )
+        results.append(replace(result, unguided=None, uncertainty=None))
+        monitor.history |= {f"{name}: {stage}": list(values) for stage, values in result.history.items()}
+        monitor.warnings += [f"{name.lower()}: {warning}" for warning in result.warnings]
+    monitor.report("Frames", len(frames), len(frames))
+    drawn = [each.replicates for each in results if each.replicates]
+    replicates = Replicates(
+        [each.values[0] for each in drawn], [each.supports[0] for each in drawn], has_frames=True
+    )
+    return Reconstruction(
+        image=like(np.stack([to_numpy(each.image) for each in results]), frames.array_kind),
+        coefficients=like(np.stack([to_numpy(each.coefficients) for each in results]), frames.array_kind),
+        pet_only=None,
+        settings=given,
+        history=monitor.history,
+        tuning=[],
+        warnings=monitor.warnings,
+        guide_moves=[None] * len(results[0].guide_moves),
+        uncertainty=like(replicates.deviation(), frames.array_kind) if drawn else None,
+        replicates=replicates if drawn else None,
+    )
+
+
+@dataclass(frozen=True)
+class _Within:
+    """One reconstruction's part of a checkpoint."""
+
+    checkpoint: Checkpoint
+    prefix: str
+
+    def load(self, name: str) -> Mapping[str, Array] | None:
+        return self.checkpoint.load(f"{self.prefix}: {name}")
+
+    def save(self, name: str, arrays: Mapping[str, Array]) -> None:
+        self.checkpoint.save(f"{self.prefix}: {name}", arrays)
+
+
 class Frames:
-    """`terms` are those of `Scan`. Each has an entry for every frame, or is shared by them all.
+    """The frames of a scan, read one at a time. `terms` are those of `Scan`.
+
+    Each has an entry for every frame, or is shared by them all.
 
     `image_shape` is for matrices, which do not know it.
-
-    Attributes:
-        trues: The true counts of each frame that has been read.
     """
 
     def __init__(self, projector: Any, durations: ArrayLike, image_shape: Shape | None, **terms: Any) -> None:
         self.durations = _checked_durations(durations)
-        self.trues = np.zeros(len(self))
         self._image_shape = image_shape
         self._first_shape: Shape | None = None
         if isinstance(projector, list | tuple) and len(projector) == len(self):
@@ -56,23 +195,36 @@ class Frames:
             name: term[frame] for name, term in self._terms.items()
         }
 
-    def scan(self, frame: int) -> Scan:
+    def checked_voxel_size(
+        self, guide: Any, labels: Any, anatomy: Anatomy | None, given: float | Sequence[float] | None
+    ) -> tuple[float, ...]:
+        """From the first frame, so that a guide on another grid is refused before the others are read."""
+        first = self.scan(0)
+        first.require_on_grid(guide, "the guide")
+        first.require_on_grid(labels, "the labels")
+        if anatomy:
+            anatomy.factors(first.image_shape)
+        return voxel_size_of(first, given)
+
+    def scan(self, frame: int, projector: ProjectorLike | None = None) -> Scan:
+        """A `projector` onto the same LORs takes the place of the frame's own."""
         arguments = self.arguments(frame)
-        with naming(frame):
+        with _naming(frame):
+            if projector is not None:
+                return Scan(**arguments | {"projector": projector})
             scan = Scan(**arguments, image_shape=self._image_shape)
-            self._first_shape = self._first_shape or scan.image_shape
+            self._first_shape, self.array_kind = self._first_shape or scan.image_shape, scan.array_kind
             if scan.image_shape != self._first_shape:
                 raise InputError(
                     f"the projector takes images of shape {scan.image_shape}, but the frames before have "
                     f"{self._first_shape}. Give all frames one grid."
                 )
-        self.trues[frame] = max(scan.counts - scan.background_counts, 0)
         return scan
 
-    def composite(self, frames: Sequence[int]) -> dict[str, Any]:
-        """Several frames as the arguments of one scan, whose image is their mean, up to a factor."""
+    def summed(self) -> dict[str, Any]:
+        """All frames as the arguments of one scan, whose image is their mean, up to a factor."""
         composite: _Sum | _Join | None = None
-        for frame in frames:
+        for frame in range(len(self)):
             scan = self.scan(frame)
             is_summable = self._is_one_projector and len(scan.parts) == 1 and scan.sensitivity is None
             composite = composite or (_Sum(scan) if is_summable else _Join(scan))
@@ -165,7 +317,7 @@ class _Join:
 
 
 @contextmanager
-def naming(frame: int) -> Iterator[None]:
+def _naming(frame: int) -> Iterator[None]:
     try:
         yield
     except InputError as error:

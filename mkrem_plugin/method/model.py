@@ -1,6 +1,8 @@
-"""From the unknowns to an image, and from a gradient on the image back to them.
+"""The default's model of the uptake: tissue fractions times smooth fields, plus what only the PET shows.
 
-The smooth fields `u`: the logarithm of each tissue class's uptake, at the knots of cubic B-splines.
+    x = g + t,    g = sum_c F_c exp(level_c) S exp(u_k(c))
+
+The fields `u` are the logarithm of each class's uptake, at the knots of the cubic B-splines `S`.
 """
 
 import math
@@ -144,47 +146,82 @@ class Uptake:
     """The model at one value of the unknowns. `image` is `x`, and `guided` is `g`."""
 
     def __init__(self, model: Model, unknowns: Unknowns) -> None:
-        self._model, self._pet_only, levels = model, unknowns.pet_only, unknowns.levels
+        self.model, self._pet_only, levels = model, unknowns.pet_only, unknowns.levels
         self.factors = np.exp(np.clip(levels[SHADES:, None] + levels[:SHADES], *_LOGARITHMS)).ravel()
         self.knots = np.exp(np.clip(model.lattice.transform.transposed(unknowns.fields), *_LOGARITHMS))
         self.fields = model.splines(self.knots)
-        guided = np.zeros(model.support.shape, np.float32)
-        in_spans(_compose, guided.size, *self._terms(), guided.ravel())
-        self.guided = self._blurred(guided)
-        self.image = np.empty_like(guided)
+        self.guided = self._composed((self.factors, self.fields))
+        self.image = np.empty_like(self.guided)
         _join(self.guided.ravel(), self._pet_only.ravel(), model.noise.ravel(), self.image.ravel())
 
     def add_gradient(self, on_image: Array, gradient: Unknowns) -> None:
         """The chain rule."""
-        model, on_guided = self._model, np.empty_like(self.guided)
-        images = self.guided, self._pet_only, model.noise, on_image, on_guided, gradient.pet_only
+        on_guided = np.empty_like(self.guided)
+        images = self.guided, self._pet_only, self.model.noise, on_image, on_guided, gradient.pet_only
         _part(*(image.ravel() for image in images))
+        self._add_guided_gradient(on_guided, gradient)
+
+    @cached_property
+    def share(self) -> Array:
+        """`min(x / g, 1)`."""
+        return np.asarray(np.minimum(self.image / (self.guided + _TINY), 1))
+
+    def by_class(self) -> Array:
+        """What multiplies each class's field: its compartments' fractions, at their levels."""
+        factors = self.factors * (self.model.classes == np.arange(CLASSES)[:, None])
+        return np.reshape([self.model.fractions @ each for each in factors], self.fields.shape)
+
+    def _composed(self, *terms: tuple[Array, Array]) -> Array:
+        """`g`, summed over pairs of factors and fields."""
+        guided = np.zeros(self.model.support.shape, np.float32)
+        for factors, fields in terms:
+            in_spans(_compose, guided.size, *self._terms(factors, fields), guided.ravel())
+        return self._blurred(guided)
+
+    def _add_guided_gradient(self, on_guided: Array, gradient: Unknowns) -> None:
+        model, terms = self.model, self._terms(self.factors, self.fields)
         on_fields, on_factors = np.empty_like(self.fields), np.zeros(len(self.factors))
         results = on_fields.reshape(CLASSES, -1), on_factors
         in_spans(
-            _decompose,
-            CLASSES,
-            *self._terms(),
-            self._blurred(on_guided).ravel(),
-            *results,
-            steps=on_guided.size // 2,
+            _decompose, CLASSES, *terms, self._blurred(on_guided).ravel(), *results, steps=on_guided.size // 2
         )
         gradient.levels[:] += by_level(on_factors)
         gradient.fields[:] += model.lattice.transform(self.knots * model.splines.transposed(on_fields))
 
-    def by_class(self) -> Array:
-        """What multiplies each class's field: its compartments' fractions, at their levels."""
-        factors = self.factors * (self._model.classes == np.arange(CLASSES)[:, None])
-        return np.reshape([self._model.fractions @ each for each in factors], self.fields.shape)
-
     def _blurred(self, image: Array) -> Array:
-        model = self._model
+        model = self.model
         return image if model.blur is None else np.asarray(model.blur(image * model.support) * model.support)
 
-    def _terms(self) -> tuple[Array, ...]:
-        matrix, fields = self._model.fractions, self.fields.reshape(CLASSES, -1)
+    def _terms(self, factors: Array, fields: Array) -> tuple[Array, ...]:
+        matrix = self.model.fractions
         voxels = matrix.indices.view(f"u{matrix.indices.itemsize}")  # a signed index is tested at every use
-        return matrix.indptr, voxels, matrix.data, self._model.classes, self.factors, fields
+        return matrix.indptr, voxels, matrix.data, self.model.classes, factors, fields.reshape(CLASSES, -1)
+
+
+class Departure(Uptake):
+    """The model to first order about an `uptake`: `d = spread * min(x / g, 1) * J unknowns + t`.
+
+    `J` is the derivative of `g` by the levels and the fields. The `spread` scales their priors. What is colder than
+    the guide explains also departs less. `d` may be negative.
+    """
+
+    def __init__(self, uptake: Uptake, spread: float, unknowns: Unknowns) -> None:
+        self.model, self.knots, self.fields = uptake.model, uptake.knots, uptake.fields
+        self.factors, self._share = np.float32(spread) * uptake.factors, uptake.share
+        model, levels = self.model, unknowns.levels
+        factors = self.factors * (levels[SHADES:, None] + levels[:SHADES]).ravel()
+        fields = model.splines(self.knots * model.lattice.transform.transposed(unknowns.fields))
+        self.guided = self._composed((factors, self.fields), (self.factors, fields))
+        self.guided *= self._share
+        self.image = self.guided + model.noise * unknowns.pet_only
+
+    def add_gradient(self, on_image: Array, gradient: Unknowns) -> None:
+        gradient.pet_only[:] += self.model.noise * on_image
+        self._add_guided_gradient(self._share * on_image, gradient)
+
+    def _blurred(self, image: Array) -> Array:
+        """Never: tissues that are alike over the whole scan may well differ in its frames, as with amyloid."""
+        return image
 
 
 def by_level(by_compartment: Array) -> Array:

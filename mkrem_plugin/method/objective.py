@@ -1,12 +1,14 @@
-"""What is minimised between two passes through the data.
+"""The objective that is minimised between two passes through the data, with its terms.
 
-A cheap stand-in for the likelihood's Hessian, so that most of the work needs no projection.
+    Q(x) + R_levels + R_fields + R_edges
 
-The prior of the PET-only component `t`, which smooths noise away and keeps an edge.
+`Q` is a quadratic for the negative log-likelihood, whose Hessian is a convolution and so needs no projection.
+The manual's page on the method has the equations.
 """
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +19,7 @@ from mkrem_plugin.arrays import Array, Shape, dot
 from mkrem_plugin.em import checked_gradient
 from mkrem_plugin.geometry import FWHM_PER_SIGMA
 from mkrem_plugin.images import Separable, cosine_transform, frequencies, wavenumbers
-from mkrem_plugin.method.model import FieldPrior, Model, Uptake
+from mkrem_plugin.method.model import FieldPrior, Model, Unknowns, Uptake
 from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.method.tissues import SHADES
 from mkrem_plugin.priors.protocol import Prior
@@ -35,6 +37,7 @@ class Hessian:
     Attributes:
         spectrum: Of `C`, in the cosine `transform`.
         certainty: The root of the back-projected statistical weights, over its median. `W` starts as this.
+        updates: Each `(c, v)` adds `c v v'`.
     """
 
     weights: Array
@@ -42,11 +45,21 @@ class Hessian:
     certainty: Array
     transform: Separable
     voxel_size: tuple[float, ...]
+    updates: tuple[tuple[float, Array], ...] = ()
 
     def __call__(self, change: Array) -> Array:
         result = self.filtered(self.weights * change, self.spectrum)
         result *= self.weights
+        for c, v in self.updates:
+            result += np.float32(c * dot(v, change)) * v
         return result
+
+    def updated(self, s: Array, y: Array) -> "Hessian":
+        """By the formula of BFGS, so that `H s = y`."""
+        predicted = self(s)
+        if min(true := dot(s, y), own := dot(s, predicted)) <= 0:
+            return self
+        return replace(self, updates=(*self.updates, (1 / true, y), (-1 / own, predicted)))
 
     def filtered(self, image: Array, gains: Array) -> Array:
         coefficients = self.transform(image)
@@ -143,15 +156,33 @@ class EdgePrior:
 
     def __init__(self, weight: float, voxel_size: Sequence[float]) -> None:
         self._weight = weight
+        self._floor: Array | None = None
         self.axes = np.square(STEP_MM / np.array(voxel_size), dtype=np.float32)
         self.plateau = np.float32((STEP_MM / Parameters.edge_reach) ** 2)
+
+    def following(self, t: Array, share: float) -> "EdgePrior":
+        """With `share^2 (knee^2 + q(t))` for `knee^2`: an edge is cheap where `t` has one, and noise costs more."""
+        other, most = copy.copy(self), np.float32(self._weight / Parameters.edge_knee)
+        other._floor = np.float32(share**2) * (self(t)[2] / most) ** np.float32(-8 / 5)
+        return other
 
     def __call__(self, t: Array) -> tuple[float, Array, Array]:
         """The value, the gradient, and the stiffness `w` with which `sum(w q) / 2` has that gradient."""
         knee, sums = Parameters.edge_knee, np.zeros(len(t))
         stiffness, gradient, steps = np.empty_like(t), np.empty_like(t), t[0].size
         scales = np.float32(knee**-2), np.float32(self._weight / knee)
-        in_spans(_stiffness, len(t), t, self.axes / 2, self.plateau, *scales, stiffness, sums, steps=steps)
+        in_spans(
+            _stiffness,
+            len(t),
+            t,
+            self.axes / 2,
+            self.plateau,
+            *scales,
+            self._floor,
+            stiffness,
+            sums,
+            steps=steps,
+        )
         in_spans(_gradient, len(t), t, self.axes / 2, self.plateau, stiffness, gradient, steps=steps)
         return 4 / 3 * self._weight * knee * float(sums.sum()), gradient, stiffness
 
@@ -165,6 +196,7 @@ def _stiffness(
     plateau: float,
     scale: float,
     most: float,
+    floor: Array | None,
     result: Array,
     sums: Array,
 ) -> None:
@@ -184,7 +216,7 @@ def _stiffness(
             for k in range(length - 1):
                 q[k + 1] += z * (own[k + 1] - own[k]) ** 2
             for k in range(length):
-                base = one + scale * q[k]
+                base = (one if floor is None else floor[i, j, k]) + scale * q[k]
                 fourth_root = np.sqrt(np.sqrt(base))
                 power = fourth_root * np.sqrt(fourth_root)
                 total += power - one
@@ -279,6 +311,8 @@ class Objective:
     fields: FieldPrior
     edges: EdgePrior
     further: Sequence[FurtherPrior] = ()
+    uptake_at: Callable[[Unknowns], Uptake] | None = None
+    """In place of the model itself."""
 
     @cached_property
     def level_precision(self) -> Array:
@@ -289,7 +323,8 @@ class Objective:
 
     def __call__(self, vector: Array) -> Point:
         unknowns, gradient = self.model.split(vector), np.empty_like(vector)
-        on, uptake = self.model.split(gradient), Uptake(self.model, unknowns)
+        on = self.model.split(gradient)
+        uptake = self.uptake_at(unknowns) if self.uptake_at else Uptake(self.model, unknowns)
         penalty, on.pet_only[:], stiffness = self.edges(unknowns.pet_only)
         on.levels[:], on.fields[:] = (
             self.level_precision * unknowns.levels,

@@ -1,11 +1,6 @@
-"""Limited-memory BFGS (Nocedal and Wright, algorithm 7.5).
+"""The solver of the default's objective: preconditioned limited-memory BFGS (Nocedal and Wright, algorithm 7.5).
 
 SciPy's takes no preconditioner, and in double precision its own work would cost more than the objective does.
-
-An approximate inverse of the objective's Hessian. It sets how fast the fit settles, and not where.
-
-The classes' fields and the PET-only component can stand in for one another, by amounts that vary with the place and
-the frequency. So the gradient is cut into octaves, and in each a small matrix is inverted at every place.
 """
 
 import math
@@ -115,6 +110,12 @@ class _Octave:
 
 
 class Preconditioner:
+    """An approximate inverse of the objective's Hessian at a `point`. It sets how fast the fit settles, not where.
+
+    The classes' fields and the PET-only component can stand in for one another, by amounts that vary with the place
+    and the frequency. So the gradient is cut into octaves, and in each a small matrix is inverted at every place.
+    """
+
     def __init__(self, objective: Objective, point: Point) -> None:
         self._objective, self._model = objective, objective.model
         model, hessian, edges = objective.model, objective.likelihood.hessian, objective.edges

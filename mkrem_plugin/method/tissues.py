@@ -1,7 +1,6 @@
 """Tissue fractions, found at the guide's own resolution and averaged over the image's voxels afterwards.
 
-The brain in a guide, and the guide without its coil's shading.
-
+The brain is found, the coil's shading is taken off, and each voxel is a mixture of two of three intensity classes.
 Nothing here knows a contrast or an atlas. The brain is the large, thick mass of about the body's inner intensity.
 In another part of the body that is the largest mass of soft tissue, and it is treated alike.
 """
@@ -17,8 +16,8 @@ from numpy.polynomial import legendre
 from scipy import ndimage, sparse
 
 from mkrem_plugin.arrays import Array, Shape
-from mkrem_plugin.guides import Anatomy, Guide, filled, noise_in, tissue_mask
-from mkrem_plugin.images import Separable, box_mean, interpolation, repeated
+from mkrem_plugin.guides import Anatomy, Guide, noise_in
+from mkrem_plugin.images import Separable, box_mean, filled, interpolation, repeated, tissue_mask
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.projectors import GaussianBlur

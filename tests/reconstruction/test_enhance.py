@@ -101,7 +101,7 @@ def test_flat_and_empty_images_and_a_constant_guide():
     [
         ({"image": np.full(TRUTH.shape, np.nan)}, "NaN"),
         ({"image": -TRUTH}, "no positive total"),
-        ({"image": np.ones((2, 3, 4, 5))}, "one at a time"),
+        ({"image": np.ones((2, 3, 4, 5))}, "have time frames"),
         ({"guide": np.eye(5)}, "Resample"),
         ({"guide": None}, "guide"),
         ({"fwhm": -1}, "FWHM"),
