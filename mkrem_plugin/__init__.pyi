@@ -28,9 +28,12 @@ from .projectors import ListModeProjector as ListModeProjector
 from .projectors import Projector as Projector
 from .projectors import SinogramProjector as SinogramProjector
 from .projectors.moved import MovedProjector as MovedProjector
+from .quantification import Blood as Blood
 from .quantification import Finding as Finding
+from .quantification import KineticFit as KineticFit
 from .quantification import RegionalValues as RegionalValues
 from .quantification import Regions as Regions
+from .quantification import fit_kinetics as fit_kinetics
 from .quantification import locate_findings as locate_findings
 from .quantification import measure as measure
 

@@ -187,8 +187,8 @@ class UptakeFit:
         self._quadratic = Quadratic(state["image"], float(state["value"]), state["gradient"], hessian)
 
     def _measured(self, image: Array) -> tuple[float, Array]:
-        ascent, value = self.likelihood.ascent_and_value(self.in_units(image))
-        return value, np.atleast_3d(-self.unit * ascent)
+        value, gradient = self.likelihood.value_and_gradient(self.in_units(image))
+        return value, np.atleast_3d(self.unit * gradient)
 
     def _model(self, support: Array, noise: Array) -> Model:
         """On the grid of the `support`."""
@@ -224,9 +224,9 @@ def significance(fit: UptakeFit) -> Array:
         hessian.spectrum, hessian.at_spot
     )
     uptake = fit.uptake(fit.healthy())
-    ascent = fit.unit * np.atleast_3d(fit.likelihood.ascent(fit.in_units(uptake.image)))
+    score = -fit.unit * np.atleast_3d(fit.likelihood.gradient(fit.in_units(uptake.image)))
     scores, *draws = (
-        support * hessian.filtered(each / hessian.certainty, gains) for each in (ascent, *fit.noise_draws)
+        support * hessian.filtered(each / hessian.certainty, gains) for each in (score, *fit.noise_draws)
     )
     variances = np.mean(np.square(draws), axis=0).sum(axis=(0, 1)) / np.maximum(support.sum(axis=(0, 1)), 1)
     scores /= np.sqrt(np.maximum(variances, np.median(variances)) + 1e-30)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_float32, like, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, Shape, like, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.guides import Anatomy, GuideLike, read_anatomy
 from mkrem_plugin.images import Box
-from mkrem_plugin.likelihood import Measurement, Scan
+from mkrem_plugin.likelihood import Scan, Terms, in_blocks
 from mkrem_plugin.method.bootstrap import Replicates
 from mkrem_plugin.method.dynamic import fit_frames
 from mkrem_plugin.method.methods import METHODS
@@ -226,7 +226,7 @@ class Frames:
         composite: _Sum | _Join | None = None
         for frame in range(len(self)):
             scan = self.scan(frame)
-            is_summable = self._is_one_projector and len(scan.parts) == 1 and scan.sensitivity is None
+            is_summable = self._is_one_projector and len(scan.projectors) == 1 and scan.sensitivity is None
             composite = composite or (_Sum(scan) if is_summable else _Join(scan))
             composite.add(scan)
             del scan  # before the next is read
@@ -255,23 +255,12 @@ class _Sum:
     """Sinograms of the same lines add up."""
 
     def __init__(self, first: Scan) -> None:
-        self._projector = first.parts[0][0]
+        self._projector = first.projectors[0]
         self._array_kind = first.array_kind
         self._totals: dict[str, Array] = {}
 
     def add(self, scan: Scan) -> None:
-        terms = scan.parts[0][1]
-        has_background = terms.background is not None or terms.additive is not None
-        for name in {"prompts", "multiplicative", *(["background"] if has_background else [])} - set(
-            self._totals
-        ):
-            self._totals[name] = np.zeros(self._projector.out_shape, np.float32)
-
-        def add_block(block: Box) -> None:
-            for name, values in _outside_the_factors(terms, block):
-                self._totals[name][block] += values
-
-        terms.in_blocks(add_block)
+        _add_terms(scan.terms[0], self._totals, self._projector.out_shape)
 
     def arguments(self) -> dict[str, Any]:
         # Such a projector's factors are in the totals, and must not be found again.
@@ -301,14 +290,13 @@ class _Join:
         relative = np.float32(rate and rate / self._first_rate)
         if self._sensitivity is not None and scan.sensitivity is not None:
             self._sensitivity += relative * scan.sensitivity
-        for projector, terms in scan.parts:
+        for projector, terms in zip(scan.projectors, scan.terms, strict=True):
+            own = {"background": np.zeros(projector.out_shape, np.float32)}
+            _add_terms(terms, own, projector.out_shape)
+            own["multiplicative"] *= relative
             self._projectors.append(projector)
-            own = {"background": np.float32(0)} | dict(_outside_the_factors(terms))
-            own["multiplicative"] = relative * own["multiplicative"]
             for name, values in own.items():
-                self._columns.setdefault(name, []).append(
-                    np.broadcast_to(values, projector.out_shape).ravel()
-                )
+                self._columns.setdefault(name, []).append(values.ravel())
 
     def arguments(self) -> dict[str, Any]:
         joined = {name: np.concatenate(values) for name, values in self._columns.items()}
@@ -324,28 +312,26 @@ def _naming(frame: int) -> Iterator[None]:
         raise InputError(f"frame {frame + 1}: {error}") from error
 
 
-def _outside_the_factors(
-    terms: Measurement, block: Box = (slice(None),)
-) -> Iterator[tuple[str, Array | np.float32]]:
-    """The terms in the form that adds up over frames."""
-    yield "prompts", as_float32(terms.prompts[block], "the prompts")
-    factors = (
-        np.float32(1)
-        if terms.multiplicative is None
-        else as_float32(terms.multiplicative[block], "the factors")
-    )
-    yield "multiplicative", factors
-    if terms.background is not None:
-        yield "background", as_float32(terms.background[block], "the background")
-    elif terms.additive is not None:
-        yield "background", factors * as_float32(terms.additive[block], "the additive term")
+def _add_terms(terms: Terms, totals: dict[str, Array], shape: Shape) -> None:
+    """With the background in counts, as only that form adds up over frames."""
+    has_background = terms["background"] is not None or terms["additive"] is not None
+    for name in {"prompts", "multiplicative", *(["background"] if has_background else [])} - set(totals):
+        totals[name] = np.zeros(shape, np.float32)
+
+    def add(block: Box, values: Terms) -> None:
+        totals["prompts"][block] += values["prompts"]
+        totals["multiplicative"][block] += 1 if values["multiplicative"] is None else values["multiplicative"]
+        if has_background:
+            totals["background"][block] += values["background"]
+
+    in_blocks(terms, add)
 
 
 def _exposure(scan: Scan) -> float:
     """In proportion to the counts that a fixed image would give."""
     if scan.sensitivity is not None:
         return float(scan.sensitivity.sum(dtype=np.float64))
-    factors = (1.0 if terms.multiplicative is None else terms.multiplicative for _, terms in scan.parts)
+    factors = (1.0 if terms["multiplicative"] is None else terms["multiplicative"] for terms in scan.terms)
     return sum(float(to_numpy(each).mean(dtype=np.float64)) for each in factors)
 
 

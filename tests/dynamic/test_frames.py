@@ -181,7 +181,7 @@ def test_a_stopped_run_resumes(study, result):
     checkpoint, stages = Memory(), []
 
     def stop(stage, done, total):
-        if (stage, done, total) == ("Frames", 3, 6):
+        if (stage, done, total) == ("Reading frames, pass 2", 3, 6):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -190,8 +190,8 @@ def test_a_stopped_run_resumes(study, result):
     resumed = study.run(prompts=prompts, checkpoint=checkpoint, progress=lambda *each: stages.append(each))
     assert_array_equal(resumed.image, result.image)
     assert resumed.history == result.history
-    assert stages[-1] == ("Frames", 6, 6)
-    assert len(prompts.given) == 1 + 2 * 6 + 3  # a first look, the composites, and the frames that were left
+    assert stages[-1] == ("Frames", 2, 2)
+    assert len(prompts.given) == 1 + 6 + 6  # a first look, the sum, and the pass that was left
 
 
 def test_empty_frames_are_zero_and_named(study):
