@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from mkrem_adapters.options.declaration import Group, Option, Options, Scope, output_option, series_of
+from mkrem_plugin.errors import InputError
 
 _ATLAS = "by its name in TemplateFlow, such as CerebrA, or as an image in the coordinates of --template"
 
@@ -60,4 +61,20 @@ class LabelOptions(Options):
             group=Group.NUMBERS,
         ),
     ] = None
+    fit_edges: Annotated[
+        bool,
+        Option(
+            "",
+            "Fit each region's edge to the subject's tissues. On by default: turn it off for regions that are meant "
+            "to hold several tissues, such as Centiloid's.",
+            group=Group.NUMBERS,
+        ),
+    ] = True
     series: Annotated[str | None, series_of("t1", "the T1")] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.output.name.lower().endswith((".nii", ".nii.gz")):
+            raise InputError(
+                f"{self.output}: the regions' name must end in .nii.gz or .nii. Choose another output."
+            )
