@@ -103,13 +103,15 @@ def require_same_scan(sinogram: Sinogram, reference: Sinogram, *, timing_optiona
         wanted = replace(wanted, tof=None)
     differences = layout_differences(sinogram.layout, wanted)
     positions = (sinogram.patient_position, reference.patient_position)
-    if all(positions) and positions[0] != positions[1]:
-        doubt("%s has the patient position %s, but %s has %s. Give files of one scan.", sinogram.files[0], positions[0],
-                    reference.files[0], positions[1])  # fmt: skip
     beds = (sinogram.bed_position, reference.bed_position)
+    message, files = (
+        "%s and %s differ in %s: %s and %s. Give files of one scan.",
+        (sinogram.files[0], reference.files[0]),
+    )
+    if all(positions) and positions[0] != positions[1]:
+        doubt(message, *files, "the patient position", *positions)
     if beds[0] and beds[1] and math.dist(beds[0], beds[1]) > 0.5:
-        doubt("%s has the bed at %s mm, but %s has it at %s mm. Give files of one scan.", sinogram.files[0], beds[0],
-                    reference.files[0], beds[1])  # fmt: skip
+        doubt(message, *files, "the bed's position in mm", *beds)
     if differences:
         raise InputError(
             f"{sinogram.files[0]}: its layout differs from that of {reference.files[0]}: "
