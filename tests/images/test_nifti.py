@@ -175,3 +175,9 @@ def test_the_description_is_strict_json_even_with_nan(tmp_path):
         1769,
         "LAS",
     ]
+
+
+def test_labels_are_written_as_integers(tmp_path):
+    write_image(Volume(VALUES.astype(np.int64) + 2**25, OBLIQUE), tmp_path / "a.nii")
+    stored = np.asarray(nibabel.load(tmp_path / "a.nii").dataobj)
+    assert (stored.dtype, stored.max()) == (np.int32, 2**25 + 59)

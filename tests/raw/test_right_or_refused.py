@@ -193,3 +193,8 @@ def test_numbers_that_only_count_rows_are_no_labels(tmp_path, content, names):
     (tmp_path / "names.csv").write_text(content)
     with nullcontext() if names else pytest.raises(InputError, match="`index`"):
         assert read_label_names(tmp_path / "names.csv") == names
+
+
+def test_regions_of_one_name_are_told_apart_by_their_hemisphere(tmp_path):
+    (tmp_path / "names.tsv").write_text("label\tname\themi\n80\tInsula\tL\n29\tInsula\tR\n3\tPons\tB\n")
+    assert read_label_names(tmp_path / "names.tsv") == {80: "Left Insula", 29: "Right Insula", 3: "Pons"}

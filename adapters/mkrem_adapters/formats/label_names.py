@@ -33,6 +33,7 @@ _WHOLE_NUMBER = re.compile(r"\+?(-?\d{1,9})([.,]0*)?")
 _ITK_SNAP = re.compile(r'(\d{1,9})(?:\s+[\d.]+){6}\s+"(.*)"')
 _FSLEYES = re.compile(r"(\d{1,9})(?:\s+\d*\.?\d+){3}\s+(.*[^\d\s.].*)")
 _BACKGROUND = re.compile(r"background|unknown|unlabel|clear|none|n/a|outside|air|^bg$|^\W*$", re.IGNORECASE)
+_SIDES = {"L": "Left ", "R": "Right "}
 _COLOURS = 4  # red, green, blue and transparency end a line of FreeSurfer's table
 
 
@@ -107,7 +108,16 @@ def _under_header(table: Table) -> list[tuple[int, str, str]]:
     if "SegId" in table.header:  # in FreeSurfer's statistics, `Index` only counts the rows
         headings = ["row" if word == "index" else word for word in headings]
     chosen = _index_and_name(headings, [[cells[place] for cells in rows] for place in range(len(headings))])
-    return list(zip(table.rows, *chosen, strict=True)) if chosen else []
+    if not chosen:
+        return []
+    indices, names = chosen
+    side = next((place for place, word in enumerate(headings) if word in ("hemi", "hemisphere")), None)
+    if side is not None and len(set(names)) < len(names):
+        names = [
+            name and _SIDES.get(cells[side][:1].upper(), "") + name
+            for name, cells in zip(names, rows, strict=True)
+        ]
+    return list(zip(table.rows, indices, names, strict=True))
 
 
 def _heading(cell: str) -> str:

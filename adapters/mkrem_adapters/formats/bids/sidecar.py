@@ -73,7 +73,7 @@ def inherited_files(image: Path, extension: str) -> list[Path]:
     entities, suffix = name_parts(image)
     found = []
     for folder in dataset_folders(image):
-        named = {path: name_parts(path) for path in sorted(folder.iterdir()) if path.suffix == extension}
+        named = {path: name_parts(path) for path in sorted(folder.glob(f"*{extension}"))}
         fitting = [
             path for path, own in named.items() if own[1] == suffix and own[0].items() <= entities.items()
         ]

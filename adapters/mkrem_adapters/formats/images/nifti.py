@@ -131,10 +131,11 @@ def read_nifti(path: Path) -> Volume:
 
 
 def write_nifti(volume: Volume, path: Path) -> None:
-    """Write float32 NIfTI-1, and a PET-BIDS sidecar if there is more to state than it can hold."""
+    """Write NIfTI-1, as float32 or for labels int32, and a PET-BIDS sidecar if there is more to state."""
     import nibabel
 
-    data = np.asarray(volume.data, dtype=np.float32)
+    is_whole = volume.data.dtype.kind in "iu" and -(2**31) <= volume.data.min() <= volume.data.max() < 2**31
+    data = np.asarray(volume.data, np.int32 if is_whole else np.float32)
     image = nibabel.Nifti1Image(np.moveaxis(data, 0, -1) if data.ndim == 4 else data, None)
     code = "scanner" if volume.has_position else "unknown"
     image.set_sform(volume.affine, code)

@@ -11,13 +11,13 @@ import numpy as np
 
 from mkrem_adapters.data import Frame, Sinogram, Volume, known_position, scanner_affine
 from mkrem_adapters.data import along_scanner_axes as along_scanner_axes
-from mkrem_adapters.formats.frames import parse_frames as parse_frames
+from mkrem_adapters.formats.frames import parse_frames
 from mkrem_adapters.formats.placement import Placement, checked_grid, grid_around
 from mkrem_adapters.formats.placement import agreed_position as agreed_position
 from mkrem_adapters.formats.raw import Kind, holds, read_raw
 from mkrem_adapters.formats.raw.containers import header_kind
 from mkrem_adapters.formats.raw.crystals import EVENT, CrystalListMode, Crystals, PairTiming
-from mkrem_adapters.formats.raw.events import ListMode as ListMode
+from mkrem_adapters.formats.raw.events import ListMode
 from mkrem_adapters.refusals import blaming, doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections import attenuation_factors
@@ -26,6 +26,16 @@ from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
 from mkrem_plugin.projectors import GaussianBlur, ListModeProjector, Projector
 from mkrem_plugin.projectors.adoption import JoinedProjector
+
+__all__ = [
+    "EventModel",
+    "ListMode",
+    "event_placement",
+    "histogram",
+    "histogram_layout",
+    "open_listmode",
+    "parse_frames",
+]
 
 log = logging.getLogger(__name__)
 
