@@ -1,15 +1,15 @@
-"""Runs any method on any noise realisation of one simulated 2-D scan.
+"""The rivals of the study and the demo, and a test bench that gives each its best settings.
 
-The methods that the study compares, and the values of their parameters that it tries.
-
-Finds a method's best settings and stopping point with the truth in hand, which no user has.
+A `Recipe` is one way to run the EM loop, and a `Method` is a family of recipes. A `Bench` runs a recipe, or
+`reconstruct`, on any noise realisation of one simulated 2-D scan. A `Search` finds a method's best recipe and
+stopping point with the truth in hand, which no user has.
 """
 
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import SimpleNamespace
 from typing import Any, Literal
 
@@ -19,12 +19,12 @@ from scipy import ndimage
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.em import MKREM
 from mkrem_plugin.evaluation.phantom import Phantom
-from mkrem_plugin.evaluation.simulation import Simulation, bias_and_variance, simulate
+from mkrem_plugin.evaluation.simulation import bias_and_variance, simulate
 from mkrem_plugin.guides import read_guides
 from mkrem_plugin.kernels import GaussianKernel, HybridKernel, KernelProduct
 from mkrem_plugin.kernels.guided import KernelLike
 from mkrem_plugin.likelihood import Likelihood, Scan
-from mkrem_plugin.method.monitor import Monitor, Progress
+from mkrem_plugin.method.monitor import Monitor
 from mkrem_plugin.method.settings import Settings
 from mkrem_plugin.method.static import Reconstruction, reconstruct
 from mkrem_plugin.priors import BowsherPrior, DictionaryPrior, GraphLaplacianPrior, Prior
@@ -34,6 +34,12 @@ DEFAULT, TUNED = "mkrem default", "mkrem tuned"
 """`reconstruct`, without and with `tune`. Neither sees the truth."""
 PAPER = "paper default"
 """`reconstruct` with `method="paper"`. Nor does that see the truth."""
+
+_MARGIN_MM = 4.0
+_PATIENCE, _LEAST_GAIN = 6, 0.001  # a run ends once so many iterations have gained less than this share
+_LEAST_STEP = 0.003  # the search moves only to gain this share
+_SEARCH_ITERATIONS = 60
+_START_VOXEL_MM = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +54,7 @@ class Recipe:
         bowsher: The weight of Bowsher's prior in the same units, on `neighbors` voxels out of a `reach` square.
     """
 
-    iterations: int
+    iterations: int = 400
     fwhm: float = 0
     window: int = 0
     sigma: float = 0
@@ -70,18 +76,21 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Method:
-    """The search begins at `start` and steps along each parameter's grid. Those in `swept` try every value.
+    """A family of recipes: `start`, with any of the values in `grids`. Its iterations are the most that it gets.
 
-    `start.iterations` is the most that the method gets.
+    The study sweeps each parameter over its whole grid, except those that are `unswept`.
     """
 
     name: str
     start: Recipe
     grids: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    swept: tuple[str, ...] = ()
+    unswept: tuple[str, ...] = ()
+
+    @property
+    def swept(self) -> list[str]:
+        return [name for name in self.grids if name not in self.unswept]
 
 
-_MOST = 400
 _KERNEL = {"window": (3, 5, 7, 11, 15, 21, 31), "sigma": (0.06, 0.09, 0.13, 0.2, 0.3, 0.5)}
 _PRIORS = {"graph": (0, 0.004, 0.013, 0.04, 0.13, 0.4), "dictionary": (0, 0.001, 0.003, 0.01, 0.03, 0.1)}
 _BOWSHER = {
@@ -90,95 +99,66 @@ _BOWSHER = {
     "reach": (3, 5, 7, 9, 13, 19, 27),
 }
 
-MLEM = Method("MLEM", Recipe(iterations=_MOST))
-FILTERED = Method(
-    "MLEM + filter", Recipe(iterations=_MOST, fwhm=5), {"fwhm": (2, 3, 4, 5, 6, 8, 10)}, ("fwhm",)
-)
-KEM = Method("KEM", Recipe(iterations=_MOST, window=15, sigma=0.2, depth=1), _KERNEL, (*_KERNEL,))
+MLEM = Method("MLEM", Recipe())
+FILTERED = Method("MLEM + filter", Recipe(fwhm=5), {"fwhm": (2, 3, 4, 5, 6, 8, 10)})
+KEM = Method("KEM", Recipe(window=15, sigma=0.2, depth=1), _KERNEL)
 HKEM = Method(
-    "HKEM",
-    Recipe(iterations=_MOST, window=15, sigma=0.2, depth=1, pet_sigma=2),
-    _KERNEL | {"pet_sigma": (0.25, 0.5, 1, 2, 4)},
-    ("pet_sigma",),
+    "HKEM", replace(KEM.start, pet_sigma=2), _KERNEL | {"pet_sigma": (0.25, 0.5, 1, 2, 4)}, (*_KERNEL,)
 )
-BOWSHER = Method(
-    "Bowsher", Recipe(iterations=_MOST, bowsher=0.025, neighbors=8, reach=9), _BOWSHER, (*_BOWSHER,)
-)
-KREM = Method(
-    "KREM",
-    Recipe(iterations=_MOST, window=11, sigma=0.2, depth=1, dictionary=0.003, graph=0.013),
-    _KERNEL | _PRIORS,
-    (*_KERNEL, *_PRIORS),
-)
-PAPER_MKREM = Method(
-    "MKREM", replace(KREM.start, depth=2), {**KREM.grids, "depth": (2, 3, 4)}, (*KREM.swept, "depth")
-)
+BOWSHER = Method("Bowsher", Recipe(bowsher=0.025, neighbors=8, reach=9), _BOWSHER)
+KREM = Method("KREM", replace(KEM.start, window=11, dictionary=0.003, graph=0.013), _KERNEL | _PRIORS)
+PAPER_MKREM = Method("MKREM", replace(KREM.start, depth=2), {**KREM.grids, "depth": (2, 3, 4)})
 AS_PRINTED = "MKREM as printed"
 
 
-def as_printed(counts: float) -> Method:
-    """The paper's own settings for the nearer of its count levels; there is nothing to search.
+def all_methods(counts: float) -> list[Method]:
+    """The study's rivals, among them the paper's own settings for the nearer of its count levels.
 
-    It allows 50 atoms in a patch of 25 values. Every patch is then matched exactly, so the dictionary has no
-    effect and is left out.
+    The paper allows 50 atoms in a patch of 25 values. Every patch is then matched exactly, so the dictionary
+    has no effect and is left out.
     """
     graph = 0.13 if counts**2 < 64_000 * 370_000 else 0.04
-    return Method(
-        AS_PRINTED, Recipe(iterations=100, window=21, sigma=0.5, depth=2, graph=graph, update="paper")
-    )
-
-
-_MARGIN_MM = 4.0
+    recipe = Recipe(iterations=100, window=21, sigma=0.5, depth=2, graph=graph, update="paper")
+    return [MLEM, FILTERED, KEM, HKEM, BOWSHER, Method(AS_PRINTED, recipe), KREM, PAPER_MKREM]
 
 
 class Bench:
-    """Recipes are told the head's outline and its mean activity. `reconstruct` has to find both."""
+    """A simulated scan of a phantom, on whose noise realisations any method can be run.
+
+    Recipes are told the head's outline and its mean activity. `reconstruct` has to find both.
+    """
 
     def __init__(self, phantom: Phantom, counts: float, seed: int, *, fwhm: float = 0.0) -> None:
         self.phantom, self.counts, self.seed = phantom, counts, seed
         self._fwhm, self._scan = fwhm, simulate(phantom, counts=counts, fwhm=fwhm)
-        self._projector = self._scan.projector
         self._guides = read_guides(phantom.guide)
-        head = phantom.attenuation > 0
-        self._support = ndimage.binary_dilation(
-            head, iterations=math.ceil(_MARGIN_MM / min(phantom.grid.voxel_size))
-        )
-        sensitivity = self._projector.adjoint(self._scan.multiplicative)
+        head, margin = phantom.attenuation > 0, math.ceil(_MARGIN_MM / min(phantom.grid.voxel_size))
+        self._support = ndimage.binary_dilation(head, iterations=margin)
+        sensitivity = self._scan.projector.adjoint(self._scan.multiplicative)
         self._unit_beta = float(sensitivity[head].mean() / phantom.activity[head].mean())
+        self._likelihood = lru_cache(1)(self._read)  # a search asks for the same one again and again
 
     def on(self, phantom: Phantom) -> "Bench":
         """The same scanner and counts, for another phantom on the same grid."""
         return Bench(phantom, self.counts, self.seed, fwhm=self._fwhm)
 
-    def scan(self, realisation: int) -> Simulation:
-        return self._scan.realisation([self.seed, realisation])
-
     def reconstruct(
-        self,
-        realisation: int,
-        settings: Settings | None = None,
-        *,
-        tune: bool = False,
-        progress: Progress | None = None,
+        self, realisation: int, settings: Settings | None = None, tune: bool = False
     ) -> Reconstruction:
-        scan = self.scan(realisation)
-        return reconstruct(
-            self._projector,
-            scan.prompts,
-            self.phantom.guide,
-            settings=settings,
-            tune=tune,
-            progress=progress,
-            **scan.terms,
-        )
+        scan = self._scan.realisation([self.seed, realisation])
+        options = {"settings": settings, "tune": tune, **scan.terms}
+        return reconstruct(scan.projector, scan.prompts, self.phantom.guide, **options)
 
     @cached_property
     def paper_settings(self) -> Settings:
         """What `method="paper"` chooses for the first realisation."""
         return self.reconstruct(0, Settings(method="paper")).settings
 
-    def image(self, recipe: Recipe, realisation: int) -> Array:
-        return np.asarray(self._algorithm(recipe, realisation).run(recipe.iterations))
+    def image(self, how: Recipe | Settings, realisation: int, tune: bool = False) -> Array:
+        """The result of a recipe, or of `reconstruct` with these settings."""
+        if isinstance(how, Settings):
+            return np.asarray(self.reconstruct(realisation, how, tune).image)
+        return np.asarray(self._algorithm(how, realisation).run(how.iterations))
 
     def iterates(self, recipe: Recipe, realisation: int) -> Iterator[Array]:
         """The image after each iteration."""
@@ -196,17 +176,9 @@ class Bench:
             post_filter=GaussianBlur(grid.shape, grid.voxel_size, recipe.fwhm) if recipe.fwhm else None,
         )
 
-    def _likelihood(self, realisation: int) -> Likelihood:
-        """That of the first realisation is kept, as a search asks for it again and again."""
-        return self._read(realisation) if realisation else self._first_likelihood
-
-    @cached_property
-    def _first_likelihood(self) -> Likelihood:
-        return self._read(0)
-
     def _read(self, realisation: int) -> Likelihood:
-        scan = self.scan(realisation)
-        return Likelihood(Scan(self._projector, scan.prompts, **scan.terms), support=self._support)
+        scan = self._scan.realisation([self.seed, realisation])
+        return Likelihood(Scan(scan.projector, scan.prompts, **scan.terms), support=self._support)
 
     def _kernel(self, recipe: Recipe) -> KernelLike | None:
         if not recipe.depth:
@@ -224,12 +196,9 @@ class Bench:
         if recipe.graph:
             yield self._graph.with_beta(recipe.graph * self._unit_beta)
         if recipe.bowsher:
+            beta, count = recipe.bowsher * self._unit_beta, recipe.neighbors
             yield BowsherPrior(
-                self._guides,
-                beta=recipe.bowsher * self._unit_beta,
-                neighbors=recipe.neighbors,
-                window=recipe.reach,
-                support=self._support,
+                self._guides, beta=beta, neighbors=count, window=recipe.reach, support=self._support
             )
 
     @cached_property
@@ -241,12 +210,6 @@ class Bench:
         return GraphLaplacianPrior(
             self._guides, features="patch", patch=3, neighbors=15, power=3, support=self._support
         )
-
-
-_PATIENCE, _LEAST_GAIN = 6, 0.001  # a run ends once so many iterations have gained less than this share
-_LEAST_STEP = 0.003  # the search moves only to gain this share
-_SEARCH_ITERATIONS = 60
-_START_VOXEL_MM = 2.0
 
 
 def follow(bench: Bench, recipe: Recipe, realisations: int, *, at_least: int = 0) -> dict[str, Array]:
@@ -261,10 +224,8 @@ def follow(bench: Bench, recipe: Recipe, realisations: int, *, at_least: int = 0
         if sum(errors[-1]) < lowest[-1]:
             best = images
         lowest.append(min(lowest[-1], sum(errors[-1])))
-        if (
-            len(errors) >= max(at_least, _PATIENCE)
-            and lowest[-1] > (1 - _LEAST_GAIN) * lowest[-1 - _PATIENCE]
-        ):
+        has_settled = len(errors) >= _PATIENCE and lowest[-1] > (1 - _LEAST_GAIN) * lowest[-1 - _PATIENCE]
+        if has_settled and len(errors) >= at_least:
             break
     return {"errors": np.array(errors), "images": np.array(best)}
 
@@ -275,9 +236,10 @@ def stopped(recipe: Recipe, errors: Array) -> Recipe:
 
 
 class Search:
-    """A recipe's score is its lowest error at any iteration, on the first realisation.
+    """A search for a method's best recipe, by steps downhill on its grids.
 
-    Recipes run with momentum here, which covers the same path in about a quarter of the iterations.
+    A recipe's score is its lowest error at any iteration, on the first realisation. Recipes run with momentum here,
+    which covers the same path in about a quarter of the iterations.
     """
 
     def __init__(self, bench: Bench, method: Method, monitor: Monitor, name: str = "search") -> None:
@@ -289,10 +251,8 @@ class Search:
         here = start or self._start()
         while True:
             sweeps = (self._variations(here, name) for name in (self._method.swept if thorough else ()))
-            candidates, target = (
-                itertools.chain(self._neighbours(here), *sweeps),
-                (1 - _LEAST_STEP) * self.score(here),
-            )
+            candidates = itertools.chain(self._neighbours(here), *sweeps)
+            target = (1 - _LEAST_STEP) * self.score(here)
             better = next((each for each in candidates if self.score(each) < target), None)
             if better is None:
                 return self._stopped(here)
@@ -314,9 +274,8 @@ class Search:
         start, scale = self._method.start, _START_VOXEL_MM / self._bench.phantom.grid.voxel_size[0]
         for name in {"window", "reach"} & set(self._method.grids):
             grid = self._method.grids[name]
-            start = _with(
-                start, {name: grid[np.abs(np.subtract(grid, scale * getattr(start, name))).argmin()]}
-            )
+            nearest = np.abs(np.subtract(grid, scale * getattr(start, name))).argmin()
+            start = _with(start, {name: grid[nearest]})
         return start
 
     def _stopped(self, recipe: Recipe) -> Recipe:
@@ -336,13 +295,10 @@ class Search:
 
     def _curve(self, recipe: Recipe) -> Array:
         whole = replace(recipe, momentum=True, iterations=_SEARCH_ITERATIONS)
-
-        def run() -> dict[str, Array]:
-            return {"errors": follow(self._bench, whole, 1)["errors"]}
-
         if whole not in self._errors:
             stage = f"{self._name} at {self._bench.counts}: {whole}"
-            self._errors[whole] = self._monitor.remember(stage, run)["errors"]
+            run = self._monitor.remember(stage, lambda: {"errors": follow(self._bench, whole, 1)["errors"]})
+            self._errors[whole] = run["errors"]
         return self._errors[whole]
 
 

@@ -1,6 +1,7 @@
-"""A phantom's scan: attenuation, a flat background and Poisson noise, through the built-in projector.
+"""A phantom's simulated scan, and the measures of how far an image is from its truth.
 
-How far images are from the truth. Errors are over the truth's sum of squares, as in the paper.
+The scan has attenuation, a flat background and Poisson noise. Errors are over the truth's sum of squares, as in
+the paper.
 """
 
 import math
@@ -23,8 +24,9 @@ _LARGEST_RING_DIFFERENCE = 4
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Simulation:
-    """`prompts ~ Poisson(expected)`, where `expected = multiplicative * projector(truth) + background`.
+    """A simulated scan of a phantom.
 
+    `prompts ~ Poisson(expected)`, where `expected = multiplicative * projector(truth) + background`.
     The scan's length is part of `multiplicative`, so a reconstruction is in the phantom's units.
 
     Examples:
@@ -65,10 +67,10 @@ def simulate(
     layout: SinogramLayout | None = None,
     fwhm: float = 0.0,
 ) -> Simulation:
-    """`counts` prompts are expected in all, and `background_share` of them are scatter and randoms.
+    """A scan in which `counts` prompts are expected, and `background_share` of them are scatter and randoms.
 
     The default layout is the paper's for voxels of 1.6 mm, 157 views of 219 bins, and follows the voxel size.
-    `fwhm` is the scanner's blur in mm, which the scan's projector then models.
+    `fwhm` is that of the scanner's PSF in mm, which the scan's projector then models.
 
     Examples:
         >>> from mkrem_plugin import ImageGrid
@@ -109,7 +111,7 @@ def _counted(expected: Array, seed: int | Sequence[int]) -> Array:
 
 
 def _layout_for(grid: ImageGrid) -> SinogramLayout:
-    """In 3-D there is a ring for each slice."""
+    """The paper's sinogram, scaled to the voxels. In 3-D there is a ring for each slice."""
     size = min(grid.voxel_size[:2])
     corner = math.hypot(*(np.abs(grid.centres(axis)).max() for axis in (0, 1)))
     bins = 2 * math.ceil(max(_PAPER_BINS // 2 * _PAPER_BIN_MM, corner) / size - 1e-6) + 1
@@ -123,7 +125,7 @@ def _layout_for(grid: ImageGrid) -> SinogramLayout:
 
 
 def mse(image: ArrayLike, truth: ArrayLike) -> float:
-    """`sum((image - truth)^2) / sum(truth^2)`.
+    """The relative mean squared error, `sum((image - truth)^2) / sum(truth^2)`.
 
     It has no unit.
 

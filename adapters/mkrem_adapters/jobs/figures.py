@@ -1,8 +1,6 @@
-"""Every figure of the study, by the name of its file.
+"""The figures of the study and the demo.
 
-The study's curves. A method has one colour throughout.
-
-Pictures of a phantom's slices, for the demo and the study. The face is at the top.
+In the curves a method has one colour throughout. In the pictures of a phantom's slice, the face is at the top.
 """
 
 from collections.abc import Iterable, Sequence
@@ -44,6 +42,30 @@ _PARAMETERS = {
     "neighbors": "Bowsher's neighbours",
     "reach": "Bowsher's window",
 }
+_PANEL_INCHES, _TEXT_INCHES = 2.1, 0.55
+_CUTOUT_MM = 20.0
+_COLUMNS = 6
+
+
+def draw_figures(phantom: Phantom, findings: Findings) -> dict[str, Figure]:
+    """Every figure of the study, by the name of its file."""
+    tables = findings.tables
+    others = [name for name in distinct(tables["sweeps"], "parameter") if name not in PAPER_MKREM.grids]
+    return {
+        "images": _images(phantom, findings),
+        "patient": _patient(phantom, findings),
+        "profiles": profiles(tables["profiles"]),
+        "iterations": iterations(tables["iterations"], tables["long_run"], tables["comparison"]),
+        "bias_variance": bias_against_variance(tables["iterations"], tables["comparison"]),
+        "sweeps": sweeps(tables["sweeps"], list(PAPER_MKREM.grids)),
+        "sweeps_of_rivals": sweeps(tables["sweeps"], others),
+        "lesions": lesions(tables["lesions"]),
+        "contributions": contributions(tables["contributions"]),
+        **{
+            f"detuned_{counts}": _detuned(phantom, findings, where(tables["detuned"], counts=counts))
+            for counts in distinct(tables["detuned"], "counts")
+        },
+    }
 
 
 def where(rows: Iterable[Row], **wanted: Any) -> list[Row]:
@@ -55,14 +77,8 @@ def distinct(rows: Iterable[Row], key: str) -> list[Any]:
 
 
 def profiles(rows: Sequence[Row]) -> Figure:
-    shown = (
-        TRUTH,
-        bench.FILTERED.name,
-        bench.KEM.name,
-        bench.KREM.name,
-        bench.PAPER_MKREM.name,
-        bench.DEFAULT,
-    )
+    methods = bench.FILTERED, bench.KEM, bench.KREM, bench.PAPER_MKREM
+    shown = (TRUTH, bench.DEFAULT, *(method.name for method in methods))
     figure, levels = _by_counts(rows, 1, width=5.2)
     for counts, (axes,) in levels.items():
         _lines(axes, [row for row in where(rows, counts=counts) if row["method"] in shown], "x", "activity")
@@ -189,10 +205,6 @@ def _with_legend(figure: Figure) -> Figure:
     return figure
 
 
-_PANEL_INCHES, _TEXT_INCHES = 2.1, 0.55
-_CUTOUT_MM = 20.0
-
-
 def panels(phantom: Phantom, rows: int, columns: int, *, margin: float = 0.3) -> tuple[Figure, Any]:
     """A figure, and its `[row, column]` axes without frames or ticks."""
     width, height = np.multiply(phantom.grid.shape, phantom.grid.voxel_size)
@@ -237,42 +249,15 @@ def scores_text(phantom: Phantom, image: Array) -> str:
 
 def lesion_centre(phantom: Phantom) -> Array:
     """In mm."""
-    return np.asarray(
-        phantom.grid.origin + np.argwhere(phantom.lesion).mean(axis=0) * phantom.grid.voxel_size
-    )
+    return np.asarray(phantom.grid.affine[:-1] @ [*np.argwhere(phantom.lesion).mean(axis=0), 1])
 
 
 def _show(axes: Any, phantom: Phantom, image: Array, **style: Any) -> Any:
-    grid = phantom.grid
-    extent = [
-        grid.centres(axis)[end] + side * grid.voxel_size[axis]
-        for axis in (0, 1)
-        for end, side in ((0, -0.5), (-1, 0.5))
-    ]
+    sizes = phantom.grid.voxel_size
+    extent = np.ravel(
+        [phantom.grid.centres(axis)[[0, -1]] + (-sizes[axis] / 2, sizes[axis] / 2) for axis in (0, 1)]
+    )
     return axes.imshow(image.T, origin="lower", extent=extent, interpolation="nearest", **style)
-
-
-_COLUMNS = 6
-
-
-def draw_figures(phantom: Phantom, findings: Findings) -> dict[str, Figure]:
-    tables = findings.tables
-    others = [name for name in distinct(tables["sweeps"], "parameter") if name not in PAPER_MKREM.grids]
-    return {
-        "images": _images(phantom, findings),
-        "patient": _patient(phantom, findings),
-        "profiles": profiles(tables["profiles"]),
-        "iterations": iterations(tables["iterations"], tables["long_run"], tables["comparison"]),
-        "bias_variance": bias_against_variance(tables["iterations"], tables["comparison"]),
-        "sweeps": sweeps(tables["sweeps"], list(PAPER_MKREM.grids)),
-        "sweeps_of_rivals": sweeps(tables["sweeps"], others),
-        "lesions": lesions(tables["lesions"]),
-        "contributions": contributions(tables["contributions"]),
-        **{
-            f"detuned_{counts}": _detuned(phantom, findings, where(tables["detuned"], counts=counts))
-            for counts in distinct(tables["detuned"], "counts")
-        },
-    }
 
 
 def _images(phantom: Phantom, findings: Findings) -> Figure:

@@ -1,8 +1,6 @@
-"""The paper's simulation study, written as figures and CSV files.
+"""`mkrem study`: the paper's simulation study, written as figures and CSV files.
 
-A phantom from one axial slice of the user's tissue maps.
-
-From options to a folder of results.
+It runs on the built-in phantom, or on one axial slice of the user's tissue maps.
 """
 
 import csv
@@ -12,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nibabel import orientations
@@ -19,11 +18,11 @@ from nibabel import orientations
 from mkrem_adapters.alignment.resample import resample
 from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.formats.raw.scan import blaming
 from mkrem_adapters.jobs.figures import draw_figures
+from mkrem_adapters.refusals import blaming
+from mkrem_adapters.runs.checkpoint import MANIFEST, FolderCheckpoint
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.log import Outcome
-from mkrem_adapters.runs.repeat import MANIFEST, FolderCheckpoint
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.evaluation import Phantom, brain_phantom, phantom_from_maps
@@ -38,17 +37,66 @@ _MARGIN_MM = 20.0
 _BRAIN_MM = (40, 300)
 
 
+def run_study(
+    output: Path,
+    *,
+    quick: bool = False,
+    realisations: int | None = None,
+    seed: int = 0,
+    grey: Path | None = None,
+    white: Path | None = None,
+    csf: Path | None = None,
+    guide: Path | None = None,
+    slice_index: int | None = None,
+    progress: Progress | None = None,
+) -> Outcome:
+    """Run the study in the folder `output`, or carry on with one that was stopped there.
+
+    Args:
+        quick: Coarser voxels and fewer runs.
+        seed: Draws the noise.
+        grey, white, csf: Maps of tissue fractions, in place of the built-in phantom.
+        guide: Their MR image. By default one is made from the maps.
+        slice_index: Their axial slice, from 0 at the bottom. By default the one with most white matter.
+    """
+    plan = QUICK if quick else FULL
+    plan = replace(plan, seed=seed, realisations=plan.realisations if realisations is None else realisations)
+    if grey and white:
+        phantom = read_phantom(grey, white, csf, guide, slice_index, plan.grid.voxel_size[0])
+    elif grey or white or csf or guide or slice_index is not None:
+        raise InputError("A study on your own brain needs both maps. Give --grey and --white.")
+    else:
+        phantom = brain_phantom(plan.grid)
+    folder = Path(output)
+    run = {"command": "study", "quick": quick, "realisations": plan.realisations, "seed": seed}
+    checkpoint = _finished_runs(folder, run | {"brain": _digest(phantom) if grey else "built in"})
+    with _hushed():
+        findings = study(phantom, plan, progress=progress, checkpoint=checkpoint)
+    with staged(folder / "images.png") as scratch:
+        figures = list(draw_figures(phantom, findings).items())
+        for name, figure in steps(Monitor(progress), "Drawing", figures):
+            figure.savefig(scratch.with_name(f"{name}.png"), dpi=100)
+        for name, rows in findings.tables.items():
+            _write_csv(scratch.with_name(f"{name}.csv"), rows)
+        names = sorted(path.name for path in scratch.parent.iterdir() if path != scratch)
+    table = tuple(map(_headline, findings.tables["comparison"]))
+    return Outcome(tuple(folder / name for name in (scratch.name, *names)), table)
+
+
 def read_phantom(
     grey: Path, white: Path, csf: Path | None, guide: Path | None, slice_index: int | None, voxel_size: float
 ) -> Phantom:
-    """The files may have any grids. The slice is counted on that of `white`, and is as thick as a voxel is wide."""
+    """A phantom from tissue maps on any grids.
+
+    The slice is counted on the grid of `white`, and is as thick as a voxel is wide.
+    """
     volumes = {"grey": _read_map(grey), "white": _read_map(white)}
     volumes |= {"fluid": _read_map(csf)} if csf else {}
     volumes |= {"guide": Inputs().still_image("guide", guide)} if guide else {}
     with blaming(white):
         shape, affine = _slice_through(_upright(volumes["white"]), slice_index, voxel_size)
     paths = {"grey": grey, "white": white, "fluid": csf, "guide": guide}
-    images = {}
+    images: dict[str, Any] = {}
     for name, volume in volumes.items():
         if not volume.has_position:
             if volume.shape != volumes["white"].shape:
@@ -56,13 +104,7 @@ def read_phantom(
             volume = replace(volume, affine=volumes["white"].affine, has_position=True)
         images[name] = resample(volume, (*shape, 1), affine, name=str(paths[name]))[:, :, 0]
     with blaming(grey):
-        return phantom_from_maps(
-            ImageGrid(shape, voxel_size),
-            images["grey"],
-            images["white"],
-            fluid=images.get("fluid"),
-            guide=images.get("guide"),
-        )
+        return phantom_from_maps(ImageGrid(shape, voxel_size), **images)
 
 
 def _read_map(path: Path) -> Volume:
@@ -112,59 +154,9 @@ def _slice_through(white: Volume, index: int | None, voxel_size: float) -> tuple
     return (columns, rows), white.affine @ to_map
 
 
-def run_study(
-    output: Path,
-    *,
-    quick: bool = False,
-    realisations: int | None = None,
-    seed: int = 0,
-    grey: Path | None = None,
-    white: Path | None = None,
-    csf: Path | None = None,
-    guide: Path | None = None,
-    slice_index: int | None = None,
-    progress: Progress | None = None,
-) -> Outcome:
-    """Run the study in the folder `output`, or carry on with one that was stopped there.
-
-    Args:
-        quick: Coarser voxels and fewer runs.
-        seed: Draws the noise.
-        grey, white, csf: Maps of tissue fractions, in place of the built-in phantom.
-        guide: Their MR image. By default one is made from the maps.
-        slice_index: Their axial slice, from 0 at the bottom. By default the one with most white matter.
-    """
-    plan = QUICK if quick else FULL
-    plan = replace(plan, seed=seed, realisations=plan.realisations if realisations is None else realisations)
-    if grey and white:
-        phantom = read_phantom(grey, white, csf, guide, slice_index, plan.grid.voxel_size[0])
-    elif grey or white or csf or guide or slice_index is not None:
-        raise InputError("A study on your own brain needs both maps. Give --grey and --white.")
-    else:
-        phantom = brain_phantom(plan.grid)
-    folder = Path(output)
-    run = {"command": "study", "quick": quick, "realisations": plan.realisations, "seed": seed}
-    checkpoint = _finished_runs(folder, run | {"brain": _digest(phantom) if grey else "built in"})
-    with _hushed():
-        findings = study(phantom, plan, progress=progress, checkpoint=checkpoint)
-    with staged(folder / "images.png") as scratch:
-        for name, figure in steps(
-            Monitor(progress), "Drawing", list(draw_figures(phantom, findings).items())
-        ):
-            figure.savefig(scratch.with_name(f"{name}.png"), dpi=100)
-        for name, rows in findings.tables.items():
-            _write_csv(scratch.with_name(f"{name}.csv"), rows)
-        names = sorted(path.name for path in scratch.parent.iterdir() if path != scratch)
-    table = tuple(
-        {
-            "counts": f"{row['counts']:,}",
-            "method": row["method"],
-            "MSE": row["mse"],
-            "lesion recovery": row["recovery"],
-        }
-        for row in findings.tables["comparison"]
-    )
-    return Outcome(tuple(folder / name for name in (scratch.name, *names)), table)
+def _headline(row: Row) -> Row:
+    scores = {"MSE": row["mse"], "lesion recovery": row["recovery"]}
+    return {"counts": f"{row['counts']:,}", "method": row["method"], **scores}
 
 
 def _finished_runs(folder: Path, run: Mapping[str, object]) -> FolderCheckpoint:
