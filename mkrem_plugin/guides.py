@@ -17,13 +17,10 @@ from scipy import ndimage, special
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
-from mkrem_plugin import images as imaging
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_floats, require_finite, to_numpy
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, RigidMove
-from mkrem_plugin.images import Box, bounding_box, box_mean, transformed
-from mkrem_plugin.images import filled as filled
-from mkrem_plugin.images import tissue_mask as tissue_mask
+from mkrem_plugin.images import Box, body_mask, bounding_box, box_mean, tissue_mask, transformed
 
 MAD_PER_SIGMA = 0.6745
 _FAINTEST_TISSUE = 0.5  # a quarter of the mean step from air to tissue
@@ -116,10 +113,7 @@ def noise_in(image: Array, tissue: Array) -> float:
 def body_in(guides: Sequence[Guide]) -> Array:
     """The body mask of all that any guide shows."""
     smooth = reduce(np.maximum, (ndimage.gaussian_filter(guide.image, 1.0) for guide in guides))
-    return imaging.body_mask(smooth, _FAINTEST_TISSUE)
-
-
-body_mask = body_in
+    return body_mask(smooth, _FAINTEST_TISSUE)
 
 
 def body_depth(guides: Sequence[Guide], voxel_size: Sequence[float]) -> Array:

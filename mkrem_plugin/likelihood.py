@@ -386,10 +386,6 @@ class Likelihood:
     def ascent(self, image: Array) -> Array:
         return -self.gradient(image)
 
-    def ascent_and_value(self, image: Array) -> tuple[Array, float]:
-        value, gradient = self.value_and_gradient(image)
-        return -gradient, value
-
     def information(self, image: Array, unit: float) -> Array:
         """`H^T (y / (H x + additive)^2)`, for an image in multiples of `unit`. The Hessian's diagonal goes as this."""
 

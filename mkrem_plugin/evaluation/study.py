@@ -230,7 +230,8 @@ class _Experiments:
 
         def extremes(realisation: int) -> Iterator[tuple[str, Any]]:
             result = bench.reconstruct(realisation)
-            component, errors = np.ravel(result.pet_only), np.ravel(result.image - bench.phantom.activity)
+            component = np.asarray(result.pet_only).ravel()
+            errors = (result.image - bench.phantom.activity).ravel()
             for name, voxel in {"hottest": component.argmax(), "coldest": component.argmin()}.items():
                 yield name, component[voxel]
                 yield f"error_at_{name}", errors[voxel] if component[voxel] else 0

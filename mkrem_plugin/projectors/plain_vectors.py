@@ -68,7 +68,7 @@ def copy_vector(target: Array, place: int, source: Array, start: int, scale: flo
 
 
 @njit(**INNER_OPTIONS)
-def sum_corners(values: Array, stride: int, samples: Samples, count: int) -> float:
+def sum_corners(values: Array, stride: int, samples: Samples, count: int) -> Any:
     """The weighted sum of `count` bilinear samples of `values`, whose rows lie `stride` apart."""
     places, corners, table, entries = samples
     total = float32(0)
