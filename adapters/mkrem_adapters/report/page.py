@@ -114,7 +114,9 @@ def write_report(
         corrections=corrections or _stated_corrections(image),
         alignment=list(_alignment_checks(moves or {}, motion, image)),
         agreement=list(_fit_checks(profiles, viewer, guidance)),
-        viewer=viewer.packed({row["label"]: str(row["name"]) for row in regions if "name" in row}),
+        viewer=viewer.packed(
+            {row["label"]: _name(row) for row in regions if _name(row) != str(row["label"])}
+        ),
         overview=viewer.overview(),
         findings=None if findings is None else _findings_table(findings, viewer),
         regions=regions and _regions_table(regions, reference_regions),

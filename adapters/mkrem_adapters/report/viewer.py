@@ -95,7 +95,7 @@ class Viewer:
             data = np.stack([apply_orientation(frame, self._orientation) for frame in frames])
         if len(data) not in (1, self._image.frame_count):
             raise InputError(f"{name} has {len(data)} frames, but the image has {self._image.frame_count}.")
-        self.layers.append(Layer(name, role, data, units or ""))
+        self.layers.append(Layer(name, role, data, "" if units in (None, "unitless") else str(units)))
 
     def add_labels(self, labels: Volume) -> None:
         """Each voxel gets the label at its centre."""

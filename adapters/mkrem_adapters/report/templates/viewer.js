@@ -63,7 +63,7 @@ function readoutOf(layer) {
 const GREYS = Array.from({ length: 256 }, (_, shade) => [shade, shade, shade]);
 const BLACK = GREYS[0];
 const windowOwner = (layer) => (["reference", "component"].includes(layer.role) ? result : layer);
-const paletteOf = (layer) => (windowOwner(layer) === result ? palettes.inferno : layer.role === "map" ? palettes.viridis : GREYS);
+const paletteOf = (layer) => ({ result: palettes.inferno, map: palettes.viridis, labels: regionColours })[windowOwner(layer).role] ?? GREYS;
 
 function windowOf(layer) {
   const owner = windowOwner(layer);
@@ -77,7 +77,7 @@ const regionColours = labels?.regions.map((label, place) =>
 );
 
 function colourScale(layer, palette) {
-  if (layer === labels) return (place) => regionColours[place];
+  if (layer === labels) return (place) => (palette === GREYS ? GREYS[Math.round(regionColours[place][0])] : regionColours[place]);
   const [low, high] = windowOf(layer);
   const marksNegatives = windowOwner(layer) === result && low >= 0;
   return (value) => {
