@@ -7,8 +7,10 @@ import nibabel
 import numpy as np
 import pytest
 
-from cli.studio import mkrem, refused
+from cli.studio import PLACEMENT, mkrem, phantom, projection, refused, save_sinogram
 from cli.test_measure import column, save, table
+from mkrem_adapters import Frame
+from mkrem_adapters.alignment.registration import save_transform
 from quantification.tracer import (
     DURATIONS,
     REFERENCE,
@@ -88,6 +90,14 @@ def test_measure_writes_the_fits_and_the_maps_and_a_later_run_removes_them():
         np.testing.assert_allclose(line, [np.nan, *np.repeat(expected, 2), np.nan], atol=0.005)
     mkrem("measure pet.nii --labels dseg.nii -o t.tsv")
     assert not list(Path().glob("t_*"))
+
+
+def test_labels_follow_the_guides_registration_onto_a_map():
+    save("far.nii", nibabel.load("dseg.nii").get_fdata(), GRID + 8 * np.eye(4, k=3))
+    save_transform(np.eye(4) - 8 * np.eye(4, k=3), "pet.nii.guide.tfm")
+    mkrem("measure pet.nii --labels far.nii --model srtm --reference 8 -o t.tsv")
+    mkrem("measure t_R1.nii.gz --labels far.nii -o r1.tsv")
+    np.testing.assert_allclose(column("r1.tsv", "mean"), [0.8, 1, 1.2], rtol=0.005)
 
 
 def test_fit_takes_our_table_our_curves_and_petpreps():
@@ -243,3 +253,31 @@ def test_enhance_fits_its_own_frames():
     np.testing.assert_allclose(column("out_fits.tsv", "BPnd"), column("again.tsv", "BPnd"), atol=1e-4)
     np.testing.assert_allclose(column("out_fits.tsv", "BPnd"), [0.5, 0, 2], atol=0.1)
     assert nibabel.load("out_BPnd.nii.gz").get_fdata()[12, 6, 6] == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.slow
+def test_reconstruct_gives_the_parameters_their_noise():
+    """The left half of a brain follows the reference's curve, and the right half binds."""
+    brain = phantom().activity > 0.9
+    labels = brain * (1 + (np.indices(brain.shape)[0] >= len(brain) // 2))
+    save("halves.nii", labels, PLACEMENT.affine)
+    lines, random = [projection(np.float32(labels == half)) for half in (1, 2)], np.random.default_rng(0)
+    for number, first in enumerate(range(0, len(STARTS), 4)):
+        durations = DURATIONS[first : first + 4]
+        areas = (
+            durations
+            @ curves()[first : first + 4, [0, 2]]
+            * 0.5 ** ((STARTS[first] + durations.sum() / 2) / 6586)
+        )
+        counts = random.poisson(2e-8 * np.tensordot(areas, lines, 1))
+        save_sinogram(
+            f"f{number}.hs", counts, frame=Frame(float(STARTS[first]), float(durations.sum())), half_life=6586
+        )
+    scans = " ".join(sorted(map(str, Path().glob("f?.hs"))))
+    model = "--labels halves.nii --reference 1 --model mrtm2 --k2-prime 0.1 --uncertainty 6"
+    mkrem(
+        f"reconstruct {scans} --like halves.nii --method osem --iterations 2 --subsets 8 --fwhm 0 {model} -o out.nii"
+    )
+    binding, noise = (column("out_fits.tsv", name)[1] for name in ("BPnd", "BPnd_sd"))
+    assert 1 + binding == pytest.approx(3, rel=0.1)  # two iterations leave the border blurred
+    assert 0 < noise < np.nanmedian(nibabel.load("out_BPndSD.nii.gz").get_fdata()[labels == 2]) / 3

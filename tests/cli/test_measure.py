@@ -223,11 +223,16 @@ def test_masks_and_pools_join_the_labels(slabs):
         ("--labels dseg.nii.gz --pool <b>=3", "another name"),
         ("--labels dseg.nii.gz --pool all=x*", "which --pool names"),
         ("--labels dseg.nii.gz --label-names names.txt --log names.txt", "a file of its own"),
+        ("--labels two.nii", "neither a mask nor"),
+        ("--labels tpl-MNI152_mask.nii --labels-mr tpl-MNI152_mask.nii", "lies in a template"),
+        ("--labels dseg.nii.gz --template two.nii", "belongs to an atlas"),
+        ("--atlas dseg.nii.gz --template two.nii", "Give that with --labels-mr"),
         ("", "--labels is missing"),
     ],
 )
 def test_what_gives_no_regions_is_refused(slabs, words, cause):
     save("tpl-MNI152_mask.nii", np.ones((3, 3, 3)), np.eye(4))
+    save("two.nii", across(np.arange(20), np.arange(20) // 2), PET_GRID)
     Path("names.txt").write_text("3 left\n7 right\n")
     assert cause in refused(slabs, f"measure pet.nii {words} -o t.tsv")
 

@@ -21,6 +21,8 @@ FLAGS = {
         --post-filter --tune --seed --frames --span --tof --no-tof --calibration --half-life --decay-correction
         --no-decay-correction --source --source-series --projector --checkpoint""",
     "enhance": f"{GUIDED} --series",
+    "measure": "--labels --mask --atlas --template --pool --reference --window --model --blood --curves-output",
+    "fit": "--model --reference --blood --window --k2-prime --t-star --delay --blood-volume --no-weights --output",
     "histogram": "--output -o --span --like --delayeds --efficiencies --frames --tof --no-tof --quiet -q",
     "project": "--output -o --like --fwhm --attenuation --mu-units --series --projector --threads --quiet -q",
     "convert": "--like --like-series --resample --series --quiet -q",

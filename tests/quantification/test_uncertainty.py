@@ -85,7 +85,7 @@ def test_each_frame_has_error_bars(scans, method):
     result = study.run(method=method, uncertainty=12)
     ratios = ratios_to_spread(result, [study.run(method=method, prompts=prompts) for prompts in repeats[:12]])
     assert result.uncertainty.shape == TRUTH.shape
-    assert 0.7 < np.median(ratios) < 1.3
+    assert 0.7 < np.median(ratios) < 1.3  # each deviation is of 12 samples, and so uncertain by a fifth
 
 
 def test_the_deviation_of_few_replicates_is_a_samples():

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mkrem_adapters.data import Frame, Volume, becquerels, becquerels_per_ml, unit_name
+from mkrem_adapters.data import TIME_UNITS, Frame, Volume, becquerels, becquerels_per_ml, unit_name
 from mkrem_adapters.formats.bids.sidecar import Fields, inherited_files, name_parts
 from mkrem_adapters.formats.decay import DAY, checked_half_life, decay_factor, parse_clock
 from mkrem_adapters.formats.output import staged
@@ -21,12 +21,6 @@ from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_SECONDS = {
-    **dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hour", "hours"), 3600.0),
-    "ms": 1e-3,
-}
 _START, _END, _DURATION = (
     ("frame_start", "frametimesstart"),
     ("frame_end", "frametimesend"),
@@ -406,11 +400,11 @@ def _unit(table: Table, place: int, fields: Fields) -> str:
 
 
 def _in_seconds(table: Table, place: int, fields: Fields) -> float:
-    if (unit := _unit(table, place, fields).lower()) not in _SECONDS:
+    if (unit := _unit(table, place, fields).lower()) not in TIME_UNITS:
         raise InputError(
             f"{table.path}: its {table.header[place]:.40} is in {unit!r:.40}. Give the times in s or min."
         )
-    return _SECONDS[unit]
+    return float(TIME_UNITS[unit])
 
 
 def _activity_factor(table: Table, place: int, fields: Fields, units: str | None) -> float:

@@ -146,11 +146,12 @@ class Kinetics:
         self,
         image: Volume,
         unit: float,
+        labelled: Array,
         curves: Curves,
         reference: Array | None,
         replicates: Iterable[tuple[Array, Array | None]],
     ) -> dict[str, Volume]:
-        """Of the voxels in the head. `unit` takes the image's values to those of its `curves`."""
+        """Of the voxels that are `labelled` or active. `unit` takes the values to those of the `curves`."""
         if not (names := map_names(self._options)):
             log.info(
                 "The model %s is fitted to the regions only. For a map, use logan or patlak.",
@@ -158,15 +159,14 @@ class Kinetics:
             )
             return {}
         durations = self._times.durations
-        inside = np.tensordot(np.float32(unit * durations), image.data, 1) > _FAINTEST * np.nanmedian(
-            durations @ curves.values
-        )
+        least = _FAINTEST * np.nanmedian(durations @ curves.values)
+        inside = labelled | (np.tensordot(np.float32(unit * durations), image.data, 1) > least)
         others = ((unit * frames[:, inside], its_reference) for frames, its_reference in replicates)
         fit = self._fit(unit * image.data[:, inside], reference, others)
-        if failed := np.count_nonzero(fit.status != "ok"):
+        if share := 100 * np.mean(fit.status != "ok"):
+            hint = " srtm2 is steadier in voxels." if self._options.model == "srtm" else ""
             log.info(
-                "The fit failed in %.1f%% of the head's voxels, which are NaN in the maps.",
-                100 * failed / inside.sum(),
+                "The fit failed in %.1f%% of the head's voxels, which are NaN in the maps.%s", share, hint
             )
         fields = {"ModelName": self._options.model, "ModelConstants": fit.constants}
         maps = {}

@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 _SAMPLES = 10_000
 _SPACED = re.compile(r"[\s_-]+")
-_PROBABILITIES = re.compile(r"probseg|[_.-]prob|_pve_\d", re.IGNORECASE)
+_PROBABILITIES = re.compile(r"(?<!max)[_.-]prob(seg|ability)?(?![a-z])|_pve_\d", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -130,53 +130,63 @@ def open_labels(
     options: RegionOptions, inputs: Inputs, target: Volume, path: Path, *, is_guide: bool
 ) -> Labels | None:
     """The regions in the coordinates of `target`, which is read from `path`: the first guide, or else the PET."""
+    _check_options(options, is_guide)
     if not options.has_regions:
-        for name in NEED_REGIONS:
-            if getattr(options, name, None):
-                raise InputError(f"{options.declared()[name].label} needs regions. Give them with --labels.")
         return None
-    atlas = None
     if options.atlas:
-        module = __import__("mkrem_adapters.alignment.atlas", fromlist=["_"])
-        find_atlas, warp_atlas = module.find_atlas, module.warp_atlas
+        from mkrem_adapters.alignment.atlas import find_atlas, warp_atlas
 
         atlas = find_atlas(options.atlas, options.template)
-    main = atlas.labels if atlas else options.labels
-    parts, names = [], dict[int, str]()
-    if main:
-        volume = read_regions(inputs, "atlas" if atlas else "labels", main)
-        names = region_names(main, volume, options.label_names or (atlas and atlas.names), inputs)
-        parts.append((volume, list(names)))
-    for mask in options.mask:
-        volume = read_regions(inputs, "mask", mask, is_one=True)
-        number = min(0, *names) - 1 if main else len(parts) + 1
-        names[number] = name_parts(mask)[0].get("label") or re.sub(
-            r"(\.\w+)?(\.gz)?$", "", mask.name, count=1
-        )
-        parts.append((volume, [number]))
-    with blaming(main or options.mask[0]):
-        labels = Labels(main or options.mask[0], parts, Selection.of(options, names))
-    anatomy = options.labels_mr and inputs.still_image("labels_mr", options.labels_mr)
-    for (volume, _), file in list(zip(parts, [*filter(None, [main]), *options.mask], strict=True))[
-        bool(atlas) :
-    ]:
-        _check_space(volume, file, anatomy or target, options.labels_mr or path)
-    if anatomy and not (is_guide or options.measures_only):
-        raise InputError(
-            "--labels-mr is registered to the guide, but there is none. Give it as --guide instead."
-        )
-    if atlas:
-        if not (anatomy or is_guide):
-            flag = "--labels-mr" if options.measures_only else "--guide"
-            raise InputError(f"--atlas is warped to the subject's T1. Give that with {flag}.")
+        labels = _read_all(options, inputs, "atlas", atlas.labels, options.label_names or atlas.names)
+    else:
+        labels = _read_all(options, inputs, "labels", options.labels, options.label_names)
+    own = [*filter(None, [options.labels]), *options.mask]
+    for (volume, _), file in zip(labels.parts[bool(options.atlas) :], own, strict=True):
+        _check_space(volume, file, target, path)
+    t1 = inputs.still_image("labels_mr", options.labels_mr) if options.labels_mr else target
+    if options.atlas:
+        (volume, numbers), *masks = labels.parts
         template = inputs.still_image("template", atlas.template)
-        parts[0] = warp_atlas(parts[0][0], template, anatomy or target), parts[0][1]
-    if not (anatomy and options.labels_mr):
+        with blaming(options.labels_mr or path):
+            labels = replace(labels, parts=[(warp_atlas(volume, template, t1), numbers), *masks])
+    if not options.labels_mr:
         return labels
     from mkrem_adapters.alignment.registration import register
 
     with blaming(options.labels_mr):
-        return labels.moved(register(anatomy, replace(target, data=np.nan_to_num(target.data))))
+        return labels.moved(register(t1, replace(target, data=np.nan_to_num(target.data))))
+
+
+def _check_options(options: RegionOptions, has_guide: bool) -> None:
+    for name in () if options.has_regions else NEED_REGIONS:
+        if getattr(options, name, None):
+            raise InputError(f"{options.declared()[name].label} needs regions. Give them with --labels.")
+    if options.template and not options.atlas:
+        raise InputError("--template belongs to an atlas. Give the regions that were drawn on it as --atlas.")
+    if options.labels_mr and not (has_guide or options.measures_only):
+        raise InputError(
+            "--labels-mr is registered to the guide, but there is none. Give it as --guide instead."
+        )
+    if options.atlas and not (has_guide or options.labels_mr):
+        flag = "--labels-mr" if options.measures_only else "--guide"
+        raise InputError(f"--atlas is warped to the subject's T1. Give that with {flag}.")
+
+
+def _read_all(
+    options: RegionOptions, inputs: Inputs, role: str, path: Path | None, table: Path | None
+) -> Labels:
+    """The regions of `path`, and of each `--mask`."""
+    parts, names = [], dict[int, str]()
+    if path:
+        volume = read_regions(inputs, role, path)
+        names = region_names(path, volume, table, inputs)
+        parts.append((volume, list(names)))
+    for mask in options.mask:
+        number = min(0, *names) - 1 if path else len(parts) + 1
+        names[number] = name_parts(mask)[0].get("label") or Path(mask.name.removesuffix(".gz")).stem
+        parts.append((read_regions(inputs, "mask", mask, is_one=True), [number]))
+    with blaming(path := path or options.mask[0]):
+        return Labels(path, parts, Selection.of(options, names))
 
 
 def read_regions(inputs: Inputs, role: str, path: Path, *, is_one: bool = False) -> Volume:
@@ -197,12 +207,8 @@ def read_regions(inputs: Inputs, role: str, path: Path, *, is_one: bool = False)
         if top > 1.01 and ((stack == 0) | (stack == tops)).all():  # masks, whatever value marks them
             return replace(volume, data=(stack > 0).astype(np.float32))
         scale = next((full for full in (1, 100, 255) if top <= 1.01 * full), 0)
-        is_segmentation = (
-            is_one
-            and top > 1.01
-            and not (np.isin(round(top), (100, 255)) or _PROBABILITIES.search(path.name))
-        )
-        if not (scale and top > 0) or is_segmentation or stack.min() < -0.1 * top:
+        is_scaled = scale == 1 or abs(top - scale) < 1 or _PROBABILITIES.search(path.name)
+        if not (scale and is_scaled and top > 0) or stack.min() < -0.1 * top:
             raise InputError(
                 "it is neither a mask nor a map of probabilities from 0 to 1, 100 or 255. Give a segmentation as one "
                 "volume, with --labels."

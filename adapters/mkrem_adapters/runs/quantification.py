@@ -350,7 +350,8 @@ class Quantification:
         resampled = list(map(curves_of, replicates()))
         fits = self._kinetics.rows(curves, reference, selection.reference_names, resampled)
         pairs = zip(replicates(), (each for _, each in resampled), strict=True)
-        maps = self._kinetics.maps(image, unit, curves, reference, pairs)
+        labelled = regions.fractions.sum(axis=0).reshape(image.shape) >= 0.5
+        maps = self._kinetics.maps(image, unit, labelled, curves, reference, pairs)
         return replace(tables, curves=curves, kinetics=fits, parametric_maps=maps)
 
     def _in_window(self, image: Volume) -> Volume:
