@@ -15,7 +15,7 @@ from mkrem_adapters.formats.sinograms import write_sinogram
 from mkrem_adapters.options.reconstruct import HistogramOptions, ReconstructOptions
 from mkrem_adapters.pipeline.counts import Counts, histogrammed_counts
 from mkrem_adapters.pipeline.opening import binned_scan, check_header, with_found_pieces
-from mkrem_adapters.pipeline.results import ExportedTerms
+from mkrem_adapters.pipeline.scan import ExportedTerms
 from mkrem_adapters.pipeline.timeline import recorded_frames, timed
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step

@@ -10,7 +10,7 @@ from mkrem_adapters.formats.placement import grid_of
 from mkrem_adapters.formats.raw.scan import Acquisition, blaming
 from mkrem_adapters.formats.sinograms import read_acquisition, write_sinogram
 from mkrem_adapters.options.files import ProjectOptions
-from mkrem_adapters.pipeline.attenuation import in_per_mm
+from mkrem_adapters.pipeline.placement import in_per_mm
 from mkrem_adapters.pipeline.counts import make_projector
 from mkrem_adapters.pipeline.opening import check_axes
 from mkrem_adapters.runs.inputs import Inputs

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import mkrem_plugin
-from mkrem_adapters.alignment.motion.course import HeadMotion
+from mkrem_adapters.motion.poses import HeadMotion
 from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.raw.scan import Acquisition
 from mkrem_adapters.formats.sinograms import write_sinogram
@@ -22,8 +22,8 @@ from mkrem_adapters.pipeline import CorrectedScan, Terms, open_scan
 from mkrem_adapters.pipeline.checks import QuickImages, check_background, check_fit, fit_profiles
 from mkrem_adapters.pipeline.corrections import EstimatedScatter
 from mkrem_adapters.pipeline.effects import SCATTER
-from mkrem_adapters.pipeline.motion import Following
-from mkrem_adapters.pipeline.results import log_scan, study_source, volume_of
+from mkrem_adapters.motion.correction import Following
+from mkrem_adapters.pipeline.scan import log_scan, study_source, volume_of
 from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.guides import (
     GivenAnatomy,

@@ -49,7 +49,7 @@ from mkrem_adapters.formats.listmode.petsird import Petsird
 from mkrem_adapters.formats.raw.mmr import BUCKETS
 from mkrem_adapters.formats.raw.scan import blaming
 from mkrem_adapters.options.declaration import flag
-from mkrem_adapters.pipeline.attenuation import share_within, summed
+from mkrem_adapters.pipeline.placement import share_within, summed
 from mkrem_adapters.pipeline.counts import keeping_last
 from mkrem_adapters.pipeline.effects import (
     ATTENUATION,
@@ -71,7 +71,7 @@ from mkrem_adapters.pipeline.effects import (
     total,
 )
 from mkrem_adapters.pipeline.given import FACTORS, are_flat, are_inverted, hold_attenuation, share_outside
-from mkrem_adapters.pipeline.measured import Measured
+from mkrem_adapters.pipeline.raw import Measured
 from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs.log import step
 from mkrem_plugin.arrays import Array

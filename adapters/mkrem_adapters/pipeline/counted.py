@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from mkrem_adapters.alignment.motion.coarse import CoarseScan, TimedEvents
-from mkrem_adapters.alignment.motion.course import frame_edges
+from mkrem_adapters.alignment.coarse import CoarseScan, TimedEvents
+from mkrem_adapters.motion.poses import frame_edges
 from mkrem_adapters.alignment.motion.registration import Head
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.listmode.base import Batch, milliseconds
 from mkrem_adapters.pipeline.effects import Stage
-from mkrem_adapters.pipeline.measured import Measured
+from mkrem_adapters.pipeline.raw import Measured
 from mkrem_adapters.pipeline.terms import BinnedScan
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError

@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from mkrem_adapters.formats.placement import Placement
-from mkrem_adapters.pipeline.measured import Measured
+from mkrem_adapters.pipeline.raw import Measured
 from mkrem_adapters.pipeline.timeline import Timeline
 from mkrem_plugin.arrays import Array, ComputedArray, Shape
 from mkrem_plugin.method.monitor import Monitor
 
 if TYPE_CHECKING:
-    from mkrem_adapters.pipeline.measured import Measured
+    from mkrem_adapters.pipeline.raw import Measured
 
 log = logging.getLogger(__name__)
 

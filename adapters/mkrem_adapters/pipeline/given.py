@@ -17,7 +17,7 @@ from mkrem_adapters.formats.sinograms import check_values, require_same_scan
 from mkrem_adapters.options.declaration import flag
 from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_adapters.pipeline.effects import Combined, reciprocal
-from mkrem_adapters.pipeline.measured import Measured
+from mkrem_adapters.pipeline.raw import Measured
 from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_plugin.arrays import Array

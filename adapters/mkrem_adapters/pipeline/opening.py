@@ -25,12 +25,12 @@ from mkrem_adapters.formats.raw.mmr import Kind, Norm, Piece, find_pieces, read_
 from mkrem_adapters.formats.raw.scan import Sinogram, blaming, find_model
 from mkrem_adapters.formats.sinograms import require_same_scan
 from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.pipeline.attenuation import Bore, Placing
+from mkrem_adapters.pipeline.placement import Bore, Placing
 from mkrem_adapters.pipeline.coordinates import Coordinates
 from mkrem_adapters.pipeline.counts import Counts, histogrammed_counts, stored_counts, widths
 from mkrem_adapters.pipeline.effects import ATTENUATION, CorrectedScan
 from mkrem_adapters.pipeline.given import FACTORS, check_all_values, check_layouts, read_given, without_holes
-from mkrem_adapters.pipeline.measured import Measured
+from mkrem_adapters.pipeline.raw import Measured
 from mkrem_adapters.pipeline.terms import BinnedScan, EventScan
 from mkrem_adapters.pipeline.timeline import Timeline, frames_of, make_timeline, recorded_frames, timed
 from mkrem_adapters.refusals import doubt

@@ -10,11 +10,11 @@ import numpy as np
 
 from mkrem_adapters.formats.listmode import ListMode
 from mkrem_adapters.formats.listmode.events import EventModel
-from mkrem_adapters.pipeline.attenuation import summed
+from mkrem_adapters.pipeline.placement import summed
 from mkrem_adapters.pipeline.corrections import open_corrections
 from mkrem_adapters.pipeline.counts import keeping_last, make_projector, widths
 from mkrem_adapters.pipeline.effects import Corrections, Model, Stage, Terms
-from mkrem_adapters.pipeline.measured import Measured
+from mkrem_adapters.pipeline.raw import Measured
 from mkrem_plugin.method.monitor import Monitor
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mkrem_adapters.alignment.motion import frames
-from mkrem_adapters.alignment.motion.course import HeadMotion, Motion, frame_edges
+from mkrem_adapters.motion.poses import HeadMotion, Motion, frame_edges
 from mkrem_adapters.alignment.motion.frames import Anatomy, in_reference_pose
 from mkrem_adapters.data import Frame, Volume
 from mkrem_adapters.formats.moves import HEAD_RADIUS, read_motion_table, write_motion_table

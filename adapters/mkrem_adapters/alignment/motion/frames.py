@@ -12,10 +12,10 @@ import numpy as np
 from scipy import ndimage
 
 from mkrem_adapters.alignment.checks import mutual_information, scaled, smoothed
-from mkrem_adapters.alignment.motion.coarse import SIZE
-from mkrem_adapters.alignment.motion.course import Motion, frame_edges
+from mkrem_adapters.alignment.coarse import SIZE
+from mkrem_adapters.motion.poses import Motion, frame_edges
 from mkrem_adapters.alignment.motion.registration import Head, grid_affine
-from mkrem_adapters.alignment.motion.search import Found, Piece, aligned_sum, checked, find_poses
+from mkrem_adapters.motion.search import Found, Piece, aligned_sum, checked, find_poses
 from mkrem_adapters.alignment.resample import coverage, resample
 from mkrem_adapters.data import Frame, Volume
 from mkrem_plugin.arrays import Array

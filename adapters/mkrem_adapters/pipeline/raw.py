@@ -16,7 +16,7 @@ from mkrem_adapters.formats.placement import Placement
 from mkrem_adapters.formats.raw.mmr import Norm
 from mkrem_adapters.formats.raw.scan import Acquisition, Sinogram
 from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.pipeline.attenuation import MuMap
+from mkrem_adapters.pipeline.placement import MuMap
 from mkrem_adapters.pipeline.coordinates import Coordinates
 from mkrem_adapters.pipeline.counts import Counts
 from mkrem_adapters.pipeline.timeline import Timeline

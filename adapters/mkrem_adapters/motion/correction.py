@@ -21,11 +21,11 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.alignment.motion.coarse import CoarseScan, TimedEvents
-from mkrem_adapters.alignment.motion.course import HeadMotion, Motion, frame_edges
+from mkrem_adapters.alignment.coarse import CoarseScan, TimedEvents
+from mkrem_adapters.motion.poses import HeadMotion, Motion, frame_edges
 from mkrem_adapters.alignment.motion.frames import Anatomy, in_reference_pose
 from mkrem_adapters.alignment.motion.registration import grid_affine
-from mkrem_adapters.alignment.motion.search import (
+from mkrem_adapters.motion.search import (
     FEWEST_TRUES,
     Found,
     Trace,
@@ -41,7 +41,7 @@ from mkrem_adapters.data import RAS_SIGNS, Frame
 from mkrem_adapters.formats.listmode import efficiency_sinogram, histogram_layout
 from mkrem_adapters.formats.listmode.events import EventModel, surviving
 from mkrem_adapters.formats.raw.scan import Sinogram
-from mkrem_adapters.pipeline.attenuation import MuMap, summed
+from mkrem_adapters.pipeline.placement import MuMap, summed
 from mkrem_adapters.pipeline.corrections import MotionCorrection
 from mkrem_adapters.pipeline.counted import CountedEvents, coarse_image
 from mkrem_adapters.pipeline.counts import keeping_last, widths
@@ -56,7 +56,7 @@ from mkrem_adapters.pipeline.effects import (
     product,
     total,
 )
-from mkrem_adapters.pipeline.measured import Measured
+from mkrem_adapters.pipeline.raw import Measured
 from mkrem_adapters.pipeline.terms import BinnedScan, EventScan
 from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs.guides import Guide

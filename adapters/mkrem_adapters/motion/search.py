@@ -18,8 +18,8 @@ from numba import njit
 from scipy import ndimage
 from scipy.special import chdtri
 
-from mkrem_adapters.alignment.motion.coarse import CoarseScan, Histogram
-from mkrem_adapters.alignment.motion.course import Moments, Motion
+from mkrem_adapters.alignment.coarse import CoarseScan, Histogram
+from mkrem_adapters.motion.poses import Moments, Motion
 from mkrem_adapters.alignment.motion.registration import Fit, Head, pulled_back, register
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.listmode.base import milliseconds
