@@ -8,5 +8,6 @@ from .formats.placement import grid_of as grid_of
 from .formats.sinograms import read_layout as read_layout
 from .formats.sinograms import read_sinogram as read_sinogram
 from .formats.sinograms import write_sinogram as write_sinogram
+from .pipeline.scan import open_scan as open_scan
 
 __version__: str

@@ -6,9 +6,13 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from images.made import affine
-from mkrem_adapters.alignment.checks import misalignment
-from mkrem_adapters.alignment.registration import moved, needs_registration, register, save_transform
-from mkrem_adapters.alignment.resample import coverage, resample
+from mkrem_adapters.alignment.registration import (
+    misalignment,
+    moved,
+    needs_registration,
+    register,
+    save_transform,
+)
 from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.images import read_image, write_image
 from mkrem_adapters.refusals import stopping_at_doubts
@@ -38,11 +42,6 @@ def move(points, shift, axis, degrees):
     turn = Rotation.from_rotvec(degrees * np.array(axis) / np.linalg.norm(axis), degrees=True).as_matrix()
     centre = points.mean(axis=0)
     return from_matvec(turn, centre - turn @ centre + shift)
-
-
-def check(guide, pet):
-    on_grid, covered = resample(guide, pet.shape, pet.affine), coverage(guide, pet.shape, pet.affine)
-    return misalignment(on_grid, pet.data, pet.voxel_size, covered=covered)
 
 
 @pytest.mark.slow
@@ -121,25 +120,25 @@ def test_a_constant_image_cannot_be_registered():
         register(image, image)
 
 
-def test_an_aligned_guide_gives_no_warning(pet, t1, caplog):
-    assert check(t1, pet) is None
-    assert not caplog.text
+def test_an_aligned_guide_is_not_misaligned(pet, t1):
+    assert misalignment(t1, pet) is None
 
 
 def test_a_real_mismatch_of_contrast_is_not_taken_for_misalignment(data):
     pet, t1 = (read_image(data("dicom-sts002-pet-t1-ct") / name) for name in ("pet", "t1"))
-    assert check(t1, pet) is None
+    assert misalignment(t1, pet) is None
 
 
 @pytest.mark.parametrize(
     ("shift", "degrees", "distance"), [((0, 0, 4), 0, 4), ((0, 0, 0), 5, 6), ((8, 0, 0), 5, 9)]
 )
-def test_a_moved_guide_gives_a_warning(pet, t1, brain, caplog, shift, degrees, distance):
-    assert check(moved(t1, move(brain, shift, (0, 0, 1), degrees)), pet) == pytest.approx(distance, abs=1.5)
-    assert "--no-register" in caplog.text
+def test_the_distance_of_a_moved_guide_is_told(pet, t1, brain, shift, degrees, distance):
+    assert misalignment(moved(t1, move(brain, shift, (0, 0, 1), degrees)), pet) == pytest.approx(
+        distance, abs=1.5
+    )
 
 
 @pytest.mark.parametrize("kind", ["empty", "noise"])
-def test_an_image_that_shows_nothing_gives_no_warning(pet, t1, kind):
+def test_an_image_that_shows_nothing_shows_no_misalignment(pet, t1, kind):
     values = np.random.default_rng(0).random(pet.shape) * (kind == "noise")
-    assert check(t1, replace(pet, data=values)) is None
+    assert misalignment(t1, replace(pet, data=values)) is None

@@ -55,12 +55,11 @@ def test_the_default_gets_the_files_own_voxels(files, calls, command):
     assert record("out.nii")["anatomy"] == {"shape": list(files[0].shape), "label_prior": True}
 
 
-def test_every_frame_gets_them(files, calls):
+def test_the_frames_get_them_as_one_scan(files, calls):
     save_image("frames.nii", [phantom().activity] * 2, frames=(Frame(0, 60), Frame(60, 60)))
     mkrem(f"enhance frames.nii --fwhm 8 {GIVEN} -o out.nii")
-    assert len(calls) >= 2
-    for _, labels in calls:
-        assert_array_equal(labels, files[1])
+    [(_, labels)] = calls
+    assert_array_equal(labels, files[1])
 
 
 @every_command

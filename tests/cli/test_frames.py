@@ -20,7 +20,7 @@ from cli.studio import (
 )
 from mkrem_adapters import read_sinogram
 from mkrem_adapters.data import Frame
-from mkrem_adapters.pipeline.effects import product, total
+from mkrem_adapters.pipeline.terms import product, total
 from mkrem_plugin import TimeOfFlight
 
 FRAMES, UPTAKE = (Frame(0, 30), Frame(30, 60), Frame(90, 180)), np.array([3.0, 2.0, 1.0])

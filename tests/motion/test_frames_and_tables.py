@@ -7,8 +7,9 @@ from scipy import ndimage
 
 from cli.studio import difference, mkrem, values
 from mkrem_adapters import Volume
-from mkrem_adapters.alignment.motion.frames import find_frame_motion
 from mkrem_adapters.formats.moves import read_motion_table, write_motion_table
+from mkrem_adapters.motion.correction import FrameAlignment
+from mkrem_adapters.motion.poses import MotionRequest
 from mkrem_plugin import GaussianBlur, ImageGrid, InputError
 from mkrem_plugin.evaluation import brain_phantom
 
@@ -42,9 +43,10 @@ def test_the_frames_of_a_trunk_are_not_taken_for_a_heads():
     texture = 1 + 10 * ndimage.gaussian_filter(np.random.default_rng(0).random(x.shape) - 0.5, 1.5)
     for half_axes, is_head in [((19, 24), True), ((42, 30), False)]:
         body = np.float32(texture * (np.hypot(x / half_axes[0], y / half_axes[1]) < 1) * (z < 12) + 0.01)
-        found = find_frame_motion(Volume(np.stack([body, np.roll(body, 1, 0)]), np.diag([4.0, 4, 4, 1])))
+        frames = Volume(np.stack([body, np.roll(body, 1, 0)]), np.diag([4.0, 4, 4, 1]))
+        found = FrameAlignment(frames, MotionRequest(), None).aligned([])[1]
         assert not found.motion.is_still
-        assert found.is_worth_correcting == is_head
+        assert found.is_corrected == is_head
 
 
 def test_framewise_displacement_takes_turns_at_50_mm(tmp_path):

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from cli.studio import mkrem
 from images.made import affine
-from mkrem_adapters.alignment.motion.course import HeadMotion, Motion
 from mkrem_adapters.data import Volume
+from mkrem_adapters.motion.poses import HeadMotion, Motion
 from mkrem_adapters.report import write_index, write_report
 from mkrem_plugin import ImageGrid, InputError, RigidMove
 from mkrem_plugin.evaluation import brain_phantom

@@ -1,1 +1,1 @@
-"""Resampling, registration, and the check of a guide."""
+"""Images brought onto one another: resampling, registration, and the coarse images that a scan is placed by."""

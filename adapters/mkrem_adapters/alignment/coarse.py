@@ -1,79 +1,150 @@
-"""A scan's events in a sinogram of 4 mm, from which an image takes a fraction of a second."""
+"""A scan in a sinogram of 4 mm, from which an image takes a fraction of a second.
+
+Such images show where the head lay, and so serve to place its poses, its mu-map and its guide.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 from numba import njit
 from scipy import sparse
 
 from mkrem_adapters.data import Frame
-from mkrem_adapters.formats.listmode.base import Batch
+from mkrem_adapters.formats.raw.events import Batch, ListMode
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.em import MKREM
-from mkrem_plugin.geometry import ImageGrid, Scanner, Segment, SinogramLayout
-from mkrem_plugin.projectors import SinogramProjector
+from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, RigidMove, Scanner, Segment, SinogramLayout
+from mkrem_plugin.images import Box, transformed
+from mkrem_plugin.projectors import GaussianBlur, SinogramProjector
+from mkrem_plugin.registration import Samples, random_points, values_at
 
 SIZE = 4.0  # mm: of a voxel, a bin and a ring
 _REACH = 170.0  # mm from the axis; a head lies within it
 _VIEWS = 42
 _SLOPE_STEP, _MOST_STEPS = 0.066, 5  # between segments, and to either side
-_SUBSETS, _ITERATIONS = 7, 2
+_SUBSETS = 7
 _PLANES_AT_ONCE = 32
+LARGEST_SECTION = 55_000.0  # mm^2, of a blurred head; a trunk's is larger
+_FINE, _REGIONAL, _WIDE = (
+    3.5,
+    10.0,
+    25.0,
+)  # mm: the standard deviations of blurs whose differences are compared
+_FAINTEST = 0.15  # of the typical activity; fainter voxels are outside the head
+_SKULL = (135.0, 155.0)  # mm below the blurred crown, between which the skull gives way to the neck
+_CUT = 0.15  # of the head's widest section; one as large at the end of the view goes on beyond it
 
 
-class TimedEvents(Protocol):
-    """What is needed of a `ListMode`."""
+@dataclass(frozen=True, eq=False)
+class CoarseImage:
+    """A quick PET image on `grid`. `reliability` runs from 0 to 1, as the inverse of a voxel's variance."""
+
+    image: Array
+    grid: ImageGrid
+    reliability: Array
+
+    def blurred(self, sigma: float) -> Array:
+        blur = GaussianBlur(self.grid.shape, self.grid.voxel_size, FWHM_PER_SIGMA * sigma)
+        return np.asarray(blur(self.reliability * self.image) / np.maximum(blur(self.reliability), 1e-6))
+
+    def cropped(self, box: Box) -> "CoarseImage":
+        origin = [self.grid.centres(axis)[part.start] for axis, part in enumerate(box)]
+        grid = ImageGrid(self.image[box].shape, self.grid.voxel_size, np.array(origin))
+        return CoarseImage(self.image[box].copy(), grid, self.reliability[box])
+
+    def moved_back(self, move: RigidMove) -> "CoarseImage":
+        """An image of the pose at `move`, in the reference pose."""
+        return replace(self, image=transformed(self.image, self.grid.affine, move.matrix))
+
+    def samples(self, image: Array, mask: Array, count: int) -> Samples:
+        """The values of an image on this grid, at random points of `mask`."""
+        points = random_points(mask, self.grid.affine, count)
+        return Samples(points, values_at(points, image, self.grid.affine), np.ones(len(points)))
+
+    @cached_property
+    def level(self) -> Array:
+        """The regional activity, where 1 is typical of the head."""
+        return self._regional / self._typical
 
     @property
-    def layout(self) -> SinogramLayout: ...
+    def flattened(self) -> Array:
+        """The image over its regional level. Without attenuation correction its middle would be dark."""
+        return self.blurred(2.5) / (np.maximum(self.level, 0) + 0.3)
+
+    @cached_property
+    def bands(self) -> tuple[Array, Array]:
+        """Wide and fine edges: differences of Gaussians, scaled so that their noise is even."""
+        noise = np.sqrt(np.maximum(self.level, 0) + _FAINTEST) * self._typical
+        return (self._regional - self.blurred(_WIDE)) / noise, (self.blurred(_FINE) - self._regional) / noise
 
     @property
-    def has_sinogram_addresses(self) -> bool: ...
-
-    def binning(self, layout: SinogramLayout) -> Callable[[Array], Array]: ...
-
-    def batches(self, frame: Frame, *, rate: float = math.inf) -> Iterator[Batch]: ...
-
-
-class Histogram(NamedTuple):
-    prompts: Array
-    delayeds: int
+    def inside(self) -> Array:
+        return np.asarray((self.level > _FAINTEST) & (self.reliability > 0.02))
 
     @property
-    def trues(self) -> float:
-        """Scatter included."""
-        return max(float(self.prompts.sum(dtype=float)) - self.delayeds, 0.0)
+    def is_a_head(self) -> bool:
+        """Whether it is a head, and not a trunk, which does not move as a whole."""
+        sections = self.inside.sum(axis=(0, 1)) * np.prod(self.grid.voxel_size[:2])
+        return bool(sections.any() and np.median(sections[sections > 0]) < LARGEST_SECTION)
+
+    @cached_property
+    def skull(self) -> Array:
+        """For each plane, from 1 in the skull to 0 in the neck, which stays behind and would pull a move toward none.
+
+        The crown is at the end that the field of view does not cut. Without one such end, every plane counts.
+        """
+        areas, heights = self.inside.sum(axis=(0, 1)), self.grid.centres(2)
+        seen = areas[self.reliability.max(axis=(0, 1)) > 0.1]
+        is_cut = seen[[0, -1]] > _CUT * seen.max() if seen.size else (False, False)
+        if is_cut[0] == is_cut[1]:
+            return np.ones(len(areas))
+        crown = heights[areas > 0][-1 if is_cut[0] else 0]
+        return np.asarray(np.interp(np.abs(heights - crown), _SKULL, (1, 0)))
+
+    @cached_property
+    def points(self) -> Array:
+        """Some hundreds of places in the head, in mm."""
+        points = random_points((self.level > 0.5) & (self.reliability > 0.1), self.grid.affine, 500)
+        return points if len(points) else np.zeros((1, 3))
+
+    @cached_property
+    def _regional(self) -> Array:
+        return self.blurred(_REGIONAL)
+
+    @cached_property
+    def _typical(self) -> float:
+        level = self._regional[self.reliability > 0.1]
+        bright = level[level > level.mean()] if level.size else level
+        return max(float(np.median(bright)), 1e-30) if bright.size else 1.0
 
 
-class CoarseScan:
-    """`efficiencies` gives the factors of `fine` that stay with the scanner. Only an image needs them.
+class CoarseScanner:
+    """The coarse sinogram of a scan in the `fine` layout, and its image grid.
 
-    With a `rate`, about that many events are read of each second, and the others are skipped.
+    `factors` gives the scan's multiplicative sinogram. Only an image needs it.
     """
 
-    def __init__(
-        self,
-        listmode: TimedEvents,
-        fine: SinogramLayout,
-        efficiencies: Callable[[], Any],
-        *,
-        rate: float = math.inf,
-    ) -> None:
-        self.listmode, self._efficiencies, self._rate = listmode, efficiencies, rate
-        self._fine = fine = replace(fine, tof=None)
-        scanner = fine.scanner
+    def __init__(self, fine: SinogramLayout, factors: Callable[[], Any]) -> None:
+        self._fine, self._fine_factors, scanner = replace(fine, tof=None), factors, fine.scanner
         half = math.ceil(min(_REACH, 0.85 * scanner.radius, fine.field_radius) / SIZE - 1)
         rings = math.ceil(scanner.rings * scanner.ring_spacing / SIZE)
         step = max(round(_SLOPE_STEP * 2 * scanner.radius / SIZE), 1)
         steps = np.rint(fine.plane_drops() / SIZE / step).astype(int)
         most = min(int(np.abs(steps).max()), _MOST_STEPS, (rings - 1) // step)
+        views = (np.arange(fine.views) + 0.5) * _VIEWS // fine.views
+        # The coarse views lie amid the fine ones, so that no LOR is reversed.
+        offset = float(np.mean(fine.view_angles() - math.pi * views / _VIEWS))
         self.layout = SinogramLayout(
             scanner=Scanner(
-                rings=rings, detectors_per_ring=2 * _VIEWS, radius=scanner.radius, ring_spacing=SIZE
+                rings=rings,
+                detectors_per_ring=2 * _VIEWS,
+                radius=scanner.radius,
+                ring_spacing=SIZE,
+                view_offset=offset,
             ),
             segments=tuple(Segment(n * step, n * step, rings) for n in range(-most, most + 1)),
             views=_VIEWS,
@@ -81,100 +152,76 @@ class CoarseScan:
             arc_bin_size=SIZE,
         )
         self.grid = ImageGrid((2 * half + 1, 2 * half + 1, rings), SIZE)
+        self.projector = SinogramProjector(self.layout, self.grid)
+        # For each fine plane, and each fine LOR of a plane: the coarse one, or -1.
         levels = np.rint(fine.plane_positions() / SIZE + (rings - 1) / 2).astype(int).clip(0, rings - 1)
         self._planes = np.where(np.abs(steps) <= most, (steps + most) * rings + levels, -1)
-        # The coarse views are turned to lie amid the fine ones, so that no line is reversed.
-        angles = fine.view_angles()
-        views = (np.arange(fine.views) + 0.5) * _VIEWS // fine.views
-        turn = float(np.mean(angles - math.pi * views / _VIEWS))
-        self.layout = replace(self.layout, scanner=replace(self.layout.scanner, view_offset=turn))
         bins = np.rint(fine.bin_positions() / SIZE)
-        lines = views[:, None] * self.layout.bins + bins + half
-        self._lines = np.where(np.abs(bins) <= half, lines, -1).astype(np.int32).ravel()
-        self.projector = SinogramProjector(self.layout, self.grid)
+        lors = views[:, None] * self.layout.bins + bins + half
+        self._lors = np.where(np.abs(bins) <= half, lors, -1).astype(np.int32).ravel()
 
-    def events(self, frame: Frame) -> Iterator[Batch]:
-        """Each event is a flat index in the coarse sinogram, or -1."""
-        binning, planes, lines = self._binning
-        width = self.layout.views * self.layout.bins
-        for batch in self.listmode.batches(frame, rate=self._rate):
-            yield batch._replace(events=_coarse_bins(binning(batch.events), planes, lines, width))
-
-    def histogram(self, frame: Frame, is_wanted: Callable[[Array], Array] | None = None) -> Histogram:
-        """`is_wanted` picks events by their time in seconds."""
-        prompts, delayeds = np.zeros(self.layout.shape, np.float32), 0
-        for bins, times, is_prompt in self.events(frame):
-            wanted = bins if is_wanted is None else np.where(is_wanted(times / 1000), bins, np.int32(-1))
-            delayeds += _add(wanted, is_prompt, prompts.reshape(-1))
-        return Histogram(prompts, delayeds)
-
-    def image(self, counts: Histogram) -> Array:
-        """A short OSEM, in which the head attenuates nothing. So it is the same in every pose."""
-        algorithm = MKREM(
-            self.projector,
-            counts.prompts,
-            multiplicative=self.factors,
-            background=self.randoms(counts),
-            subsets=_SUBSETS,
+    def rebinned(self, sinogram: Any) -> Array:
+        """The sums of a fine sinogram, over its TOF bins too."""
+        kept, width = np.flatnonzero(self._lors >= 0), self.layout.views * self.layout.bins
+        to_coarse = sparse.csr_array(
+            (np.ones(len(kept), "f4"), (self._lors[kept], kept)), (width, len(self._lors))
         )
-        algorithm.run(_ITERATIONS)
-        return np.asarray(algorithm.activity)
+        sums = np.zeros((self.layout.planes + 1, width), np.float32)  # the last takes the planes at -1
+        for tof_bin in np.ndindex(sinogram.shape[:-3]):
+            for first in range(0, self._fine.planes, _PLANES_AT_ONCE):
+                planes = slice(first, first + _PLANES_AT_ONCE)
+                for plane, values in zip(self._planes[planes], sinogram[*tof_bin, planes], strict=True):
+                    sums[plane] += to_coarse @ np.ravel(values)
+        return sums[:-1].reshape(self.layout.shape)
 
-    def randoms(self, counts: Histogram) -> Array:
-        total = min(counts.delayeds, float(counts.prompts.sum(dtype=float)))
-        return self.factors * np.float32(total / self.factors.sum(dtype=float))
+    def events(self, listmode: ListMode, frame: Frame, rate: float = math.inf) -> Iterator[Batch]:
+        """Each event as a flat index in the coarse sinogram, or -1. About `rate` events are read of each second."""
+        binning, planes, lors = listmode.binning(self._fine), self._planes, self._lors
+        if listmode.has_sinogram_addresses:  # an address is a bin already, so the tables can start from it
+            own = listmode.layout
+            starts = np.arange(0, math.prod(own.shape), own.views * own.bins)
+            fine_planes = binning(starts + own.bins // 2) // len(lors)
+            fine_lors = binning(starts[fine_planes.argmax()] + np.arange(own.views * own.bins))
+            binning, planes = np.asarray, np.where(fine_planes < 0, -1, planes[fine_planes])
+            lors = np.where(fine_lors < 0, np.int32(-1), lors[fine_lors % len(lors)])
+        width = self.layout.views * self.layout.bins
+        for batch in listmode.batches(frame, rate=rate):
+            yield batch._replace(events=_coarse_bins(binning(batch.events), planes, lors, width))
+
+    def histogram(self, events: Iterable[Batch]) -> tuple[Array, Array]:
+        """The prompts of coarse events, and their randoms, which are spread as the factors are."""
+        prompts, delayeds = np.zeros(self.layout.shape, np.float32), 0
+        for bins, _, is_prompt in events:
+            delayeds += _add(bins, is_prompt, prompts.reshape(-1))
+        randoms = min(delayeds, float(prompts.sum(dtype=float)))
+        return prompts, self.factors * np.float32(randoms / self.factors.sum(dtype=float))
+
+    def image(self, prompts: Array, background: Array | None = None, iterations: int = 2) -> CoarseImage:
+        """A short OSEM. With factors in which the head attenuates nothing, it is the same in every pose."""
+        osem = MKREM(
+            self.projector, prompts, multiplicative=self.factors, background=background, subsets=_SUBSETS
+        )
+        osem.run(iterations)
+        return CoarseImage(np.asarray(osem.activity), self.grid, self._sensitivity)
 
     @cached_property
     def factors(self) -> Array:
-        fine, kept = self._fine, np.flatnonzero(self._lines >= 0)
-        width = self.layout.views * self.layout.bins
-        to_lines = sparse.csr_array(
-            (np.ones(len(kept), "f4"), (self._lines[kept], kept)), (width, len(self._lines))
-        )
-        if (values := self._efficiencies()) is None:
-            values = np.broadcast_to(np.float32(1), fine.shape)
-        factors = np.zeros((self.layout.planes + 1, width), np.float32)  # the last takes the planes at -1
-        for first in range(0, fine.planes, _PLANES_AT_ONCE):
-            planes = slice(first, first + _PLANES_AT_ONCE)
-            piece = np.asarray(values[..., planes, :, :], np.float32)
-            for plane, lines in zip(
-                self._planes[planes], piece.reshape(-1, *piece.shape[-3:])[0], strict=True
-            ):
-                factors[plane] += to_lines @ lines.ravel()
-        return factors[:-1].reshape(self.layout.shape)
+        return self.rebinned(self._fine_factors())
 
     @cached_property
-    def sensitivity(self) -> Array:
-        """From 0 to 1. An image's variance goes as its inverse."""
+    def _sensitivity(self) -> Array:
         image = self.projector.adjoint(self.factors) * self.projector.field_of_view()
         return np.asarray(image / image.max())
 
-    @cached_property
-    def _binning(self) -> tuple[Callable[[Array], Array], Array, Array]:
-        """From events to the bins of a sinogram, and from its planes and lines to the coarse ones."""
-        binning, width = self.listmode.binning(self._fine), len(self._lines)
-        if not self.listmode.has_sinogram_addresses:
-            return binning, self._planes, self._lines
-        # An address is a bin already, so the tables can start from it.
-        own = self.listmode.layout
-        starts = np.arange(0, math.prod(own.shape), own.views * own.bins)
-        planes = binning(starts + own.bins // 2) // width
-        lines = binning(starts[planes.argmax()] + np.arange(own.views * own.bins))
-        return (
-            np.asarray,
-            np.where(planes < 0, -1, self._planes[planes]),
-            np.where(lines < 0, np.int32(-1), self._lines[lines % width]),
-        )
-
 
 @njit(cache=True, nogil=True)
-def _coarse_bins(fine: Array, planes: Array, lines: Array, width: int) -> Array:
+def _coarse_bins(fine: Array, planes: Array, lors: Array, width: int) -> Array:
     bins = np.full(len(fine), -1, np.int32)
     for event, index in enumerate(fine):
         if index >= 0:
-            place, rest = divmod(np.uint32(index), np.uint32(len(lines)))
-            if planes[place] >= 0 and lines[rest] >= 0:
-                bins[event] = planes[place] * width + lines[rest]
+            place, rest = divmod(np.uint32(index), np.uint32(len(lors)))
+            if planes[place] >= 0 and lors[rest] >= 0:
+                bins[event] = planes[place] * width + lors[rest]
     return bins
 
 

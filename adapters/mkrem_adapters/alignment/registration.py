@@ -1,88 +1,61 @@
-"""Rigid registration of a guide to a quick PET image, by mutual information, with SimpleITK.
+"""Where a guide or a segmentation must lie to fit a PET image.
 
-Make a guide look like the PET image, for the last step of registration.
-
-A blurred T1 is a poor match: a mix of fluid and white matter looks like grey matter. Here each band of the
-guide's intensities gets an activity first, and the blur comes second, as in the scanner.
+A guide is searched for by mutual information, from many starts and from coarse to fine. A blurred T1 is a poor match
+for the last step, since a mix of fluid and white matter looks like grey matter. That step therefore uses a
+pseudo-PET, in which each intensity class gets its activity first, and the blur comes second, as in the scanner.
 """
 
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
-from mkrem_adapters.alignment.checks import (
-    GUIDE_SMOOTHING,
-    PET_SMOOTHING,
-    body_mask,
-    mutual_information,
-    scaled,
-    smoothed,
-)
-from mkrem_adapters.alignment.resample import coverage, resample
 from mkrem_adapters.data import RAS_TO_LPS, Volume
 from mkrem_adapters.formats.output import staged
 from mkrem_adapters.refusals import doubt
 from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_finite
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.images import bounding_box
-
-BANDS = 12
-WIDTHS = (6.0, 7.5, 9.0, 11.0, 14.0, 18.0)  # FWHM in mm
-LEAST_EXPLAINED = 0.5  # of the PET's variance; a poorer match would pull the guide astray
-
-
-def bands(guide: Volume) -> Iterator[Volume]:
-    """Each voxel's membership of each band of intensity. A voxel's memberships sum to 1."""
-    levels = scaled(guide.data, np.ones(guide.shape, bool)) * (BANDS - 1)
-    for band in range(BANDS):
-        yield Volume(np.maximum(1 - np.abs(levels - band), 0), guide.affine)
-
-
-def pseudo_pet(memberships: Sequence[Volume], pet: Volume, mask: Array, to_guide: Array) -> Volume | None:
-    """On the grid of `memberships`, their blurred sum that fits `pet` best within `mask`; None if none fits."""
-    grid, affine = memberships[0], to_guide @ pet.affine
-    covered = coverage(grid, pet.shape, affine)
-    on_pet = [resample(band, pet.shape, affine, min_overlap=0) for band in memberships]
-    mask = mask & covered
-    activity, fits = pet.data[mask].astype(float), []
-    for width in WIDTHS:
-        columns = np.stack([smoothed(band, pet.voxel_size, width)[mask] for band in on_pet], axis=1)
-        columns /= np.maximum(columns.sum(axis=1, keepdims=True), 1e-6)  # below 1 at the guide's edge
-        weights = np.linalg.lstsq(columns, activity, rcond=1e-3)[0]
-        fits.append((np.linalg.norm(columns @ weights - activity), width, weights))
-    residual, width, weights = min(fits, key=lambda fit: fit[0])
-    if residual**2 >= (1 - LEAST_EXPLAINED) * activity.var() * activity.size:
-        return None
-    sharp = np.tensordot(weights, [band.data for band in memberships], 1)
-    return Volume(smoothed(sharp, grid.voxel_size, width), grid.affine)
-
+from mkrem_plugin.images import body_mask, bounding_box, box_mean
+from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.registration import (
+    Registration,
+    Samples,
+    advantage,
+    correlation,
+    correlation_ratio,
+    mutual_information,
+    random_points,
+    values_at,
+)
 
 __all__ = ["moved", "register"]
 
 log = logging.getLogger(__name__)
 
-COARSE, MEDIUM, FINE = 6.0, 3.5, 2.0  # voxel sizes in mm
-AXIAL_STARTS = (0.0, -30.0, 30.0)  # mm; a PET slab and a whole head have different centres
-HALF_TURNS = tuple(np.diag(signs) for signs in ((1, -1, -1, 1), (-1, 1, -1, 1), (-1, -1, 1, 1)))
-MIRROR = np.diag([-1.0, 1.0, 1.0, 1.0])
-EDGE = 6.0  # mm left out at the ends of the PET's field of view, which are noisy and smoothed from one side
-SAMPLES, SEARCH_SAMPLES = 150_000, 15_000
-BINS = 32
-SEED = 1  # ITK takes 0 for the clock
-LEAST_DISTANCE = 2.0  # mm; the method's fine alignment sees to less
+_MEDIUM, _FINE = 3.5, 2.0  # voxel sizes in mm
+# FWHMs in mm. The first calms a quick OSEM, and the second brings a guide near that image's resolution.
+_PET_FWHM, _GUIDE_FWHM, _COARSE_FWHM, _REGIONAL_FWHM = 5.0, 6.0, 8.0, 16.0
+_PSEUDO_FWHMS = (6.0, 7.5, 9.0, 11.0, 14.0, 18.0)
+_MARGIN = 8.0  # mm of air kept around the body, so that its outline counts
+_EDGE = 6.0  # mm left out at the ends of the PET's field of view, which are noisy and smoothed from one side
+_SAMPLES, _MEDIUM_SAMPLES, _COARSE_SAMPLES = 100_000, 15_000, 4_000
+_FEWEST_VOXELS = 500
+_CLASSES = 12
+_AXIAL_STARTS = (0.0, -30.0, 30.0)  # mm; a PET slab and a whole head have different centres
+_HALF_TURNS = tuple(np.diag(signs) for signs in ((1, -1, -1, 1), (-1, 1, -1, 1), (-1, -1, 1, 1)))
+_MIRROR = np.diag([-1.0, 1.0, 1.0, 1.0])
+_LEAST_DISTANCE = 2.0  # mm; the method's fine alignment sees to less
 # Noise, and uptake that does not follow the anatomy, let a wrong place gain this much mutual information.
-LEAST_GAIN, LEAST_RATIO = 0.03, 1.1
-MIRROR_MARGINS = 0.02, 1.03  # the same; both sides are searched alike, and a head is nearly symmetric
-LEAST_INFORMATION = 0.1  # nats
-FEWEST_VOXELS = 500
+_LEAST_GAIN, _LEAST_RATIO = 0.03, 1.1
+_LEAST_INFORMATION = 0.1  # nats
+_LEAST_EXPLAINED = 0.5  # of the PET's variance; a poorer pseudo-PET would pull the guide astray
+_SURELY_MIRRORED = 4.0  # standard deviations
 
 
 def register(guide: Volume, pet: Volume) -> Array:
@@ -101,18 +74,39 @@ def register(guide: Volume, pet: Volume) -> Array:
         >>> np.allclose(transform @ misplaced, affine, atol=2)
         True
     """
-    return _Pair(guide, pet).registered()
+    search = GuideSearch(guide, pet)
+    if (information := search.score(search.best)) <= 0:
+        raise InputError(
+            "The MR image cannot be registered to the PET image. Check that both show the same part."
+        )
+    if information < _LEAST_INFORMATION:
+        doubt(
+            "The MR image fits the PET nowhere well, so its place cannot be found. Check that both show the same "
+            "part. If it lies right already, give --no-register."
+        )
+    search.refuse_if_mirrored(search.best)
+    if not guide.has_position:
+        log.warning("The guide gives no orientation. Its left and right are judged by the PET alone.")
+    to_guide = search.refined(search.best)
+    angle = np.degrees(np.arccos(np.clip((np.trace(to_guide[:3, :3]) - 1) / 2, -1, 1)))
+    log.info("Registration moves the guide by %.1f mm and %.1f degrees.", search.distance(to_guide), angle)
+    return np.linalg.inv(to_guide)
 
 
 def needs_registration(guide: Volume, pet: Volume) -> bool:
-    """Whether another place fits the guide clearly better than that of its header. Small images never show one."""
-    if not (_has_contrast(guide) and _has_contrast(pet)):
+    """Whether another place fits the guide clearly better than that of its header. A mirrored guide is refused."""
+    if not (search := _search_if_possible(guide, pet)):
         return False
-    pair = _Pair(guide, pet)
-    if np.count_nonzero(pair.medium.mask) < FEWEST_VOXELS:
-        return False
-    best, still = pair.found, np.eye(4)
-    return pair.distance(best) > LEAST_DISTANCE and _is_better(*map(pair.medium.score, (best, still)))
+    if search.is_clear_move(search.best):
+        return True
+    search.refuse_if_mirrored(search.nearest)
+    return False
+
+
+def misalignment(guide: Volume, pet: Volume) -> float | None:
+    """The length in mm of a move near the guide's place that fits the PET clearly better, if there is one."""
+    search = _search_if_possible(guide, pet)
+    return search.distance(search.nearest) if search and search.is_clear_move(search.nearest) else None
 
 
 def moved(guide: Volume, transform: Array) -> Volume:
@@ -144,192 +138,253 @@ def save_transform(transform: Array, path: Path | str) -> None:
         )
 
 
-class _Pair:
-    """The search for a guide's place. Its transforms take the PET's RAS points to the guide's."""
+class GuideSearch:
+    """The search for a guide's place on a PET image. Its transforms take the PET's RAS points to the guide's."""
 
     def __init__(self, guide: Volume, pet: Volume) -> None:
-        self._has_position = guide.has_position
-        self._guide, pet = _static(guide, "the guide"), _static(pet, "the PET image")
-        pet = replace(pet, data=smoothed(pet.data, pet.voxel_size, PET_SMOOTHING))
-        body = body_mask(pet.data, pet.voxel_size)
-        ends = [
-            2 * min(math.ceil(EDGE / size), count // 8) + 1
-            for size, count in zip(pet.voxel_size, pet.shape, strict=True)
-        ]
-        inner = body & ndimage.minimum_filter(np.ones_like(body), ends, mode="constant")
-        box = bounding_box(body)
-        self._pet = Volume(pet.data[box], pet.affine @ _shift([axis.start for axis in box]))
-        self._body = replace(self._pet, data=(inner if inner.any() else body)[box])
-        self.medium = _Level(self._guide, self._pet, self._body, MEDIUM, SEARCH_SAMPLES)
+        self._full_guide, self._full_pet = _static(guide, "the guide"), _static(pet, "the PET image")
+        self._pet = pet = blurred(coarsened(self._full_pet, _MEDIUM), _PET_FWHM)
+        guide = blurred(coarsened(self._full_guide, _MEDIUM), _GUIDE_FWHM)
+        self._guide = replace(guide, data=scaled(guide.data, guide.data > guide.data.min()))
+        self.body = _body_with_margin(pet)
+        self._points = random_points(self.body, pet.affine, _SAMPLES)
+        self._medium = self._by_information(pet, self._guide, _MEDIUM_SAMPLES)
+        filled = np.count_nonzero(self._guide.data > 0.1) * np.prod(guide.voxel_size)
+        self._most_shared = min(filled / max(self.body.sum() * np.prod(pet.voxel_size), 1), 1) or 1
 
     @cached_property
-    def found(self) -> Array:
-        """The place near the header's, unless one elsewhere is clearly better. A mirrored guide is a doubt."""
-        coarse = _Level(_coarsened(self._guide, MEDIUM), self._pet, self._body, COARSE, SEARCH_SAMPLES // 4)
-        level = self.medium
-        near = level.refine(coarse.refine(np.eye(4)))
-        far = level.refine(max(map(coarse.refine, coarse.starts()), key=coarse.score))
-        best = far if _is_better(level.score(far), level.score(near)) else near
-        mirrored = level.mirrored(best)
-        if _is_better(mirrored.score(mirrored.refine(best)), level.score(best), *MIRROR_MARGINS):
+    def nearest(self) -> Array:
+        """The best place near the header's."""
+        return self._medium.solve(self._coarse.solve(np.eye(4)))
+
+    @cached_property
+    def best(self) -> Array:
+        """That place, unless one elsewhere is clearly better."""
+        found = map(self._coarse.solve, self._starts())
+        far = self._medium.solve(max(found, key=self.score))
+        return far if _is_better(self.score(far), self.score(self.nearest)) else self.nearest
+
+    def score(self, to_guide: Array) -> float:
+        """The mutual information times the share of the possible overlap, so that a small overlap never wins."""
+        overlap = self._medium.covers(to_guide).sum() / _SAMPLES / self._most_shared
+        return self._medium.score(to_guide) * min(float(overlap), 1)
+
+    def distance(self, to_guide: Array) -> float:
+        """The mean over the body that the guide covers, in mm."""
+        points = self._medium.shared(to_guide).points
+        lengths = np.linalg.norm(apply_affine(to_guide, points) - points, axis=1)
+        return float(lengths.mean()) if len(points) else 0.0
+
+    def is_clear_move(self, to_guide: Array) -> bool:
+        is_far = self.distance(to_guide) > _LEAST_DISTANCE
+        return is_far and _is_better(self.score(to_guide), self.score(np.eye(4)))
+
+    def refined(self, to_guide: Array) -> Array:
+        """On fine voxels, against the pseudo-PET if that explains the image."""
+        pet, classes = blurred(self._full_pet, _PET_FWHM), intensity_classes(self._full_guide, _FINE)
+        for _ in range(2):  # the pseudo-PET is fitted at the place found so far
+            guide, explained = self._pseudo_pet(classes, pet, to_guide)
+            if explained < _LEAST_EXPLAINED:
+                guide = blurred(coarsened(self._full_guide, _FINE), _GUIDE_FWHM)
+            guide = replace(guide, data=scaled(guide.data, guide.data > guide.data.min()))
+            to_guide = self._by_information(pet, guide, _SAMPLES).solve(to_guide)
+        return to_guide
+
+    def mirror_advantage(self, to_guide: Array) -> float:
+        """By how many standard deviations the guide fits better with left and right swapped.
+
+        A head is nearly symmetric but for its folds, so the PET and the pseudo-PET are compared in their detail.
+        """
+        classes = intensity_classes(coarsened(self._full_guide, _FINE), _MEDIUM)
+        guide = _detail(self._pseudo_pet(classes, self._pet, to_guide)[0])
+        samples = self._samples(_detail(self._pet))
+        match = Registration(samples, guide.data, guide.affine, correlation, 2 * _MEDIUM_SAMPLES)
+        centre = np.linalg.solve(to_guide, [*_centroid(self._guide), 1])[:3]
+        mirrored = to_guide @ _shift(centre) @ _MIRROR @ _shift(-centre)
+        straight, mirrored = (
+            match.solve(to_guide),
+            match.solve(self._medium.solve(self._coarse.solve(mirrored))),
+        )
+        shared = match.shared(straight, mirrored)
+        return advantage(shared.points, match.terms(mirrored, shared), match.terms(straight, shared))
+
+    def refuse_if_mirrored(self, to_guide: Array) -> None:
+        if self.mirror_advantage(to_guide) > _SURELY_MIRRORED:
             doubt(
                 "The MR image fits the PET clearly better with left and right swapped, so one of the two is mirrored. "
                 "Export both again with their true orientation."
             )
-        return best
 
-    def registered(self) -> Array:
-        to_guide = self.found
-        if (information := self.medium.score(to_guide)) <= 0:
-            raise InputError(
-                "The MR image cannot be registered to the PET image. Check that both show the same part."
-            )
-        if information < LEAST_INFORMATION:
-            doubt(
-                "The MR image fits the PET nowhere well, so its place cannot be found. Check that both show the same "
-                "part. If it lies right already, give --no-register."
-            )
-        if not self._has_position:
-            log.warning("The guide gives no orientation. Its left and right are judged by the PET alone.")
-        fine = _Level(self._guide, self._pet, self._body, FINE, SAMPLES)
-        memberships = [_coarsened(band, FINE) for band in bands(self._guide)]
-        for _ in range(2):  # the pseudo-PET is fitted at the place found so far
-            fine.guide = pseudo_pet(memberships, fine.pet, fine.mask, to_guide) or fine.guide
-            to_guide = fine.refine(to_guide)
-        angle = np.degrees(np.arccos(np.clip((np.trace(to_guide[:3, :3]) - 1) / 2, -1, 1)))
-        log.info("Registration moves the guide by %.1f mm and %.1f degrees.", self.distance(to_guide), angle)
-        return np.linalg.inv(to_guide)
+    @cached_property
+    def _coarse(self) -> Registration:
+        pet, guide = (blurred(each, _COARSE_FWHM) for each in (self._pet, self._guide))
+        return self._by_information(pet, guide, _COARSE_SAMPLES)
 
-    def distance(self, to_guide: Array) -> float:
-        """The mean over the body that the guide covers, in mm."""
-        voxels = np.argwhere(self.medium.shared(to_guide))
-        points = self.medium.pet.affine @ np.column_stack([voxels, np.ones(len(voxels))]).T
-        return float(np.linalg.norm(to_guide @ points - points, axis=0).mean()) if points.size else 0.0
+    def _samples(self, pet: Volume) -> Samples:
+        return Samples(
+            self._points, values_at(self._points, pet.data, pet.affine), np.ones(len(self._points))
+        )
 
+    def _by_information(self, pet: Volume, guide: Volume, most: int) -> Registration:
+        samples = self._samples(pet)
+        samples = samples._replace(values=scaled(samples.values))
+        return Registration(samples, guide.data, guide.affine, mutual_information, most)
 
-def _is_better(score: float, other: float, gain: float = LEAST_GAIN, ratio: float = LEAST_RATIO) -> bool:
-    return score > max(other + gain, other * ratio)
-
-
-class _Level:
-    """Both images at one voxel size. Its transforms take the PET's RAS points to the guide's."""
-
-    def __init__(self, guide: Volume, pet: Volume, body: Volume, size: float, samples: int) -> None:
-        self.size, self._samples = size, samples
-        pet, guide = _coarsened(pet, size), _coarsened(guide, size)
-        mask = _coarsened(body, size).data > 0.5
-        anatomy = smoothed(guide.data, guide.voxel_size, GUIDE_SMOOTHING)
-        self.pet = replace(pet, data=scaled(pet.data, mask))
-        self.guide = replace(guide, data=scaled(anatomy, anatomy > anatomy.min()))
-        self.mask = mask
-        filled = np.count_nonzero(self.guide.data > 0.1) * np.prod(guide.voxel_size) / np.prod(pet.voxel_size)
-        self._most_shared = max(min(float(mask.sum()), float(filled)), 1.0)
-
-    def starts(self) -> Iterator[Array]:
-        """Centre on centre, and turned by half about each axis. In a longer body, also at either of its ends."""
-        centre, places = _centroid(self.guide), [_centroid(self.pet)]
-        voxels, own = np.argwhere(self.mask), np.argwhere(self.guide.data > 0.1)
-        points = voxels @ self.pet.affine[:3, :3].T + self.pet.affine[:3, 3]
-        length = np.ptp(own @ self.guide.affine[2, :3]) if len(own) else math.inf
-        for depths in (points[:, 2].max() - points[:, 2], points[:, 2] - points[:, 2].min()):
+    def _starts(self) -> Iterator[Array]:
+        """Centre on centre, and rotated by 180 degrees about each axis. In a longer body, also at either end."""
+        centre, heights = _centroid(self._guide), self._points[:, 2]
+        places = [np.average(self._points, axis=0, weights=self._medium.samples.values + 1e-9)]
+        own = np.argwhere(self._guide.data > 0.1)
+        length = np.ptp(own @ self._guide.affine[2, :3]) if len(own) else math.inf
+        for depths in (heights.max() - heights, heights - heights.min()):
             if depths.max() > 1.5 * length:
-                places.append(points[depths <= length].mean(axis=0))
+                places.append(self._points[depths <= length].mean(axis=0))
         for place in places:
-            yield from (_shift(centre - place + (0, 0, height)) for height in AXIAL_STARTS)
-            yield from (_shift(centre) @ turn @ _shift(-place) for turn in HALF_TURNS)
+            yield from (_shift(centre - place + (0, 0, height)) for height in _AXIAL_STARTS)
+            yield from (_shift(centre) @ rotation @ _shift(-place) for rotation in _HALF_TURNS)
 
-    def mirrored(self, to_guide: Array) -> "_Level":
-        """With the guide reflected in the plane through its centre that parts the PET's left from its right."""
-        other, centre = copy(self), np.linalg.solve(to_guide, [*_centroid(self.guide), 1])[:3]
-        reflection = to_guide @ _shift(centre) @ MIRROR @ _shift(-centre) @ np.linalg.inv(to_guide)
-        other.guide = replace(self.guide, affine=reflection @ self.guide.affine)
-        return other
+    def _pseudo_pet(self, classes: Sequence[Volume], pet: Volume, to_guide: Array) -> tuple[Volume, float]:
+        """The blurred sum of the classes that fits `pet` best, and the share of its variance that this explains."""
+        points = self._points[self._medium.covers(to_guide)][: 2 * _MEDIUM_SAMPLES]
+        activity, places = values_at(points, pet.data, pet.affine), apply_affine(to_guide, points)
 
-    def shared(self, to_guide: Array) -> Array:
-        return np.asarray(self.mask & coverage(self.guide, self.pet.shape, to_guide @ self.pet.affine))
+        def residual(image: Volume) -> float:
+            columns = np.column_stack([values_at(places, image.data, image.affine), np.ones(len(places))])
+            return float(np.sum((columns @ np.linalg.lstsq(columns, activity)[0] - activity) ** 2))
 
-    def refine(self, start: Array) -> Array:
-        import SimpleITK as sitk
+        def sharp(fwhm: float) -> Volume:
+            columns = [values_at(places, blurred(each, fwhm).data, each.affine) for each in classes]
+            weights = np.linalg.lstsq(np.transpose(columns), activity, rcond=1e-3)[0]
+            return Volume(
+                np.tensordot(np.float32(weights), [each.data for each in classes], 1), classes[0].affine
+            )
 
-        shared = self.shared(start)
-        if not shared.any():
-            return start
-        # The search begins at no turn, since a versor is singular at half a turn.
-        guide = replace(self.guide, affine=np.linalg.solve(start, self.guide.affine))
-        rigid = sitk.VersorRigid3DTransform()
-        points = np.argwhere(shared) @ self.pet.affine[:3, :3].T + self.pet.affine[:3, 3]
-        rigid.SetCenter(points.mean(axis=0).tolist())
-        method = sitk.ImageRegistrationMethod()
-        method.SetNumberOfWorkUnits(1)  # threads would sum the histogram in any order
-        method.SetMetricAsMattesMutualInformation(BINS)
-        method.SetMetricFixedMask(_to_itk(replace(self.pet, data=self.mask)))
-        method.SetMetricSamplingStrategy(method.REGULAR)  # ITK moves each sample off its voxel's centre
-        method.SetMetricSamplingPercentage(min(1.0, self._samples / shared.sum()), SEED)
-        method.SetInterpolator(sitk.sitkLinear)
-        method.SetOptimizerAsRegularStepGradientDescent(
-            self.size / 2, self.size / 200, 150, relaxationFactor=0.6, gradientMagnitudeTolerance=1e-8
-        )
-        # A versor moves a point by twice its radius. ITK would take that of the whole image, chest and all.
-        method.SetOptimizerScales([4 * float(points.var(axis=0).sum()) + 1] * 3 + [1.0] * 3)
-        method.SetInitialTransform(rigid, inPlace=True)
-        try:
-            method.Execute(_to_itk(self.pet), _to_itk(guide))
-        except RuntimeError:  # from this start the images do not overlap
-            return start
-        result = np.eye(4)
-        result[:3, :3] = np.reshape(rigid.GetMatrix(), (3, 3))
-        result[:3, 3] = rigid.TransformPoint((0.0, 0.0, 0.0))
-        return np.asarray(start @ result)
+        first = sharp(_PSEUDO_FWHMS[2])
+        fwhm = min(_PSEUDO_FWHMS, key=lambda fwhm: residual(blurred(first, fwhm)))
+        image = blurred(first if fwhm == _PSEUDO_FWHMS[2] else sharp(fwhm), fwhm)
+        return image, 1 - residual(image) / (activity.var() * len(activity) or 1) if len(points) else 0.0
 
-    def score(self, to_guide: Array) -> float:
-        """Mutual information times the share of the possible overlap, so that a small overlap never wins."""
-        shared = self.shared(to_guide)
-        indices = np.linalg.solve(self.guide.affine, to_guide @ self.pet.affine)
-        anatomy = ndimage.affine_transform(
-            self.guide.data, indices, output_shape=self.pet.shape, order=1, mode="nearest"
-        )
-        overlap = min(np.count_nonzero(shared) / self._most_shared, 1)
-        return mutual_information(self.pet.data[shared], anatomy[shared]) * overlap
+
+_LEAST_LABEL_DISTANCE = 4.0  # mm, about a scanner's resolution
+_LEAST_LABEL_GAIN = 0.1  # of the image's variance
+_RIM = 10.0  # mm around the regions, which count as one more, so that their outline does
+_ORGAN, _LEAST_SHARE = 400e3, 0.3  # mm^3; and of the volume that has activity
+_LEAST_KEPT = 0.85  # of the samples in the image
+
+
+def misfit(labels: Volume, pet: Volume) -> float | None:
+    """The length in mm of a rigid move after which the regions explain far more of the image, if there is one.
+
+    Only labels that cover an organ are judged. A few small regions would fit any hot spot better.
+    """
+    is_known = np.isfinite(pet.data)
+    sums, shares = (
+        blurred(Volume(each.astype(np.float32), pet.affine), _PET_FWHM).data
+        for each in (np.where(is_known, pet.data, 0), is_known)
+    )
+    image = sums / np.maximum(shares, 1e-6)
+    is_active = is_known & (image > image.mean())
+    labelled = np.count_nonzero(labels.data) * np.prod(labels.voxel_size)
+    if not is_active.any() or labelled < min(
+        _ORGAN, _LEAST_SHARE * is_active.sum() * np.prod(pet.voxel_size)
+    ):
+        return None
+    samples, still = _label_samples(labels), np.eye(4)
+    known = ndimage.minimum_filter(is_known, 3).astype(np.float32)
+    match = Registration(samples, scaled(image, is_known), pet.affine, correlation_ratio, reliability=known)
+    offset = _centroid(Volume(is_active, pet.affine)) - samples.points[samples.values > 0].mean(axis=0)
+    least = max(_LEAST_KEPT * len(match.shared(still).points), _MEDIUM_SAMPLES / 10)
+    found = [
+        each for each in map(match.solve, (still, _shift(offset))) if len(match.shared(each).points) > least
+    ]
+    best = max(found, key=match.score, default=still)
+    both = match.shared(best, still)  # nothing is gained by leaving the image
+    gain = match.score(best, both) - match.score(still, both) if len(both.points) else match.score(best)
+    distance = float(np.linalg.norm(apply_affine(best, samples.points) - samples.points, axis=1).mean())
+    is_clear = distance > max(_LEAST_LABEL_DISTANCE, *pet.voxel_size) and gain > _LEAST_LABEL_GAIN
+    return distance if is_clear else None
+
+
+def _label_samples(labels: Volume) -> Samples:
+    """Points in and around the regions, each with the index of its region."""
+    reach = np.ceil(_RIM / np.array(labels.voxel_size)).astype(int)
+    box = bounding_box(labels.data != 0, tuple(reach.tolist()))
+    numbers, affine = labels.data[box], labels.affine @ _shift([each.start for each in box])
+    places = random_points(ndimage.maximum_filter(numbers != 0, 2 * reach + 1), np.eye(4), _MEDIUM_SAMPLES)
+    own = np.abs(numbers[*np.rint(places).astype(int).T])
+    regions = np.unique(np.append(0, own), return_inverse=True)[1][1:]
+    return Samples(apply_affine(affine, places), regions, np.ones(len(places)))
+
+
+def intensity_classes(guide: Volume, size: float) -> list[Volume]:
+    """On voxels of `size`, the share of each of some evenly spaced intensities. A voxel's shares sum to 1."""
+    levels = scaled(guide.data) * np.float32(_CLASSES - 1)
+    shares = (np.maximum(1 - np.abs(levels - level), 0) for level in range(_CLASSES))
+    return [coarsened(Volume(each, guide.affine), size) for each in shares]
+
+
+def blurred(volume: Volume, fwhm: float) -> Volume:
+    return Volume(np.asarray(GaussianBlur(volume.shape, volume.voxel_size, fwhm)(volume.data)), volume.affine)
+
+
+def coarsened(volume: Volume, size: float) -> Volume:
+    """The same field of view in voxels of `size`, or in its own if they are larger."""
+    shape = np.array(volume.shape)
+    counts = np.clip(np.round(shape * volume.voxel_size / size).astype(int), np.minimum(shape, 4), shape)
+    to_old = from_matvec(np.diag(shape / counts), (shape / counts - 1) / 2)
+    return Volume(box_mean(volume.data, counts.tolist()), volume.affine @ to_old)
+
+
+def scaled(values: Array, mask: Array | None = None) -> Array:
+    """From 0 to 1, and clipped so that a hot spot does not take most of a histogram's bins."""
+    sample = values.ravel() if mask is None else values[mask]
+    low, high = (
+        np.percentile(sample[:: len(sample) // 10**6 + 1], [0.5, 99.5]).tolist() if len(sample) else (0, 1)
+    )
+    return np.asarray(np.clip((values - low) / ((high - low) or 1), 0, 1))
+
+
+def _search_if_possible(guide: Volume, pet: Volume) -> GuideSearch | None:
+    """Flat and small images show no place."""
+    if not (_has_contrast(guide) and _has_contrast(pet)):
+        return None
+    search = GuideSearch(guide, pet)
+    return search if np.count_nonzero(search.body) >= _FEWEST_VOXELS else None
+
+
+def _body_with_margin(pet: Volume) -> Array:
+    active, sizes = pet.data[pet.data > pet.data.mean()], np.array(pet.voxel_size)
+    body = body_mask(pet.data, 0.2 * float(np.median(active)) if active.size else -math.inf)
+    body = ndimage.maximum_filter(body, 2 * np.rint(_MARGIN / sizes).astype(int) + 1)
+    ends = np.minimum(np.ceil(_EDGE / sizes), np.array(pet.shape) // 8).astype(int)
+    inner = body & ndimage.minimum_filter(np.ones_like(body), 2 * ends + 1, mode="constant")
+    return np.asarray(inner if inner.any() else body | ~body.any())
+
+
+def _detail(volume: Volume) -> Volume:
+    return Volume(volume.data - blurred(volume, _REGIONAL_FWHM).data, volume.affine)
+
+
+def _is_better(score: float, other: float) -> bool:
+    return score > max(other + _LEAST_GAIN, other * _LEAST_RATIO)
 
 
 def _has_contrast(volume: Volume) -> bool:
-    return bool(min(volume.shape) >= 4 and volume.data.min() < volume.data.max())
+    return min(volume.shape) >= 4 and bool(volume.data.min() < volume.data.max())
 
 
 def _static(volume: Volume, name: str) -> Volume:
     data = as_float32(volume.data, name)
     require_finite(data, name)
-    data = data.mean(axis=0) if data.ndim == 4 else data
-    if not _has_contrast(Volume(data, volume.affine)):
+    static = Volume(data.mean(axis=0) if data.ndim == 4 else data, volume.affine)
+    if not _has_contrast(static):
         raise InputError(f"Registration needs 3-D images with contrast, but {name} is flat or constant.")
-    return Volume(data, volume.affine)
-
-
-def _coarsened(volume: Volume, size: float) -> Volume:
-    """The same field of view in voxels of `size`, or its own if they are larger. ITK needs 4 on each axis."""
-    shape = np.array(volume.shape)
-    counts = np.clip(np.round(shape * volume.voxel_size / size).astype(int), 4, shape)
-    to_old = _shift((shape / counts - 1) / 2) @ np.diag([*(shape / counts), 1])
-    affine = volume.affine @ to_old
-    return Volume(resample(volume, counts.tolist(), affine, min_overlap=0), affine)
+    return static
 
 
 def _shift(offset: ArrayLike) -> Array:
-    transform = np.eye(4)
-    transform[:3, 3] = np.asarray(offset)
-    return transform
+    return np.asarray(from_matvec(np.eye(3), np.asarray(offset)))
 
 
 def _centroid(volume: Volume) -> Array:
     return np.asarray(volume.affine[:3] @ [*ndimage.center_of_mass(volume.data), 1])
-
-
-def _to_itk(volume: Volume) -> Any:
-    """An ITK image whose space is RAS: between two such images the convention does not matter."""
-    import SimpleITK as sitk
-
-    image = sitk.GetImageFromArray(np.ascontiguousarray(volume.data.T, dtype=np.float32))
-    image.SetSpacing(volume.voxel_size)
-    image.SetOrigin(volume.affine[:3, 3].tolist())
-    image.SetDirection((volume.affine[:3, :3] / volume.voxel_size).ravel().tolist())
-    return image

@@ -2,10 +2,6 @@
 
 Each new voxel is the mean of the image over that voxel's box. Along an axis where the new voxels are the
 smaller, the box is as wide as an old voxel, which is linear interpolation.
-
-The hot loop of oblique resampling.
-
-The image grid divided by a whole factor on each axis, so that a guide and its labels keep their own resolution.
 """
 
 import logging
@@ -21,13 +17,15 @@ import numpy as np
 from mkrem_adapters.data import Volume, without_nan
 from mkrem_plugin.arrays import Array, Shape, as_float32
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.images import Box
+from mkrem_plugin.images import Box, box_mean, transformed
 
 log = logging.getLogger(__name__)
 
 EDGE_TOLERANCE = 1e-3  # in voxels; headers round their positions
 SMALLEST_SHARE = 1e-4  # of the grid; a head in a total-body scanner covers a hundred times as much
 MOST_SAMPLES = 16  # along each axis of an oblique box
+FINEST_MM = 0.8  # smaller voxels cost memory, and show nothing that PET could
+MOST_VOXELS = 2**27  # 512 MiB for each guide
 
 
 class MisplacedError(InputError):
@@ -122,25 +120,18 @@ def _is_parallel(to_source: Array, shape: Sequence[int]) -> bool:
 
 
 def _average_parallel(data: Array, to_source: Array, covered: Array) -> Array:
-    """Exact box means, one axis at a time."""
-    from scipy.sparse import csr_array
-
+    """Exact box means."""
     old_axes = np.abs(to_source[:3, :3]).argmax(axis=0)
-    data = data.transpose(old_axes)
-    for axis, old_axis in enumerate(old_axes):
-        step, first = to_source[old_axis, axis], to_source[old_axis, 3]
-        centres = first + step * np.arange(covered.shape[axis])
-        distances = np.abs(centres[:, None] - np.arange(len(data)))
-        shares = np.clip((max(abs(step), 1) + 1) / 2 - distances, 0, 1)
-        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-12)  # so the edge is not darkened
-        means = csr_array(shares.astype(np.float32)) @ data.reshape(len(data), -1)
-        data = np.moveaxis(means.reshape(-1, *data.shape[1:]), 0, -1)
-    return np.ascontiguousarray(data * covered)
+    first, step = to_source[old_axes, 3], to_source[old_axes, range(3)]
+    width = np.maximum(np.abs(step), 1)
+    means = box_mean(
+        data.transpose(old_axes), covered.shape, first=first, step=step, width=width, inside_only=True
+    )
+    return np.asarray(means * covered)
 
 
 def _average_oblique(data: Array, to_source: Array, covered: Array) -> Array:
     """Box means from a lattice of linearly interpolated samples."""
-
     combs = [_comb(width) for width in np.linalg.norm(to_source[:3, :3], axis=0)]
     offsets = np.stack(np.meshgrid(*combs, indexing="ij"), axis=-1).reshape(-1, 3) @ to_source[:3, :3].T
     return mean_of_samples(data, to_source, offsets, covered)
@@ -189,13 +180,9 @@ def mean_of_samples(data: Array, to_source: Array, offsets: Array, covered: Arra
     return means
 
 
-FINEST_MM = 0.8  # smaller voxels cost memory, and show nothing that PET could
-MOST_VOXELS = 2**27  # 512 MiB for each guide
-
-
 @dataclass(frozen=True, eq=False)
 class DividedGrid:
-    """Each voxel of the grid of `shape` and `affine` is cut into `factors` fine ones."""
+    """The image grid with each voxel cut into `factors` fine ones, so that a guide keeps its own resolution."""
 
     shape: Shape
     affine: Array
@@ -235,16 +222,11 @@ class DividedGrid:
 
     def labels(self, volume: Volume) -> Array:
         """By nearest neighbour, with 0 outside."""
-        from scipy import ndimage
-
-        box, _, affine = self._around(volume)
+        box, shape, affine = self._around(volume)
         labels = np.zeros(self.fine_shape, np.int16 if np.abs(volume.data).max() < 2**15 else np.int32)
-        # The nudge settles centres that lie midway between two labels all the same way.
-        to_source = np.linalg.solve(volume.affine, affine)
-        offset = to_source[:3, 3] + 1e-3
-        ndimage.affine_transform(
-            volume.data, to_source[:3, :3], offset, output=labels[box], order=0, mode="grid-constant"
-        )
+        nudged = volume.affine.copy()  # so that centres midway between two labels all go the same way
+        nudged[:3, 3] -= 1e-3 * nudged[:3, :3].sum(axis=1)
+        labels[box] = transformed(volume.data, nudged, onto=(shape, affine), order=0, outside=0)
         return labels
 
     def covered(self, volume: Volume) -> Array:

@@ -14,11 +14,10 @@ from typing import Any
 from mkrem_adapters.formats.images import input_files
 from mkrem_adapters.formats.label_names import find_label_names
 from mkrem_adapters.jobs.enhance import run_enhance
-from mkrem_adapters.jobs.reconstruct import run_reconstruct
+from mkrem_adapters.jobs.reconstruct import run_reconstruct, with_found_pieces
 from mkrem_adapters.options.declaration import Scope
 from mkrem_adapters.options.guided import EnhanceOptions, GuidedOptions
 from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.pipeline.opening import with_found_pieces
 from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.inputs import Inputs, sha256
 from mkrem_adapters.runs.log import FileFormatter, listening

@@ -8,15 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats.listmode import ListMode, efficiency_sinogram, histogram_layout
-from mkrem_adapters.formats.raw.mmr import read_norm
-from mkrem_adapters.formats.raw.scan import Acquisition, blaming
+from mkrem_adapters.data import Acquisition, Frame
+from mkrem_adapters.formats.listmode import (
+    ListMode,
+    delayeds_histogram,
+    efficiency_sinogram,
+    histogram,
+    histogram_layout,
+)
+from mkrem_adapters.formats.raw import read_norm
 from mkrem_adapters.formats.sinograms import write_sinogram
-from mkrem_adapters.options.reconstruct import HistogramOptions, ReconstructOptions
-from mkrem_adapters.pipeline.counts import Counts, histogrammed_counts
-from mkrem_adapters.pipeline.opening import binned_scan, check_header, with_found_pieces
-from mkrem_adapters.pipeline.scan import ExportedTerms
-from mkrem_adapters.pipeline.timeline import recorded_frames, timed
+from mkrem_adapters.options.reconstruct import HistogramOptions
+from mkrem_adapters.options.settings import naming_flags
+from mkrem_adapters.pipeline.checks import check_header
+from mkrem_adapters.pipeline.corrections import CORRECTIONS
+from mkrem_adapters.pipeline.given import OVER_FACTORS
+from mkrem_adapters.pipeline.opening import assemble, found_pieces
+from mkrem_adapters.pipeline.raw import GIVEN, ScanSettings
+from mkrem_adapters.pipeline.terms import GAPS, NORMALISATION, RANDOMS, SCATTER, Terms, product, reciprocal
+from mkrem_adapters.pipeline.timeline import DURATION, recorded_frames, with_time_zero
+from mkrem_adapters.refusals import blaming
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
 from mkrem_adapters.runs.outputs import Outputs, numbered
@@ -25,6 +36,7 @@ from mkrem_adapters.runs.resources import require_memory
 from mkrem_plugin.corrections import normalisation_factors
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
+from mkrem_plugin.method.monitor import Monitor
 
 log = logging.getLogger(__name__)
 
@@ -33,60 +45,91 @@ _TERMS = ("multiplicative", "background", "additive", "scatter_output")
 
 def run_histogram(options: HistogramOptions, progress: Progress = silent) -> None:
     """Several frames give a file each: `prompts_f01.hs`, `prompts_f02.hs`, and so on."""
-    with collected_warnings() as warnings:
-        inputs, scan = Inputs(), with_found_pieces(_as_reconstruction(options))
-        wants_terms = any(getattr(options, name) for name in _TERMS)
-        listmode = inputs.listmode("listmode", scan.prompts[0])
-        check_header(scan.prompts[0])
-        listmode, frames = timed(listmode, options.frames, options.time_zero, inputs)
-        frames = recorded_frames(listmode, frames) if wants_terms else frames
-        counts = histogrammed_counts(listmode, _layout(listmode, options, inputs), frames)
-        names = {
-            name: numbered(getattr(options, name), len(frames)) for name in ("output", "delayeds", *_TERMS)
+    with collected_warnings() as warnings, naming_flags():
+        inputs, settings = Inputs(), _scan_settings(options)
+        wanted = [name for name in _TERMS if getattr(options, name)]
+        listmode = inputs.listmode("listmode", settings.prompts[0])
+        check_header(settings.prompts[0])
+        listmode, frames = with_time_zero(listmode, options.frames, options.time_zero, inputs)
+        frames, layout = (
+            recorded_frames(listmode, frames) if wanted else frames,
+            _layout(listmode, options, inputs),
+        )
+        paths = {
+            name: numbered(getattr(options, name), len(frames)) for name in ("output", "delayeds", *wanted)
         }
         outputs = Outputs(
-            sinogram=[*(path for paths in names.values() for path in paths), options.efficiencies]
+            sinogram=[*(path for each in paths.values() for path in each), options.efficiencies]
         )
-        _check(listmode, counts.layout, scan, options)
-        terms = (
-            ExportedTerms(binned_scan(counts, frames, scan, inputs, listmode=listmode))
-            if wants_terms
-            else None
-        )
+        _check(listmode, layout, settings, options)
+        terms = Terms(assemble(settings, inputs, listmode, layout, frames, {})) if wanted else None
         efficiencies = (
-            _efficiencies(listmode, counts.layout, scan, inputs, progress) if options.efficiencies else None
+            _efficiencies(listmode, layout, settings, inputs, progress) if options.efficiencies else None
         )
         outputs.spare(inputs)
-        corrections = {"corrections": terms.prepare(progress)} if terms else {}
 
-        record = make_record("histogram", options.to_dict(), inputs.hashes, **corrections, warnings=warnings)
-        with outputs.writing(record):
-            for frame in range(len(frames)):
+        facts: dict[str, Any] = {"warnings": warnings}
+        if terms:
+            for correct in CORRECTIONS:
+                correct(terms.scan, terms, Monitor(progress))
+            terms.applied.log()
+            facts["corrections"] = terms.applied.record()
+        with outputs.writing(make_record("histogram", options.to_dict(), inputs.hashes, **facts)):
+            for frame, times in enumerate(frames):
                 progress("Histogramming", frame, len(frames))
-                own = {name: paths[frame] for name, paths in names.items() if paths}
-                _write_counts(counts, frame, own["output"], own.get("delayeds"), options.like)
-                for name in _TERMS:
-                    if terms and name in own:
-                        _write(*terms.term(name, frame), counts.layout, own[name], options.like)
+                own = {name: each[frame] for name, each in paths.items() if each}
+                _write_counts(listmode, layout, times, own["output"], own.get("delayeds"), options.like)
+                for name in wanted if terms else ():
+                    _write(*_term(terms, name, frame, layout), layout, own[name], options.like)  # type: ignore[arg-type]
             progress("Histogramming", len(frames), len(frames))
             if options.efficiencies:
-                held = ("normalisation", "detector gaps")
+                held = (NORMALISATION.name, GAPS.name)
                 acquisition = Acquisition(patient_position=listmode.patient_position, holds=held)
-                _write(efficiencies, acquisition, counts.layout, options.efficiencies, options.like)
+                _write(efficiencies, acquisition, layout, options.efficiencies, options.like)
 
 
-def _as_reconstruction(options: HistogramOptions) -> ReconstructOptions:
-    """The run whose corrections are asked for."""
-    # The same flags mean other things there.
-    own = {"output", "like", "delayeds", "multiplicative", "background", "additive"}
-    shared = options.declared().keys() & ReconstructOptions.declared().keys() - own
-    values = {name: getattr(options, name) for name in shared}
-    return ReconstructOptions(prompts=(options.listmode,), output=options.output, **values)
+def _scan_settings(options: HistogramOptions) -> ScanSettings:
+    """Of the reconstruction whose corrections are asked for. There `--like` and the terms' flags name inputs."""
+    values = {name: value for name, value in vars(options).items() if name not in ("like", *GIVEN)}
+    own = {"prompts": options.listmode, "motion": "off", "estimate_scatter": options.wants_scatter}
+    settings = ScanSettings.of(values | own)
+    return replace(settings, **found_pieces(settings))
 
 
-def _check(
-    listmode: ListMode, layout: SinogramLayout, scan: ReconstructOptions, options: HistogramOptions
-) -> None:
+def _term(terms: Terms, name: str, frame: int, layout: SinogramLayout) -> tuple[Any, Acquisition]:
+    """A frame's term as another program takes it, and its header, which lists the effects that it holds."""
+    scan, backgrounds = terms.scan, (RANDOMS.name, SCATTER.name)
+    factors, held = _spread(terms.multiplicative(frame), 1.0, layout.shape[-3:]), terms.applied.names
+    if name == "multiplicative":
+        values, held = (
+            factors,
+            [each for each in held if each not in backgrounds] + [DURATION] * scan.timeline.is_rate,
+        )
+    elif name == "scatter_output":
+        values, held = terms.scatter(frame), [SCATTER.name]
+    else:
+        values, held = (
+            _spread(terms.background(frame), 0.0, layout.shape),
+            [each for each in held if each in backgrounds],
+        )
+    if name == "additive":
+        values, held = product(values, reciprocal(factors)), [*held, OVER_FACTORS]
+    return values, Acquisition(
+        patient_position=scan.acquisition.patient_position,
+        bed_position=scan.acquisition.bed_position,
+        frame=scan.timeline.frames[frame],
+        holds=tuple(held),
+    )
+
+
+def _spread(term: Any, neutral: float, shape: tuple[int, ...]) -> Any:
+    """A term in this shape, though it may be absent, a number, or the same in all TOF bins."""
+    if term is not None and np.shape(term) == shape:
+        return term
+    return product(np.broadcast_to(np.float32(1), shape), neutral if term is None else term)
+
+
+def _check(listmode: ListMode, layout: SinogramLayout, scan: ScanSettings, options: HistogramOptions) -> None:
     if options.efficiencies and listmode.has_sinogram_addresses and not scan.norm:
         raise InputError(
             f"{options.listmode}: {listmode.format} holds no efficiencies. Give --norm, or leave out --efficiencies."
@@ -114,7 +157,7 @@ def _layout(listmode: ListMode, options: HistogramOptions, inputs: Inputs) -> Si
 
 
 def _efficiencies(
-    listmode: ListMode, layout: SinogramLayout, scan: ReconstructOptions, inputs: Inputs, progress: Progress
+    listmode: ListMode, layout: SinogramLayout, scan: ScanSettings, inputs: Inputs, progress: Progress
 ) -> Any:
     if scan.norm is None:
         with step(progress, "Efficiencies"):
@@ -126,21 +169,26 @@ def _efficiencies(
 
 
 def _write_counts(
-    counts: Counts, frame: int, prompts: Path, delayeds: Path | None, like: Path | None
+    listmode: ListMode,
+    layout: SinogramLayout,
+    frame: Frame,
+    prompts: Path,
+    delayeds: Path | None,
+    like: Path | None,
 ) -> None:
-    sinogram = counts.frame(frame)
+    sinogram = histogram(listmode, layout, frame, delayeds=False)
     log.info("%s: %d prompts.", prompts, sinogram.data[...].sum(dtype=float))
-    _write(sinogram.data, sinogram.acquisition(), counts.layout, prompts, like)
+    _write(sinogram.data, sinogram.acquisition(), layout, prompts, like)
     if delayeds:
-        values = counts.delayeds(frame) if counts.delayeds else np.zeros(counts.layout.shape[-3:], np.float32)
+        values = delayeds_histogram(listmode, layout, frame)
         log.info("%s: %d delayeds.", delayeds, values.sum(dtype=float))
-        _write(values, sinogram.acquisition(), counts.layout, delayeds, like)
+        _write(values, sinogram.acquisition(), layout, delayeds, like)
 
 
 def _write(
     values: Any, acquisition: Acquisition, layout: SinogramLayout, path: Path, like: Path | None
 ) -> None:
-    """`values` may lack the timing bins."""
+    """`values` may lack the TOF bins."""
     if layout.tof and len(values.shape) == 3:
         layout, like = replace(layout, tof=None), None
     write_sinogram(values, layout, path, acquisition=acquisition, like=like)

@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from mkrem_adapters.data import Acquisition
 from mkrem_adapters.formats.placement import grid_of
-from mkrem_adapters.formats.raw.scan import Acquisition, blaming
 from mkrem_adapters.formats.sinograms import read_acquisition, write_sinogram
 from mkrem_adapters.options.files import ProjectOptions
+from mkrem_adapters.pipeline.checks import check_axes
 from mkrem_adapters.pipeline.placement import in_per_mm
-from mkrem_adapters.pipeline.counts import make_projector
-from mkrem_adapters.pipeline.opening import check_axes
+from mkrem_adapters.pipeline.raw import make_projector
+from mkrem_adapters.refusals import blaming
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.log import Progress, collected_warnings, silent, step
 from mkrem_adapters.runs.outputs import Outputs

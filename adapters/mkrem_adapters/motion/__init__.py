@@ -1,5 +1,5 @@
-"""Head motion, found in list mode or in reconstructed frames.
+"""Head motion: found in list mode or in time frames, and corrected.
 
-The `trace` of the counts suggests `cuts`. Each piece gets a `coarse` image, and `registration` tells which
-pieces lie in other `poses`. `search` puts these steps together, and `reference` picks the pose of the result.
+`search` cuts a scan where a trace of its counts changes, and registers coarse images of the pieces. `poses` holds the
+result. `correction` moves the events and the model's terms, or finished frames, to one reference pose.
 """

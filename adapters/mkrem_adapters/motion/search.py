@@ -1,14 +1,13 @@
-"""Head motion from the counts.
+"""The search for a head's poses, in list mode or in time frames.
 
-Means over the counts of each second, which change when the head moves. They change with the uptake too.
-
-The times at which a trace changes.
-
-From images of consecutive pieces of a scan to the poses that the head took.
+1. A trace holds means over the counts of each second. It changes when the head moves, and with the uptake too.
+2. The scan is cut where the trace changes. Time frames are cut already.
+3. Coarse images of the pieces are registered, and neighbours that show no clear move are joined.
+4. The pose that fits the mu-map or the guide becomes the reference.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -18,24 +17,221 @@ from numba import njit
 from scipy import ndimage
 from scipy.special import chdtri
 
-from mkrem_adapters.alignment.coarse import CoarseScan, Histogram
-from mkrem_adapters.motion.poses import Moments, Motion
-from mkrem_adapters.alignment.motion.registration import Fit, Head, pulled_back, register
-from mkrem_adapters.data import Frame
-from mkrem_adapters.formats.listmode.base import milliseconds
+from mkrem_adapters.alignment.coarse import CoarseImage, CoarseScanner
+from mkrem_adapters.alignment.registration import blurred, scaled
+from mkrem_adapters.data import Frame, Volume
+from mkrem_adapters.formats.raw.events import Batch, ListMode, milliseconds
+from mkrem_adapters.motion.poses import MOST_POSES, HeadMotion, Moments, Motion, MotionRequest
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.geometry import RigidMove
 from mkrem_plugin.images import bounding_box
 from mkrem_plugin.projectors.moved import MovedProjector
+from mkrem_plugin.registration import Registration, correlation, mutual_information, values_at
 
+FEWEST_TRUES = 150_000  # in a piece; an image of fewer cannot be registered to a millimetre
+_GLANCE_RATE = 30_000  # events of each second; they place the head to a few tenths of a mm in ten seconds
+_GLANCE_PIECES, _POSES_CHECKED = 8, 5
 _FEWEST_TICKS, _MOST_TICKS = 200, 3600  # between them, a tick is a second
 _SHOWN_TRUES = 100_000  # in a point of the chart, which is then good to about 0.2 mm
 _MOMENTS = 9
+_CHANCE = 1e-5  # that noise alone pays for a cut at a given tick
+_FEWEST_STEPS = 20  # to tell the noise by
+_LEAST_EVIDENCE = 40.0  # a chi-square with 6 degrees of freedom
+_LEAST_DISTANCE = 0.5  # mm; correcting less would blur as much as it sharpens
+_LEAST_CORRECTED = 1.0  # mm, unless asked for; moving the counts blurs them by about as much
+_MARGIN = 3  # voxels around the head
+_SAMPLES, _WIDE_SAMPLES = 60_000, 4_000
+_ANATOMY_FWHM = 8.0  # mm
+_CLEARLY_BETTER = 1.01  # in mutual information; a move of 1 mm costs about as much
+
+
+class Poses(NamedTuple):
+    """The outcome of a search. `image` is of all counts in the reference pose of `motion`, if one could be made."""
+
+    motion: Motion
+    image: CoarseImage | None = None
+    miss: float = 0.0  # by how many mm a given motion clearly misses the images
+    moments: Moments | None = None
+
+    @property
+    def extent(self) -> float:
+        return self.motion.extent(self.image.points if self.image else None)
+
+    @property
+    def is_worth_correcting(self) -> bool:
+        return bool(self.image and self.image.is_a_head and self.extent > _LEAST_CORRECTED)
+
+    def summary(self, request: MotionRequest, anatomy: Mapping[str, Sequence[Volume]]) -> HeadMotion:
+        """With the reference pose that suits `anatomy`: by their name, images in the coordinates of the motion."""
+        is_corrected, motion, words = request.must_correct or self.is_worth_correcting, self.motion, ""
+        if (is_corrected or request.wants_poses) and not motion.is_still:
+            motion, words = self._in_reference_pose(anatomy, has_zero=bool(request.table))
+        return HeadMotion(
+            motion=motion,
+            centre=np.zeros(3),
+            is_corrected=is_corrected,
+            extent=self.extent,
+            reference=words,
+            miss=self.miss,
+            moments=self.moments,
+        )
+
+    def _in_reference_pose(
+        self, anatomy: Mapping[str, Sequence[Volume]], *, has_zero: bool
+    ) -> tuple[Motion, str]:
+        """From the pose that shares the most information with `anatomy`, or else from the longest.
+
+        A table `has_zero`: a pose that its author chose, though the head may never have held it. That is kept unless
+        another fits clearly better.
+        """
+        motion, fits, volumes = self.motion, None, [each for kind in anatomy.values() for each in kind]
+        if self.image and volumes:
+            fits = _information(self.image, volumes, [*motion.moves, *[RigidMove()] * has_zero])
+        if has_zero and (fits is None or fits.max() <= _CLEARLY_BETTER * fits[-1]):
+            return motion, "the table's zero"
+        pose = int(np.argmax(motion.durations() if fits is None else fits))
+        held = max(motion.frames(pose), key=lambda frame: frame.duration)
+        names = " and ".join(name for name, kind in anatomy.items() if kind)
+        why = "was held longest" if fits is None else f"fits {names} best"
+        words = f"that from {held.start:g} to {held.start + held.duration:g} s, which {why}"
+        return motion.relative_to(motion.moves[pose]), words
+
+
+def search_events(
+    scanner: CoarseScanner, listmode: ListMode, span: Frame, given: Motion | None, *, is_thorough: bool
+) -> Poses:
+    """A search that is not thorough glances at some of the events, and starts again if the head seems to move."""
+    rate = math.inf if is_thorough else _GLANCE_RATE
+    moments = _moment_trace(scanner, scanner.events(listmode, span, rate), span)
+    if given:
+        poses = _check_against_events(scanner, listmode, span, given)
+    else:
+        trace = _score_trace(scanner, listmode, span) if is_thorough else moments
+        cuts = find_cuts(trace, MOST_POSES if is_thorough else _GLANCE_PIECES)
+        pieces = [Frame(start, end - start) for start, end in pairwise(cuts)] if len(cuts) > 2 else []
+        images = [scanner.image(*scanner.histogram(scanner.events(listmode, each, rate))) for each in pieces]
+        poses = find_poses(images, cuts) if images else Poses(Motion.still(*cuts))
+    if poses.is_worth_correcting and not is_thorough:
+        return search_events(scanner, listmode, span, given, is_thorough=True)
+    return poses._replace(moments=_centre_and_spread(moments))
+
+
+def search_frames(images: Sequence[CoarseImage], edges: Array, given: Motion | None) -> Poses:
+    """`images` are of the frames between `edges`. `given`, like the result, has a stretch of time for each."""
+    if given:
+        order = np.argsort([-each.image.sum() for each in images], kind="stable")
+        return _check_poses(given, [images[n] for n in order], [given.moves[given.poses[n]] for n in order])
+    poses = find_poses(images, edges)
+    return poses._replace(motion=Motion(edges, poses.motion.pose_at(edges[:-1]), poses.motion.moves))
+
+
+def find_poses(images: Sequence[CoarseImage], edges: Array) -> Poses:
+    """The poses of the pieces between `edges`, with the first as the reference. Their images add up as their counts do.
+
+    Neighbours that show no clear move are joined, the least clear first. So a piece that is too noisy to register
+    joins a neighbour, and a slow drift shows once enough of it has gathered on either side.
+    """
+    box = bounding_box(_sum(images).inside, _MARGIN)
+    images, times = [each.cropped(box) for each in images], list(edges)
+    fits = [register_poses(*pair) for pair in pairwise(images)]
+    while fits and fits[at := int(np.argmin([fit.clarity for fit in fits]))].clarity < 1:
+        images[at : at + 2] = [_sum(images[at : at + 2])]
+        del fits[at], times[at + 1]
+        for near in range(max(at - 1, 0), min(at + 1, len(fits))):
+            fits[near] = register_poses(images[near], images[near + 1])
+    moves = list(accumulate(fits, lambda move, fit: fit.move @ move, initial=RigidMove()))
+    moves = _refined(images, moves) if len(images) > 2 else moves
+    return Poses(Motion.of_pieces(times, moves), _sum(list(map(CoarseImage.moved_back, images, moves))))
+
+
+class Fit(NamedTuple):
+    """A `move` from one image's points to another's, with its mean `distance` in mm and its chi-square."""
+
+    move: RigidMove
+    distance: float
+    evidence: float
+
+    @property
+    def clarity(self) -> float:
+        """At least 1 for a move that is both sure and large enough."""
+        return min(self.evidence / _LEAST_EVIDENCE, (self.distance / _LEAST_DISTANCE) ** 2)
+
+
+def register_poses(fixed: CoarseImage, moving: CoarseImage, start: RigidMove | None = None) -> Fit:
+    """By their edges, as the uptake may differ. The wide ones find a large move, unless `start` is within a few mm."""
+
+    def match(band: int, count: int) -> Registration:
+        samples = fixed.samples(fixed.bands[band], fixed.inside & (fixed.skull > 0), count)
+        weights = values_at(samples.points, fixed.reliability * fixed.skull, fixed.grid.affine)
+        return Registration(
+            samples._replace(weights=weights),
+            moving.bands[band],
+            moving.grid.affine,
+            correlation,
+            reliability=2 * moving.reliability,
+        )
+
+    fine = match(1, _SAMPLES)
+    matrix = fine.solve(start.matrix if start else match(0, _WIDE_SAMPLES).solve(np.eye(4)))
+    move = RigidMove.from_matrix(matrix)
+    return Fit(move, move.mean_displacement(fixed.points), fine.evidence(matrix))
+
+
+def _refined(images: Sequence[CoarseImage], moves: list[RigidMove]) -> list[RigidMove]:
+    """Each piece against the sum of the others, so that the errors of the steps do not add up."""
+    total = _sum(list(map(CoarseImage.moved_back, images, moves))).image
+    for number, each in enumerate(images):
+        others = total - each.moved_back(moves[number]).image
+        moves[number] = register_poses(replace(each, image=others), each, moves[number]).move
+        total = others + each.moved_back(moves[number]).image
+    return [RigidMove(), *(move @ moves[0].inverse() for move in moves[1:])]
+
+
+def _sum(images: Sequence[CoarseImage]) -> CoarseImage:
+    return replace(images[0], image=np.asarray(sum(each.image for each in images)))
+
+
+def _check_against_events(scanner: CoarseScanner, listmode: ListMode, span: Frame, motion: Motion) -> Poses:
+    """Only the poses that were held longest are looked at."""
+    images, moves = [], []
+    for pose in np.argsort(-motion.durations(), kind="stable")[:_POSES_CHECKED].tolist():
+        prompts, randoms = scanner.histogram(
+            Batch(np.where(motion.pose_at(times / 1000) == pose, bins, np.int32(-1)), times, is_prompt)
+            for bins, times, is_prompt in scanner.events(listmode, span)
+        )
+        if prompts.sum(dtype=float) - randoms.sum(dtype=float) >= FEWEST_TRUES:
+            images.append(scanner.image(prompts, randoms))
+            moves.append(motion.moves[pose])
+    return _check_poses(motion, images, moves) if images else Poses(motion)
+
+
+def _check_poses(motion: Motion, images: Sequence[CoarseImage], moves: Sequence[RigidMove]) -> Poses:
+    """`images` are of some poses of `motion`, the clearest first, and `moves` are said to lead to them."""
+    aligned = list(map(CoarseImage.moved_back, images, moves))
+    fits = [register_poses(aligned[0], other) for other in aligned[1:]]
+    miss = max((fit.distance for fit in fits if fit.evidence > _LEAST_EVIDENCE), default=0.0)
+    return Poses(motion, _sum(aligned), miss)
+
+
+def _information(pet: CoarseImage, anatomy: Sequence[Volume], moves: Sequence[RigidMove]) -> Array:
+    """For each move of the head, its mutual information with each of the images, summed."""
+    samples = pet.samples(scaled(pet.flattened, pet.inside), pet.inside & (pet.reliability > 0.2), 200_000)
+    samples, fits = (
+        samples._replace(weights=samples.weights / max(len(samples.points), 1)),
+        np.zeros(len(moves)),
+    )
+    for volume in anatomy:
+        image = blurred(volume, _ANATOMY_FWHM).data
+        match = Registration(
+            samples, scaled(image, image >= image.mean() / 100), volume.affine, mutual_information
+        )
+        fits += [match.score(move.matrix, samples) for move in moves]
+    return fits
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """From `times[i]` to `times[i + 1]`: the sums of some features over the prompts, less those over the delayeds."""
+    """For each tick between `times`: the sums of some features over the prompts, less those over the delayeds."""
 
     times: Array
     sums: Array
@@ -47,38 +243,36 @@ class Trace:
         return np.asarray(self.prompts - self.delayeds)
 
 
-def moment_trace(scan: CoarseScan, frame: Frame) -> Trace:
+def _moment_trace(scanner: CoarseScanner, events: Iterable[Batch], frame: Frame) -> Trace:
     """The features' means are the moments of the counts: x, y, z; xx, yy, zz; xy, xz, yz.
 
-    A line tells only the place across it, `s = x cos + y sin`. Over all directions that gives the moments.
+    An LOR tells only the place across it, `s = x cos + y sin`. Over all directions that gives the moments.
     """
-    layout = scan.layout
+    layout = scanner.layout
     distance, angle = layout.bin_positions(), layout.view_angles()[:, None]
     x, y = 2 * distance * np.cos(angle), 2 * distance * np.sin(angle)
     xx, yy = (distance**2 * (1 + 2 * sign * np.cos(2 * angle)) for sign in (1, -1))
-    lines = np.stack([x, y, xx, yy, x * y], axis=-1).reshape(-1, 5)
-    return _trace(scan, frame, _MOMENTS, _add_moments, layout.plane_positions(), lines)
+    lors = np.stack([x, y, xx, yy, x * y], axis=-1).reshape(-1, 5)
+    return _trace(events, frame, _MOMENTS, _add_moments, layout.plane_positions(), lors)
 
 
-def matched_trace(scan: CoarseScan, frame: Frame) -> Trace:
-    """The features are the slopes of a count's log-likelihood along the six ways to move.
+def _score_trace(scanner: CoarseScanner, listmode: ListMode, frame: Frame) -> Trace:
+    """The features are the scores: the gradient of a count's log-likelihood by the six parameters of a move.
 
     No other features tell a small move as well. They need an image, and so cost more than the moments.
     """
-    counts = scan.histogram(frame)
-    image = ndimage.gaussian_filter(scan.image(counts), 1)
-    still = scan.projector(image)
-    per_count = scan.factors / np.maximum(
-        scan.factors * (still + 0.05 * still.mean()) + scan.randoms(counts), 1e-20
-    )
-    slopes = np.empty((per_count.size, 6), np.float32)
-    for way, step in enumerate(np.eye(6)):
-        forth, back = (MovedProjector(scan.projector, RigidMove(*np.split(s * step, 2))) for s in (1, -1))
-        slopes[:, way] = ((forth(image) - back(image)) * per_count).ravel()
-    return _trace(scan, frame, 6, _add_features, slopes)
+    prompts, randoms = scanner.histogram(scanner.events(listmode, frame))
+    image = ndimage.gaussian_filter(scanner.image(prompts, randoms).image, 1)
+    still = scanner.projector(image)
+    per_count = scanner.factors / np.maximum(scanner.factors * (still + 0.05 * still.mean()) + randoms, 1e-20)
+    scores = np.empty((per_count.size, 6), np.float32)
+    for parameter, step in enumerate(np.eye(6)):
+        forth, back = (MovedProjector(scanner.projector, RigidMove(*np.split(s * step, 2))) for s in (1, -1))
+        scores[:, parameter] = ((forth(image) - back(image)) * per_count).ravel()
+    return _trace(scanner.events(listmode, frame), frame, 6, _add_features, scores)
 
 
-def centre_and_spread(moments: Trace) -> Moments:
+def _centre_and_spread(moments: Trace) -> Moments:
     """For a chart, along the scanner's axes. Ticks are pooled until their noise is low."""
     passed = np.maximum.accumulate(np.cumsum(moments.trues)).clip(0)
     groups = np.unique(
@@ -90,26 +284,28 @@ def centre_and_spread(moments: Trace) -> Moments:
     return Moments(middles, means[:, :3], np.sqrt(np.maximum(means[:, 3:] - means[:, :3] ** 2, 0)))
 
 
-def _trace(scan: CoarseScan, frame: Frame, features: int, add: Callable[..., None], *tables: Any) -> Trace:
+def _trace(
+    events: Iterable[Batch], frame: Frame, features: int, add: Callable[..., None], *tables: Any
+) -> Trace:
     start, stop = milliseconds(frame)
     tick = math.ceil(min(max(1000, (stop - start) / _MOST_TICKS), (stop - start) / _FEWEST_TICKS))
     times = np.append(np.arange(start, stop, tick), stop)
     sums, counts = np.zeros((len(times) - 1, features)), np.zeros((len(times) - 1, 2))
-    for bins, when, is_prompt in scan.events(frame):
+    for bins, when, is_prompt in events:
         add(bins, ((when - start) // tick).astype(np.int32), is_prompt, *tables, sums, counts)
     return Trace(times / 1000, sums, prompts=counts[:, 1], delayeds=counts[:, 0])
 
 
 @njit(cache=True, nogil=True)
 def _add_moments(
-    bins: Array, ticks: Array, is_prompt: Array, heights: Array, lines: Array, sums: Array, counts: Array
+    bins: Array, ticks: Array, is_prompt: Array, heights: Array, lors: Array, sums: Array, counts: Array
 ) -> None:
     for event, index in enumerate(bins):
         if index < 0:
             continue
-        plane, line = divmod(np.uint32(index), np.uint32(len(lines)))
-        x, y, z, sign = lines[line, 0], lines[line, 1], heights[plane], 2 * is_prompt[event] - 1
-        values = (x, y, z, lines[line, 2], lines[line, 3], z * z, lines[line, 4], x * z, y * z)
+        plane, lor = divmod(np.uint32(index), np.uint32(len(lors)))
+        x, y, z, sign = lors[lor, 0], lors[lor, 1], heights[plane], 2 * is_prompt[event] - 1
+        values = (x, y, z, lors[lor, 2], lors[lor, 3], z * z, lors[lor, 4], x * z, y * z)
         for moment in range(_MOMENTS):
             sums[ticks[event], moment] += sign * values[moment]
         counts[ticks[event], int(is_prompt[event])] += 1
@@ -124,11 +320,6 @@ def _add_features(
             for feature in range(table.shape[1]):
                 sums[ticks[event], feature] += (2 * is_prompt[event] - 1) * table[index, feature]
             counts[ticks[event], int(is_prompt[event])] += 1
-
-
-FEWEST_TRUES = 150_000  # in a piece; an image of fewer cannot be registered to a millimetre
-_CHANCE = 1e-5  # that noise alone pays for a cut at a given tick
-_FEWEST_STEPS = 20  # to tell the noise by
 
 
 def find_cuts(trace: Trace, most: int) -> Array:
@@ -178,122 +369,3 @@ def _partition(weighted: Array, weights: Array, trues: Array, price: float) -> l
     while cuts[-1]:
         cuts.append(int(starts[cuts[-1]]))
     return cuts[::-1]
-
-
-LEAST_EVIDENCE = 40.0  # a chi-square with 6 degrees of freedom
-_MARGIN = 3  # voxels around the head
-_LEAST_DISTANCE = 0.5  # mm; correcting less would blur as much as it sharpens
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """From `start` on. An image is in proportion to its counts, so those of several pieces add up."""
-
-    start: float
-    head: Head
-
-    def __add__(self, later: "Piece") -> "Piece":
-        return replace(self, head=replace(self.head, image=self.head.image + later.head.image))
-
-
-def find_poses(pieces: Sequence[Piece]) -> tuple[list[Piece], list[RigidMove]]:
-    """The pieces that lie apart, and the move from the first to each.
-
-    Neighbours that show no clear move are joined, the least clear first. So a piece that is too noisy to register
-    joins a neighbour, and a slow drift shows once enough of it has gathered on either side.
-    """
-    whole = replace(pieces[0].head, image=np.asarray(sum(piece.head.image for piece in pieces)))
-    box = bounding_box(whole.inside, _MARGIN)
-    pieces = [replace(piece, head=piece.head.cropped(box)) for piece in pieces]
-    fits = [register(one.head, other.head) for one, other in pairwise(pieces)]
-    while fits and _clarity(fits[at := min(range(len(fits)), key=lambda n: _clarity(fits[n]))]) < 1:
-        pieces[at : at + 2] = [pieces[at] + pieces[at + 1]]
-        del fits[at]
-        for near in range(max(at - 1, 0), min(at + 1, len(fits))):
-            fits[near] = register(pieces[near].head, pieces[near + 1].head)
-    moves = list(accumulate(fits, lambda move, fit: fit.move @ move, initial=RigidMove()))
-    return pieces, _refined(pieces, moves) if len(pieces) > 2 else moves
-
-
-def aligned_sum(heads: Sequence[Head], moves: Sequence[RigidMove]) -> Head:
-    """All images together, in the reference pose."""
-    return replace(heads[0], image=np.asarray(sum(map(_aligned, heads, moves))))
-
-
-def _clarity(fit: Fit) -> float:
-    return min(fit.evidence / LEAST_EVIDENCE, (fit.distance / _LEAST_DISTANCE) ** 2)
-
-
-def _refined(pieces: Sequence[Piece], moves: list[RigidMove]) -> list[RigidMove]:
-    """Each piece against the sum of the others, so that the errors of the steps do not add up."""
-    heads = [piece.head for piece in pieces]
-    total = aligned_sum(heads, moves).image
-    for number, head in enumerate(heads):
-        others = total - _aligned(head, moves[number])
-        moves[number] = register(replace(head, image=others), head, moves[number]).move
-        total = others + _aligned(head, moves[number])
-    return [RigidMove(), *(move @ moves[0].inverse() for move in moves[1:])]
-
-
-def _aligned(head: Head, move: RigidMove) -> Array:
-    return pulled_back(head.image, head.grid, move)
-
-
-_POSES_CHECKED = 5
-_LEAST_CORRECTED = 1.0  # mm; moving the counts blurs them by about as much
-
-
-class Found(NamedTuple):
-    """`head` is a quick image in the reference pose of `motion`, if one was needed and could be made."""
-
-    motion: Motion
-    head: Head | None = None
-    miss: float = 0.0
-
-    @property
-    def is_worth_correcting(self) -> bool:
-        """Without being asked to."""
-        return bool(self.head and self.head.is_a_head and self.motion.extent(self.head) > _LEAST_CORRECTED)
-
-
-def find_motion(scan: CoarseScan, cuts: Array) -> Found:
-    """The poses between `cuts`, with the first as the reference. A cut counts only if images show a move there."""
-    if len(cuts) == 2:
-        return Found(Motion.still(*cuts))
-    pieces, moves = find_poses(
-        [
-            Piece(start, _head(scan, scan.histogram(Frame(start, end - start))))
-            for start, end in pairwise(cuts)
-        ]
-    )
-    motion = Motion.of_pieces([*(piece.start for piece in pieces), cuts[-1]], moves)
-    return Found(motion, aligned_sum([piece.head for piece in pieces], moves))
-
-
-def check_motion(scan: CoarseScan, motion: Motion) -> Found:
-    """For motion that something else measured. `miss` is by how many mm it clearly misses the longest poses."""
-    span = Frame(motion.times[0], motion.times[-1] - motion.times[0])
-    heads, moves = [], []
-    for pose in np.argsort(-motion.durations(), kind="stable")[:_POSES_CHECKED].tolist():
-        counts = scan.histogram(span, lambda times, pose=pose: motion.pose_at(times) == pose)  # type: ignore[misc]
-        if counts.trues >= FEWEST_TRUES:
-            heads.append(_head(scan, counts))
-            moves.append(motion.moves[pose])
-    return checked(motion, heads, moves)
-
-
-def checked(motion: Motion, heads: Sequence[Head], moves: Sequence[RigidMove]) -> Found:
-    """`heads` are images of some poses of `motion`, the clearest first, and `moves` are said to lead to them."""
-    if not heads:
-        return Found(motion)
-    first, *others = (
-        Head(pulled_back(head.image, head.grid, move), head.grid, head.reliability)
-        for head, move in zip(heads, moves, strict=True)
-    )
-    fits = [register(first, other) for other in others]
-    miss = max((fit.distance for fit in fits if fit.evidence > LEAST_EVIDENCE), default=0.0)
-    return Found(motion, aligned_sum(heads, moves), miss)
-
-
-def _head(scan: CoarseScan, counts: Histogram) -> Head:
-    return Head(scan.image(counts), scan.grid, scan.sensitivity)

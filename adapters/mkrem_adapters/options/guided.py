@@ -1,11 +1,5 @@
-"""The options that `reconstruct` and `enhance` share. `batch` takes some of them for all its rows.
+"""The options of `enhance`, and those that it shares with `reconstruct`. `batch` takes some for all its rows."""
 
-The options for head motion, which `reconstruct` and `enhance` share.
-
-The options of `mkrem enhance`.
-"""
-
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, ClassVar
@@ -53,26 +47,19 @@ class MotionOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.motion_output and self.ignores_motion:
+        if self.motion_output and self.motion and not self.corrects_motion:
             raise InputError("--motion off leaves nothing for --motion-output. Leave out one of them.")
-
-    @property
-    def ignores_motion(self) -> bool:
-        return (self.motion or "").lower() == "off"
 
     @property
     def corrects_motion(self) -> bool:
         """Whether that is asked for, whatever the scan shows."""
-        return bool(self.motion) and not self.ignores_motion
+        return (self.motion or "off").lower() != "off"
 
     @property
-    def follows_motion(self) -> bool:
-        """Whether the poses are wanted, even if they are not corrected."""
-        return self.corrects_motion or bool(self.motion_output)
-
-    @property
-    def motion_table(self) -> Path | None:
-        return Path(self.motion) if self.motion and self.motion.lower() not in ("auto", "off") else None
+    def motion_paths(self) -> list[Path]:
+        """The table of moves and its sidecar."""
+        table = self.motion_output
+        return [table, table.with_name(f"{table.name}.json")] if table else []
 
 
 Register = Annotated[
@@ -174,22 +161,17 @@ class GuidedOptions(MotionOptions, QuantificationOptions):
             raise InputError("--no-pet-only leaves nothing for --pet-only-output. Leave out one of them.")
 
     @property
-    def regions_path(self) -> Path | None:
-        return self.regions_output or (self.labels and self.named_like_output("_regions", ".tsv"))
-
-    @property
-    def findings_path(self) -> Path | None:
-        return self.findings_output or (self.labels and self.named_like_output("_findings", ".tsv"))
-
-    @property
     def uncertainty_path(self) -> Path | None:
         return None
 
-    def named_like_output(self, tail: str, suffix: str | None = None) -> Path:
-        """`brain.nii.gz` gives `brain_sd.nii.gz`, or with a suffix `brain_regions.tsv`."""
+    @property
+    def transform_paths(self) -> list[Path]:
+        """Where each guide's transform is saved, if it is registered."""
         output = self.output.absolute() if self.output.name in ("", "..") else self.output
-        stem = re.sub(r"\.(nii(\.gz)?|hv)$", "", output.name, flags=re.IGNORECASE)
-        return output.parent / (stem + tail + (suffix or output.name[len(stem) :]))
+        numbers = [""] if len(self.guide) == 1 else range(1, len(self.guide) + 1)
+        return [
+            output.parent / f"{output.name}.guide{each}.tfm" for each in numbers if self.register is not False
+        ]
 
     def guides_with_series(self) -> list[tuple[Path, str | None]]:
         return list(zip(self.guide, self.guide_series or [None] * len(self.guide), strict=True))

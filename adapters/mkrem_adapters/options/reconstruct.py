@@ -1,11 +1,4 @@
-"""The options of `mkrem reconstruct`.
-
-The options of the scatter estimate.
-
-The options that say how a scan is corrected.
-
-The options of `mkrem histogram`.
-"""
+"""The options of `reconstruct` and `histogram`, which share those for the corrections."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -83,6 +76,11 @@ class ScatterOptions(Options):
         ),
     ] = None
 
+    @property
+    def wants_scatter(self) -> bool | None:
+        """Asking for the estimate as a file asks for the estimate."""
+        return True if self.scatter_output else self.estimate_scatter
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.scatter_output and self.estimate_scatter is False:
@@ -115,7 +113,7 @@ class CorrectionOptions(ScatterOptions):
         Path | None,
         Option(
             "IMAGE",
-            "Correct attenuation with this mu-map or CT. A head's is shifted onto the counts if need be.",
+            "Correct attenuation with this mu-map or CT. A head's is moved onto the counts if need be.",
         ),
     ] = None
     hardware_mu_map: Annotated[

@@ -1,8 +1,13 @@
-"""The plugin's settings, from the options of `reconstruct`."""
+"""Between the options of `reconstruct` and the arguments of the functions that it calls."""
 
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
+from typing import Any
 
-from mkrem_adapters.options.declaration import Scope
+from mkrem_adapters.options.declaration import Scope, flag
 from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.method.methods import DEFAULT_METHOD, METHODS, methods_that
@@ -43,6 +48,37 @@ def check_against_frames(settings: Settings, options: ReconstructOptions, frames
             f"The method {name} needs an MR image: give it with --guide. "
             f"The methods {', '.join(methods_that('needs_guide', False))} need none."
         )
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Messages of the pipeline name arguments, as `mu_map` or `attenuation=False`. In here they name the flags."""
+    make_record = logging.getLogRecordFactory()
+
+    def with_flags(*arguments: Any, **keywords: Any) -> logging.LogRecord:
+        record = make_record(*arguments, **keywords)
+        if record.name.startswith("mkrem_adapters"):
+            record.msg, record.args = _as_flags(record.getMessage()), ()
+        return record
+
+    logging.setLogRecordFactory(with_flags)
+    try:
+        yield
+    except InputError as error:
+        error.args = (_as_flags(str(error)),)
+        raise
+    finally:
+        logging.setLogRecordFactory(make_record)
+
+
+def _as_flags(message: str) -> str:
+    def spelled(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        if name not in ReconstructOptions.declared():
+            return match[0]
+        return flag(f"no_{name}") if value == "False" else f"{flag(name)} {value or ''}".rstrip()
+
+    return re.sub(r"`(\w+)(?:='?([^`']+)'?)?`", spelled, message)
 
 
 def _name_and_weight(text: str) -> tuple[str, float]:

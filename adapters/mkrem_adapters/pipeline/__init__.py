@@ -1,6 +1,7 @@
-"""Scanner files, with their corrections, as the terms of `prompts ~ multiplicative * projection + background`."""
+"""From a scanner's files to the terms of `prompts ~ multiplicative * projection + background`.
 
-from mkrem_adapters.pipeline.effects import CorrectedScan, Terms
-from mkrem_adapters.pipeline.opening import open_scan
+`opening.open_scan` reads and checks the files, and holds them as a `raw.RawScan`. The steps of
+`corrections.CORRECTIONS` then fill in its `terms.Terms`, and `scan.CorrectedScan` hands these to a reconstruction.
 
-__all__ = ["CorrectedScan", "Terms", "open_scan"]
+Messages name the arguments of `open_scan` in backticks, as `mu_map` or `attenuation=False`.
+"""

@@ -1,223 +1,233 @@
-"""Images and curves by which a reconstruction is judged.
+"""The checks that stop a scan whose values would be wrong: of its header, its pieces, and its fit to the counts.
 
-Whether the model can explain the counts. Only a gross misfit is told, which no usual error of a model gives.
-
-Events are not judged: they have no bins to sum, and none of their terms is the user's.
+Only a gross misfit is told, which no usual error of a model gives. Events are not judged by their fit: they have no
+bins to sum, and none of their terms is the user's.
 """
 
 import logging
 import math
-from collections import defaultdict
-from collections.abc import Iterator
-from functools import partial
+import re
+from collections.abc import Callable, Iterator, Mapping
+from itertools import combinations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.alignment.motion.registration import grid_affine
-from mkrem_adapters.data import Volume
-from mkrem_adapters.pipeline.counted import coarse_image
-from mkrem_adapters.pipeline.effects import (
+from mkrem_adapters.formats.interfile import Header
+from mkrem_adapters.formats.raw import interfile as sinogram
+from mkrem_adapters.formats.raw.containers import header_kind, open_header
+from mkrem_adapters.formats.scanners import find_model
+from mkrem_adapters.pipeline.given import may_hold_attenuation
+from mkrem_adapters.pipeline.raw import FACTORS, RawScan
+from mkrem_adapters.pipeline.terms import (
     ATTENUATION,
+    HARDWARE,
     NORMALISATION,
     RANDOMS,
     SCATTER,
-    CorrectedScan,
-    Stage,
     Terms,
     product,
     total,
 )
-from mkrem_adapters.pipeline.terms import BinnedScan
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import blaming, doubt
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.em import MKREM
-from mkrem_plugin.method.monitor import Monitor
-from mkrem_plugin.projectors.protocol import Divisible
-
-_QUICK_SUBSETS, _QUICK_UPDATES = 8, 16
-_SHARP_UPDATES = 48  # edges that have not converged pull a registration off by a few tenths of a mm
-_MOST_QUICK_BINS = 10**7
-_LEAST_EVENTS = 200_000  # for subsets; a sinogram's views share out even few counts evenly
-_PLANES_AT_ONCE = 32
-
-
-class QuickImages:
-    """Unguided images of a scan. They are made when first asked for, unless the reconstruction has left one."""
-
-    def __init__(self, scan: CorrectedScan, monitor: Monitor, updates: int = _QUICK_UPDATES) -> None:
-        self._scan, self._monitor, self._updates = scan, monitor, updates
-        self._frames: Array | None = None
-        self._whole: Array | None = None
-
-    def adopt(self, whole: Array | None) -> None:
-        """An image of all the counts, in any unit if there are several frames."""
-        self._whole = whole
-        if self._frames is None and whole is not None and len(self._scan.timeline) == 1:
-            self._frames = whole[None]
-
-    def mean(self) -> Volume:
-        durations = [frame.duration for frame in self._scan.timeline.frames] or None
-        image = np.average(self.frames(), axis=0, weights=durations) if self._whole is None else self._whole
-        return Volume(image, self._scan.placement.affine)
-
-    def sharp(self) -> Volume:
-        return QuickImages(self._scan, self._monitor, _SHARP_UPDATES).mean()
-
-    def glance(self) -> Volume:
-        """As `mean`, but coarse if that would take long. It then lacks the correction for scatter."""
-        scan = self._scan
-        if (
-            not isinstance(scan, BinnedScan)
-            or math.prod(scan.layout.shape) * len(scan.timeline) < _MOST_QUICK_BINS
-        ):
-            return self.mean()
-        if not (head := coarse_image(scan, Stage.DETECTORS, Stage.HARDWARE, Stage.HEAD)):
-            return self.mean()
-        to_grid = np.linalg.solve(grid_affine(scan.placement.grid), grid_affine(head.grid))
-        return Volume(head.image * (head.reliability > 0.02), scan.placement.affine @ to_grid)
-
-    def frame(self, number: int) -> Array:
-        return self._of_frame(number)["image"] if self._frames is None else self._frames[number]
-
-    def frames(self) -> Array:
-        """A short OSEM of each: `[frame, x, y, z]`."""
-        if self._frames is None:
-            stage, count, images = "Quick OSEM image", len(self._scan.timeline), []
-            for frame in range(count):
-                self._monitor.report(stage, frame, count)
-                osem = partial(self._of_frame, frame)
-                images.append(
-                    self._monitor.remember(f"{stage} {frame + 1}, {self._updates} updates", osem)["image"]
-                )
-            self._monitor.report(stage, count, count)
-            self._frames = np.stack(images)
-        return self._frames
-
-    def _of_frame(self, frame: int) -> dict[str, Array]:
-        return {"image": _osem(self._scan.terms(frame), self._updates)}
-
-
-def fit_profiles(scan: CorrectedScan, images: Array, monitor: Monitor) -> dict[str, Any]:
-    """By the name of an axis, the measured and the fitted counts along it, over all frames."""
-    stage, totals = "Fit to the data", []
-    profiles: dict[str, Any] = defaultdict(float)
-    for frame, image in enumerate(images):
-        monitor.report(stage, frame, len(images))
-        terms = scan.terms(frame)
-        own = sinogram_profiles(terms, image) if terms.sensitivity is None else _event_profiles(terms, image)
-        for name, pair in own.items():
-            profiles[name] += pair
-        totals.append(pair.sum(axis=1))
-    monitor.report(stage, len(images), len(images))
-    if len(images) > 1:
-        profiles["Frame"] = np.transpose(totals)
-    return {name: tuple(pair) for name, pair in profiles.items()}
-
-
-def _osem(terms: Terms, updates: int) -> Array:
-    is_plenty = terms.sensitivity is None or math.prod(terms.projector.out_shape) >= _LEAST_EVENTS
-    subsets = _QUICK_SUBSETS if is_plenty and isinstance(terms.projector, Divisible) else 1
-    if subsets > 1 and terms.sensitivity is None and terms.projector.out_shape[-2] >= 2 * updates:
-        subsets = updates // 2  # there are views enough for two passes to do
-    algorithm = MKREM(**vars(terms), subsets=subsets)
-    algorithm.run(updates // subsets)
-    return algorithm.activity
-
-
-def sinogram_profiles(terms: Terms, image: Array | None) -> dict[str, Array]:
-    """Without an image, the background alone is fitted."""
-    projection = total(None if image is None else np.asarray(terms.projector(image)), terms.additive)
-    trues = None if projection is None else product(projection, terms.multiplicative)
-    fitted = total(trues, terms.background)
-    planes, views, bins = fitted.shape[-3:]
-    by_plane, by_line = np.zeros((2, planes)), np.zeros((2, views, bins))
-    for key in _pieces(fitted.shape):
-        for row, sinogram in enumerate((terms.prompts, fitted)):
-            piece = sinogram[key]
-            by_plane[row, key[-1]] += piece.sum(axis=(1, 2), dtype=float)
-            by_line[row] += piece.sum(axis=0, dtype=float)
-    return {"Radial bin": by_line.sum(axis=1), "View": by_line.sum(axis=2), "Plane": by_plane}
-
-
-def _event_profiles(terms: Terms, image: Array) -> dict[str, Array]:
-    """The events that the model puts down to each voxel, against the true counts that the voxel should give."""
-    means = terms.multiplicative * terms.projector(image) + (
-        0 if terms.background is None else terms.background
-    )
-    shares = np.divide(terms.multiplicative, means, out=np.zeros_like(means), where=means > 0)
-    both = np.stack([terms.projector.adjoint(shares), np.asarray(terms.sensitivity)]) * image
-    return {
-        "Image column": both.sum(axis=(2, 3), dtype=float),
-        "Image slice": both.sum(axis=(1, 2), dtype=float),
-    }
-
-
-def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
-    for timing_bin in np.ndindex(shape[:-3]):
-        for first in range(0, shape[-3], _PLANES_AT_ONCE):
-            yield (*timing_bin, slice(first, first + _PLANES_AT_ONCE))
-
+from mkrem_plugin.errors import InputError
+from mkrem_plugin.geometry import Scanner
 
 log = logging.getLogger(__name__)
 
+_NEUTRAL = {
+    "gantry tilt angle (degrees)": (0, "the image is not tilted to match"),
+    "bed zero offset (mm)": (0, "the image is not moved by it"),
+    "GIM loss fraction": (1, "the events that the electronics lost are not made up for"),
+    "PDR loss fraction": (1, "the events that the electronics lost are not made up for"),
+    "decay correction factor": (1, "the counts are taken as not corrected for decay"),
+    "number of energy windows": (1, "only the first is used"),
+}
+_METHODS = (
+    "method of attenuation correction",
+    "method of scatter correction",
+    "method of random correction",
+    "decay correction",
+    "decay corrected",
+)
+_NOTHING = ("", "none", "no", "n", "false", "arccorrection", "radialarc-correction", "radialarccorrection")
+_OLDEST_NORM = 31  # days; the scanner's daily check makes a new one
+_MOST_SHARED = 0.5  # of two mu-maps; a coil may touch the head, and a coarse map then blends the two
+_PLANES_AT_ONCE = 32
 _SURE = 5.0  # standard deviations
 # Along each axis: the factor by which a sum must be off, and the share of the sums that must be so.
 _GROSS = {"Radial bin": (2.0, 0.05), "View": (1.1, 0.2), "Plane": (1.5, 0.25)}
 
 
-def check_background(scan: CorrectedScan) -> None:
-    """An image takes up most of what a background lacks, so its misfit would stay small while its values are wrong."""
-    measured = scan.measured
-    if not (option := next(filter(measured.has, ("background", "additive")), None)):
-        return
-    terms, other = (
-        scan.terms(measured.longest_frame),
-        "--background" if option == "additive" else "--additive",
+def check_header(path: Path) -> None:
+    """`path` is a file of prompts, in any format."""
+    if header_kind(path) is not None:
+        with blaming(path):
+            for each in _unmodelled(open_header(path)):
+                doubt("%s: %s. Correct the header if it is wrong.", path, each)
+
+
+def check_axes(scanner: Scanner, path: Path) -> None:
+    if (model := find_model(scanner.name)) and model.is_mirrored:
+        doubt(
+            "%s is of a %s. STIR reads GE's raw data mirrored in x and z against the scanner's own images, so "
+            "left and right, and head and feet, may be swapped. Compare the image with the scanner's, and if it "
+            "is flipped, mirror the mu-map and the guide to match.",
+            path, model.names[0],
+        )  # fmt: skip
+
+
+def _unmodelled(header: Header) -> Iterator[str]:
+    """What a header states that changes the meaning of its counts, and that the model does not follow."""
+    for key, (neutral, outcome) in _NEUTRAL.items():
+        if (value := header.number(key)) and abs(value - neutral) > 1e-3:
+            yield f"'{key}' is {value:g}, but {outcome}"
+    start, end = (header.number(f"{which} horizontal bed position (mm)") for which in ("start", "end"))
+    if start is not None and end is not None and abs(end - start) > 1:
+        yield f"the bed moves from {start:g} to {end:g} mm, but is taken to stay where it starts"
+    if start and abs(start) > 1 and header.is_siemens and header.word("patient orientation").startswith("ff"):
+        yield (
+            f"the bed is at {start:g} mm and the patient lies feet first, for which the direction of that move is "
+            "not confirmed. Check that the mu-map fits the image along the bore"
+        )
+    yield from _of_siemens(header) if header.is_siemens else ()
+    if header.integer("number of detector layers", default=1, least=-1) > 1:
+        yield "its scanner has several layers of crystals, but all are taken to lie at one depth"
+    applied = [
+        each for each in header.word("applied corrections").strip("{}").split(",") if each not in _NOTHING
+    ]
+    applied += [key.removeprefix("method of ") for key in _METHODS if header.word(key) not in _NOTHING]
+    if applied:
+        yield (
+            f"its values are corrected already ({', '.join(applied)[:200]}), but are taken for prompts as they were "
+            "counted. Give those, or leave out what would be corrected twice"
+        )
+    if (kind := header.word("PET data type")) not in ("", "emission"):
+        yield f"its 'PET data type' is {kind[:40]}, but it is taken for emission data"
+
+
+def _of_siemens(header: Header) -> Iterator[str]:
+    types = sinogram.read_data_types(header)
+    if len(types) == 1 and types[0] not in ("", "prompts"):
+        yield f"it holds {header.value('scan data type description')[:40]}, but they are taken for prompts"
+    offset = re.findall(
+        r"[xyz]=\s*(-?\d+\.?\d*)", "".join(line for _, line in header.lines if "gantry offset" in line)
     )
-    counts, background = sinogram_profiles(terms, None)["Radial bin"]
+    if any(abs(float(each)) > 0.5 for each in offset):
+        yield f"its comment gives a gantry offset of ({', '.join(offset[:3])}) mm, but the mu-map is not moved by it"
+    if model := find_model(header.value("originating system")):
+        lengths = {
+            "distance between rings (cm)": model.ring_spacing,
+            "gantry crystal radius (cm)": model.inner_radius,
+        }
+        for key, known in lengths.items():
+            if (value := header.positive(key)) and not math.isclose(10 * value, known, rel_tol=0.025):
+                yield f"'{key}' is {value:g}, but the {known / 10:g} cm of the {model.names[0]} are used"
+
+
+def check_pieces(scan: RawScan) -> None:
+    """That the normalisation is the scan's, and that no matter attenuates twice."""
+    settings = scan.settings
+    if (norm := scan.norm) and scan.layout:
+        norm.require_fitting(scan.layout, scan.acquisition.energy_window)
+        if (
+            norm.date
+            and (day := scan.acquisition.timing.date)
+            and (age := abs(day - norm.date).days) > _OLDEST_NORM
+        ):
+            log.warning(
+                "%s was measured on %s, %d days from the scan. Efficiencies and calibration drift, so give the "
+                "normalisation that was exported with the scan.",
+                *(norm.files[0], norm.date, age),
+            )
+    maps = [(settings.mu_map, scan.mu), *zip(settings.hardware_mu_map, scan.hardware, strict=True)]
+    for (one, first), (other, second) in combinations(maps, 2):
+        if first and second and max(first.share_within(second), second.share_within(first)) > _MOST_SHARED:
+            doubt(
+                "%s and %s hold the same matter, so its attenuation is corrected twice and the image is too high. "
+                "Give each part once.",
+                *(one, other),
+            )
+    for role in filter(scan.has, FACTORS):
+        if scan.hardware and HARDWARE.name in ((factors := scan.given[role][0]).holds or ()):
+            doubt(
+                "%s already holds the %s, so it is corrected twice. Leave out `hardware_mu_map`.",
+                *(factors.files[0], HARDWARE.name),
+            )
+
+
+def require_attenuation(scan: RawScan) -> None:
+    """Of a scan that would be written in Bq/ml."""
+    settings = scan.settings
+    is_calibrated = settings.norm or (scan.timeline.calibration and not settings.calibration)
+    if is_calibrated and settings.attenuation and not (scan.mu or may_hold_attenuation(scan)):
+        raise InputError(
+            f"{scan.path}: it comes with no mu-map, without which deep tissue is several times too dark. "
+            "Give one with `mu_map`, or give `attenuation=False` for an image that is not in Bq/ml."
+        )
+
+
+def check_background(terms: Terms) -> None:
+    """An image takes up most of what a background lacks, so its misfit would stay small while its values are wrong."""
+    scan, frame = terms.scan, terms.scan.longest_frame
+    if not (role := next(filter(scan.has, ("background", "additive")), None)):
+        return
+    counts, background = _sums(scan.prompts(frame), terms.background_in_counts(frame))["Radial bin"]
     if not (background.any() and counts.any()):
         return
-    path, body = measured.given[option][0].files[0], counts > counts.max() / 2
+    path, body = scan.given[role][0].files[0], counts > counts.max() / 2
     if (background < (counts - _SURE * np.sqrt(counts)) / 2)[background > 0].all():
         doubt(
-            "%s: as --%s it explains at most %.0f%% of the counts, even on lines that miss the body. It may be meant "
-            "as %s, or be of another scan.",
-            path, option, 100 * (background / np.maximum(counts, 1)).max(), other,
-        )  # fmt: skip
-    # Randoms and scatter show no shadow of the body, except in a simulation with one additive value for all lines.
+            "%s: as `%s` it explains at most %.0f%% of the counts, even on LORs that miss the body. It may be meant "
+            "as `%s`, or be of another scan.",
+            *(path, role, 100 * (background / np.maximum(counts, 1)).max()),
+            "background" if role == "additive" else "additive",
+        )
+    # Randoms and scatter show no shadow of the body, except in a simulation with one additive value for all LORs.
     elif (
-        option == "additive"
+        role == "additive"
         and background[body].mean() < background.max() / 2
-        and np.ptp(terms.additive[..., 0, :])
+        and _varies(terms.additive(frame))
     ):
         doubt(
             "%s: times the factors it is less than half as high in the body as beside it, which no randoms and "
-            "scatter are. If it is in counts, give it as --background.",
+            "scatter are. If it is in counts, give it as `background`.",
             path,
         )
 
 
-def check_fit(scan: CorrectedScan, images: Array, quick: QuickImages) -> None:
-    """`images` has each frame's. One that misfits may only be unconverged, so the quick OSEM has the last word."""
-    frame = scan.measured.longest_frame
-    terms = scan.terms(frame)
-    if terms.sensitivity is not None or not _misfit(sinogram_profiles(terms, images[frame])):
+def _varies(additive: Any) -> bool:
+    return additive is None or bool(np.ptp(additive[..., 0, :]))
+
+
+def check_fit(terms: Terms, image: Array, unguided: Callable[[], Array]) -> None:
+    """Of the longest frame. An `image` that misfits may only be unconverged, so a quick OSEM has the last word."""
+    scan, frame = terms.scan, terms.scan.longest_frame
+    if not scan.layout or not _misfit(fit_profiles(terms, frame, image)):
         return
-    if misfit := _misfit(sinogram_profiles(terms, quick.frame(frame))):
-        effects = (NORMALISATION, ATTENUATION, RANDOMS, SCATTER)
-        lacking = [each.name for each in effects if not scan.corrections[each.name]]
-        message = (
-            "%s: no image fits its counts, whose sums by %s are off by up to %.0f standard deviations. %s"
-        )
-        values = scan.measured.options.prompts[0], *misfit
-        if lacking:  # the user knows, and has been warned
-            log.info(message, *values, f"It lacks a correction for {', '.join(lacking)}.")
-        else:
-            doubt(message, *values, _cause(scan, misfit[0]))
+    if not (misfit := _misfit(fit_profiles(terms, frame, unguided()))):
+        return
+    message = "%s: no image fits its counts, whose sums by %s are off by up to %.0f standard deviations. %s"
+    if lacking := [
+        each.name for each in (NORMALISATION, ATTENUATION, RANDOMS, SCATTER) if not terms.applied[each]
+    ]:
+        log.info(
+            message, scan.path, *misfit, f"It lacks a correction for {', '.join(lacking)}."
+        )  # the user is warned
+        return
+    if not misfit[0].startswith("radial"):
+        cause = "the factors and the mu-map are of this scan, and hold the attenuation once"
+    elif scan.has("background", "additive"):
+        cause = "`background` and `additive` are not mixed up"
+    else:
+        cause = "the randoms and the scatter are of this scan"
+    cause += ", and that `like` covers the whole body" if scan.like else ""
+    doubt(message, scan.path, *misfit, f"Check that {cause}.")
 
 
-def _misfit(profiles: dict[str, Any]) -> tuple[str, float] | None:
+def _misfit(profiles: Mapping[str, Array]) -> tuple[str, float] | None:
     """The first axis along which it is gross, and its largest residual there."""
     for name, (factor, share) in _GROSS.items():
         low, high = np.sort(profiles[name], axis=0)
@@ -227,12 +237,36 @@ def _misfit(profiles: dict[str, Any]) -> tuple[str, float] | None:
     return None
 
 
-def _cause(scan: CorrectedScan, axis: str) -> str:
-    options = scan.measured.options
-    if not axis.startswith("radial"):
-        cause = "the factors and the mu-map are of this scan, and hold the attenuation once"
-    elif options.background or options.additive:
-        cause = "--background and --additive are not mixed up"
-    else:
-        cause = "the randoms and the scatter are of this scan"
-    return f"Check that {cause}{', and that --like covers the whole body' if options.like else ''}."
+def fit_profiles(terms: Terms, frame: int, image: Array) -> dict[str, Array]:
+    """By the name of an axis, the measured and the fitted counts along it.
+
+    For events, they are those that the model puts down to each voxel, and the trues that the voxel should give.
+    """
+    projector, factors, background = (
+        terms.projector(frame),
+        terms.multiplicative(frame),
+        terms.background(frame),
+    )
+    fitted = total(product(total(np.asarray(projector(image)), terms.additive(frame)), factors), background)
+    if terms.scan.layout:
+        return _sums(terms.scan.prompts(frame), fitted)
+    means = np.asarray(fitted)
+    shares = np.divide(factors, means, out=np.zeros_like(means), where=means > 0)
+    both = np.stack([projector.adjoint(shares), terms.sensitivity(frame)]) * image
+    return {
+        "Image column": both.sum(axis=(2, 3), dtype=float),
+        "Image slice": both.sum(axis=(1, 2), dtype=float),
+    }
+
+
+def _sums(*sinograms: Any) -> dict[str, Array]:
+    """`[sinogram, place]` along each axis."""
+    *tof_bins, planes, views, bins = sinograms[0].shape
+    by_plane, by_lor = np.zeros((len(sinograms), planes)), np.zeros((len(sinograms), views, bins))
+    for tof_bin in np.ndindex(*tof_bins):
+        for first in range(0, planes, _PLANES_AT_ONCE):
+            for row, each in enumerate(sinograms):
+                piece = each[*tof_bin, first : first + _PLANES_AT_ONCE]
+                by_plane[row, first : first + _PLANES_AT_ONCE] += piece.sum(axis=(1, 2), dtype=float)
+                by_lor[row] += piece.sum(axis=0, dtype=float)
+    return {"Radial bin": by_lor.sum(axis=1), "View": by_lor.sum(axis=2), "Plane": by_plane}

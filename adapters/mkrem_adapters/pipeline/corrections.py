@@ -1,78 +1,52 @@
-"""From activity to counts: a frame's duration, decay and the calibration.
+"""The corrections of a scan. `CORRECTIONS`, at the end, lists them in the order in which they are made.
 
-Attenuation in the patient.
-
-Counts lost to dead time, from each frame's bucket singles and the parameters of `--norm`.
-
-The efficiencies that a PETSIRD file holds.
-
-Without a normalisation: what the scanner's geometry alone says of its efficiencies.
-
-Randoms and scatter that the user estimated elsewhere: `--background`, `--additive` or `--scatter`.
-
-Factors that the user made elsewhere: `--multiplicative`, or their inverse, `--normalisation`.
-
-Attenuation in the table and the coils, which stay where they are when the head moves.
-
-Head motion. It moves the terms of the other steps, which `scans.motion` does; this step only describes it.
-
-The detectors' efficiencies, from the components of `--norm`.
-
-Randoms, smoothed from the delayed coincidences.
-
-The scanner's blur, which the projector models.
-
-Scatter, simulated from the counts and the mu-map.
-
-PETSIRD's events as the scatter estimate needs them, and the estimate for each of them.
-
-The corrections of a scan, one step to a file.
-
-To add one, put a subclass of `Correction` in a new file of this folder. It is found there, and what its
-`describe` says reaches the log, the provenance record, the report, DICOM and the BIDS sidecar.
+Each is a function that fills in its part of the `Terms`, and notes there what it did. It may use the parts of those
+before it. A part is computed when its frame is asked for, so only one frame's is held at a time.
 """
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.data import Frame
-from mkrem_adapters.formats.listmode import efficiency_sinogram, histogram_layout
-from mkrem_adapters.formats.listmode.crystals import Crystals
-from mkrem_adapters.formats.listmode.events import bore_radius, usable_prompts
-from mkrem_adapters.formats.listmode.petsird import Petsird
-from mkrem_adapters.formats.raw.mmr import BUCKETS
-from mkrem_adapters.formats.raw.scan import blaming
-from mkrem_adapters.options.declaration import flag
-from mkrem_adapters.pipeline.placement import share_within, summed
-from mkrem_adapters.pipeline.counts import keeping_last
-from mkrem_adapters.pipeline.effects import (
+from mkrem_adapters.alignment.coarse import CoarseScanner
+from mkrem_adapters.data import RAS_SIGNS, Frame, Volume
+from mkrem_adapters.formats.listmode import (
+    EventModel,
+    ListMode,
+    bore_radius,
+    delayeds_histogram,
+    efficiency_sinogram,
+    histogram_layout,
+    usable_prompts,
+)
+from mkrem_adapters.formats.raw.crystals import CrystalListMode, Crystals
+from mkrem_adapters.motion.correction import MovedEventModel, MovedSinograms
+from mkrem_adapters.motion.poses import HeadMotion, Motion, frame_edges
+from mkrem_adapters.motion.search import FEWEST_TRUES, Poses, search_events, search_frames
+from mkrem_adapters.pipeline.given import given_factors, hold_attenuation, may_hold_attenuation, share_outside
+from mkrem_adapters.pipeline.placement import summed
+from mkrem_adapters.pipeline.raw import BACKGROUNDS, FACTORS, RawScan, keeping_last, widths
+from mkrem_adapters.pipeline.terms import (
     ATTENUATION,
     CALIBRATION,
     DEAD_TIME,
     DECAY,
     GAPS,
     HARDWARE,
+    MOTION,
     NORMALISATION,
     RANDOMS,
-    RESOLUTION,
     SCATTER,
-    Correction,
-    Effect,
-    Model,
-    Stage,
+    Terms,
+    absent,
     product,
-    reciprocal,
     total,
 )
-from mkrem_adapters.pipeline.given import FACTORS, are_flat, are_inverted, hold_attenuation, share_outside
-from mkrem_adapters.pipeline.raw import Measured
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import blaming, doubt
 from mkrem_adapters.runs.log import step
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections import detector_factors, normalisation_factors
@@ -83,8 +57,6 @@ from mkrem_plugin.corrections.scatter import (
     EnergyWindow,
     Lines,
     Rebinning,
-    Scatter,
-    ScatterSinogram,
     ScatterTable,
     estimate_frames,
 )
@@ -92,397 +64,410 @@ from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
 from mkrem_plugin.method.monitor import Monitor
 
-
-class DecayAndCalibration(Correction):
-    stage = Stage.ACTIVITY
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        said = self.scan.timeline.corrections
-        return {DECAY: said["decay"], CALIBRATION: said["calibration"]}
-
-    def factors(self, frame: int) -> float:
-        return self.scan.timeline.scales[frame]
-
-
-_MOST_OUTSIDE = 0.02  # of the counts
-
-
-class Attenuation(Correction):
-    """Events get theirs with their efficiencies, so for them this step only describes it."""
-
-    stage = Stage.HEAD
-    sinograms_held = 1
-    _factors: Array | None = None
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        return scan.mu is not None
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        remedy = "Values are too high, by some 15% in a brain. Give --scatter, or --estimate-scatter."
-        return {ATTENUATION: "from --mu-map", SCATTER._replace(if_missing=remedy): None}
-
-    def prepare(self, earlier: Model, monitor: Monitor) -> None:
-        if self.scan.counts and self.scan.mu:
-            with step(monitor.report, "Attenuation factors"):
-                self._factors = self.scan.mu.factors(self.scan.counts.layout)
-                self._check_overlap(self._factors)
-                self._check_given(self._factors, earlier)
-
-    def factors(self, frame: int) -> Array | None:
-        return self._factors
-
-    def _check_overlap(self, survival: Array) -> None:
-        prompts = self.scan.sinograms.frame(self.scan.longest_frame)
-        if (share := share_outside(prompts.layout, prompts.data, survival)) > _MOST_OUTSIDE:
-            doubt(
-                "%s and the body do not overlap fully: at least %.0f%% of the counts come from where the mu-map has "
-                "air. Check that it is of this scan, that it covers the body, and that it is aligned with it.",
-                self.scan.options.mu_map, 100 * share,
-            )  # fmt: skip
-
-    def _check_given(self, survival: Array, earlier: Model) -> None:
-        for option in filter(self.scan.has, FACTORS):
-            if hold_attenuation(earlier.of(Stage.DETECTORS).factors(0), survival):
-                doubt(
-                    "%s already holds the attenuation of --mu-map, so it is corrected twice and the image is "
-                    "too high. Leave out --mu-map, or give %s the efficiencies alone.",
-                    self.scan.given[option][0].files[0], flag(option),
-                )  # fmt: skip
-
-
 log = logging.getLogger(__name__)
 
 _SHORTEST_POLLED = 4.0  # s; the buckets are read every 2 s, so a shorter excerpt need not hold them all
-
-
-class DeadTime(Correction):
-    stage = Stage.CRYSTALS
-
-    def __init__(self, scan: Measured) -> None:
-        super().__init__(scan)
-        frames = range(len(scan.timeline))
-        self._singles = [scan.bucket_singles(frame) for frame in frames]
-        lacking = [frame for frame in frames if len(self._singles[frame] or ()) != BUCKETS]
-        self._losses = (
-            [] if lacking else [1 - np.mean(np.asarray(self.crystal_factors(frame))) ** 2 for frame in frames]
-        )
-        if lacking:
-            self._singles = []
-            is_unpolled = scan.listmode and scan.listmode.frame.duration < _SHORTEST_POLLED
-            (log.warning if is_unpolled else doubt)(
-                "%s holds no singles rates of the %d buckets, so there is no correction for dead time. Values are "
-                "too low by that loss, some 2 to 7%% in a brain scan. Give the file as it was exported, or "
-                "--no-dead-time.",
-                (scan.listmode or scan.sinograms.frame(lacking[0])).files[0], BUCKETS,
-            )  # fmt: skip
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        return scan.norm is not None and scan.options.dead_time
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        ends = dict.fromkeys(f"{end(self._losses, default=0):.1%}" for end in (min, max))
-        how = f"from the bucket singles, for a loss of {' to '.join(ends)}"
-        return {DEAD_TIME: how if self._losses else None}
-
-    def crystal_factors(self, frame: int) -> Array | None:
-        return (
-            self.scan.norm.live_fractions(self._singles[frame]) if self.scan.norm and self._singles else None
-        )
-
-
-class FileEfficiencies(Correction):
-    """The factors of events hold their attenuation too, as the sensitivity image does."""
-
-    stage = Stage.DETECTORS
-    sinograms_held = 1
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        return bool(scan.listmode and not scan.listmode.has_sinogram_addresses) and not scan.has(*FACTORS)
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        return {NORMALISATION: "from the file's efficiencies", GAPS: "from the positions of the crystals"}
-
-    def prepare(self, earlier: Model, monitor: Monitor) -> None:
-        if self.scan.counts and self.scan.listmode:
-            with step(monitor.report, "Detector factors"):
-                self._sinogram = efficiency_sinogram(self.scan.listmode, self.scan.counts.layout)
-
-    def factors(self, frame: int) -> Array | None:
-        return self.scan.events(frame).multiplicative if self.scan.events else self._sinogram
-
-
-class Gaps(Correction):
-    stage = Stage.DETECTORS
-    sinograms_held = 1
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        return not (scan.norm or scan.has(*FACTORS) or FileEfficiencies.applies_to(scan))
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        return {GAPS: "from the scanner's description and the counts"}
-
-    def prepare(self, earlier: Model, monitor: Monitor) -> None:
-        with step(monitor.report, "Detector factors"):
-            prompts = self.scan.sinograms.frame(self.scan.longest_frame)
-            self._factors = detector_factors(prompts.layout, prompts.data, histogrammed=prompts.histogrammed)
-
-    def factors(self, frame: int) -> Array | None:
-        return self._factors
-
-
-class GivenBackground(Correction):
-    stage = Stage.RANDOMS
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        return scan.has("background", "additive", "scatter")
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        if self.scan.has("scatter"):
-            return {SCATTER: "from --scatter"}
-        option = "background" if self.scan.has("background") else "additive"
-        if (held := self.scan.given[option][0].holds) is not None:
-            return {effect: f"from {flag(option)}" for effect in (RANDOMS, SCATTER) if effect.name in held}
-        return dict.fromkeys((RANDOMS, SCATTER), f"as far as {flag(option)} holds it")
-
-    def background(self, frame: int) -> Any:
-        return total(self.scan.values("background", frame), self.scan.values("scatter", frame))
-
-    def additive(self, frame: int) -> Any:
-        """The user's term goes with factors that hold neither duration, decay nor calibration."""
-        values = self.scan.values("additive", frame)
-        return None if values is None else product(values, 1 / self.scan.timeline.scales[frame])
-
-
-class GivenFactors(Correction):
-    stage = Stage.DETECTORS
-
-    def __init__(self, scan: Measured) -> None:
-        super().__init__(scan)
-        self._option, self._other = FACTORS if scan.has(FACTORS[0]) else FACTORS[::-1]
-        frame = scan.longest_frame
-        self._held = scan.given[self._option][0].holds
-        self._may_attenuate = not (scan.mu or are_flat(self.factors(frame)))
-        if self._held is None:
-            is_inverse = are_inverted(self.factors(frame), scan.sinograms.frame(frame).data)
-        else:  # mkrem wrote them, as factors
-            is_inverse = self._option == "normalisation"
-        if is_inverse:
-            doubt(
-                "%s: read as %s, it expects the most counts where there are the fewest, so it looks like the "
-                "inverse of what is needed. If so, give it as %s.",
-                scan.given[self._option][0].files[0], flag(self._option), flag(self._other),
-            )  # fmt: skip
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        return scan.has(*FACTORS)
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        if self._held is not None:
-            effects = (NORMALISATION, GAPS, DEAD_TIME, ATTENUATION, HARDWARE)
-            return {effect: f"from {flag(self._option)}" for effect in effects if effect.name in self._held}
-        how = f"as far as {flag(self._option)} holds it"
-        return {
-            NORMALISATION: how,
-            GAPS: how,
-            DEAD_TIME._replace(code=None): how,  # nothing in the factors shows whether they do
-            ATTENUATION: how if self._may_attenuate else None,
-        }
-
-    def factors(self, frame: int) -> Any:
-        values = self.scan.values(self._option, frame)
-        return reciprocal(values) if self._option == "normalisation" else values
-
-
-_MOST_SHARED = 0.5  # a coil may touch the head, and a coarse map then blends the two
-
-
-class HardwareAttenuation(Correction):
-    """Events get theirs with their efficiencies, so for them this step only describes it."""
-
-    stage = Stage.HARDWARE
-    sinograms_held = 1
-    _factors: Array | None = None
-
-    def __init__(self, scan: Measured) -> None:
-        super().__init__(scan)
-        maps = [
-            (scan.options.mu_map, scan.mu),
-            *zip(scan.options.hardware_mu_map, scan.hardware, strict=True),
-        ]
-        for (one, first), (other, second) in combinations(maps, 2):
-            if (
-                first
-                and second
-                and max(share_within(first, second), share_within(second, first)) > _MOST_SHARED
-            ):
-                doubt(
-                    "%s and %s hold the same matter, so its attenuation is corrected twice and the image is too "
-                    "high. Give each part once.", one, other,
-                )  # fmt: skip
-        factors = [scan.given[option][0] for option in filter(scan.has, FACTORS)]
-        if scan.hardware and factors and HARDWARE.name in (factors[0].holds or ()):
-            doubt(
-                "%s already holds the %s, so it is corrected twice. Leave out --hardware-mu-map.",
-                factors[0].files[0], HARDWARE.name,
-            )  # fmt: skip
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        return bool(scan.hardware or (scan.norm and scan.mu))
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        return {HARDWARE: "from --hardware-mu-map" if self.scan.hardware else None}
-
-    def prepare(self, earlier: Model, monitor: Monitor) -> None:
-        if self.scan.counts and (mu := summed(self.scan.hardware)):
-            with step(monitor.report, "Hardware attenuation"):
-                self._factors = mu.factors(self.scan.counts.layout)
-
-    def factors(self, frame: int) -> Array | None:
-        return self._factors
-
-
-MOTION = Effect("head motion", "PMOT")
-
-
-class MotionCorrection(Correction):
-    stage = Stage.ACTIVITY
-    could_look = True
-
-    def __init__(self, scan: Measured) -> None:
-        super().__init__(scan)
-        self.is_on = scan.options.corrects_motion  # by default it is turned on when the head is seen to move
-        self.sinograms_held = 3 * self.is_on  # the moved efficiencies, hardware attenuation and randoms
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        return not scan.options.ignores_motion
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        if not self.is_on:
-            return {}
-        if self.scan.options.motion_table:
-            return {MOTION: "from the table of --motion"}
-        return {MOTION: "as the counts show it" if self.could_look else None}
-
-
-_OLDEST = 31  # days; the scanner's daily check makes a new one
-
-
-class Normalisation(Correction):
-    stage = Stage.DETECTORS
-
-    def __init__(self, scan: Measured) -> None:
-        super().__init__(scan)
-        assert scan.norm
-        self._norm, self._factors = scan.norm, keeping_last(self._of_frame)
-        self._norm.require_fitting(scan.sinograms.layout, scan.acquisition.energy_window)
-        made, scanned = self._norm.date, scan.acquisition.timing.date
-        if made and scanned and abs((scanned - made).days) > _OLDEST:
-            log.warning(
-                "%s was measured on %s, %d days from the scan. Efficiencies and calibration drift, so give the "
-                "normalisation that was exported with the scan.",
-                self._norm.files[0], made, abs((scanned - made).days),
-            )  # fmt: skip
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        return scan.norm is not None
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        return dict.fromkeys((NORMALISATION, GAPS), "from the components of --norm")
-
-    def prepare(self, earlier: Model, monitor: Monitor) -> None:
-        self._crystals = earlier.of(Stage.CRYSTALS)
-
-    def factors(self, frame: int) -> Any:
-        return self._factors(frame)
-
-    def _of_frame(self, frame: int) -> Any:
-        live = self._crystals.crystal_factors(frame)
-        layout = self.scan.sinograms.layout
-        return normalisation_factors(layout, self._norm.components, 1.0 if live is None else np.asarray(live))
-
-
-class Randoms(Correction):
-    stage = Stage.RANDOMS
-    sinograms_held = 1  # the delayeds, while they are fitted
-
-    def __init__(self, scan: Measured) -> None:
-        super().__init__(scan)
-        self._randoms = keeping_last(self._estimate)
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        recorded = scan.counts.delayeds if scan.counts else scan.listmode and scan.listmode.delayeds
-        has_delayeds = bool(recorded) or scan.has("delayeds")
-        return has_delayeds and scan.options.randoms and not scan.has("background", "additive")
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        return {RANDOMS: "from the delayeds"}
-
-    def background(self, frame: int) -> Any:
-        return self.scan.events(frame).background if self.scan.events else self._randoms(frame)
-
-    def _estimate(self, frame: int) -> Any:
-        counts, delayeds = self.scan.sinograms, self.scan.values("delayeds", frame)
-        if delayeds is None and counts.delayeds:
-            delayeds = counts.delayeds(frame)
-        return fit_randoms(counts.layout, delayeds)
-
-
-class Resolution(Correction):
-    stage = Stage.ACTIVITY
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        return any(scan.fwhm)
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        widths = " x ".join(f"{width:g}" for width in self.scan.scanner_fwhm)
-        origin = "" if self.scan.options.fwhm else ", from the spacing of the crystals"
-        blur = self.scan.moving_blur
-        moving = f", and {blur:.1f} mm in quadrature for moving the counts" if blur else ""
-        return {RESOLUTION: f"Gaussian, of {widths} mm FWHM{origin}{moving}"}
-
-
+_SHORTEST_SCANNER = 40.0  # mm, in which a head can be followed
+_MOST_OUTSIDE = 0.02  # of the counts, on LORs that miss the mu-map
 _DRAWS, _PAIRS_IN_A_DRAW = 16, 2**20
 
 
-def layout_of(listmode: Petsird) -> SinogramLayout:
-    """The cylinder that fits the crystals. It has timing bins if any pair of them has."""
+def decay_and_calibration(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
+    """The timeline holds their factors."""
+    timeline = scan.timeline
+    if timeline.is_decay_corrected:
+        terms.applied.note(
+            f"to the start of the scan, with a half-life of {timeline.half_life or 0:g} s", DECAY
+        )
+    if timeline.is_activity:
+        terms.applied.note(f"to Bq/ml, {timeline.calibrated_by}", CALIBRATION)
+
+
+def normalisation(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
+    """The detectors' efficiencies: from the scanner's file, the user's, the list mode's, or the geometry alone."""
+    layout, listmode, note = scan.layout, scan.listmode, terms.applied.note
+    if scan.norm and layout:
+        live, components = _dead_time(scan, terms), scan.norm.components
+        terms.efficiency = keeping_last(lambda frame: normalisation_factors(layout, components, live[frame]))
+        note("from the components of the scanner's file", NORMALISATION, GAPS)
+    elif role := next(filter(scan.has, FACTORS), None):
+        terms.efficiency = partial(given_factors, scan)
+        effects = [NORMALISATION, GAPS, DEAD_TIME, ATTENUATION, HARDWARE]
+        if (held := scan.given[role][0].holds) is not None:
+            note("from the given factors", *(each for each in effects if each.name in held))
+        else:  # nothing in them shows whether they hold the dead time
+            effects = [
+                NORMALISATION,
+                GAPS,
+                DEAD_TIME._replace(code=None),
+                *[ATTENUATION] * may_hold_attenuation(scan),
+            ]
+            note("as far as the given factors hold it", *effects)
+    elif listmode and not listmode.has_sinogram_addresses:
+        if layout:
+            with step(monitor.report, "Detector factors"):
+                terms.efficiency = _for_all_frames(efficiency_sinogram(listmode, layout))
+        note("from the file's efficiencies", NORMALISATION)
+        note("from the positions of the crystals", GAPS)
+    elif layout:
+        with step(monitor.report, "Detector factors"):
+            prompts, is_histogrammed = scan.prompts(scan.longest_frame), scan.acquisition.histogrammed
+            terms.efficiency = _for_all_frames(
+                detector_factors(layout, prompts, histogrammed=is_histogrammed)
+            )
+        note("from the scanner's description and the counts", GAPS)
+
+
+def _dead_time(scan: RawScan, terms: Terms) -> list[Any]:
+    """For each frame, the live fraction of each crystal, which the normalisation takes into its sums over pairs."""
+    listmode, ones = scan.listmode, [1.0] * len(scan.timeline)
+    if not (scan.norm and scan.settings.dead_time):
+        return ones
+    files: Any = [listmode] * len(ones) if listmode else scan.source
+    singles = (
+        list(map(listmode.singles_in, scan.timeline.frames))
+        if listmode
+        else [each.bucket_singles for each in files]
+    )
+    if lacking := [
+        file for file, rates in zip(files, singles, strict=True) if len(rates or ()) != scan.norm.buckets
+    ]:
+        (log.warning if listmode and listmode.frame.duration < _SHORTEST_POLLED else doubt)(
+            "%s holds no singles rates of the %d buckets, so there is no correction for dead time. Values are too "
+            "low by that loss, some 2 to 7%% in a brain scan. Give the file as it was exported, or `dead_time=False`.",
+            *(lacking[0].files[0], scan.norm.buckets),
+        )
+        return ones
+    live = [np.asarray(scan.norm.live_fractions(rates)) for rates in singles]
+    losses = dict.fromkeys(f"{end(1 - np.mean(each) ** 2 for each in live):.1%}" for end in (min, max))
+    terms.applied.note(f"from the bucket singles, for a loss of {' to '.join(losses)}", DEAD_TIME)
+    return live
+
+
+def hardware_attenuation(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
+    """In the table and the coils, which stay where they are when the head moves."""
+    if scan.layout and (mu := summed(scan.hardware)):
+        with step(monitor.report, "Hardware attenuation"):
+            terms.hardware = _for_all_frames(mu.factors(scan.layout))
+    if scan.hardware or (scan.norm and scan.mu):
+        terms.applied.note("from their mu-maps" if scan.hardware else None, HARDWARE)
+
+
+def randoms(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
+    """Smoothed from the delayed coincidences, and with any background that the user estimated elsewhere."""
+    layout, source, note = scan.layout, scan.source, terms.applied.note
+    is_estimated = scan.has_delayeds and scan.settings.randoms and not scan.has("background", "additive")
+
+    @keeping_last
+    def estimate(frame: int) -> Any:
+        if not (is_estimated and layout):
+            return None
+        if (delayeds := scan.values("delayeds", frame)) is None:
+            times = scan.timeline.frames
+            delayeds = (
+                delayeds_histogram(source, layout, times[frame])
+                if isinstance(source, ListMode)
+                else source[frame].delayeds
+            )
+        return fit_randoms(layout, delayeds)
+
+    terms.randoms = lambda frame: total(
+        scan.values("background", frame), scan.values("scatter", frame), estimate(frame)
+    )
+    if scan.has("additive"):  # it goes with factors that hold neither duration, decay nor calibration
+        terms.additive = lambda frame: product(
+            scan.values("additive", frame), 1 / scan.timeline.scales[frame]
+        )
+    note("from the delayeds" if is_estimated else None, RANDOMS)
+    note("from the given scatter" if scan.has("scatter") else None, SCATTER)
+    for role in filter(scan.has, ("background", "additive")):
+        if (held := scan.given[role][0].holds) is None:
+            note("as far as the given background holds it", RANDOMS, SCATTER)
+        else:
+            note("from the given background", *(each for each in (RANDOMS, SCATTER) if each.name in held))
+
+
+def head_motion(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
+    """Finds the head's poses, and moves the counts and the parts so far to the reference pose."""
+    request, stage, given = scan.settings.motion_request, "Head motion", terms.poses
+    if request.is_off or not (scan.listmode or len(scan.timeline) > 1):
+        return
+    if obstacle := _motion_obstacle(scan):
+        level = logging.WARNING if request.needs_poses and not given else logging.INFO
+        log.log(level, "%s cannot be checked for head motion: %s.", scan.path, obstacle)
+        if not request.needs_poses:
+            return
+    with step(monitor.report, stage):  # a resumed run must keep its poses
+        saved = monitor.remember(stage, lambda: _find_motion(scan, terms, can_look=not obstacle).arrays())
+    terms.motion, terms.poses = (found := HeadMotion.from_arrays(saved)), None
+    if given or not obstacle:
+        found.log()
+    if found.is_corrected:
+        terms.applied.note(
+            "from the table of moves" if given else None if obstacle else "as the counts show it", MOTION
+        )
+    if not found.is_corrected or found.motion.is_still:
+        return
+    if may_hold_attenuation(scan):
+        doubt(
+            "The head moved, but given factors stay with the scanner, so any attenuation in them does not follow "
+            "it. Give the efficiencies alone and `mu_map`, or `motion='off'`."
+        )
+    terms.poses = found.motion.in_axes(RAS_SIGNS[scan.placement.patient_position])
+    if scan.layout:
+        _move_sinograms(
+            scan, terms, MovedSinograms(scan.source, scan.layout, scan.timeline.frames, terms.poses)
+        )
+
+
+def _motion_obstacle(scan: RawScan) -> str | None:
+    if listmode := scan.listmode:
+        share = scan.span.duration / max(listmode.frame.duration, 1e-3)
+        if share * (listmode.prompts - listmode.delayeds) < 2 * FEWEST_TRUES:
+            return f"it has fewer than {2 * FEWEST_TRUES:,} true counts"
+    try:
+        layout = scan.layout or histogram_layout(listmode, timing=False)  # type: ignore[arg-type]
+    except InputError as error:
+        return str(error).removeprefix(f"{scan.path}: ").rstrip(".")
+    is_short = (
+        min(layout.scanner.rings * layout.scanner.ring_spacing, 2 * layout.field_radius) < _SHORTEST_SCANNER
+    )
+    return f"its field of view is under {_SHORTEST_SCANNER:g} mm" if is_short else None
+
+
+def _find_motion(scan: RawScan, terms: Terms, *, can_look: bool) -> HeadMotion:
+    request, listmode, edges = scan.settings.motion_request, scan.listmode, frame_edges(scan.timeline.frames)
+    poses = Poses(terms.poses or Motion.still(edges[0], edges[-1]))
+    if can_look and not listmode:
+        scanner = terms.coarse_scanner()
+        images = [scanner.image(scanner.rebinned(scan.prompts(frame))) for frame in scan.frame_numbers]
+        poses = search_frames(images, edges, terms.poses)
+    elif can_look and listmode:
+        layout = scan.layout or histogram_layout(listmode, timing=False)
+        own = partial(efficiency_sinogram, listmode, layout)
+        scanner = terms.coarse_scanner() if scan.layout else CoarseScanner(layout, own)
+        poses = search_events(scanner, listmode, scan.span, terms.poses, is_thorough=request.needs_poses)
+    # A guide that may yet be registered follows any pose, so it counts only without a mu-map.
+    guides = scan.guides if not scan.mu or scan.settings.register is False else ()
+    anatomy = {
+        "the mu-map": [Volume(scan.mu.values, scan.mu.grid.affine)] if scan.mu else [],
+        "the guide": [
+            Volume(each.image, scan.placement.grid.affine) for each in guides if each.image is not None
+        ],
+    }
+    return poses.summary(request, anatomy).in_axes(RAS_SIGNS[scan.placement.patient_position], scan.isocentre)
+
+
+def _move_sinograms(scan: RawScan, terms: Terms, moved: MovedSinograms) -> None:
+    fixed = replace(terms)  # as they are in the scanner
+
+    def hardware(frame: int) -> Array:
+        """The mean over the poses, each weighted by its efficiency."""
+        both = moved.averaged(product(fixed.efficiency(frame), fixed.hardware(frame)), frame)
+        survival = np.ones(both.shape, np.float16)
+        for own, factors, efficiency in zip(survival, both, terms.efficiency(frame), strict=True):
+            np.divide(factors, efficiency, out=own, where=efficiency > 0)
+        return survival
+
+    def background(frame: int) -> Array | None:
+        counts = replace(fixed, attenuation=terms.attenuation).background_in_counts(frame)
+        return (
+            None if counts is None else moved.averaged(counts, frame, is_randoms=not scan.has(*BACKGROUNDS))
+        )
+
+    scan.prompts, scan.moving_blur = keeping_last(moved.prompts), moved.blur
+    terms.efficiency = keeping_last(lambda frame: moved.averaged(fixed.efficiency(frame), frame))
+    terms.hardware = keeping_last(hardware) if scan.hardware else absent
+    terms.randoms, terms.additive = keeping_last(background), absent
+
+
+def attenuation(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
+    """In the patient. A head's mu-map is first moved onto the counts, if it lies beside them."""
+    if not scan.mu:
+        return
+    remedy = "Values are too high, by some 15% in a brain. Give `scatter`, or `estimate_scatter`."
+    terms.applied.note("from the mu-map", ATTENUATION)
+    terms.applied.note(None, SCATTER._replace(if_missing=remedy))
+    if not scan.layout:
+        return
+    with step(monitor.report, "Attenuation factors"):
+        _align_mu_map(scan, terms)
+        terms.attenuation = _for_all_frames(survival := scan.mu.factors(scan.layout))
+        if (share := share_outside(scan.layout, scan.prompts(scan.longest_frame), survival)) > _MOST_OUTSIDE:
+            doubt(
+                "%s and the body do not overlap fully: at least %.0f%% of the counts come from where the mu-map has "
+                "air. Check that it is of this scan, that it covers the body, and that it is aligned with it.",
+                *(scan.settings.mu_map, 100 * share),
+            )
+        for role in filter(scan.has, FACTORS):
+            if hold_attenuation(given_factors(scan, 0), survival):
+                doubt(
+                    "%s already holds the attenuation of `mu_map`, so it is corrected twice and the image is "
+                    "too high. Leave out `mu_map`, or give `%s` the efficiencies alone.",
+                    *(scan.given[role][0].files[0], role),
+                )
+
+
+def _align_mu_map(scan: RawScan, terms: Terms) -> None:
+    # A given additive term is in counts only with the attenuation, so the image goes without it.
+    counts = replace(
+        terms, additive=absent, randoms=absent if scan.has("additive") else terms.randoms
+    ).coarse_image()
+    if not (scan.mu and counts and scan.mu.shows_a_head(counts)):
+        return
+    path, terms.mu_map_shift = scan.settings.mu_map, 0.0
+    if not (found := scan.mu.misalignment(counts)):
+        return
+    move, distance = found
+    if scan.settings.register is False:
+        doubt(
+            "%s is not aligned with the counts, which lie %.1f mm away. Leave out `register=False`.",
+            path,
+            distance,
+        )
+        return
+    log.info(
+        "%s is moved by %.1f mm and %.1f degrees, onto the head in the counts.", path, move.shift, move.angle
+    )
+    scan.mu, terms.mu_map_shift = scan.mu.moved(move), distance
+
+
+def event_model(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
+    """For a scan that stays a list of events: each one's LOR, factor and randoms, and the sensitivity image."""
+    if scan.layout or not (listmode := scan.listmode):
+        return
+    grid, fwhm, frames = scan.placement.grid, widths(scan.fwhm) or 0.0, scan.timeline.frames
+    if terms.poses:
+        in_pose = partial(MovedEventModel, listmode, grid, terms.poses, scan.mu, summed(scan.hardware), fwhm)
+        model: EventModel = in_pose()
+        held: list[EventModel] = [in_pose(pose) for pose in range(len(terms.poses.moves))]
+        shares = np.array([in_pose().shares(frame) for frame in frames])
+    else:
+        mu, mu_grid = summed([scan.mu, *scan.hardware]) or (None, None)
+        model = EventModel(listmode, grid, mu=mu, mu_grid=mu_grid, fwhm=fwhm)
+        held, shares = [model], np.ones((1, 1))
+    images, stage = np.zeros((len(shares), *grid.shape), np.float32), "Sensitivity image"
+
+    def sensitivity(pose: int) -> dict[str, Array]:
+        return {
+            "image": held[pose].sensitivity(
+                lambda done: monitor.report(stage, int(99 * (pose + done) / len(held)), 100)
+            )
+        }
+
+    monitor.report(stage, 0, 100)
+    for pose, by_frame in enumerate(shares.T):
+        image = monitor.remember(f"{stage} {pose + 1}", partial(sensitivity, pose))["image"]
+        images += by_frame.astype(np.float32)[:, None, None, None] * image
+    monitor.report(stage, 100, 100)
+    events = keeping_last(lambda frame: model.events(frames[frame]))
+    terms.event_projector = lambda frame: events(frame).projector
+    terms.efficiency = lambda frame: events(frame).multiplicative  # with the attenuation
+    terms.randoms = (lambda frame: events(frame).background) if terms.applied[RANDOMS] else absent
+    terms.sensitivity = lambda frame: images[frame % len(images)] * np.float32(scan.timeline.scales[frame])
+
+
+def scatter(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
+    """Simulated from the counts and the mu-map. Only each frame's coarse table is kept."""
+    if not (scan.mu and (energy := scan.scatter_energy)):
+        return
+    frames, stage = scan.timeline.frames, "Tails of the scatter"
+    events = scan.source if isinstance(scan.source, CrystalListMode) and not scan.layout else None
+    rebinning = Rebinning(_cylinder_of(events) if events else scan.layout)  # type: ignore[arg-type]
+    monitor.report(stage, 0, len(scan.timeline))
+    with blaming(scan.settings.mu_map or scan.path):
+        body = Body(rebinning, scan.mu, scan.hardware)
+    counts: list[CoarseCounts] = []
+    efficiencies = rebinning.summed(_crystal_pairs(events.crystals), "the efficiencies") if events else None
+    for frame in scan.frame_numbers:
+        if events and efficiencies is not None:
+            counts.append(_rebinned_events(events, frames[frame], rebinning, efficiencies))
+        else:
+            background = terms.randoms(frame)
+            counts.append(rebinning(scan.prompts(frame), terms.efficiency(frame), background))
+        monitor.report(stage, frame + 1, len(scan.timeline))
+    estimates = estimate_frames(counts, [body] * len(counts), energy, partial(monitor.report, "Scatter"))
+
+    def sinogram(frame: int) -> Any:
+        """For events it has the layout that `mkrem histogram` gives them."""
+        layout = scan.layout or histogram_layout(scan.source)  # type: ignore[arg-type]
+        return estimates[frame].table.sinogram(
+            layout, efficiency_sinogram(events, layout) if events else terms.efficiency(frame)
+        )
+
+    terms.scatter = terms.scatter_sinogram = sinogram
+    if events:
+        terms.scatter = keeping_last(
+            lambda frame: _scatter_of_events(events, frames[frame], estimates[frame].table)
+        )
+    terms.applied.note(f"by single-scatter simulation for {energy}, scaled to the tails", SCATTER)
+
+
+def estimates_scatter(scan: RawScan) -> bool:
+    """By default it does for measured data, if it can. If it is asked for and cannot, the scan is refused."""
+    obstacle = None
+    if given := next(filter(scan.has, BACKGROUNDS), None):
+        obstacle = f"`{given}` holds it already. Leave out that, or the estimate."
+    elif scan.mu is None:
+        obstacle = "The simulation needs the patient's `mu_map`."
+    elif isinstance(scan.source, CrystalListMode) and bore_radius(scan.source.crystals) is None:
+        obstacle = "The simulation needs crystals that form rings. Leave out the estimate."
+    if scan.settings.estimate_scatter is None:
+        return scan.is_measured and not obstacle
+    if scan.settings.estimate_scatter and obstacle:
+        raise InputError(f"{scan.path}: its scatter cannot be estimated. {obstacle}")
+    return scan.settings.estimate_scatter
+
+
+def energy_window(scan: RawScan) -> EnergyWindow:
+    """From the user, or else from the header or the scanner."""
+    settings, stated, usual = scan.settings, scan.acquisition, EnergyWindow()
+    window = settings.energy_window or stated.energy_window
+    resolution = settings.energy_resolution or stated.energy_resolution
+    try:
+        energy = EnergyWindow(*window) if window else usual
+        energy = replace(energy, resolution=resolution or usual.resolution)
+    except InputError as error:
+        raise InputError(
+            f"{scan.path}: {error} Use `energy_window` and `energy_resolution`, or `estimate_scatter=False`."
+        ) from error
+    if unknown := [name for name, value in (("window", window), ("resolution", resolution)) if not value]:
+        log.log(
+            logging.INFO if window else logging.WARNING,
+            "%s states no energy %s, so the scatter is simulated for %s. Give %s if the scanner's differ.",
+            scan.path, " or ".join(unknown), energy, " and ".join(f"`energy_{name}`" for name in unknown),
+        )  # fmt: skip
+    return energy
+
+
+def _for_all_frames(values: Any) -> Callable[[int], Any]:
+    return lambda frame: values
+
+
+def _cylinder_of(listmode: CrystalListMode) -> SinogramLayout:
+    """The cylinder that fits the crystals. It has TOF bins if any pair of them has."""
     layout = listmode.layout
     return replace(layout, tof=layout.tof or next((each.tof for each in listmode.timings if each.tof), None))
 
 
-def rebinned(
-    listmode: Petsird, frame: Frame, rebinning: Rebinning, efficiencies: Array | None
+def _rebinned_events(
+    listmode: CrystalListMode, frame: Frame, rebinning: Rebinning, efficiencies: Array
 ) -> CoarseCounts:
-    """`efficiencies` are those of an earlier frame, if there is one."""
-
-    def lines(kind: int) -> Iterator[Lines]:
+    def lors(kind: int) -> Iterator[Lines]:
         for events in listmode.events(frame):
-            yield _lines(listmode.crystals, events[kind]["first"], events[kind]["second"])
+            yield _lors(listmode.crystals, events[kind]["first"], events[kind]["second"])
 
-    if efficiencies is None:
-        efficiencies = rebinning.summed(_pairs(listmode.crystals), "the efficiencies")
-    randoms = rebinning.summed(lines(1), "the delayeds") if listmode.delayeds else None
-    return CoarseCounts(rebinning.summed(lines(0), "the prompts"), efficiencies, randoms)
+    randoms = rebinning.summed(lors(1), "the delayeds") if listmode.delayeds else None
+    return CoarseCounts(rebinning.summed(lors(0), "the prompts"), efficiencies, randoms)
 
 
-def of_prompts(listmode: Petsird, frame: Frame, table: ScatterTable) -> Array:
+def _scatter_of_events(listmode: CrystalListMode, frame: Frame, table: ScatterTable) -> Array:
     """The mean scatter in the bin of each of the frame's events, in their order."""
     prompts, crystals = usable_prompts(listmode, frame)[0], listmode.crystals
     scatter, pairs = crystals.efficiency(prompts["first"], prompts["second"]), listmode.pair_numbers(prompts)
     for pair, timing in enumerate(listmode.timings):
         own = pairs == pair
-        start, end, _ = _lines(crystals, prompts["first"][own], prompts["second"][own])
+        start, end, _ = _lors(crystals, prompts["first"][own], prompts["second"][own])
         if timing.tof and table.tof:
             offsets = timing.offset + timing.tof.bin_width * (
                 prompts["timing_bin"][own] - (timing.bins - 1) / 2
@@ -493,142 +478,31 @@ def of_prompts(listmode: Petsird, frame: Frame, table: ScatterTable) -> Array:
     return scatter
 
 
-def _pairs(crystals: Crystals) -> Iterator[Lines]:
+def _crystal_pairs(crystals: Crystals) -> Iterator[Lines]:
     """Every pair of crystals with its efficiency, or a random sample that stands for them if they are many."""
     count, drawn = len(crystals.positions), _DRAWS * _PAIRS_IN_A_DRAW
     if count**2 / 2 <= drawn:
         for first, second, efficiency in crystals.lines():
-            yield _lines(crystals, first, second, efficiency)
+            yield _lors(crystals, first, second, efficiency)
         return
     rng = np.random.default_rng(0)
     for _ in range(_DRAWS):
         one, other = rng.integers(count, size=(2, _PAIRS_IN_A_DRAW))
         first, second = np.maximum(one, other), np.minimum(one, other)
-        yield _lines(crystals, first, second, crystals.efficiency(first, second) * (count**2 / 2 / drawn))
+        yield _lors(crystals, first, second, crystals.efficiency(first, second) * (count**2 / 2 / drawn))
 
 
-def _lines(crystals: Crystals, first: Array, second: Array, weights: Array | None = None) -> Lines:
+def _lors(crystals: Crystals, first: Array, second: Array, weights: Array | None = None) -> Lines:
     return Lines(crystals.positions[first], crystals.positions[second], weights)
 
 
-_HOLDING_SCATTER = ("scatter", "background", "additive")
-
-
-class EstimatedScatter(Correction):
-    """Only each frame's coarse `estimates` are kept. They are expanded when the background is sliced."""
-
-    stage = Stage.SCATTER
-    estimates: list[Scatter]
-
-    def __init__(self, scan: Measured) -> None:
-        super().__init__(scan)
-        if obstacle := _obstacle(scan):
-            raise InputError(f"{scan.options.prompts[0]}: its scatter cannot be estimated. {obstacle}")
-        self.energy = _energy_window(scan)
-        self._petsird = scan.listmode if scan.events and isinstance(scan.listmode, Petsird) else None
-
-    @classmethod
-    def applies_to(cls, scan: Measured) -> bool:
-        if scan.options.estimate_scatter is not None:
-            return scan.options.estimate_scatter
-        if scan.options.scatter_output:
-            return True
-        return scan.is_from_a_scanner and not _obstacle(scan)
-
-    def describe(self) -> Mapping[Effect, str | None]:
-        return {SCATTER: f"by single-scatter simulation for {self.energy}, scaled to the tails"}
-
-    def prepare(self, earlier: Model, monitor: Monitor) -> None:
-        scan, frames, stage = self.scan, len(self.scan.timeline), "Tails of the scatter"
-        assert scan.mu
-        self._earlier = earlier
-        rebinning = Rebinning(layout_of(self._petsird) if self._petsird else scan.sinograms.layout)
-        monitor.report(stage, 0, frames)
-        with blaming(scan.options.mu_map or scan.options.prompts[0]):
-            hardware = [(each.values, each.grid) for each in scan.hardware]
-            body = Body(rebinning, (scan.mu.values, scan.mu.grid), hardware)
-        counts: list[CoarseCounts] = []
-        for frame in range(frames):
-            counts.append(self._rebinned(rebinning, frame, counts))
-            monitor.report(stage, frame + 1, frames)
-        self.estimates = estimate_frames(
-            counts, [body] * frames, self.energy, partial(monitor.report, "Scatter")
-        )
-
-    def background(self, frame: int) -> Any:
-        if self._petsird:
-            table, times = self.estimates[frame].table, self.scan.timeline.frames[frame]
-            return of_prompts(self._petsird, times, table)
-        return self.sinogram(frame)
-
-    def sinogram(self, frame: int) -> ScatterSinogram:
-        """In counts. For events it has the layout that `mkrem histogram` gives them."""
-        table = self.estimates[frame].table
-        if self._petsird:
-            layout = histogram_layout(self._petsird)
-            return table.sinogram(layout, efficiency_sinogram(self._petsird, layout))
-        return table.sinogram(self.scan.sinograms.layout, self._efficiencies(frame))
-
-    def _efficiencies(self, frame: int) -> Any:
-        return self._earlier.of(Stage.DETECTORS).factors(frame)
-
-    def _rebinned(self, rebinning: Rebinning, frame: int, earlier: list[CoarseCounts]) -> CoarseCounts:
-        if self._petsird:
-            efficiencies = earlier[0].efficiencies if earlier else None
-            return rebinned(self._petsird, self.scan.timeline.frames[frame], rebinning, efficiencies)
-        randoms = self._earlier.of(Stage.RANDOMS).background(frame)
-        return rebinning(self.scan.sinograms.frame(frame).data, self._efficiencies(frame), randoms)
-
-
-def _obstacle(scan: Measured) -> str | None:
-    asking = "--scatter-output" if scan.options.scatter_output else "--estimate-scatter"
-    if given := next(filter(scan.has, _HOLDING_SCATTER), None):
-        return f"{flag(given)} holds it already. Leave out that, or {asking}."
-    if scan.mu is None:
-        return "The simulation needs the patient's --mu-map."
-    if isinstance(scan.listmode, Petsird) and bore_radius(scan.listmode.crystals) is None:
-        return f"The simulation needs crystals that form rings. Leave out {asking}."
-    return None
-
-
-def _energy_window(scan: Measured) -> EnergyWindow:
-    """From the flags, or else from the header or the scanner."""
-    options, stated, usual = scan.options, scan.acquisition, EnergyWindow()
-    window = options.energy_window or stated.energy_window
-    resolution = options.energy_resolution or stated.energy_resolution
-    try:
-        energy = EnergyWindow(*window) if window else usual
-        energy = replace(energy, resolution=resolution or usual.resolution)
-    except InputError as error:
-        raise InputError(
-            f"{options.prompts[0]}: {error} Use --energy-window and --energy-resolution, or --no-estimate-scatter."
-        ) from error
-    if unknown := [name for name, value in (("window", window), ("resolution", resolution)) if not value]:
-        log.log(
-            logging.INFO if window else logging.WARNING,
-            "%s states no energy %s, so the scatter is simulated for %s. Give %s if the scanner's differ.",
-            options.prompts[0], " or ".join(unknown), energy, " and ".join(f"--energy-{name}" for name in unknown),
-        )  # fmt: skip
-    return energy
-
-
-CORRECTIONS: tuple[type[Correction], ...] = (
-    DecayAndCalibration,
-    Attenuation,
-    DeadTime,
-    FileEfficiencies,
-    Gaps,
-    GivenBackground,
-    GivenFactors,
-    HardwareAttenuation,
-    MotionCorrection,
-    Normalisation,
-    Randoms,
-    Resolution,
-    EstimatedScatter,
+CORRECTIONS: tuple[Callable[[RawScan, Terms, Monitor], None], ...] = (
+    decay_and_calibration,
+    normalisation,
+    hardware_attenuation,
+    randoms,
+    head_motion,
+    attenuation,
+    event_model,
+    scatter,
 )
-
-
-def open_corrections(scan: Measured) -> list[Correction]:
-    """The steps that apply to `scan`, in the order of their stages."""
-    return [kind(scan) for kind in sorted(CORRECTIONS, key=lambda kind: kind.stage) if kind.applies_to(scan)]

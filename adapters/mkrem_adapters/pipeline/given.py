@@ -1,8 +1,6 @@
-"""The sinograms that the user gives beside the prompts: read, and checked against them.
+"""The sinograms that the user gives beside the prompts: read, mended, and checked against the prompts.
 
-NaN and infinity in a sinogram's gaps, which a division by the efficiencies leaves there.
-
-Quick looks at whether factors and mu-maps fit the counts. Each errs towards saying that they do.
+The looks at whether factors and mu-maps fit the counts are quick, and each errs towards saying that they do.
 """
 
 import logging
@@ -12,31 +10,42 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.formats.raw.scan import PLANES_AT_ONCE, Sinogram, blaming
+from mkrem_adapters.data import PLANES_AT_ONCE, Sinogram
 from mkrem_adapters.formats.sinograms import check_values, require_same_scan
-from mkrem_adapters.options.declaration import flag
-from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.pipeline.effects import Combined, reciprocal
-from mkrem_adapters.pipeline.raw import Measured
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.pipeline.raw import FACTORS, GIVEN, RawScan, ScanSettings
+from mkrem_adapters.pipeline.terms import Combined, reciprocal
+from mkrem_adapters.refusals import blaming, doubt
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections.normalisation import detector_pairs, has_detector_pairs
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
-from mkrem_plugin.likelihood import read_measurement, require_plausible_background
+from mkrem_plugin.likelihood import broadcast_terms, require_plausible_background, totals
 
-FACTORS = ("multiplicative", "normalisation")
-COUNTS = ("background", "additive", "scatter", "delayeds")
-_ALONE: dict[tuple[str, ...], str] = {("scatter",): "scatter", ("randoms",): "delayeds"}
+log = logging.getLogger(__name__)
+
 OVER_FACTORS = "division by the factors"  # among the effects that an additive term holds
+_ALONE: dict[tuple[str, ...], str] = {("scatter",): "scatter", ("randoms",): "delayeds"}
+_SAMPLED_PLANES = 48
+_SURE = 5  # standard deviations
+_AIR = 0.97  # the survival along an LOR that meets no tissue
+_SLAB, _SECTORS, _STRIP = 16.0, 18, 8.0  # a sinogram's cells: mm along the bore, their number, mm across
 
 
-def read_given(options: ReconstructOptions, inputs: Inputs) -> dict[str, list[Sinogram]]:
-    """By the name of their option."""
-    roles = (role for role in (*FACTORS, *COUNTS) if getattr(options, role))
-    given = {role: inputs.sinograms(role, getattr(options, role)) for role in roles}
-    _check_roles(given)
+def read_given(settings: ScanSettings, inputs: Inputs) -> dict[str, list[Sinogram]]:
+    """By the name of their argument. A term that mkrem wrote says what it holds, and is refused under another name."""
+    given = {role: inputs.sinograms(role, paths) for role in GIVEN if (paths := getattr(settings, role))}
+    for role, sinograms in given.items():
+        if not (held := sinograms[0].holds):
+            continue
+        is_counts = bool({"randoms", "scatter"} & set(held))
+        meant = "additive" if OVER_FACTORS in held else "background" if is_counts else "multiplicative"
+        is_inverse = role in FACTORS and meant in FACTORS  # `check_given` tells of that
+        if role not in (meant, _ALONE.get(tuple(held))) and not is_inverse:
+            raise InputError(
+                f"{sinograms[0].files[0]}: by its header it holds {', '.join(held)}, so it is no `{role}`. "
+                f"Give it as `{meant}`."
+            )
     return given
 
 
@@ -45,90 +54,89 @@ def check_layouts(given: Mapping[str, Sequence[Sinogram]], prompts: Sinogram, fr
         if len(sinograms) != frames and not (len(sinograms) == 1 and role in FACTORS):
             raise InputError(
                 f"{sinograms[0].files[0]}: the prompts have {frames} time frame{'s' * (frames > 1)}, "
-                f"but {flag(role)} has {len(sinograms)}. "
+                f"but `{role}` has {len(sinograms)}. "
                 f"Give it once for each frame, in order{', or once for all' if role in FACTORS else ''}."
             )
         for sinogram in sinograms:
             require_same_scan(sinogram, prompts, timing_optional=role in (*FACTORS, "delayeds"))
 
 
-def _check_roles(given: Mapping[str, Sequence[Sinogram]]) -> None:
-    """A term that mkrem wrote says what it holds, so one that is given under another's flag is refused."""
-    for role, sinograms in given.items():
-        if not (held := sinograms[0].holds):
-            continue
-        is_counts = bool({"randoms", "scatter"} & set(held))
-        meant = "additive" if OVER_FACTORS in held else "background" if is_counts else "multiplicative"
-        is_inverse = role in FACTORS and meant in FACTORS  # `GivenFactors` tells of that
-        if role not in (meant, _ALONE.get(tuple(held))) and not is_inverse:
-            raise InputError(
-                f"{sinograms[0].files[0]}: by its header it holds {', '.join(held)}, so it is no {flag(role)}. "
-                f"Give it as {flag(meant)}."
-            )
+def given_factors(scan: RawScan, frame: int) -> Any:
+    """As multiplicative factors, or `None`."""
+    inverse = scan.values("normalisation", frame)
+    return scan.values("multiplicative", frame) if inverse is None else reciprocal(inverse)
 
 
-def check_all_values(scan: Measured) -> None:
+def may_hold_attenuation(scan: RawScan) -> bool:
+    """Whether given factors say that they do, or else show a body's shadow."""
+    if not (sinograms := next((scan.given[role] for role in FACTORS if scan.has(role)), None)):
+        return False
+    if sinograms[0].holds is not None:
+        return "attenuation" in sinograms[0].holds
+    return not (scan.mu or are_flat(given_factors(scan, scan.longest_frame)))
+
+
+def check_given(scan: RawScan) -> None:
     """Reads every sinogram file through."""
-    is_on_disk = scan.listmode is None
-    prompts = [check_values(scan.sinograms.frame(frame)) for frame in range(len(scan.timeline) * is_on_disk)]
-    if is_on_disk and not any(prompts):
-        raise InputError(
-            f"{scan.options.prompts[0]}: it holds no counts. Check that it is the prompts sinogram."
-        )
-    if is_on_disk and scan.options.tune:
-        _require_whole_counts(scan.sinograms.first)
-    totals = {role: [check_values(each) for each in sinograms] for role, sinograms in scan.given.items()}
-    for role in set(FACTORS) & set(totals):
-        if not all(totals[role]):
-            empty = scan.given[role][totals[role].index(0)].files[0]
-            raise InputError(f"{empty}: all its factors are 0, so no line would be seen. Check the file.")
-    if len(totals.get("multiplicative", ())) > 1:
-        _check_durations(totals["multiplicative"], [frame.duration for frame in scan.timeline.frames])
+    prompts = [] if scan.listmode else [check_values(each) for each in scan.source]  # type: ignore[union-attr]
+    if prompts and not any(prompts):
+        raise InputError(f"{scan.path}: it holds no counts. Check that it is the prompts sinogram.")
+    given_sums = {role: [check_values(each) for each in sinograms] for role, sinograms in scan.given.items()}
+    for role in filter(scan.has, FACTORS):
+        if not all(given_sums[role]):
+            empty = scan.given[role][given_sums[role].index(0)].files[0]
+            raise InputError(f"{empty}: all its factors are 0, so no LOR would be seen. Check the file.")
+    if len(sums := given_sums.get("multiplicative", ())) > 1:
+        rates = np.divide(sums, [frame.duration for frame in scan.timeline.frames])
+        if np.std(np.log(sums)) < np.std(np.log(rates)) / 2:
+            doubt(
+                "The multiplicative sinograms do not grow with the frames' durations. One for each frame must "
+                "hold that frame's duration, or the image is not a rate. One for all frames need not."
+            )
     for frame, counts in enumerate(prompts):
-        _check_background(scan, frame, counts, totals)
+        _check_background(scan, frame, counts, given_sums)
+    for role in filter(scan.has, FACTORS):
+        _check_not_inverted(scan, role)
 
 
-def _require_whole_counts(prompts: Sinogram) -> None:
-    if not read_measurement(prompts.layout.shape, prompts.data, None, None, None).is_integer:
-        raise InputError(
-            f"{prompts.files[0]}: --tune needs whole counts, which it splits at random, but these are not. "
-            "Give the prompts as they were counted, or leave out --tune."
-        )
-
-
-def _check_durations(totals: Sequence[float], durations: Sequence[float]) -> None:
-    if np.std(np.log(totals)) < np.std(np.log(np.divide(totals, durations))) / 2:
+def _check_not_inverted(scan: RawScan, role: str) -> None:
+    first, frame, (other,) = scan.given[role][0], scan.longest_frame, set(FACTORS) - {role}
+    is_mkrems = first.holds is not None  # it writes factors, never their inverse
+    if (
+        role == "normalisation"
+        if is_mkrems
+        else are_inverted(given_factors(scan, frame), scan.prompts(frame))
+    ):
         doubt(
-            "The multiplicative sinograms do not grow with the frames' durations. One for each frame must "
-            "hold that frame's duration, or the image is not a rate. One for all frames need not."
+            "%s: read as `%s`, it expects the most counts where there are the fewest, so it looks like the "
+            "inverse of what is needed. If so, give it as `%s`.",
+            *(first.files[0], role, other),
         )
 
 
 def _check_background(
-    scan: Measured, frame: int, counts: float, totals: Mapping[str, Sequence[float]]
+    scan: RawScan, frame: int, counts: float, given_sums: Mapping[str, Sequence[float]]
 ) -> None:
-    for role in {"background", "scatter"} & set(totals):
+    for role in {"background", "scatter"} & set(given_sums):
         with blaming(scan.given[role][frame].files[0]):
-            require_plausible_background(counts, totals[role][frame])
+            require_plausible_background(counts, given_sums[role][frame])
     if scan.has("additive") and not scan.mu:  # with a mu-map the factors are not known yet
-        factors = scan.values("multiplicative", frame)
-        if scan.has("normalisation"):
-            factors = reciprocal(scan.values("normalisation", frame))
-        prompts, additive = scan.sinograms.frame(frame).data, scan.values("additive", frame)
+        prompts, factors, additive = (
+            scan.prompts(frame),
+            given_factors(scan, frame),
+            scan.values("additive", frame),
+        )
         with blaming(scan.given["additive"][frame].files[0]):
-            terms = read_measurement(scan.sinograms.layout.shape, prompts, factors, None, additive)
+            background = totals(broadcast_terms(prompts.shape, prompts, factors, None, additive))[1]
             try:
-                require_plausible_background(counts, terms.background_counts)
+                require_plausible_background(counts, background)
             except InputError:
                 raise InputError(
-                    f"the background, which is this times the factors, holds {terms.background_counts:.4g} counts, "
-                    f"more than the {counts:.4g} prompts. If it is in counts, give it as --background. "
-                    "If the factors are inverse efficiencies, give them as --normalisation, "
-                    "and otherwise as --multiplicative."
+                    f"the background, which is this times the factors, holds {background:.4g} counts, "
+                    f"more than the {counts:.4g} prompts. If it is in counts, give it as `background`. "
+                    "If the factors are inverse efficiencies, give them as `normalisation`, "
+                    "and otherwise as `multiplicative`."
                 ) from None
-
-
-log = logging.getLogger(__name__)
 
 
 def without_holes(
@@ -187,37 +195,27 @@ def _runs(layout: SinogramLayout) -> Iterator[slice]:
 
 
 def _everywhere(mask: Array) -> Array:
-    """In all timing bins."""
+    """In all TOF bins."""
     return np.asarray(mask.all(axis=0)) if mask.ndim == 4 else mask
-
-
-_SAMPLED_PLANES = 48
-_SURE = 5  # standard deviations
-_AIR = 0.97  # the survival along a line that meets no tissue
-_SLAB, _SECTORS, _STRIP = (
-    16.0,
-    18,
-    8.0,
-)  # the cells of a sinogram: mm along the bore, a number of views, mm across
 
 
 def are_inverted(factors: Any, prompts: Any) -> bool:
     """Whether the counts fall where the factors rise: through the body as a whole, or from detector to detector."""
     factors, counts = _sampled(factors), _sampled(prompts)
-    by_line = _line_means(counts, factors > 0)
-    low, high = np.quantile(by_line[(factors > 0).any(axis=0)], [0.05, 0.95]) if factors.any() else (0, 0)
+    by_lor = _lor_means(counts, factors > 0)
+    low, high = np.quantile(by_lor[(factors > 0).any(axis=0)], [0.05, 0.95]) if factors.any() else (0, 0)
     if high <= low:
         return False
-    hot, cold = by_line > (low + high) / 2, by_line <= low + (high - low) / 10
-    means = _line_means(factors, factors > 0)
-    inside, outside = (np.median(means[lines & (means > 0)]) for lines in (hot, cold))
+    hot, cold = by_lor > (low + high) / 2, by_lor <= low + (high - low) / 10
+    means = _lor_means(factors, factors > 0)
+    inside, outside = (np.median(means[lors & (means > 0)]) for lors in (hot, cold))
     return bool(inside > 2.5 * outside) or _ripples_oppose(factors, counts, hot)
 
 
 def are_flat(factors: Any) -> bool:
     """Whether the factors show no body's shadow, and so cannot hold attenuation."""
     factors = _sampled(factors)
-    profile = _line_means(factors.reshape(-1, factors.shape[-1]), factors.reshape(-1, factors.shape[-1]) > 0)
+    profile = _lor_means(factors.reshape(-1, factors.shape[-1]), factors.reshape(-1, factors.shape[-1]) > 0)
     return bool(profile.any() and profile[profile > 0].min() > 0.9 * profile.max())
 
 
@@ -232,23 +230,22 @@ def hold_attenuation(factors: Any, survival: Array) -> bool:
 
 
 def share_outside(layout: SinogramLayout, prompts: Any, survival: Array) -> float:
-    """The share of the counts that lie on lines through air, too densely to be scatter or randoms."""
-    cells = _cells(layout)
+    """The share of the counts that lie on LORs through air, too densely to be scatter or randoms."""
+    slabs, cells = _cells(layout)
     counts, bins = np.zeros(
-        (2, 2, len(np.unique(cells[0])), cells[1].max() + 1)
-    )  # by air or matter, and cell
-    for slab, (in_counts, in_bins) in enumerate(zip(counts.swapaxes(0, 1), bins.swapaxes(0, 1), strict=True)):
+        (2, 2, slabs.max() + 1, cells.max() + 1)
+    )  # through air or matter, by slab and cell
+    for slab in range(slabs.max() + 1):
         sums = np.zeros((4, layout.views, layout.bins), np.float32)
-        for plane in np.flatnonzero(cells[0] == slab):
-            values, is_air = _untimed(prompts[..., int(plane), :, :], 2), survival[plane] > _AIR
+        for plane in np.flatnonzero(slabs == slab).tolist():
+            values, is_air = _untimed(prompts[..., plane, :, :], 2), survival[plane] > _AIR
             sums[0] += values * is_air
             sums[1] += values
             sums[2] += is_air
-        sums[3] = np.count_nonzero(cells[0] == slab)
+        sums[3] = np.count_nonzero(slabs == slab)
         sums[1::2] -= sums[::2]
-        in_counts[:], in_bins[:] = np.reshape(
-            [np.bincount(cells[1], row.ravel()) for row in sums], (2, 2, -1)
-        )
+        by_cell = [np.bincount(cells, row.ravel()) for row in sums]
+        counts[:, slab], bins[:, slab] = by_cell[:2], by_cell[2:]
     density = counts.sum(axis=0) / np.maximum(bins.sum(axis=0), 1)
     floor = np.quantile(density[bins.sum(axis=0) > 0], 0.25)
     net = np.maximum(counts - floor * bins, 0)
@@ -260,7 +257,7 @@ def share_outside(layout: SinogramLayout, prompts: Any, survival: Array) -> floa
 
 
 def _cells(layout: SinogramLayout) -> tuple[Array, Array]:
-    """The slab of each plane, and the cell of each line of a plane."""
+    """The slab of each plane, and the cell of each LOR of a plane."""
     slabs = np.unique(layout.plane_positions() // _SLAB, return_inverse=True)[1]
     strips = np.unique(layout.bin_positions() // _STRIP, return_inverse=True)[1]
     sectors = np.arange(layout.views) * min(_SECTORS, layout.views) // layout.views
@@ -282,12 +279,12 @@ def _ripples_oppose(factors: Array, counts: Array, hot: Array) -> bool:
     return bool(has_ripples and agreement < -max(0.3 * expected, _SURE * np.sqrt(2 * expected)))
 
 
-def _line_means(values: Array, seen: Array) -> Array:
+def _lor_means(values: Array, seen: Array) -> Array:
     return np.asarray((values * seen).sum(axis=0, dtype=float) / np.maximum(seen.sum(axis=0), 1))
 
 
 def _sampled(sinogram: Any) -> Array:
-    """Some planes, without timing bins."""
+    """Some planes, without TOF bins."""
     return _untimed(sinogram[..., :: -(-sinogram.shape[-3] // _SAMPLED_PLANES), :, :], 3)
 
 

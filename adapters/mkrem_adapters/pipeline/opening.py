@@ -1,353 +1,347 @@
-"""From the options of `reconstruct` to a checked scan.
-
-What a header states that changes the meaning of its counts, and that the model does not follow.
-
-`mkrem reconstruct FOLDER`: the pieces of an export fill the options that the user left open.
-"""
+"""From a scanner's files to a `RawScan`. Every check that needs no long work is made here."""
 
 import logging
 import math
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.data import Frame, Volume
-from mkrem_adapters.formats.interfile import sinogram
-from mkrem_adapters.formats.interfile.header import Header, is_interfile
-from mkrem_adapters.formats.listmode import ListMode, histogram_layout, is_listmode
-from mkrem_adapters.formats.listmode.events import event_placement
-from mkrem_adapters.formats.listmode.petsird import Petsird
+from mkrem_adapters.data import RAS_SIGNS, Frame, Sinogram, Volume
+from mkrem_adapters.formats.interfile import interfile_files
+from mkrem_adapters.formats.listmode import (
+    ListMode,
+    event_placement,
+    histogram,
+    histogram_layout,
+    is_listmode,
+)
 from mkrem_adapters.formats.placement import Placement
-from mkrem_adapters.formats.raw.containers import find_container, open_header
-from mkrem_adapters.formats.raw.mmr import Kind, Norm, Piece, find_pieces, read_norm, without_extracted
-from mkrem_adapters.formats.raw.scan import Sinogram, blaming, find_model
+from mkrem_adapters.formats.raw import Kind, Piece, find_pieces, holds, read_norm, read_raw, without_extracted
+from mkrem_adapters.formats.raw.containers import find_container
+from mkrem_adapters.formats.raw.crystals import CrystalListMode
 from mkrem_adapters.formats.sinograms import require_same_scan
-from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.pipeline.placement import Bore, Placing
-from mkrem_adapters.pipeline.coordinates import Coordinates
-from mkrem_adapters.pipeline.counts import Counts, histogrammed_counts, stored_counts, widths
-from mkrem_adapters.pipeline.effects import ATTENUATION, CorrectedScan
-from mkrem_adapters.pipeline.given import FACTORS, check_all_values, check_layouts, read_given, without_holes
-from mkrem_adapters.pipeline.raw import Measured
-from mkrem_adapters.pipeline.terms import BinnedScan, EventScan
-from mkrem_adapters.pipeline.timeline import Timeline, frames_of, make_timeline, recorded_frames, timed
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.motion.poses import Motion
+from mkrem_adapters.pipeline.checks import check_axes, check_header, check_pieces
+from mkrem_adapters.pipeline.corrections import energy_window, estimates_scatter
+from mkrem_adapters.pipeline.given import check_given, check_layouts, read_given, without_holes
+from mkrem_adapters.pipeline.placement import ISOCENTRE, STIR, Coordinates, MuMap, in_per_mm
+from mkrem_adapters.pipeline.raw import BACKGROUNDS, FACTORS, RawScan, ScanSettings, keeping_last, widths
+from mkrem_adapters.pipeline.terms import absent
+from mkrem_adapters.pipeline.timeline import frames_of, make_timeline, recorded_frames, with_time_zero
+from mkrem_adapters.refusals import blaming
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.resources import require_memory
+from mkrem_plugin.corrections import hardware_map
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import Scanner, SinogramLayout
-
-_NEUTRAL = {
-    "gantry tilt angle (degrees)": (0, "the image is not tilted to match"),
-    "bed zero offset (mm)": (0, "the image is not moved by it"),
-    "GIM loss fraction": (1, "the events that the electronics lost are not made up for"),
-    "PDR loss fraction": (1, "the events that the electronics lost are not made up for"),
-    "decay correction factor": (1, "the counts are taken as not corrected for decay"),
-    "number of energy windows": (1, "only the first is used"),
-}
-_METHODS = (
-    "method of attenuation correction",
-    "method of scatter correction",
-    "method of random correction",
-    "decay correction",
-    "decay corrected",
-)
-_NOTHING = ("", "none", "no", "n", "false", "arccorrection", "radialarc-correction", "radialarccorrection")
-
-
-def check_header(path: Path) -> None:
-    """`path` is a file of prompts, in any format."""
-    if is_interfile(path) or find_container(path):
-        with blaming(path):
-            for each in _doubts(open_header(path)):
-                doubt("%s: %s. Correct the header if it is wrong.", path, each)
-
-
-def check_axes(scanner: Scanner, path: Path) -> None:
-    if (model := find_model(scanner.name)) and model.names[0].startswith("GE "):
-        doubt(
-            "%s is of a %s. STIR reads GE's raw data mirrored in x and z against the scanner's own images, so "
-            "left and right, and head and feet, may be swapped. Compare the image with the scanner's, and if it "
-            "is flipped, mirror the mu-map and the guide to match.",
-            path, model.names[0],
-        )  # fmt: skip
-
-
-def _doubts(header: Header) -> Iterator[str]:
-    for key, (neutral, outcome) in _NEUTRAL.items():
-        if (value := header.number(key)) and abs(value - neutral) > 1e-3:
-            yield f"'{key}' is {value:g}, but {outcome}"
-    start, end = (header.number(f"{which} horizontal bed position (mm)") for which in ("start", "end"))
-    if start is not None and end is not None and abs(end - start) > 1:
-        yield f"the bed moves from {start:g} to {end:g} mm, but is taken to stay where it starts"
-    if start and abs(start) > 1 and header.is_siemens and header.word("patient orientation").startswith("ff"):
-        yield (
-            f"the bed is at {start:g} mm and the patient lies feet first, for which the direction of that move is "
-            "not confirmed. Check that the mu-map fits the image along the bore"
-        )
-    yield from _of_siemens(header) if header.is_siemens else ()
-    if header.integer("number of detector layers", default=1, least=-1) > 1:
-        yield "its scanner has several layers of crystals, but all are taken to lie at one depth"
-    applied = [
-        each for each in header.word("applied corrections").strip("{}").split(",") if each not in _NOTHING
-    ]
-    applied += [key.removeprefix("method of ") for key in _METHODS if header.word(key) not in _NOTHING]
-    if applied:
-        yield (
-            f"its values are corrected already ({', '.join(applied)[:200]}), but are taken for prompts as they were "
-            "counted. Give those, or leave out what would be corrected twice"
-        )
-    if (kind := header.word("PET data type")) not in ("", "emission"):
-        yield f"its 'PET data type' is {kind[:40]}, but it is taken for emission data"
-
-
-def _of_siemens(header: Header) -> Iterator[str]:
-    types = sinogram.read_data_types(header)
-    if len(types) == 1 and types[0] not in ("", "prompts"):
-        yield f"it holds {header.value('scan data type description')[:40]}, but they are taken for prompts"
-    offset = re.findall(
-        r"[xyz]=\s*(-?\d+\.?\d*)", "".join(line for _, line in header.lines if "gantry offset" in line)
-    )
-    if any(abs(float(each)) > 0.5 for each in offset):
-        yield f"its comment gives a gantry offset of ({', '.join(offset[:3])}) mm, but the mu-map is not moved by it"
-    if model := find_model(header.value("originating system")):
-        lengths = {
-            "distance between rings (cm)": model.ring_spacing,
-            "gantry crystal radius (cm)": model.inner_radius,
-        }
-        for key, known in lengths.items():
-            if (value := header.positive(key)) and not math.isclose(10 * value, known, rel_tol=0.025):
-                yield f"'{key}' is {value:g}, but the {known / 10:g} cm of the {model.names[0]} are used"
-
+from mkrem_plugin.geometry import SinogramLayout
 
 log = logging.getLogger(__name__)
 
 _MOST_LISTED = 12
+_LEAST_LENGTH = 0.9  # of the length that the image and the scanner share, which a mu-map should cover
+_IMAGES_HELD, _IMAGES_PER_FRAME = 20, 4
+_LIBRARIES_BYTES, _BYTES_PER_EVENT = 2**28, 120
 
 
-def with_found_pieces(options: ReconstructOptions) -> ReconstructOptions:
-    """The options as if each piece had been named. Those without a folder for their scan are returned as they are."""
-    if not (folder := next((path for path in options.prompts if path.is_dir()), None)):
-        return options
-    if len(options.prompts) > 1:
+def open_raw(settings: ScanSettings, inputs: Inputs) -> RawScan:
+    settings = replace(settings, **found_pieces(settings))
+    lists = [path for path in settings.prompts if is_listmode(path)]
+    if lists and len(settings.prompts) > 1:
+        raise InputError(
+            f"{lists[0]}: a list-mode file must be the only scan. Split it in time with `frames`."
+        )
+    scan = _open_listmode(settings, inputs) if lists else _open_sinograms(settings, inputs)
+    for path in settings.prompts:
+        check_header(path)
+    return scan
+
+
+def found_pieces(settings: ScanSettings) -> dict[str, Any]:
+    """If the scan is an export's folder: its pieces, as the arguments that the user left open."""
+    if not (folder := next((path for path in settings.prompts if path.is_dir()), None)):
+        return {}
+    if len(settings.prompts) > 1:
         raise InputError(f"{folder}: a folder must be the only scan. Give it alone, or name the files in it.")
-    pieces = without_extracted(find_pieces(folder))
+    images = (settings.mu_map, settings.like, *settings.guide, *settings.hardware_mu_map)
+    named = {path.resolve() for path in images if path}
+    pieces = [
+        each
+        for each in without_extracted(find_pieces(folder))
+        if each.series or each.path.resolve() not in named
+    ]
 
-    def of(kind: Kind) -> list[Piece]:
-        named = {
-            path.resolve()
-            for path in (options.mu_map, options.like, *options.guide, *options.hardware_mu_map)
-            if path
-        }
-        return [
-            piece
-            for piece in pieces
-            if piece.kind == kind and (piece.series or piece.path.resolve() not in named)
-        ]
-
-    def the_one(candidates: Sequence[Piece], remedy: str) -> Piece | None:
+    def the_one(kind: Kind, remedy: str) -> Piece | None:
+        candidates = [each for each in pieces if each.kind == kind]
         if len(candidates) > 1:
-            listed = "".join(f"\n  {piece}" for piece in candidates[:_MOST_LISTED])
-            raise InputError(
-                f"{folder}: it holds {len(candidates)} of a kind ({candidates[0].kind}). {remedy}:{listed}"
-            )
+            listed = "".join(f"\n  {each}" for each in candidates[:_MOST_LISTED])
+            raise InputError(f"{folder}: it holds {len(candidates)} of a kind ({kind}). {remedy}:{listed}")
+        for piece in candidates:
+            log.info("Found the %s: %s", kind, piece)
         return next(iter(candidates), None)
 
-    for piece in of(Kind.DAMAGED):
-        raise InputError(f"{piece.path}: {piece.note} Or remove it from the folder.")
-    scan = the_one(
-        of(Kind.LIST_MODE) or of(Kind.SINOGRAM), "Name the prompts in its place, with --norm and --mu-map"
-    )
-    if scan is None:
+    if damaged := next((each for each in pieces if each.kind == Kind.DAMAGED), None):
+        raise InputError(f"{damaged.path}: {damaged.note} Or remove it from the folder.")
+    choice = "Name the prompts in its place, with `norm` and `mu_map`"
+    if not (scan := the_one(Kind.LIST_MODE, choice) or the_one(Kind.SINOGRAM, choice)):
         raise InputError(
             f"{folder}: it holds neither list mode nor a sinogram. `mkrem info` lists what it holds."
         )
     found: dict[str, Any] = {"prompts": (scan.path,)}
-    taken = [scan]
-    has_factors = bool(options.multiplicative or options.normalisation)  # they may hold attenuation too
-    if not (options.norm or has_factors) and (norm := the_one(of(Kind.NORM), "Choose one with --norm")):
+    if settings.multiplicative or settings.normalisation:  # they may hold attenuation too
+        return found
+    if not settings.norm and (norm := the_one(Kind.NORM, "Choose one with `norm`")):
         found["norm"] = norm.path
-        taken.append(norm)
-    needs_maps = options.attenuation and not has_factors
-    choice = "Choose one with --mu-map, and a DICOM series with --mu-series"
-    if needs_maps and not options.mu_map and (mu := the_one(of(Kind.MU_MAP), choice)):
+    choice = "Choose one with `mu_map`, and a DICOM series with `mu_series`"
+    if settings.attenuation and not settings.mu_map and (mu := the_one(Kind.MU_MAP, choice)):
         found |= {"mu_map": mu.path, "mu_series": mu.series}
-        taken.append(mu)
     # One map may be the sum of others, and the scanner's own set holds every coil, used or not.
-    choice = "Give each that belongs to the scan with --hardware-mu-map"
-    if needs_maps and not options.hardware_mu_map and (hardware := the_one(of(Kind.HARDWARE), choice)):
+    choice = "Give each that belongs to the scan with `hardware_mu_map`"
+    if settings.attenuation and not settings.hardware_mu_map and (hardware := the_one(Kind.HARDWARE, choice)):
         found["hardware_mu_map"] = (hardware.path,)
-        taken.append(hardware)
-    for piece in taken:
-        log.info("Found the %s: %s", piece.kind, piece)
-    return replace(options, **found)
+    return found
 
 
-_IMAGES_HELD, _IMAGES_PER_FRAME = 20, 4
-_LIBRARIES_BYTES = 2**28
-
-
-def open_scan(options: ReconstructOptions, like: Volume | None, inputs: Inputs) -> CorrectedScan:
-    """Every check that needs no long work is made here. `like` gives the image grid."""
-    options = with_found_pieces(options)
-    lists = [path for path in options.prompts if is_listmode(path)]
-    if lists and len(options.prompts) > 1:
-        raise InputError(
-            f"{lists[0]}: a list-mode file must be the only scan. Split it in time with --frames."
-        )
-    scan = _open_listmode(options, like, inputs) if lists else _open_sinograms(options, like, inputs)
-    for path in options.prompts:
-        check_header(path)
-    is_calibrated = options.norm or (scan.timeline.calibration and not options.calibration)
-    if is_calibrated and options.attenuation and not scan.corrections[ATTENUATION.name]:
-        raise InputError(
-            f"{options.prompts[0]}: it comes with no mu-map, without which deep tissue is several times too dark. "
-            "Give one with --mu-map, or give --no-attenuation for an image that is not in Bq/ml."
-        )
-    return scan
-
-
-def binned_scan(
-    counts: Counts,
-    frames: tuple[Frame, ...],
-    options: ReconstructOptions,
-    inputs: Inputs,
-    *,
-    listmode: ListMode | None = None,
-    given: Mapping[str, Sequence[Sinogram]] | None = None,
-    like: Volume | None = None,
-) -> BinnedScan:
-    """The corrections that `options` ask for, for counts in sinograms."""
-    given, scanner, norm = given or {}, counts.layout.scanner, _norm(options, inputs)
-    per_ml = listmode.per_ml if isinstance(listmode, Petsird) and given.keys().isdisjoint(FACTORS) else None
-    timeline = make_timeline(
-        frames, counts.first, options, factors=given.get("multiplicative", ()), norm=norm, per_ml=per_ml
-    )
-    if listmode and not listmode.has_sinogram_addresses:
-        placing, placement = Placing(options, inputs, None), _event_placement(listmode, like, options)
-    else:
-        placing = Placing(options, inputs, Coordinates(counts, listmode, options.coordinates))
-        placement = placing.image_grid(like)
-        check_axes(scanner, options.prompts[0])
-    _require_memory(0, placement, timeline, options)  # before a mu-map is put on a grid that is too fine
-    bore = Bore(scanner.radius, scanner.rings * scanner.ring_spacing / 2)
-    measured = Measured(
-        options=options,
-        inputs=inputs,
-        acquisition=counts.first,
-        placement=placement,
-        timeline=timeline,
-        listmode=listmode,
-        counts=counts,
-        given=given,
-        mu=placing.patient(placement, bore),
-        hardware=placing.hardware(placement, bore),
-        norm=norm,
-        coordinates=placing.coordinates,
-    )
-    check_all_values(measured)
-    scan = BinnedScan(measured)
-    _require_memory(scan.memory, placement, timeline, options)
-    return scan
-
-
-def _open_sinograms(options: ReconstructOptions, like: Volume | None, inputs: Inputs) -> CorrectedScan:
-    sinograms = inputs.sinograms("prompts", options.prompts)
+def _open_sinograms(settings: ScanSettings, inputs: Inputs) -> RawScan:
+    sinograms = inputs.sinograms("prompts", settings.prompts)
     first = sinograms[0]
-    if options.span is not None or (not options.tof and first.layout.tof):
+    if settings.span is not None or (not settings.tof and first.layout.tof):
         raise InputError(
-            f"{first.files[0]}: --span and --no-tof are for list mode, but this is a sinogram. Leave them out."
+            f"{first.files[0]}: `span` and `tof=False` are for list mode, but this is a sinogram. Leave them out."
         )
     for other in sinograms[1:]:
         require_same_scan(other, first)
-    frames = frames_of(sinograms, inputs.frames(options.frames) if options.frames else None)
-    given = read_given(options, inputs)
-    check_layouts(given, first, len(sinograms))
+    frames = frames_of(sinograms, inputs.frames(settings.frames) if settings.frames else None)
+    check_layouts(given := read_given(settings, inputs), first, len(sinograms))
     sinograms, given = without_holes(sinograms, given, first.layout)
-    return binned_scan(stored_counts(sinograms), frames, options, inputs, given=given, like=like)
+    return assemble(settings, inputs, sinograms, first.layout, frames, given)
 
 
-def _open_listmode(options: ReconstructOptions, like: Volume | None, inputs: Inputs) -> CorrectedScan:
-    listmode = inputs.listmode("prompts", options.prompts[0])
+def _open_listmode(settings: ScanSettings, inputs: Inputs) -> RawScan:
+    listmode = inputs.listmode("prompts", settings.prompts[0])
     if not listmode.prompts:
-        raise InputError(f"{options.prompts[0]}: it holds no prompts. Check the file.")
-    listmode, asked = timed(listmode, options.frames, options.time_zero, inputs)
-    frames, given = recorded_frames(listmode, asked), read_given(options, inputs)
-    needs_bins = listmode.has_sinogram_addresses or given or options.norm or options.span is not None
-    if not needs_bins and options.tof and options.projector == "builtin":
-        return _events(listmode, frames, like, options, inputs)
-    counts = histogrammed_counts(listmode, _histogram_layout(listmode, given, options), frames)
-    log.info("The events are sorted into sinograms of %s bins.", " x ".join(map(str, counts.layout.shape)))
-    check_layouts(given, counts.first, len(frames))
-    given = without_holes([], given, counts.layout)[1]
-    return binned_scan(counts, frames, options, inputs, listmode=listmode, given=given, like=like)
-
-
-def _events(
-    listmode: Any, frames: tuple[Frame, ...], like: Volume | None, options: ReconstructOptions, inputs: Inputs
-) -> CorrectedScan:
-    placement = _event_placement(listmode, like, options)
-    timeline = make_timeline(frames, listmode, options, per_ml=listmode.per_ml)
-    _require_memory(0, placement, timeline, options)
-    placing, bore = (
-        Placing(options, inputs, None),
-        Bore(listmode.crystals.radius, listmode.crystals.half_length),
-    )
-    measured = Measured(
-        options=options,
-        inputs=inputs,
-        acquisition=listmode,
-        placement=placement,
-        timeline=timeline,
-        listmode=listmode,
-        mu=placing.patient(placement, bore),
-        hardware=placing.hardware(placement, bore),
-    )
-    scan = EventScan(measured, listmode)
-    _require_memory(scan.memory, placement, timeline, options)
-    return scan
-
-
-def _event_placement(listmode: ListMode, like: Volume | None, options: ReconstructOptions) -> Placement:
-    with blaming(options.like or options.prompts[0]):
-        return event_placement(listmode, like=like, voxel_size=widths(options.voxel_size))
-
-
-def _norm(options: ReconstructOptions, inputs: Inputs) -> Norm | None:
-    if options.norm is None:
-        return None
-    norm = read_norm(options.norm)
-    inputs.add("norm", norm.files)
-    return norm
+        raise InputError(f"{settings.prompts[0]}: it holds no prompts. Check the file.")
+    listmode, asked = with_time_zero(listmode, settings.frames, settings.time_zero, inputs)
+    frames, given = recorded_frames(listmode, asked), read_given(settings, inputs)
+    needs_bins = listmode.has_sinogram_addresses or given or settings.norm or settings.span is not None
+    if not needs_bins and settings.tof and settings.projector == "builtin":
+        return assemble(settings, inputs, listmode, None, frames, given)
+    layout = _histogram_layout(listmode, given, settings)
+    log.info("The events are sorted into sinograms of %s bins.", " x ".join(map(str, layout.shape)))
+    no_values: Any = None
+    blank = Sinogram(**vars(listmode.acquisition()), layout=layout, data=no_values, files=listmode.files)
+    check_layouts(given, blank, len(frames))
+    return assemble(settings, inputs, listmode, layout, frames, without_holes([], given, layout)[1])
 
 
 def _histogram_layout(
-    listmode: ListMode, given: Mapping[str, Sequence[Sinogram]], options: ReconstructOptions
+    listmode: ListMode, given: Mapping[str, Sequence[Sinogram]], settings: ScanSettings
 ) -> SinogramLayout:
-    """The layout is that of the user's sinograms, if there are any."""
-    if given and options.span is None:
-        layouts = [sinograms[0].layout for sinograms in given.values()]
-        layout = next((each for each in layouts if each.tof), layouts[0])
-        if not options.tof or not (layout.tof or {"background", "additive", "scatter"} & set(given)):
-            layout = replace(layout, tof=listmode.layout.tof if options.tof else None)
-        with blaming(next(iter(given.values()))[0].files[0]):
-            listmode.binning(layout)
-        return layout
-    return histogram_layout(listmode, span=options.span, timing=options.tof)
+    """That of the user's sinograms, if there are any."""
+    if not given or settings.span is not None:
+        return histogram_layout(listmode, span=settings.span, timing=settings.tof)
+    firsts = [sinograms[0] for sinograms in given.values()]
+    layout = next((each for each in firsts if each.layout.tof), firsts[0]).layout
+    if not settings.tof or not (layout.tof or given.keys() & BACKGROUNDS):
+        layout = replace(layout, tof=listmode.layout.tof if settings.tof else None)
+    with blaming(firsts[0].files[0]):
+        listmode.binning(layout)
+    return layout
 
 
-def _require_memory(
-    data: float, placement: Placement, timeline: Timeline, options: ReconstructOptions
-) -> None:
-    shape = placement.grid.shape
-    images = _IMAGES_HELD + (options.subsets or 0) + _IMAGES_PER_FRAME * len(timeline)
-    need = _LIBRARIES_BYTES + data * (2 if options.tune else 1) + 4.0 * images * math.prod(shape)
+def assemble(
+    settings: ScanSettings,
+    inputs: Inputs,
+    source: ListMode | Sequence[Sinogram],
+    layout: SinogramLayout | None,
+    frames: tuple[Frame, ...],
+    given: Mapping[str, Sequence[Sinogram]],
+) -> RawScan:
+    """The counts, with their times, their place and the other files that `settings` name."""
+    norm = read_norm(settings.norm) if settings.norm else None
+    inputs.add("norm", norm.files if norm else ())
+    timeline = make_timeline(
+        settings.prompts[0],
+        source if isinstance(source, ListMode) else source[0],
+        frames,
+        given.get("multiplicative", ()),
+        half_life=settings.half_life,
+        calibration=settings.calibration or norm,
+        per_ml=source.per_ml if isinstance(source, ListMode) and given.keys().isdisjoint(FACTORS) else None,
+        corrects_decay=settings.decay_correction,
+        corrects_attenuation=settings.attenuation,
+    )
+    prompts: Any = absent
+    if not isinstance(source, ListMode):
+        prompts = [each.data for each in source].__getitem__
+    elif layout:
+        prompts = keeping_last(lambda frame: histogram(source, layout, frames[frame], delayeds=False).data)
+    images = _Images(settings, inputs, source if isinstance(source, ListMode) else source[-1], layout)
+    scan = RawScan(
+        settings=settings,
+        source=source,
+        layout=layout,
+        prompts=prompts,
+        timeline=timeline,
+        placement=images.placement,
+        coordinates=images.coordinates,
+        given=given,
+        norm=norm,
+        like=images.like,
+    )
+    require_scan_memory(scan, copies=0)  # before a mu-map is put on a grid that is too fine
+    scan.mu, scan.hardware = images.patient(), images.hardware()
+    check_given(scan)
+    check_pieces(scan)
+    scan.scatter_energy = energy_window(scan) if estimates_scatter(scan) else None
+    require_scan_memory(scan)
+    return scan
+
+
+def given_motion(scan: RawScan, inputs: Inputs) -> Motion | None:
+    """That of the user's table, along the scanner's axes."""
+    request, frames = scan.settings.motion_request, scan.timeline.frames
+    if request.needs_poses and not scan.listmode and len(frames) < 2:
+        raise InputError(
+            f"{scan.path}: one sinogram has no times within it, so the head cannot be followed. Give the list mode "
+            "or several time frames, or leave out `motion` and its output."
+        )
+    if not request.table:
+        return None
+    table = inputs.motion_table(request.table)
+    return table.motion(frames, scan.isocentre, by_frame=not scan.listmode).in_axes(
+        RAS_SIGNS[scan.placement.patient_position]
+    )
+
+
+def require_scan_memory(scan: RawScan, *, copies: int = 1, subsets: int = 0) -> float:
+    """Returns the bytes that a reconstruction needs, if it holds so many `copies` of the data."""
+    shape, frames = scan.placement.grid.shape, len(scan.timeline)
+    if scan.layout:
+        # The plugin keeps the counts and the background, and sums frames into composites. Corrections come on top.
+        has_background = bool(scan.has_delayeds or scan.has(*BACKGROUNDS) or scan.scatter_energy)
+        timed = 1 + has_background + bool(scan.listmode) + 3 * (frames > 1)
+        held = [not (scan.norm or scan.has(*FACTORS)), scan.mu, scan.hardware, scan.has_delayeds]
+        untimed = sum(map(bool, held)) + 3 * scan.settings.motion_request.must_correct
+        data = 4.0 * (timed * math.prod(scan.layout.shape) + untimed * math.prod(scan.layout.shape[-3:]))
+    else:
+        assert scan.listmode
+        share = scan.timeline.frames[scan.longest_frame].duration / scan.listmode.frame.duration
+        data = _BYTES_PER_EVENT * scan.listmode.prompts * share
+    images = _IMAGES_HELD + subsets + _IMAGES_PER_FRAME * frames
+    need = _LIBRARIES_BYTES + copies * data + 4.0 * images * math.prod(shape)
     require_memory(
         need,
-        f"{options.prompts[0]}: reconstructing it on {' x '.join(map(str, shape))} voxels",
-        "Use larger voxels (--voxel-size) or a sinogram of a larger span, or ask for more memory.",
+        f"{scan.path}: reconstructing it on {' x '.join(map(str, shape))} voxels",
+        "Use larger voxels (`voxel_size`) or a sinogram of a larger span, or ask for more memory.",
     )
-    if data:
-        log.info("Memory needed: about %.1f GiB.", need / 2**30)
+    return need
+
+
+class _Images:
+    """The image grid and the mu-maps of a scan, each put in its place in the scanner."""
+
+    def __init__(
+        self,
+        settings: ScanSettings,
+        inputs: Inputs,
+        counts: ListMode | Sinogram,
+        layout: SinogramLayout | None,
+    ) -> None:
+        self._settings, self._inputs, self._mu, self._kind = settings, inputs, None, None
+        self.like = inputs.image("like", settings.like, settings.like_series) if settings.like else None
+        has_own = isinstance(counts, ListMode) and counts.has_patient_coordinates
+        self.coordinates = (
+            None if has_own or not layout else Coordinates(counts, layout, settings.coordinates)
+        )
+        if path := settings.mu_map:
+            self._mu = in_per_mm(
+                inputs.still_image("mu_map", path, settings.mu_series), path, settings.mu_units
+            )
+            self._kind = self.coordinates.judged(self._mu) if self.coordinates else None
+        if layout:
+            self._bore = layout.scanner.radius, layout.scanner.rings * layout.scanner.ring_spacing / 2
+        elif isinstance(counts, CrystalListMode):
+            self._bore = counts.crystals.radius, counts.crystals.half_length
+        if self.coordinates and layout:
+            self.placement = self._image_grid(self.coordinates)
+            check_axes(layout.scanner, settings.prompts[0])
+        elif isinstance(counts, ListMode):
+            with blaming(settings.like or settings.prompts[0]):
+                self.placement = event_placement(
+                    counts, like=self.like, voxel_size=widths(settings.voxel_size)
+                )
+
+    def _image_grid(self, coordinates: Coordinates) -> Placement:
+        """The output is in the coordinates of `like`, or else of the guide, or else of the mu-map."""
+        settings = self._settings
+        if self.like and settings.like:
+            with blaming(settings.like):
+                return coordinates.place_like(self.like)
+        guides = [] if settings.register else settings.guides[:1]
+        kinds = [*(coordinates.judged(self._inputs.preview("guide", *each)) for each in guides), self._kind]
+        own = settings.coordinates or next(filter(None, kinds), ISOCENTRE if settings.norm else STIR)
+        with blaming(settings.prompts[0]):
+            return coordinates.place_by_default(widths(settings.voxel_size), own)
+
+    def patient(self) -> MuMap | None:
+        if not (self._mu and (path := self._settings.mu_map)):
+            return None
+        own = (
+            self.coordinates.for_image(self._kind, self.placement, path)
+            if self.coordinates
+            else self.placement
+        )
+        mu = MuMap.of(self._mu, path, own, self._bore)
+        if (
+            self._kind != ISOCENTRE
+            and (distance := own.distance_from_stirs(self._mu)) > own.grid.voxel_size[2] / 2
+        ):
+            log.warning(
+                "%s is placed by its coordinates, %.1f mm along the bore from where STIR would centre it. If it was "
+                "made for STIR, turn it into factors with `mkrem project`, which places it as STIR does.",
+                *(path, distance),
+            )
+        covered, imaged = (
+            (abs(grid.centres(2)) <= self._bore[1]).sum() * grid.voxel_size[2] for grid in (mu.grid, own.grid)
+        )
+        if covered < _LEAST_LENGTH * imaged:
+            log.warning(
+                "%s covers only %.0f of the image's %.0f mm along the bore. What lies beyond it is taken for air.",
+                *(path, covered, imaged),
+            )
+        return mu
+
+    def hardware(self) -> tuple[MuMap, ...]:
+        paths = self._settings.hardware_mu_map
+        for place, path in enumerate(paths):
+            if path.resolve() in (
+                other.resolve() for other in (*paths[:place], self._settings.mu_map) if other
+            ):
+                raise InputError(
+                    f"{path}: it is given twice, and would attenuate twice. Give each mu-map once."
+                )
+        return tuple(map(self._one_part, paths))
+
+    def _one_part(self, path: Path) -> MuMap:
+        placement, coordinates = self.placement, self.coordinates
+        volume: Volume
+        if coordinates and holds(path, Kind.HARDWARE):
+            container = find_container(self._settings.prompts[0])
+            volume = read_raw(
+                path,
+                Kind.HARDWARE,
+                scan=container and container.dataset,
+                mu_map=self._mu and self._mu.dicom_header,
+            )
+            self._inputs.add("hardware_mu_map", interfile_files(path))
+            placement = coordinates.for_table(placement)
+        else:
+            volume = self._inputs.still_image("hardware_mu_map", path)
+            if coordinates:
+                placement = coordinates.for_image(
+                    coordinates.judged(volume, holds_activity=False) or self._kind, placement, path
+                )
+        with blaming(path):
+            volume = replace(volume, data=hardware_map(volume.data, units=volume.units), units="1/mm")
+        return MuMap.of(volume, path, placement, self._bore)

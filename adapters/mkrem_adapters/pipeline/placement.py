@@ -1,67 +1,276 @@
-"""A mu-map or a CT, on a grid in the scanner.
+"""Where a scan's images lie in the scanner: the image grid, and the mu-maps of the patient and the hardware.
 
-The image grid and the mu-maps of a scan, each put in its place in the scanner.
+STIR's coordinates have z = 0 at the first ring. Those of a PET/MR's own images have the isocentre near their origin.
+No image says which it has, so each is held against the counts along the bore.
 """
 
 import logging
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from mkrem_adapters.alignment.coarse import LARGEST_SECTION, CoarseImage
+from mkrem_adapters.alignment.registration import blurred, scaled
 from mkrem_adapters.alignment.resample import resample
-from mkrem_adapters.data import Volume
-from mkrem_adapters.formats.interfile import interfile_files
-from mkrem_adapters.formats.placement import Placement
-from mkrem_adapters.formats.raw.containers import find_container
-from mkrem_adapters.formats.raw.mmr import is_hardware_map, read_hardware_map, with_vendor_units
-from mkrem_adapters.formats.raw.scan import blaming
-from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.pipeline.coordinates import ISOCENTRE, STIR, Coordinates
-from mkrem_adapters.pipeline.counts import widths
-from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.data import DEFAULT_POSITION, RAS_SIGNS, Sinogram, Volume
+from mkrem_adapters.formats.listmode import ListMode
+from mkrem_adapters.formats.placement import Placement, default_placement, grid_around, grid_of
+from mkrem_adapters.formats.raw.mmr import with_vendor_units
+from mkrem_adapters.formats.scanners import find_model
+from mkrem_adapters.refusals import blaming, doubt
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.corrections import attenuation_factors, attenuation_map, hardware_map
-from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.corrections import attenuation_factors, attenuation_map
+from mkrem_plugin.corrections.normalisation import ring_pair_counts
+from mkrem_plugin.geometry import ImageGrid, RigidMove, SinogramLayout
+from mkrem_plugin.images import transformed
 from mkrem_plugin.projectors import SinogramProjector
+from mkrem_plugin.registration import RIGID, Registration, advantage, mutual_information
 
 log = logging.getLogger(__name__)
 
-_LEAST_LENGTH = 0.9  # of the length that the image and the scanner share
+STIR, ISOCENTRE = "stir", "isocentre"
+_WORDS = {STIR: "STIR's coordinates, with z = 0 at the first ring", ISOCENTRE: "isocentre coordinates"}
+_SAMPLED_CHUNKS, _SAMPLED_VOXELS = 4, 64
+_LARGEST_GANTRY_OFFSET = 20.0  # mm
+_CLEAR_COUNTS, _CLEAR_LENGTH = 0.1, 0.25  # differences between the shares that two placings cover
+_TISSUE = 0.003  # 1/mm
+_RIM = 16.0  # mm of air around a mu-map, so that its outline counts
+_MU_FWHM = 8.0  # mm
+_LEAST_FILLED = 0.4  # of the map, by activity; the outline of a small source would draw the map's onto it
+_LEAST_MOVE = 2.5  # mm
+_LEAST_GAIN, _LEAST_RATIO = 0.04, 1.08  # in mutual information
 
 
-class Bore(NamedTuple):
-    """How far the scanner reaches from its centre, in mm."""
+class Coordinates:
+    """The judge of which coordinates each image of a scan is in. `own` are those of the output.
 
-    radius: float
-    half_length: float
+    `counts` is the list mode, or the last frame's sinogram. `stated` names the coordinates of all images, if known.
+    """
+
+    def __init__(self, counts: ListMode | Sinogram, layout: SinogramLayout, stated: str | None) -> None:
+        self._scan, self._layout, self._stated = counts, layout, stated
+        scan, scanner = counts, layout.scanner
+        self._length = (scanner.rings - 1) * scanner.ring_spacing
+        self._is_pet_mr = bool((model := find_model(scanner.name)) and model.has_isocentre)
+        bed = scan.bed_position[0] if scan.bed_position and self._is_pet_mr else 0.0
+        if (offset := math.hypot(*scan.gantry_offset or ())) > _LARGEST_GANTRY_OFFSET:
+            doubt(
+                "%s states a gantry offset of %.0f mm, but a scanner's is a few mm at most. Export it again.",
+                *(scan.files[0], offset),
+            )
+        self._centres = {
+            STIR: np.array([0, 0, self._length / 2]),
+            ISOCENTRE: np.add(scan.gantry_offset or 0.0, (0, 0, -bed)),
+        }
+        self._signs = np.array(RAS_SIGNS.get(scan.patient_position or "", RAS_SIGNS[DEFAULT_POSITION]))
+        self.own: str | None = stated
+
+    def place_like(self, like: Volume) -> Placement:
+        """The output gets the voxels and the coordinates of `like`."""
+        self.own, scan = self.judged(like), self._scan
+        low, high = self._extent(like)
+        is_scanners_own = like.modality == "PT" and abs(high - low - self._length) < 3 * max(like.voxel_size)
+        if self.own == ISOCENTRE and (self._stated or (self._is_pet_mr and not is_scanners_own)):
+            return grid_around(like, self._centres[ISOCENTRE], scan.patient_position)
+        return grid_of(like, self._layout, scan.patient_position)
+
+    def place_by_default(self, voxel_size: float | tuple[float, ...] | None, own: str) -> Placement:
+        """The output covers the field of view, in the coordinates `own`."""
+        self.own, scan = own, self._scan
+        placement = default_placement(self._layout, scan.patient_position, voxel_size)
+        if own == STIR:
+            return placement
+        centre = ", ".join(f"{each + 0:g}" for each in self._signs * self._centres[own])
+        log.info("The image is in %s: the scanner's centre is at (%s) mm in RAS.", _WORDS[own], centre)
+        return placement.centred_at(self._centres[own])
+
+    def for_image(self, kind: str | None, placement: Placement, path: Path) -> Placement:
+        """The output's voxels, in the coordinates of an image of this kind."""
+        if None in (kind, self.own) or kind == self.own:
+            return placement
+        log.info("%s is in %s, and is moved to match the output.", path, _WORDS[str(kind)])
+        return placement.centred_at(self._centres[str(kind)])
+
+    def for_table(self, placement: Placement) -> Placement:
+        """The output's voxels, in the coordinates of the vendor's hardware maps. These ignore the MR's offset."""
+        centre = self._centres[ISOCENTRE] - (self._scan.gantry_offset or 0.0)
+        return replace(placement, patient_position=DEFAULT_POSITION).centred_at(centre)
+
+    def shift(self, volume: Volume, placement: Placement, path: Path) -> Array | None:
+        """The transform from the coordinates of `volume` to the output's, if they differ."""
+        transform, own = np.eye(4), self.for_image(self.judged(volume), placement, path)
+        transform[:3, 3] = placement.affine[:3, 3] - own.affine[:3, 3]
+        return transform if transform[:3, 3].any() else None
+
+    def judged(self, volume: Volume, *, holds_activity: bool = True) -> str | None:
+        """`None` for an image that neither coordinates put in the scanner, or of which it cannot be told."""
+        if self._stated:
+            return self._stated
+        low, high = self._extent(volume)
+        is_centred = abs(low + high) <= max(volume.voxel_size)
+        if abs(low + volume.voxel_size[2] / 2) < 1e-2:  # its first plane is at z = 0
+            return STIR
+        if not (self._is_pet_mr or is_centred):
+            return None
+        half, kinds = self._length / 2, list(self._centres)
+        inside = np.array([min(high, z + half) - max(low, z - half) for *_, z in self._centres.values()])
+        inside = inside / max(min(high - low, self._length), 1e-3)
+        if inside.max() <= 0:
+            return None
+        evidence = [(inside, _CLEAR_LENGTH)] if self._is_pet_mr else []
+        if holds_activity and inside.min() > 0:
+            covered, likeness = np.transpose([self._agreement(volume, kind) for kind in kinds])
+            evidence = [
+                (covered, _CLEAR_COUNTS),
+                *evidence,
+                (likeness, 0.02 if self._is_pet_mr else math.inf),
+            ]
+        clear = (kinds[scores.argmax()] for scores, margin in evidence if np.ptp(scores) > margin)
+        return next(clear, None)
+
+    def _extent(self, volume: Volume) -> tuple[float, float]:
+        """Along the bore."""
+        row = self._signs[2] * volume.affine[2]
+        middle, half = row @ [*np.subtract(volume.shape, 1) / 2, 1], np.abs(row[:3]) @ volume.shape / 2
+        return float(middle - half), float(middle + half)
+
+    def _agreement(self, volume: Volume, kind: str) -> tuple[float, float]:
+        """The share of the counts in slabs that hold matter, and the cosine between counts and matter by slab."""
+        edges, counts = self._counts_along_bore
+        steps = [-(-size // _SAMPLED_VOXELS) for size in volume.shape]
+        sample = np.nan_to_num(
+            volume.data.reshape(-1, *volume.shape)[-1][:: steps[0], :: steps[1], :: steps[2]]
+        )
+        sample = sample - max(sample.min(), -1000)  # the air of a CT
+        indices = np.argwhere(sample > 0.1 * np.quantile(sample, 0.999)) * steps
+        row = self._signs[2] * volume.affine[2]
+        spread = np.random.default_rng(0).uniform(-0.5, 0.5, indices.shape) * steps  # a slab may be thinner
+        matter = np.histogram((indices + spread) @ row[:3] + row[3] - self._centres[kind][2], edges)[0]
+        if not (matter.any() and counts.any()):
+            return 0.0, 0.0
+        covered = counts @ np.minimum(10 * matter / matter.max(), 1) / counts.sum()
+        return float(covered), float(counts @ matter / np.linalg.norm(counts) / np.linalg.norm(matter))
+
+    @cached_property
+    def _counts_along_bore(self) -> tuple[Array, Array]:
+        """The edges of slabs, and for each the prompts of a direct LOR above the least of any."""
+        layout, scan = self._layout, self._scan
+        direct = np.flatnonzero(np.abs(layout.plane_drops()) == np.abs(layout.plane_drops()).min())
+        if isinstance(scan, ListMode):
+            binning, totals = scan.binning(layout), np.zeros(layout.planes)
+            for chunk in scan.chunks[:: -(-len(scan.chunks) // _SAMPLED_CHUNKS)]:
+                events, _, is_prompt = scan.read(chunk)
+                bins = binning(events[is_prompt])
+                planes = bins[bins >= 0] // (layout.views * layout.bins) % layout.planes
+                totals += np.bincount(planes, minlength=layout.planes)
+            totals = totals[direct]
+        else:
+            totals = np.array([scan.data[..., int(plane), :, :].sum(dtype=float) for plane in direct])
+        pairs = ring_pair_counts(layout)[direct] if self._scan.histogrammed else None
+        scanner, positions = layout.scanner, layout.plane_positions()[direct]
+        edges = np.linspace(-0.5, 0.5, min(scanner.rings, 16) + 1) * scanner.rings * scanner.ring_spacing
+        lors = np.histogram(positions, edges, weights=pairs)[0]
+        means = np.nan_to_num(np.histogram(positions, edges, weights=totals)[0] / np.maximum(lors, 1))
+        return edges, means - 0.9 * means.min()
 
 
-@dataclass(frozen=True, eq=False)
-class MuMap:
-    """Coefficients in 1/mm."""
+class MuMap(NamedTuple):
+    """Attenuation coefficients in 1/mm, on a grid in the scanner. The maps of a scan share the image's lattice."""
 
     values: Array
     grid: ImageGrid
 
+    @classmethod
+    def of(cls, mu: Volume, path: Path, placement: Placement, bore: tuple[float, float]) -> "MuMap":
+        """The grid reaches beyond the image's, as far as the `bore`'s radius and half its length in mm."""
+        with blaming(path):
+            wide = placement.covering(mu, radius=bore[0], half_length=bore[1])
+        return cls(resample(mu, wide.grid.shape, wide.affine, name=str(path)), wide.grid)
+
     def factors(self, layout: SinogramLayout) -> Array:
         return attenuation_factors(SinogramProjector(replace(layout, tof=None), self.grid), self.values)
 
-    def shifted(self, shift: Array) -> "MuMap":
-        """By mm, on the same lattice. A neck that the map cuts off goes on beyond its end."""
-        steps = shift / self.grid.voxel_size
-        whole = np.append(np.rint(steps[:2]), 0)
-        values = ndimage.shift(self.values, steps - whole, order=1, mode="nearest")
-        origin = self.grid.origin + whole * self.grid.voxel_size
-        return MuMap(values, ImageGrid(values.shape, self.grid.voxel_size, origin.tolist()))
+    def share_within(self, other: "MuMap") -> float:
+        """How much of what attenuates in this map does so in `other` too."""
+        others = transformed(
+            other.values, other.grid.affine, onto=(self.grid.shape, self.grid.affine), order=0, outside=0
+        )
+        return float(np.minimum(self.values, others).sum(dtype=float) / (self.values.sum(dtype=float) or 1))
+
+    def moved(self, move: RigidMove) -> "MuMap":
+        """On the same lattice. A neck that the map cuts off goes on beyond its end."""
+        size, old = np.array(self.grid.voxel_size), self.grid
+        corners = np.array(list(product(*((0, count - 1) for count in old.shape)))) * size + old.origin
+        indices = np.rint((move(corners) - old.origin) / size).astype(int)
+        low, high = (
+            np.append(indices.min(axis=0)[:2], 0),
+            np.append(indices.max(axis=0)[:2] + 1, old.shape[2]),
+        )
+        grid = ImageGrid((high - low).tolist(), old.voxel_size, (old.origin + low * size).tolist())
+        padded = self._in_air(1)
+        return MuMap(
+            transformed(padded.data, padded.affine, move.inverse().matrix, onto=(grid.shape, grid.affine)),
+            grid,
+        )
+
+    def shows_a_head(self, counts: CoarseImage) -> bool:
+        """Whether the map can be held against the counts: it is no trunk, and activity fills much of it."""
+        body = self._body(counts)
+        sections = body.sum(axis=(0, 1)) * np.prod(counts.grid.voxel_size[:2])
+        filled = np.count_nonzero((counts.reliability > 0.2) & (counts.level > 0.5))
+        return bool(
+            body.any()
+            and filled > _LEAST_FILLED * body.sum()
+            and np.median(sections[sections > 0]) < LARGEST_SECTION
+        )
+
+    def misalignment(self, counts: CoarseImage) -> tuple[RigidMove, float] | None:
+        """The move after which the map shares clearly more information with an image that lacks its correction, and
+        that move's mean length in mm. Unless the crown is in view, the map only moves within the slices.
+        """
+        body, is_seen = self._body(counts), counts.reliability > 0.2
+        near = is_seen & ndimage.maximum_filter(body, 2 * round(_RIM / counts.grid.voxel_size[0]) + 1)
+        samples = counts.samples(scaled(counts.flattened, near), near, 20_000)
+        samples = samples._replace(weights=samples.weights / len(samples.points))
+        image = blurred(self._in_air(8), _MU_FWHM)
+        match = Registration(samples, scaled(image.data), image.affine, mutual_information)
+        sections = body.sum(axis=(0, 1))[is_seen.any(axis=(0, 1))]
+        freedoms = RIGID if sections[[0, -1]].min() < 0.15 * sections.max() else (0, 1, 5)
+        shifted = match.solve(np.eye(4), [each for each in freedoms if each < 3])
+        rotated = match.solve(shifted, freedoms)
+        # A head's outline is nearly round, so a rotation must prove itself.
+        is_rotated = (
+            advantage(samples.points, *(match.terms(each, samples) for each in (rotated, shifted))) > 3
+        )
+        best = rotated if is_rotated else shifted
+        score, still = match.score(best, samples), match.score(np.eye(4), samples)
+        move = RigidMove.from_matrix(np.linalg.inv(best), counts.points.mean(axis=0))
+        distance = move.mean_displacement(samples.points)
+        is_clear = distance > _LEAST_MOVE and score > max(still + _LEAST_GAIN, still * _LEAST_RATIO)
+        return (move, distance) if is_clear else None
+
+    def _in_air(self, voxels: int) -> Volume:
+        """With so many voxels of air around each slice."""
+        affine = self.grid.affine.copy()
+        affine[:2, 3] -= voxels * np.array(self.grid.voxel_size[:2])
+        return Volume(np.pad(self.values, ((voxels, voxels), (voxels, voxels), (0, 0))), affine)
+
+    def _body(self, counts: CoarseImage) -> Array:
+        on_counts = transformed(
+            self.values, self.grid.affine, onto=(counts.grid.shape, counts.grid.affine), outside=0
+        )
+        return np.asarray((counts.reliability > 0.2) & (on_counts > _TISSUE))
 
 
 def summed(maps: Sequence[MuMap | None]) -> MuMap | None:
-    """One map of all that attenuates. The maps of a scan share a lattice, so nothing is interpolated."""
+    """One map of all that attenuates. Nothing is interpolated."""
     parts = [each for each in maps if each]
     if len(parts) < 2:
         return next(iter(parts), None)
@@ -74,116 +283,8 @@ def summed(maps: Sequence[MuMap | None]) -> MuMap | None:
     return MuMap(values, ImageGrid(values.shape, size, origin.tolist()))
 
 
-def share_within(part: MuMap, other: MuMap) -> float:
-    """How much of what attenuates in `part` does so in `other` too. The two share a lattice."""
-    start = np.rint(np.subtract(part.grid.origin, other.grid.origin) / part.grid.voxel_size).astype(int)
-    low, high = np.maximum(start, 0), np.minimum(start + part.grid.shape, other.grid.shape)
-    if (high <= low).any() or not part.values.any():
-        return 0.0
-    own, others = part.values[*map(slice, low - start, high - start)], other.values[*map(slice, low, high)]
-    return float(np.minimum(own, others).sum(dtype=float) / part.values.sum(dtype=float))
-
-
 def in_per_mm(volume: Volume, path: Path, units: str | None) -> Volume:
     with blaming(path):
         kvp = volume.tube_voltage or getattr(volume.dicom_header, "KVP", None)
         units = units or with_vendor_units(volume).units
         return replace(volume, data=attenuation_map(volume.data, units=units, kvp=kvp), units="1/mm")
-
-
-def on_lattice(mu: Volume, path: Path, placement: Placement, bore: Bore) -> MuMap:
-    """The grid reaches beyond the image's, for whatever lies in the scanner attenuates."""
-    with blaming(path):
-        wide = placement.covering(mu, radius=bore.radius, half_length=bore.half_length)
-    return MuMap(resample(mu, wide.grid.shape, wide.affine, name=str(path)), wide.grid)
-
-
-def warn_if_off_stirs_place(mu: Volume, path: Path, placement: Placement) -> None:
-    if (distance := placement.distance_from_stirs(mu)) > placement.grid.voxel_size[2] / 2:
-        log.warning(
-            "%s is placed by its coordinates, %.1f mm along the bore from where STIR would centre it. If it was "
-            "made for STIR, turn it into factors with `mkrem project --attenuation`, which places it as STIR does.",
-            path, distance,
-        )  # fmt: skip
-
-
-def warn_if_short(mu: MuMap, path: Path, image: ImageGrid, bore: Bore) -> None:
-    covered, imaged = (_length(grid, bore.half_length) for grid in (mu.grid, image))
-    if covered < _LEAST_LENGTH * imaged:
-        log.warning(
-            "%s covers only %.0f of the image's %.0f mm along the bore. What lies beyond it is taken for air.",
-            path, covered, imaged,
-        )  # fmt: skip
-
-
-def _length(grid: ImageGrid, half_length: float) -> float:
-    """How much of the scanner's length the grid spans."""
-    return int((abs(grid.centres(2)) <= half_length).sum()) * grid.voxel_size[2]
-
-
-@dataclass(eq=False)
-class Placing:
-    """A scan has no `coordinates` to judge if its own are the patient's, as PETSIRD's are."""
-
-    options: ReconstructOptions
-    inputs: Inputs
-    coordinates: Coordinates | None
-
-    def __post_init__(self) -> None:
-        self._mu, self._kind = None, None
-        if path := self.options.mu_map:
-            volume = self.inputs.still_image("mu_map", path, self.options.mu_series)
-            self._mu = in_per_mm(volume, path, self.options.mu_units)
-            self._kind = self.coordinates.judged(self._mu) if self.coordinates else None
-
-    def image_grid(self, like: Volume | None) -> Placement:
-        """The output is in the coordinates of `like`, or else of the guide, or else of the mu-map."""
-        options, coordinates = self.options, self.coordinates
-        assert coordinates
-        if like:
-            with blaming(options.like or options.prompts[0]):
-                return coordinates.place_like(like)
-        guides = [] if options.register else options.guides_with_series()[:1]
-        kinds = [coordinates.judged(self.inputs.preview("guide", *guide)) for guide in guides]
-        own = options.coordinates or next(
-            filter(None, [*kinds, self._kind]), ISOCENTRE if options.norm else STIR
-        )
-        with blaming(options.prompts[0]):
-            return coordinates.place_by_default(widths(options.voxel_size), own)
-
-    def patient(self, placement: Placement, bore: Bore) -> MuMap | None:
-        if not (self._mu and (path := self.options.mu_map)):
-            return None
-        own = self.coordinates.for_image(self._kind, placement, path) if self.coordinates else placement
-        mu = on_lattice(self._mu, path, own, bore)
-        if self._kind != ISOCENTRE:
-            warn_if_off_stirs_place(self._mu, path, own)
-        warn_if_short(mu, path, placement.grid, bore)
-        return mu
-
-    def hardware(self, placement: Placement, bore: Bore) -> tuple[MuMap, ...]:
-        paths = self.options.hardware_mu_map
-        for place, path in enumerate(paths):
-            if path.resolve() in (
-                other.resolve() for other in (*paths[:place], self.options.mu_map) if other
-            ):
-                raise InputError(
-                    f"{path}: it is given twice, and would attenuate twice. Give each mu-map once."
-                )
-        return tuple(self._one_part(path, placement, bore) for path in paths)
-
-    def _one_part(self, path: Path, placement: Placement, bore: Bore) -> MuMap:
-        if self.coordinates and is_hardware_map(path):
-            container = find_container(self.options.prompts[0])
-            dataset, header = container and container.dataset, self._mu and self._mu.dicom_header
-            volume = read_hardware_map(path, scan=dataset, mu_map=header)
-            self.inputs.add("hardware_mu_map", interfile_files(path))
-            placement = self.coordinates.for_table(placement)
-        else:
-            volume = self.inputs.still_image("hardware_mu_map", path)
-            if self.coordinates:
-                kind = self.coordinates.judged(volume, holds_activity=False) or self._kind
-                placement = self.coordinates.for_image(kind, placement, path)
-        with blaming(path):
-            volume = replace(volume, data=hardware_map(volume.data, units=volume.units), units="1/mm")
-        return on_lattice(volume, path, placement, bore)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.alignment.motion.course import HeadMotion, Moments
 from mkrem_adapters.data import Frame
+from mkrem_adapters.motion.poses import HeadMotion, Moments
 from mkrem_adapters.report.viewer import Viewer, peak
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError

@@ -19,10 +19,10 @@ from urllib.parse import quote
 
 import numpy as np
 
-from mkrem_adapters.alignment.motion.course import NOTABLE, HeadMotion
 from mkrem_adapters.data import CORRECTIONS, Volume, check_volume
 from mkrem_adapters.formats.output import staged, without_absolute_paths
 from mkrem_adapters.formats.tables import Row, columns_of, write_table
+from mkrem_adapters.motion.poses import NOTABLE, HeadMotion
 from mkrem_adapters.report import charts
 from mkrem_adapters.report.viewer import Viewer
 from mkrem_plugin.arrays import Array

@@ -1,20 +1,16 @@
-"""The guides of a job: read, registered if they need it, and put on the image grid.
-
-The guides and labels of a job, as the plugin is given them.
-"""
+"""The guides of a run: read, registered if they need it, and put on the image grid with their labels."""
 
 import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from mkrem_adapters.alignment import registration
-from mkrem_adapters.alignment.checks import misalignment
 from mkrem_adapters.alignment.resample import (
     DividedGrid,
     MisplacedError,
@@ -23,25 +19,27 @@ from mkrem_adapters.alignment.resample import (
     resample,
 )
 from mkrem_adapters.data import Volume
-from mkrem_adapters.formats.raw.scan import blaming
-from mkrem_adapters.options.guided import GuidedOptions
+from mkrem_adapters.refusals import blaming
 from mkrem_adapters.runs.inputs import Inputs
-from mkrem_adapters.runs.log import step
-from mkrem_adapters.runs.provenance import beside
 from mkrem_adapters.runs.resources import require_memory
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import RigidMove
 from mkrem_plugin.method.methods import DEFAULT_METHOD
 from mkrem_plugin.method.monitor import Monitor
-from mkrem_plugin.method.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """`volume` is as in the file. `transform` takes its coordinates to the PET's, if it was moved.
+    """An MR image on its way to the PET's grid.
 
-    `image` and `covered` are on the grid of `affine`.
+    Attributes:
+        volume: As it is in the file.
+        transform: From its coordinates to the PET's, if they differ or it was moved.
+        move: The part of that which registration and fine alignment found, in the PET's RAS.
+        image: On the grid of `affine`, where `covered` marks its field of view.
     """
 
     path: Path
@@ -51,6 +49,7 @@ class Guide:
     covered: Array | None = None
     affine: Array | None = None
     is_registered: bool = False
+    move: Array | None = None
 
     @property
     def placed(self) -> Volume:
@@ -66,59 +65,57 @@ class Guide:
         if move is None or self.image is None or self.affine is None:
             return self
         to_patient = self.affine / [*np.linalg.norm(self.affine[:3, :3], axis=0), 1]
-        fine = to_patient @ move.matrix @ np.linalg.inv(to_patient)
-        transform = fine if self.transform is None else fine @ self.transform
-        return replace(self, transform=transform).on_grid(self.image.shape, self.affine)
+        return self.moved(to_patient @ move.matrix @ np.linalg.inv(to_patient)).on_grid(
+            self.image.shape, self.affine
+        )
+
+    def moved(self, move: Array) -> Self:
+        transform, whole = (move if each is None else move @ each for each in (self.transform, self.move))
+        return replace(self, transform=transform, move=whole)
 
 
 def open_guides(
-    options: GuidedOptions,
+    files: Sequence[tuple[Path, str | None]],
+    register: bool | None,
     inputs: Inputs,
     shape: Shape,
     affine: Array,
-    pet: Volume | None,
     shift: Callable[[Volume, Path], Array | None] | None = None,
 ) -> list[Guide]:
     """Each is put on the grid by its header, unless it is to be registered anyway, or its header cannot be right.
 
-    `shift` gives the transform from an image's coordinates to those of `affine`, if they differ.
+    `files` have their DICOM series. `shift` gives the transform from an image's coordinates to those of `affine`.
     """
-    guides = [
-        Guide(path, inputs.still_image("guide", path, pick)) for path, pick in options.guides_with_series()
-    ]
-    if options.register:
-        if not guides:
-            raise InputError("--register moves the guide, but there is none. Give one with --guide.")
-        return guides
-    for number, guide in enumerate(guides):
-        if options.register is False:
-            check_frames_of_reference(pet or guide.volume, guide.volume)
+    guides = [Guide(path, inputs.still_image("guide", path, series)) for path, series in files]
+    if register and not guides:
+        raise InputError("`register` moves the guide, but there is none. Give one with `guide`.")
+    for number, guide in enumerate(() if register else guides):
         try:
             transform = shift(guide.volume, guide.path) if shift else None
             guides[number] = replace(guide, transform=transform).on_grid(shape, affine)
         except MisplacedError:
-            if options.register is False:
+            if register is False:
                 raise
     return guides
 
 
 def registered(
-    guides: Sequence[Guide],
-    pet: Callable[[], Volume],
-    monitor: Monitor,
-    glance: Callable[[], Volume] | None = None,
+    guides: Sequence[Guide], pet: Callable[[bool], Volume], grid: tuple[Shape, Array], monitor: Monitor
 ) -> list[Guide]:
-    """`pet` makes a 3-D image on the job's grid. `glance` makes a cheaper one, which may show that none must move."""
-    stage, done, images = "Placing the guide", [], [cache(each) for each in (glance, pet) if each]
+    """`pet(False)` makes a cheap 3-D image, which may show that no guide must move, and `pet(True)` a sharp one."""
+    stage, done, pet = "Placing the guide", list(guides), cache(pet)
+
+    def found(guide: Guide) -> dict[str, Array]:
+        if guide.image is not None and not registration.needs_registration(guide.placed, pet(False)):
+            return {"transform": np.eye(4)}
+        return {"transform": registration.register(guide.placed, pet(True))}
+
     for number, guide in enumerate(guides):
         monitor.report(stage, number, len(guides))
         with blaming(guide.path):
-            is_off = guide.image is None or all(
-                registration.needs_registration(guide.placed, each()) for each in images
-            )
-            done.append(
-                _registered(guide, images[-1](), monitor, f"Registration {number + 1}") if is_off else guide
-            )
+            move = monitor.remember(f"Registration {number + 1}", partial(found, guide))["transform"]
+            if guide.image is None or (move != np.eye(4)).any():
+                done[number] = replace(guide.moved(move), is_registered=True).on_grid(*grid)
         monitor.report(stage, number + 1, len(guides))
     return done
 
@@ -127,39 +124,21 @@ def after_moves(guides: Sequence[Guide], moves: Sequence[RigidMove | None]) -> l
     return [guide.after(move) for guide, move in zip(guides, moves or [None] * len(guides), strict=True)]
 
 
-def warn_of_misalignment(guides: Sequence[Guide], pet: Volume, monitor: Monitor) -> None:
-    with step(monitor.report, "Checking the guide's alignment"):
-        for guide in guides:
-            assert guide.image is not None
-            with blaming(guide.path):
-                misalignment(guide.image, pet.data, pet.voxel_size, covered=guide.covered)
-
-
-def covered_by_all(guides: Sequence[Guide]) -> Array:
-    return np.logical_and.reduce([guide.covered for guide in guides if guide.covered is not None])
-
-
-def transform_paths(options: GuidedOptions) -> list[Path]:
-    numbers = [""] if len(options.guide) == 1 else range(1, len(options.guide) + 1)
-    return [
-        beside(options.output, f".guide{number}.tfm") for number in numbers if options.register is not False
-    ]
-
-
-def _registered(guide: Guide, pet: Volume, monitor: Monitor, name: str) -> Guide:
-    found = monitor.remember(name, lambda: {"transform": registration.register(guide.placed, pet)})[
-        "transform"
-    ]
-    transform = found if guide.transform is None else found @ guide.transform
-    return replace(guide, transform=transform, is_registered=True).on_grid(pet.shape, pet.affine)
-
-
-log = logging.getLogger(__name__)
+def warn_of_misalignment(guides: Sequence[Guide], pet: Volume, series: Volume | None) -> None:
+    """For guides that the user has kept from being registered. `series` may state the PET's frame of reference."""
+    for guide in guides:
+        check_frames_of_reference(series or guide.volume, guide.volume)
+        if distance := registration.misalignment(guide.placed, pet):
+            log.warning(
+                "The guide looks misaligned: it fits the PET better when moved by about %.0f mm. "
+                "A misaligned guide puts false edges into the image. Leave out `register=False`.",
+                distance,
+            )
 
 
 @dataclass(frozen=True, eq=False)
 class GivenAnatomy:
-    """`images` and `labels` are on one grid. `covered` is on the image's, and marks where all guides have data."""
+    """The guides and labels as the plugin takes them, on one grid. All cover the image's `covered` voxels."""
 
     images: Sequence[Array]
     labels: Array | None
@@ -172,15 +151,19 @@ class GivenAnatomy:
         return {"anatomy": {"shape": list(self.images[0].shape), "label_prior": self.labels is not None}}
 
 
-def given_anatomy(guides: Sequence[Guide], labels: Volume | None, settings: Settings) -> GivenAnatomy:
+def given_anatomy(guides: Sequence[Guide], labels: Volume | None, *, is_fine: bool) -> GivenAnatomy:
     """The default gets the guides at their own resolution, with the labels. Other methods use the image's grid."""
     on_grid = [guide.image for guide in guides if guide.image is not None]
-    if not guides or settings.method not in (None, DEFAULT_METHOD):
+    if not guides or not is_fine:
         if labels:
             log.info(
                 "The labels are only measured. They guide the method %s, if it has a guide.", DEFAULT_METHOD
             )
-        return GivenAnatomy(on_grid, None, covered_by_all(guides))
+        return GivenAnatomy(
+            on_grid,
+            None,
+            np.logical_and.reduce([each.covered for each in guides if each.covered is not None]),
+        )
     assert guides[0].affine is not None
     volumes = [guide.placed for guide in guides]
     grid = DividedGrid.for_guides(volumes, on_grid[0].shape, guides[0].affine)

@@ -282,7 +282,7 @@ def check_fit(labels: Labels, image: Volume) -> None:
     mean = replace(image, data=np.where(without_data(values), np.nan, values))
     if _fits_plainly(labels.volume, mean):
         return
-    from mkrem_adapters.alignment.checks import misfit
+    from mkrem_adapters.alignment.registration import misfit
 
     if distance := misfit(labels.volume, mean):
         doubt(

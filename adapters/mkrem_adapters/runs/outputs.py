@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from mkrem_adapters.formats import images, sinograms
+from mkrem_adapters.formats.moves import write_motion_table
 from mkrem_adapters.formats.output import check_writable, refuse_overwriting, remove, together
+from mkrem_adapters.motion.poses import HeadMotion
 from mkrem_adapters.runs import provenance
-from mkrem_adapters.runs.inputs import Inputs, sha256
+from mkrem_adapters.runs.inputs import MOTION_SIDECAR, Inputs, sha256
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -31,8 +33,16 @@ def numbered(path: Path | None, count: int) -> list[Path]:
     return [path.parent / f"{path.stem}_f{number:0{width}}{path.suffix}" for number in range(1, count + 1)]
 
 
+def write_motion(found: HeadMotion | None, path: Path | None) -> dict[str, Any]:
+    """The table of moves and its sidecar, if they are asked for. Returns what the provenance record says of them."""
+    if found and path:
+        write_motion_table(path, found.motion.times, found.motion.parameters())
+        provenance.write_json(provenance.beside(path, ".json"), MOTION_SIDECAR.stamp() | found.sidecar())
+    return {"head_motion": found.record()} if found else {}
+
+
 class Outputs:
-    """Each image, sinogram and table gets a provenance record beside it."""
+    """The files that a job will write. Each image, sinogram and table gets a provenance record beside it."""
 
     def __init__(
         self,

@@ -37,13 +37,13 @@ def use_threads(count: int | None) -> None:
     if count > (cores := len(usable_cores())):
         log.info("There are only %d cores, so that many threads are used, not %d.", cores, count)
         count = cores
-    if "numba" not in sys.modules:
+    if numba := sys.modules.get("numba"):
+        numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
+    else:
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(count)))
-    import numba
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(count)
-    numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
 
 
 def find_room_for_compiled_code() -> None:

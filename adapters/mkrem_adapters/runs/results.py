@@ -15,8 +15,7 @@ from mkrem_adapters.formats.images import write_image
 from mkrem_adapters.formats.suv import in_suv
 from mkrem_adapters.options.guided import GuidedOptions
 from mkrem_adapters.refusals import doubt
-from mkrem_adapters.runs.guides import Guide, transform_paths
-from mkrem_adapters.runs.motion import motion_outputs
+from mkrem_adapters.runs.guides import Guide
 from mkrem_adapters.runs.outputs import Outputs, is_dicom_output
 from mkrem_adapters.runs.quantification import map_paths, table_paths
 from mkrem_plugin.arrays import Array
@@ -31,9 +30,9 @@ def guided_outputs(options: GuidedOptions, sinograms: Sequence[Path] = ()) -> Ou
         sinogram=sinograms,
         image=[options.output, options.pet_only_output, options.uncertainty_path, *map_paths(options)],
         other=[
-            *transform_paths(options),
+            *options.transform_paths,
             *table_paths(options),
-            *motion_outputs(options),
+            *options.motion_paths,
         ],
         report=options.report,
     )
@@ -71,7 +70,7 @@ def write_results(
         if path:
             volume = replace(image, data=np.zeros_like(image.data) if data is None else data)
             _write(in_suv(volume) if options.suv else volume, path, source, anchor)
-    for guide, path in zip(guides, transform_paths(options), strict=False):
+    for guide, path in zip(guides, options.transform_paths, strict=False):
         if guide.is_registered and guide.transform is not None:
             save_transform(guide.transform, path)
     said: dict[str, Any] = (
@@ -106,7 +105,7 @@ def write_run_report(
         image = in_suv(image)
     placed = [guide for guide in guides if guide.image is not None]
     moves: dict[str, float | None] = {
-        guide_name(number, len(placed)): _distance(guide.transform, image)
+        guide_name(number, len(placed)): _distance(guide.move, image)
         for number, guide in enumerate(placed, 1)
     }
     assert options.report
