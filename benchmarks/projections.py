@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import projector_limits
 from measure import GIB, available_threads, best_time, in_fresh_process, print_table, run_main, timed
-from projector_cases import HAS_PEER, PEER_EVENTS, Scan, peer_events, peer_sinogram
+from projector_cases import HAS_PEER, Scan, peer_events, peer_sinogram
 
 from mkrem_adapters.formats.sinograms import read_sinogram, write_sinogram
 from mkrem_plugin.arrays import Array
@@ -133,8 +133,7 @@ def report_events(count: int, threads: int) -> None:
         ]
         for name, scan, size, as_bins in cases
     ]
-    title = f"List mode. parallelproj is timed on at most {PEER_EVENTS:,} events, and scaled to all."
-    print_table(title, ["Case", "Events", *TIMES], rows)
+    print_table("List mode.", ["Case", "Events", *TIMES], rows)
     print(f"\nTen times the events take {rows[1][3] / rows[0][3]:.2f} times as long.")
 
 

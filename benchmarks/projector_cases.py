@@ -15,7 +15,6 @@ TOF = TimeOfFlight(bins=27, bin_width=25.0, sigma=25.5)  # 400 ps
 HEAD = np.array([80.0, 100.0, 90.0])  # half axes in mm
 
 HAS_PEER = importlib.util.find_spec("parallelproj_core") is not None
-PEER_EVENTS = 500_000
 
 
 @dataclass(frozen=True)
@@ -114,14 +113,10 @@ def peer_epoch(scan: Scan, subsets: int = 12) -> float:
 
 
 def peer_events(scan: Scan, count: int) -> float:
-    """The same for events, scaled up from the first `PEER_EVENTS`."""
-    start, end, timing_bins = scan.lines(min(count, PEER_EVENTS))
+    """The same for events, on all of them."""
+    start, end, timing_bins = scan.lines(count)
     timing = (*_peer_timing(), timing_bins, TOF.bins) if scan.tof else ()
-    return (
-        _peer_time(scan, "tof_lm_" if scan.tof else "", start, end, (len(start),), timing)
-        * count
-        / len(start)
-    )
+    return _peer_time(scan, "tof_lm_" if scan.tof else "", start, end, (count,), timing)
 
 
 def _peer_timing() -> tuple[float, Array, Array]:
