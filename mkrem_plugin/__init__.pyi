@@ -1,7 +1,6 @@
 from .corrections.scatter import EnergyWindow as EnergyWindow
 from .corrections.scatter import estimate_scatter as estimate_scatter
 from .corrections.scatter import simulate_scatter as simulate_scatter
-from .em import MKREM as MKREM
 from .errors import InputError as InputError
 from .geometry import ImageGrid as ImageGrid
 from .geometry import RigidMove as RigidMove
@@ -14,6 +13,8 @@ from .kernels import IdentityKernel as IdentityKernel
 from .kernels import PolynomialKernel as PolynomialKernel
 from .method.enhancement import enhance as enhance
 from .method.frames import reconstruct_frames as reconstruct_frames
+from .method.own_loop import MKREM as MKREM
+from .method.own_loop import Pieces as Pieces
 from .method.settings import Settings as Settings
 from .method.static import Reconstruction as Reconstruction
 from .method.static import reconstruct as reconstruct

@@ -10,9 +10,10 @@ That minimises De Pierro's separable surrogate. Without priors it is the EM upda
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.kernels.guided import HybridKernel, KernelLike
 from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan
 from mkrem_plugin.priors.protocol import Prior, domain_of
-from mkrem_plugin.projectors.adoption import ProjectorLike
+from mkrem_plugin.projectors.adoption import ProjectorLike, host_converter
 from mkrem_plugin.projectors.protocol import Projector
 from mkrem_plugin.projectors.vectors import outer_loop
 from mkrem_plugin.threads import in_spans
@@ -122,12 +123,23 @@ _POWER_STEPS = 5
 _SAFETY = 1.5  # so few steps fall short of the largest eigenvalue
 
 
+def adopt_priors(priors: Sequence[Prior], scan: Scan) -> list[Prior]:
+    """A host's priors become ours, by the function that the entry-point group `mkrem.priors` names for the host."""
+    adopted = []
+    for prior in priors:
+        convert = host_converter(type(prior), "mkrem.priors")
+        adopted.append(convert(prior, scan) if convert else prior)
+    return Penalty(adopted).priors
+
+
 class Penalty:
     """The sum of the priors, as a function of the coefficients: `R(a) = sum R_i(a) + sum R_j(K a)`."""
 
     def __init__(self, priors: Sequence[Prior]) -> None:
         self.priors = list(priors)
         for prior in self.priors:
+            if isinstance(prior, str):
+                raise InputError(f"here a prior must be an object, such as `Pieces(...).prior({prior!r})`")
             if not isinstance(prior, Prior):
                 raise InputError(f"a prior needs a `gradient` method, which {type(prior).__name__} lacks")
 
@@ -188,45 +200,51 @@ _SNAPSHOT_INTERVAL = 2  # iterations between the full passes of SVRG
 _MOST_SUBSET_MOMENTUM = 0.85  # more would pile up the subsets' errors
 
 
-class MKREM:
-    """Kernel EM with priors.
+class Algorithm(ABC):
+    """An iterative reconstruction that the user may step, or run."""
 
-    It minimises `-log Poisson(prompts | multiplicative * H K a + background) + sum(priors)` over `a >= 0`.
+    @property
+    @abstractmethod
+    def activity(self) -> Array: ...
 
-    Without priors this is KEM, without a kernel MAP-EM, and without either MLEM or OSEM.
+    @property
+    @abstractmethod
+    def image(self) -> HostArray: ...
 
-    The image is `x = K a`, in counts over the units of `multiplicative * H`.
+    @abstractmethod
+    def subiterations(self) -> Iterator[None]: ...
 
-    Args:
-        projector: `H`: anything with `in_shape`, `out_shape`, `__call__` and `adjoint`, or a matrix. A list of
-            projectors makes subsets, and takes a list for each term of the data.
-        prompts: The measured counts. `None` in list mode.
-        background: Expected scatter and randoms, in counts.
-        additive: The same as STIR keeps it: `multiplicative * (H x + additive)`.
-        multiplicative: Attenuation, normalisation and every other factor.
-        sensitivity: For list mode: the back projection of the factors of all the scanner's LORs.
-        kernel: `K`, with non-negative entries.
-        priors: Penalties, each with its weight. Only `gradient` is required of them.
-        subsets: How many subsets to ask the projector for. An iteration visits each once.
-        update: `"convergent"` minimises a surrogate. `"paper"` is the one-step-late update as printed.
-        momentum: Extrapolate as Nesterov does. The objective then need not fall at every step.
-        variance_reduction: Correct each subset by a full pass every second iteration (SVRG), so that subsets
-            settle at the minimum. By default it is on with priors or momentum.
-        initial: The first coefficients. By default they are flat, and explain the true counts.
-        support: A boolean image, outside which the image is zero.
-        post_filter: Applied to `image`, such as a `GaussianBlur`. It plays no part in the updates.
+    def step(self) -> None:
+        """One iteration: a pass through the data."""
+        for _ in self.subiterations():
+            pass
 
-    Attributes:
-        iteration: The number of finished iterations, never of subiterations.
-        history: For each iteration, the objective that it started from, up to a constant. With subsets it
-            is summed as they are visited; `objective()` is exact.
+    def run(
+        self, iterations: int, *, callback: Callable[[Self], object] | None = None, tolerance: float = 0.0
+    ) -> HostArray:
+        """Do up to `iterations` more, and return the image.
 
-    Examples:
-        >>> from mkrem_plugin import MKREM
-        >>> lengths = np.array([[2.0, 0.0], [2.0, 2.0]])  # of two LORs in two voxels, in mm
-        >>> algorithm = MKREM(lengths, prompts=np.array([7.0, 17.0]), background=1.0)
-        >>> print(algorithm.run(300).round(2))
-        [3. 5.]
+        `callback(algorithm)` is called after each, and stops the run by returning `True`. The run also stops
+        once an iteration changes the image by less than `tolerance` times its norm.
+        """
+        iterations = whole_number(iterations, "iterations", 0)
+        before = self.activity.astype(np.float64) if tolerance > 0 else None
+        for _ in range(iterations):
+            self.step()
+            if callback and callback(self) is True:
+                break
+            if before is not None:
+                after = self.activity.astype(np.float64)
+                if np.linalg.norm(after - before) <= tolerance * np.linalg.norm(after):
+                    break
+                before = after
+        return self.image
+
+
+class KernelEM(Algorithm):
+    """Kernel EM with priors. It minimises `L(K a) + R(a)` over `a >= 0`, for the negative log-likelihood `L`.
+
+    It is what the public `MKREM` runs without a guide, and that class describes the arguments.
     """
 
     def __init__(
@@ -250,7 +268,6 @@ class MKREM:
     ) -> None:
         if update not in ("convergent", "paper"):
             raise InputError(f'update must be "convergent" or "paper", not {update!r}')
-        self._penalty = Penalty(priors)
         if not isinstance(projector, Likelihood):
             scan = Scan(
                 projector,
@@ -264,7 +281,7 @@ class MKREM:
             scan.require_on_grid(initial, "the initial image")
             scan.require_on_grid(support, "the support")
             projector = Likelihood(scan, subsets=subsets, support=support)
-        self._likelihood = projector
+        self._likelihood, self._penalty = projector, Penalty(adopt_priors(priors, projector.scan))
         self._hybrid = kernel if isinstance(kernel, HybridKernel) else None
         self._basis = Basis(kernel.guided if isinstance(kernel, HybridKernel) else kernel, self._likelihood)
         self._update, self._momentum, self._post_filter = update, momentum, post_filter
@@ -298,11 +315,6 @@ class MKREM:
         image = self.activity
         return self._likelihood(image) + self._penalty.value(self._coefficients, image)
 
-    def step(self) -> None:
-        """One iteration: an update for each subset."""
-        for _ in self.subiterations():
-            pass
-
     def subiterations(self) -> Iterator[None]:
         """`step`, with a pause after each subset."""
         if self._hybrid and self.iteration > 0 and not self._hybrid.is_frozen(self.iteration):
@@ -324,27 +336,6 @@ class MKREM:
             yield
         self.iteration += 1
         self.history.append(objective)
-
-    def run(
-        self, iterations: int, *, callback: Callable[["MKREM"], object] | None = None, tolerance: float = 0.0
-    ) -> HostArray:
-        """Do up to `iterations` more, and return the image.
-
-        `callback(algorithm)` is called after each, and stops the run by returning `True`. The run also stops
-        once an iteration changes the image by less than `tolerance` times its norm.
-        """
-        iterations = whole_number(iterations, "iterations", 0)
-        before = self.activity.astype(np.float64) if tolerance > 0 else None
-        for _ in range(iterations):
-            self.step()
-            if callback and callback(self) is True:
-                break
-            if before is not None:
-                after = self.activity.astype(np.float64)
-                if np.linalg.norm(after - before) <= tolerance * np.linalg.norm(after):
-                    break
-                before = after
-        return self.image
 
     def state(self) -> dict[str, Array]:
         """Plain arrays from which `restore` carries on, on an algorithm built from the same input."""
@@ -444,3 +435,6 @@ def _image_shape(kernel: KernelLike | None, *pieces: object) -> Shape | None:
     """From whichever piece knows it, for a matrix as the projector."""
     images = (getattr(each, "shape", None) for each in pieces)
     return next((tuple(shape) for shape in (getattr(kernel, "out_shape", None), *images) if shape), None)
+
+
+MKREM = KernelEM

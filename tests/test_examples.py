@@ -19,7 +19,10 @@ NEEDS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("example", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
-def test_an_example_runs_and_its_last_image_is_much_better_than_its_first(example, capsys):
+def test_an_example_runs_and_its_last_image_is_much_better_than_its_first(
+    example, capsys, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
     with warnings.catch_warnings():
         if example.stem in NEEDS:
             host, reason = NEEDS[example.stem]

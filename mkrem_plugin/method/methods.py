@@ -39,7 +39,10 @@ class Constants:
     graph_weight = 0.5  # more would spread a finding over all voxels that look like it
     graph_fading = (-0.4, 0.2)  # a further exponent for it, with more than the typical counts
     bowsher_weight = 0.3  # of `map`, which has no kernel to help it
+    quadratic_weight = 0.01  # about where its error is least
     rdp_weight = 0.03  # without a guide, more would blur the cortex
+    tissue_weight = 0.85  # of the default's edge prior; with more, a small lesion keeps less than in OSEM
+    tissue_knot_spacing = 24.0  # mm; closer knots would follow the noise and the findings
     rdp_epsilon = 0.01  # of the mean activity; keeps the prior's curvature finite in cold voxels
 
     # The kernel of the paper's method and of KREM
@@ -115,6 +118,8 @@ def default_weights(problem: Problem, *names: str) -> dict[str, float]:
     factor, is_volume = noise_factor(problem), problem.is_volume
     fading = min(factor, 1)
     weights = {
+        "tissue": 1.0,  # it measures the noise itself
+        "quadratic": Constants.quadratic_weight * factor,
         "dictionary": Constants.dictionary_weight[is_volume] * fading,
         "graph": Constants.graph_weight * factor * fading ** Constants.graph_fading[is_volume],
         "bowsher": Constants.bowsher_weight * factor,
@@ -124,12 +129,12 @@ def default_weights(problem: Problem, *names: str) -> dict[str, float]:
 
 
 def _kernel_product(problem: Problem, *, depth: int, **options: Any) -> KernelLike:
-    factor = mkrem_plugin.GaussianKernel(problem.guides, support=problem.support, **options)
+    factor = mkrem_plugin.GaussianKernel(problem.guides, support=problem.piece_support, **options)
     return reduce(operator.matmul, [factor] * depth)
 
 
 def _hybrid_kernel(problem: Problem, **options: Any) -> KernelLike:
-    return mkrem_plugin.HybridKernel(problem.guides, support=problem.support, **options)
+    return mkrem_plugin.HybridKernel(problem.guides, support=problem.piece_support, **options)
 
 
 def _krem_defaults(problem: Problem) -> dict[str, Any]:

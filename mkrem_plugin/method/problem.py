@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from mkrem_plugin.arrays import Array, Shape, is_volume
-from mkrem_plugin.em import MKREM
+from mkrem_plugin.em import KernelEM
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, RigidMove
 from mkrem_plugin.guides import Anatomy, Guide, body_in
@@ -44,6 +44,7 @@ class Problem:
         body: The part of the likelihood's support that holds the subject.
         unguided: A short OSEM, on the whole grid.
         anatomy: The guides and labels as they were given: on the whole grid, at their own resolution, and not moved.
+        is_confined: Whether the guides fill the box, and kernels and priors keep to the support.
         built: Keeps what is costly to build.
     """
 
@@ -53,11 +54,16 @@ class Problem:
     body: Array
     unguided: Array | None = None
     anatomy: Anatomy | None = None
+    is_confined: bool = True
     built: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def support(self) -> Array:
         return self.likelihood.support
+
+    @property
+    def piece_support(self) -> Array | None:
+        return self.support if self.is_confined else None
 
     @cached_property
     def pilot(self) -> Array:
@@ -93,6 +99,11 @@ class Problem:
         """With other guides, which lie on the whole grid."""
         own = [_denoised(guide.cropped(self.likelihood.box)) for guide in guides]
         return replace(self, guides=own, built={})
+
+    def unconfined(self) -> "Problem":
+        """With the same scales, for kernels and priors on the whole grid, as another library's loop needs them."""
+        guides = self.anatomy.guides(self.likelihood.scan.image_shape) if self.anatomy else []
+        return replace(self, guides=[_denoised(guide) for guide in guides], is_confined=False, built={})
 
     def weighted(self, weights: Sequence[float]) -> "Problem":
         """With each guide's contrast scaled."""
@@ -152,14 +163,14 @@ def voxel_size_of(scan: Scan, given: float | Sequence[float] | None) -> tuple[fl
 
 def _thinning(scan: Scan) -> int:
     """One view in so many is enough to find the body. The whole field of view costs several times the body alone."""
-    layout = getattr(scan.parts[0][0], "layout", None)
+    layout = getattr(scan.projectors[0], "layout", None)
     if not (layout and scan.is_divisible and scan.sensitivity is None):
         return 1
     return max(int(min(scan.counts / _OUTLINE_COUNTS, layout.views / _OUTLINE_VIEWS)), 1)
 
 
 def _short_osem(likelihood: Likelihood) -> Array:
-    algorithm = MKREM(likelihood)
+    algorithm = KernelEM(likelihood)
     algorithm.run(math.ceil(_PILOT_UPDATES / len(likelihood.subsets)))
     return likelihood.embed(algorithm.activity)
 

@@ -11,7 +11,7 @@ from mkrem_plugin.method.methods import DEFAULT_METHOD, METHODS
 
 log = logging.getLogger(__name__)
 
-PRIORS = ("dictionary", "graph", "quadratic", "bowsher", "rdp")
+PRIORS = ("tissue", "dictionary", "graph", "quadratic", "bowsher", "rdp")
 DOMAINS = ("image", "coefficients")
 
 _MEANINGS = {

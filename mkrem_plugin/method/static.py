@@ -3,7 +3,7 @@
 `prepare` checks the input and chooses the settings. The `Run` that it gives iterates, and makes the result.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray
-from mkrem_plugin.em import MKREM
+from mkrem_plugin.em import KernelEM, adopt_priors
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, RigidMove
 from mkrem_plugin.guides import Anatomy, GuideLike, read_anatomy
@@ -120,8 +120,8 @@ def reconstruct(
         iterations: Passes through the data.
         pet_only: Keep lesions that the guide does not show. On by default, for `"mkrem"`.
         tune: Choose the settings by how well they predict counts that were held out. Needs whole counts.
-        priors: Dimensionless weights by name, or a list of prior objects. They replace the method's own, but are
-            added to the default's.
+        priors: Dimensionless weights by name, or a list of prior objects, ours or a host's.
+            They replace the method's own, but are added to the default's.
         seed: For all that is drawn at random. By default 0.
         uncertainty: How many replicates to make for error bars, such as 16. Needs whole counts.
         voxel_size: In mm. By default the projector's, or else 2.
@@ -155,11 +155,7 @@ def reconstruct(
         settings=given.over(settings or Settings()),
         monitor=Monitor(progress, checkpoint),
     )
-    with blas_on_one_thread(run.is_thread_safe):
-        for _ in run.updates():
-            if preview:
-                preview(run.image())
-        return run.result()
+    return run.finish(preview)
 
 
 def prepare(
@@ -203,7 +199,7 @@ def prepare(
         monitor.report("Preparing", 1, 1)
         output = output or Output(scan.image_shape, sizes, (1,) * len(sizes))
         run = Run(projector, problem, default_settings(problem, given), output, monitor, replicates)
-        run.settle(given, own_priors, tune)
+        run.settle(given, adopt_priors(own_priors, scan), tune)
     return run
 
 
@@ -237,7 +233,7 @@ class Run:
         return is_thread_safe(self.projector)
 
     @cached_property
-    def algorithm(self) -> MKREM | UptakeFit:
+    def algorithm(self) -> KernelEM | UptakeFit:
         """A scan without counts has nothing to model, and EM gives its empty image."""
         if self._models_uptake and self.problem.pilot.any():
             return new_fit(self.problem, self.settings, self.priors)
@@ -262,14 +258,25 @@ class Run:
         """The iterations that the settings ask for, with a pause after each subiteration."""
         return self.monitor.updates(self.settings.method.upper(), self.algorithm, self.settings.iterations)
 
+    def finish(self, preview: Callable[[HostArray], object] | None = None) -> Reconstruction:
+        """Iterate to the end, and make the result."""
+        with blas_on_one_thread(self.is_thread_safe):
+            for _ in self.updates():
+                if preview:
+                    preview(self.image())
+            return self.result()
+
     def image(self) -> HostArray:
-        """The image as it stands."""
+        return self.scan.host_image(self.activity())
+
+    def activity(self) -> Array:
+        """The image as it stands, on the user's grid."""
         algorithm = self.algorithm
-        if isinstance(algorithm, MKREM):
-            return self.scan.host_image(self.filtered(algorithm.activity))
+        if isinstance(algorithm, KernelEM):
+            return self.filtered(algorithm.activity)
         shape = np.multiply(self.problem.likelihood.shape, self.output.factors).tolist()
         uptake = algorithm.uptake(algorithm.vector, (*shape, 1)[:3])
-        return self.scan.host_image(self.filtered(algorithm.in_units(uptake.image)))
+        return self.filtered(algorithm.in_units(uptake.image))
 
     def result(self) -> Reconstruction:
         solution = self.solution()
@@ -346,6 +353,8 @@ def _given_settings(
         return Settings(priors=priors).over(settings), []
     if tune and priors:
         raise InputError("tuning sets the priors' weights, so it needs priors by name, not prior objects")
+    if not isinstance(priors, Iterable):
+        raise InputError(f"priors must be a list or a dictionary, not one {type(priors).__name__}")
     return replace(settings, priors={}), list(priors)
 
 
@@ -364,7 +373,7 @@ def _problem(
     )
 
 
-def default_subsets(scan: Scan, method: Method, _: object = None) -> int:
+def default_subsets(scan: Scan, method: Method) -> int:
     if not scan.is_divisible:
         return 1
     wanted = max(int(scan.counts / Constants.counts_per_subset), method.least_subsets)

@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.em import MKREM
+from mkrem_plugin.em import KernelEM
 from mkrem_plugin.method.fit import UptakeFit, new_fit
 from mkrem_plugin.method.methods import METHODS, Constants, default_weights
 from mkrem_plugin.method.monitor import Monitor
@@ -213,7 +213,7 @@ class _Search:
             settings, unfiltered, coefficients = self._solved(problem, settings, start)
         image = self._filtered(unfiltered, settings)
         return _Trial(
-            settings, self._score(image), image, self._held_out.ascent(image), unfiltered, coefficients
+            settings, self._score(image), image, -self._held_out.gradient(image), unfiltered, coefficients
         )
 
     def _solved(
@@ -242,7 +242,7 @@ class _Search:
             )
         return stopped
 
-    def _run(self, algorithm: MKREM | UptakeFit, iterations: int) -> Array:
+    def _run(self, algorithm: KernelEM | UptakeFit, iterations: int) -> Array:
         self._monitor.report("Tuning", min(self._spent, self._budget - 1), self._budget)
         self._spent += iterations
         algorithm.run(iterations)

@@ -333,3 +333,21 @@ def test_the_hosts_gradient_loop_settles_where_ours_does(name, acts_on):
     ours = MKREM(projector, prompts, background=0.5, kernel=kernel, priors=[prior], initial=1.0).run(300)
     unpenalised = MKREM(projector, prompts, background=0.5, kernel=kernel, initial=1.0).run(300)
     assert relative_error(kernel(a), ours) < 0.1 * relative_error(unpenalised, ours)
+
+
+@needs_functions
+@pytest.mark.parametrize("method", ["map", "mkrem"])
+def test_reconstruct_takes_the_hosts_function_as_a_prior(method):
+    from parallelproj import functions
+
+    projector, (truth, guide) = parallel_views(), phantom(SHAPE[:2])
+    projector.scale = 0.05
+    prompts = counted(projector(truth) + 0.5)
+
+    def image(*priors):
+        return reconstruct(projector, prompts, guide, background=0.5, method=method, priors=priors).image
+
+    theirs, ours = image(functions.HalfSquaredL2Deviation(np.ones_like(truth), beta=0.5)), image(PullToOne())
+    assert relative_error(theirs, ours) < 0.05 * relative_error(image(), ours)
+    with pytest.raises(InputError, match="MixedL21Norm has no gradient"):
+        image(functions.MixedL21Norm())

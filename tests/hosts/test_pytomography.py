@@ -21,6 +21,7 @@ from hosts.toys import (
 )
 from mkrem_adapters.hosts import pytomography as adapter
 from mkrem_plugin import GaussianKernel, ImageGrid, InputError, QuadraticPrior, reconstruct
+from mkrem_plugin.evaluation import brain_phantom, mse, simulate
 
 with warnings.catch_warnings():
     pytest.importorskip("pytomography")
@@ -228,6 +229,59 @@ def test_factors_that_are_in_the_sensitivity_alone_count():
         mkrem_plugin.MKREM(matrix, PROMPTS, background=0.5)
 
 
+@pytest.mark.parametrize("guide", [GUIDE, GUIDE[..., 0]], ids=["3-D", "2-D"])
+def test_with_a_guide_it_is_the_default_and_serves_the_callback(guide):
+    labels, own, recorder = 1 + (guide > 1.5), likelihood(), Recorder()
+    algorithm = adapter.MKREM(own, guide=torch.as_tensor(guide), labels=labels)
+    image = algorithm(callback=recorder)
+    whole = reconstruct(DenseMatrix(), PROMPTS, GUIDE, labels=labels.reshape(GUIDE.shape), background=0.5)
+    assert relative_error(image, whole.image) < 0.01  # the fit amplifies rounding
+    assert [call[:2] for call in recorder.calls] == [(index, 0) for index in range(whole.settings.iterations)]
+    assert torch.equal(recorder.last, image)
+    assert relative_error(own.projections_predicted, DenseMatrix().forward(image) + 0.5) < 1e-6
+    assert relative_error(algorithm.result().image.reshape(image.shape), image) < 1e-6
+
+
+def test_what_a_guide_leaves_unused_is_refused():
+    with pytest.raises(InputError, match="no use for `kernel`, `object_initial`"):
+        adapter.MKREM(likelihood(), torch.ones(TRUTH.shape), guide=GUIDE, kernel=KERNEL)
+    with pytest.raises(InputError, match="n_subset_specific"):
+        adapter.MKREM(likelihood(), guide=GUIDE)(2, 2, 1)
+    with pytest.raises(InputError, match="needs n_iters"):
+        adapter.MKREM(likelihood())()
+
+
+@pytest.mark.parametrize("is_theirs", [True, False], ids=["their matrix", "a plain matrix"])
+@pytest.mark.parametrize("method", ["map", "mkrem"])
+def test_reconstruct_takes_the_hosts_prior(method, is_theirs):
+    class Pull(priors.Prior):
+        def __init__(self):
+            super().__init__(beta=0.5)
+
+        def __call__(self, derivative_order):
+            return self.beta * self.beta_scale_factor * self.FOV_scale * (self.object - 1)
+
+    def image(*given):
+        projector = DenseMatrix() if is_theirs else dense_matrix()
+        return reconstruct(projector, PROMPTS, GUIDE, background=0.5, method=method, priors=given).image
+
+    assert (
+        relative_error(image(Pull()), image(PullToOne())) < 0.01 < relative_error(image(), image(PullToOne()))
+    )
+    assert image(priors.RelativeDifferencePrior(beta=2)).diff(dim=0).norm() < 0.6 * image().diff(dim=0).norm()
+
+
+def test_the_tissue_prior_in_bsrem_has_far_less_error_than_osem():
+    scan = simulate(brain_phantom(ImageGrid((56, 56), 4.0)), counts=150_000)
+    matrix = adapter.as_system_matrix(scan.projector, multiplicative=scan.multiplicative)
+    prompts, background = (torch.as_tensor(each) for each in (scan.prompts, scan.background))
+    own = likelihoods.PoissonLogLikelihood(matrix, prompts, background)
+    prior = mkrem_plugin.Pieces(matrix, prompts, scan.phantom.guide[..., None], additive=background).prior()
+    image = algorithms.BSREM(own, prior=adapter.as_prior(prior))(20, 4)[..., 0]
+    least = min(mse(algorithms.OSEM(own)(n, 4)[..., 0], scan.truth) for n in (2, 3, 4, 6))
+    assert mse(image, scan.truth) < 0.4 * least
+
+
 def test_reconstruct_takes_a_system_matrix():
     assert adapter.as_projector(DenseMatrix()).voxel_size == (2.0, 2.0, 3.0)
     image = reconstruct(DenseMatrix(), PROMPTS, torch.as_tensor(GUIDE), background=0.5).image
@@ -314,6 +368,13 @@ def pet_scanner():
     return info, grid, torch.as_tensor(truth), GaussianKernel(guide, window=3, sigma=0.3)
 
 
+def assert_the_default_beats_osem(own, truth):
+    image = adapter.MKREM(own, guide=phantom(truth.shape)[1])()
+    assert relative_error(image, truth) < min(
+        relative_error(algorithms.OSEM(own)(n, 3), truth) for n in (1, 2, 4)
+    )
+
+
 @pytest.mark.parametrize("timed", [False, True])
 def test_the_hosts_pet_sinogram_matrix_with_attenuation(timed):
     info, grid, truth, kernel = pet_scanner()
@@ -329,6 +390,7 @@ def test_the_hosts_pet_sinogram_matrix_with_attenuation(timed):
     background = (0.5 * factors).expand(prompts.shape)
     ours = mkrem_plugin.MKREM(matrix, prompts, background=background, kernel=kernel, subsets=3, initial=1.0)
     assert relative_error(ours.run(20), expected) < 1e-4
+    assert_the_default_beats_osem(likelihood(matrix, prompts), truth)
 
 
 def test_the_hosts_pet_list_mode_matrix_with_attenuation():
@@ -345,3 +407,4 @@ def test_the_hosts_pet_list_mode_matrix_with_attenuation():
     assert relative_error(adapter.MKREM(own)(20, 3), algorithms.OSEM(own)(20, 3)) < 1e-4
     expected = algorithms.KEM(likelihoods.PoissonLogLikelihood(adapter.with_kernel(matrix, kernel)))(20, 3)
     assert relative_error(adapter.MKREM(own, kernel=kernel)(20, 3), expected) < 1e-4
+    assert_the_default_beats_osem(own, 0.05 * truth)

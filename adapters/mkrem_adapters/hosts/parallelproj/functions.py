@@ -1,11 +1,12 @@
-"""Our priors as parallelproj's functions."""
+"""Our priors as parallelproj's functions, and its functions as our priors."""
 
 from importlib.util import find_spec
 from typing import Any
 
 from mkrem_adapters.hosts.pieces import HostPenalty, MissingHostError, Priors, require
-from mkrem_plugin.arrays import HostArray
-from mkrem_plugin.errors import non_negative
+from mkrem_plugin.arrays import Array, HostArray, like
+from mkrem_plugin.errors import InputError, non_negative
+from mkrem_plugin.likelihood import Scan
 from mkrem_plugin.projectors.protocol import Projector
 
 require("parallelproj")
@@ -63,3 +64,25 @@ class Function(C2Function):
 
     def _hessian_diag_vec_prod(self, x: HostArray, v: HostArray) -> HostArray:
         return self._penalty.hessian_diagonal(x) * v
+
+
+def adopt_prior(function: Any, scan: Scan) -> "_AdoptedFunction":
+    """One of parallelproj's differentiable functions of the image, for `reconstruct` and `MKREM`."""
+    if not hasattr(function, "gradient"):
+        raise InputError(
+            f"parallelproj's {type(function).__name__} has no gradient; give a C1Function as a prior"
+        )
+    return _AdoptedFunction(function, scan.array_kind)
+
+
+class _AdoptedFunction:
+    """A function that gets arrays of the prompts' library, as it would in parallelproj's own loops."""
+
+    def __init__(self, function: Any, array_kind: HostArray) -> None:
+        self._function, self._array_kind = function, array_kind
+
+    def __call__(self, x: Array, /) -> float:
+        return float(self._function(like(x, self._array_kind)))
+
+    def gradient(self, x: Array, /) -> HostArray:
+        return self._function.gradient(like(x, self._array_kind))

@@ -23,7 +23,7 @@ from mkrem_plugin.arrays import (
 )
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid
-from mkrem_plugin.likelihood import read_measurement
+from mkrem_plugin.likelihood import broadcast_terms, totals
 from mkrem_plugin.projectors.adoption import OmittedTerms, ProjectorLike, adopt
 from mkrem_plugin.projectors.protocol import Divisible, Projector, Subset
 
@@ -300,7 +300,9 @@ class ProjectorMatrix(SystemMatrix):
         self.projector, self.is_list_mode = projector, sensitivity is not None
         no_counts = np.broadcast_to(np.float32(0), shape)
         factors = 1.0 if multiplicative is None else multiplicative
-        self._factors = read_measurement(shape, no_counts, factors, None, None).multiplicative
+        terms = broadcast_terms(shape, no_counts, factors)
+        totals(terms)  # checks them
+        self._factors = terms["multiplicative"]
         self._sensitivity = None
         if sensitivity is not None:
             self._sensitivity = as_float32(sensitivity, "the sensitivity", grid.shape)

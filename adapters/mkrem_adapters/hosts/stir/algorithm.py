@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.hosts.pieces import HostPenalty, require_linear
-from mkrem_adapters.hosts.stir.models import engine, geometry_of, pet, written
+from mkrem_adapters.hosts.stir.models import ModelProjector, engine, geometry_of, pet, written
 from mkrem_plugin import Reconstruction, Settings
-from mkrem_plugin.arrays import to_numpy
+from mkrem_plugin.arrays import Array, to_numpy
 from mkrem_plugin.errors import InputError, non_negative, whole_number
+from mkrem_plugin.likelihood import Scan
 from mkrem_plugin.method.monitor import Monitor
 from mkrem_plugin.method.static import Run, prepare
 
@@ -28,7 +29,8 @@ class MKREMReconstructor:
     they are set. One update of the default method is a pass through all subsets.
 
     Args:
-        options: Those of `reconstruct`, such as `method`, `tune` and `settings`.
+        options: Those of `reconstruct`, such as `guide`, `labels`, `method` and `settings`. `preview` is called
+            with an `ImageData` after each update.
 
     Attributes:
         result: What `reconstruct` returned, with its settings and warnings. It is `None` until the end.
@@ -49,10 +51,9 @@ class MKREMReconstructor:
 
     def __init__(self, **options: Any) -> None:
         self.result: Reconstruction | None = None
-        self._options = options
+        self._options, self._guide = options, options.pop("guide", None)
         self._objective: Any = None
         self._prompts: Any = None
-        self._guide: Any = None
         self._model: Any = None
         self._estimate: Any = None
         self._subsets: int | None = None
@@ -327,3 +328,28 @@ class PenaltyPrior:
     def compute_Hessian_diagonal(self, image: Any) -> Any:
         """Exact where the prior knows it, and else a bound from above."""
         return written(self._beta * self._penalty.hessian_diagonal(to_numpy(image)), image, None)
+
+
+def adopt_prior(prior: Any, scan: Scan) -> "_AdoptedPrior":
+    """One of STIR's priors for `reconstruct` and `MKREM`. It takes its voxels' sizes from the model's image."""
+    model = scan.projectors[0]
+    if not isinstance(prior, pet.Prior):
+        raise InputError(f"SIRF's {type(prior).__name__} is no prior; give a sirf.STIR.Prior")
+    if not isinstance(model, ModelProjector):
+        raise InputError("STIR's priors need an ImageData, so give an AcquisitionModel as the projector")
+    return _AdoptedPrior(prior, model.host_image(np.ones(scan.image_shape, np.float32)))
+
+
+class _AdoptedPrior:
+    """One of STIR's priors, with its penalisation factor, on arrays."""
+
+    def __init__(self, prior: Any, image: Any) -> None:
+        self._prior, self._image = prior, image
+        with engine("Check the prior's parameters, and that its images lie on the model's grid."):
+            prior.set_up(image)
+
+    def __call__(self, x: Array, /) -> float:
+        return float(self._prior.value(self._image.fill(x)))
+
+    def gradient(self, x: Array, /) -> Array:
+        return to_numpy(self._prior.gradient(self._image.fill(x)))
