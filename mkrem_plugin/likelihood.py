@@ -117,10 +117,6 @@ class Scan:
         self.background_counts = background_counts if self.sensitivity is None else 0.0
         require_plausible_background(self.counts, self.background_counts)
 
-    @property
-    def parts(self) -> list[tuple[Projector, "Measurement"]]:
-        return [(each, Measurement(**terms)) for each, terms in zip(self.projectors, self.terms, strict=True)]
-
     def host_image(self, image: Array) -> HostArray:
         """A result, in the form that goes with the prompts' own."""
         if self._located and self._gives_containers:
@@ -383,9 +379,6 @@ class Likelihood:
             value, gradient = value - score, gradient - back_projection
         return value, gradient
 
-    def ascent(self, image: Array) -> Array:
-        return -self.gradient(image)
-
     def information(self, image: Array, unit: float) -> Array:
         """`H^T (y / (H x + additive)^2)`, for an image in multiples of `unit`. The Hessian's diagonal goes as this."""
 
@@ -572,26 +565,3 @@ def _log(value: np.float32) -> float:
     s = (mantissa - 1) / (mantissa + 1)
     t = s * s
     return float(exponent * math.log(2) + 2 * s * (1 + t * (1 / 3 + t * (1 / 5 + t * (1 / 7 + t / 9)))))
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """The former container of `Terms`, until its last users have moved."""
-
-    prompts: Any
-    multiplicative: Any
-    background: Any
-    additive: Any
-    counts: float = 0.0
-    background_counts: float = 0.0
-    is_integer: bool = True
-
-    def in_blocks(self, work: Callable[[Box], object]) -> None:
-        terms = self.prompts, self.multiplicative, self.background, self.additive
-        in_parallel(work, _blocks(tuple(self.prompts.shape)), allowed=is_thread_safe(*terms))
-
-
-def read_measurement(shape: Shape, *given: Any) -> Measurement:
-    terms = broadcast_terms(shape, *given)
-    counts, background, is_integer = totals(terms)
-    return Measurement(**terms, counts=counts, background_counts=background, is_integer=is_integer)
