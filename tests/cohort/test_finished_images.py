@@ -2,6 +2,8 @@
 
 import csv
 import json
+import shutil
+import subprocess
 from pathlib import Path
 
 import nibabel
@@ -44,6 +46,13 @@ def save(name, content):
 def table(path):
     with Path(path).open(newline="", encoding="utf-8-sig") as file:
         return list(csv.DictReader(file, delimiter="\t" if path.endswith("tsv") else ","))
+
+
+def validator_errors(folder):
+    if not shutil.which("bids-validator-deno"):
+        pytest.skip("the BIDS validator is not installed")
+    done = subprocess.run(["bids-validator-deno", folder, "--json"], capture_output=True, check=False)
+    return [each for each in json.loads(done.stdout)["issues"]["issues"] if each["severity"] == "error"]
 
 
 @pytest.fixture

@@ -9,10 +9,11 @@ import pytest
 
 from cli.studio import invoke, mkrem, refused, save_scan
 from cohort.test_finished_images import HEAD, SIDECAR, dataset, save, table  # noqa: F401
-from mkrem_adapters.cohort.batch import check_overview
+from mkrem_adapters.cohort.batch import check_overview, write_overview
 from mkrem_adapters.cohort.rows import read_rows
 from mkrem_adapters.cohort.subject import finish
 from mkrem_adapters.formats.bids.dataset import find_scans
+from mkrem_adapters.refusals import stopping_at_doubts
 from mkrem_adapters.report import Subject, write_index
 from mkrem_plugin import InputError
 
@@ -40,7 +41,7 @@ def test_no_file_of_the_users_is_overwritten():
         check_overview(Path.cwd(), rows_of("id,pet\na,b/image.nii.gz\nb,other.nii\n"))
     save("regions.tsv", "index\tname\n1\trim\n")
     with pytest.raises(InputError, match="did not write"):
-        check_overview(Path.cwd(), rows_of("id,pet\na,pet.nii\n"))
+        check_overview(Path.cwd(), rows_of("id,pet,labels\na,pet.nii,dseg.nii\n"))
 
 
 def test_a_mark_that_may_be_of_thousands_is_refused():
@@ -137,3 +138,82 @@ def test_a_group_joins_only_scans_that_are_current_and_alike():
     assert [row["status"] for row in table("out/index.csv")] == ["done", "failed"]
     place = Path.cwd().name.encode()
     assert [path.name for path in Path("out").rglob("*.*") if place in path.read_bytes()] == []
+
+
+def test_a_filter_file_chooses_the_pet_and_the_t1():
+    for name in (
+        "pet/sub-01_ses-b_trc-PIB_run-02_pet",
+        "anat/sub-01_ses-b_UNIT1",
+        "anat/sub-01_ses-b_acq-fast_T1w",
+    ):
+        save(f"raw/sub-01/ses-b/{name}.nii", HEAD.guide)
+
+    def chosen(**queries):
+        save("filter.json", queries)
+        scans = find_scans(Path("raw").absolute(), filter_file=Path("filter.json"))
+        return [(scan.name, scan.guide.name[7:].partition(".")[0]) for scan in scans]
+
+    pib = "sub-01_ses-b_trc-PIB_run-02"
+    assert chosen(pet={"tracer": "*", "run": 2}, bold={}) == [(pib, "ses-b_acq-fast_T1w")]
+    assert chosen(pet={"trc": ["PIB", "FDG"]}, t1w={"acquisition": None}) == [(pib, "ses-b_UNIT1")]
+    assert chosen(pet={"tracer": None, "session": "b"}, T1w={"ses": "ses-a"}) == [
+        ("sub-01_ses-b", "ses-a_T1w")
+    ]
+    for queries, words in [
+        ({"pet": {"tracr": "PIB"}}, "tracr"),
+        ({"tracer": "PIB"}, "must hold"),
+        ({"pet": {"trc": "X"}}, "no PET"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            chosen(**queries)
+
+
+def test_two_files_of_one_name_are_refused():
+    save("raw/sub-01/ses-b/pet/sub-01_ses-b_pet.nii", HEAD.guide)
+    assert "one scan" in first_scan().error
+
+
+def test_labels_follow_the_t1_that_their_pipeline_moved():
+    save("raw/derivatives/seg/sub-01/ses-a/anat/sub-01_ses-a_desc-preproc_T1w.nii.gz", HEAD.guide)
+    assert "preproc" in first_scan().segmentation.drawn_on.name
+
+
+def test_a_sessions_weight_is_found_however_it_is_stated():
+    save("raw/sub-01/ses-b/sub-01_ses-b_pet.json", {"BodyWeight": 90})
+    assert first_scan().weight is None
+    shutil.rmtree("raw/sub-01/ses-b")
+    save("raw/sub-01/ses-02/pet/sub-01_ses-02_pet.nii", HEAD.guide)
+    for cell, weight in [(61, 61), (999, None)]:
+        save("raw/sub-01/sub-01_sessions.tsv", f"session_id\tweight\n2\t{cell}\n")
+        assert first_scan().weight == weight
+
+
+def test_shifted_dates_are_not_held_against_true_ones():
+    save("raw/sub-01/ses-c/anat/sub-01_ses-c_T1w.nii.gz", HEAD.guide)
+    save("raw/sub-01/sub-01_sessions.tsv", "session_id\tacq_time\nses-a\t1901-01-01\nses-c\t1910-01-01\n")
+    save("raw/sub-01/ses-b/pet/sub-01_ses-b_pet.json", {"ScanDate": "2011-01-02"})
+    assert "acq_time" in first_scan().error
+
+
+def test_a_misspelt_column_that_would_replace_a_value_is_refused():
+    save("cohort.csv", "id,pet,BodyWeight\na,p.nii,70\n")
+    assert "body_weight" in refused(Path.cwd(), "batch cohort.csv --output out")
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers", "words"),
+    [("l.nii,", (2, 4, 10), "numbers differ"), (",CerebrA", (1, 2, 3), "regions of an atlas")],
+)
+def test_unlike_regions_without_names_are_not_joined(cells, numbers, words):
+    rows = rows_of(f"id,pet,labels,atlas\na,p.nii,l.nii,\nb,p.nii,{cells}\n")
+    for name, labels in {"a": (1, 2, 3), "b": numbers}.items():
+        save(f"{name}/image_regions.tsv", "label\tname\n" + "".join(f"{n}\t{n}\n" for n in labels))
+    with stopping_at_doubts(True), pytest.raises(InputError, match=words):
+        write_overview(Path.cwd(), rows, [Subject("a"), Subject("b")])
+    assert not Path("regions.tsv").exists()
+
+
+def test_a_table_that_measure_wrote_is_not_deleted():
+    save("regions.tsv", "label\tvolume_ml\tmean\tpeak\n")
+    write_overview(Path.cwd(), rows_of("id,pet\na,p.nii\n"), [Subject("a")])
+    assert Path("regions.tsv").exists()

@@ -7,35 +7,43 @@ The overview is the index, which lists each subject's outcome, and the group's t
 import logging
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+from mkrem_adapters.alignment.atlas import find_atlas
 from mkrem_adapters.cohort import workers
 from mkrem_adapters.cohort.rows import Row, read_rows
 from mkrem_adapters.cohort.subject import method_of, refuse_other_versions, require_one_version
-from mkrem_adapters.formats.output import check_writable, refuse_overwriting, remove
+from mkrem_adapters.formats.output import check_writable, refuse_overwriting, remove, together
 from mkrem_adapters.formats.tables import columns_of, is_our_table, read_table, write_table
 from mkrem_adapters.options.batch import BatchOptions, CohortOptions
 from mkrem_adapters.options.declaration import Scope, flag
 from mkrem_adapters.options.guided import GuidedOptions
 from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_adapters.options.settings import chosen_settings
+from mkrem_adapters.refusals import is_strict
 from mkrem_adapters.report import Subject, write_index
 from mkrem_adapters.report.index import is_index
 from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.kinetics import FIT_COLUMNS
 from mkrem_adapters.runs.log import Progress, silent
-from mkrem_adapters.runs.quantification import FINDING_COLUMNS, REGION_COLUMNS
+from mkrem_adapters.runs.quantification import FINDING_COLUMNS, REGION_COLUMNS, output_paths
 from mkrem_adapters.runs.repeat import paths_in, repeated
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
 
-REGIONS, FINDINGS = "regions.tsv", "findings.tsv"
-FILES = ("index.html", "index.csv", REGIONS, FINDINGS)
-_TABLES = {REGIONS: ("regions_path", REGION_COLUMNS), FINDINGS: ("findings_path", FINDING_COLUMNS)}
+REGIONS, FINDINGS, FITS = "regions.tsv", "findings.tsv", "fits.tsv"
+INDEX = ("index.html", "index.csv")
+# For each of the group's tables: the order of its columns, and those by which it is told from a user's file.
+_TABLES = {
+    REGIONS: (REGION_COLUMNS, [{"label", "volume_ml"}]),
+    FINDINGS: (FINDING_COLUMNS, [{"finding", "significance"}]),
+    FITS: (FIT_COLUMNS, [{"name", "model", "status"}, {"name", "suvr", "reference"}]),
+}
+FILES = (*INDEX, *_TABLES)
 _STAGE = "Subjects"
 _INDEX_EVERY = 30.0  # s
 
@@ -48,9 +56,14 @@ def run_batch(options: BatchOptions, progress: Progress = silent) -> list[Subjec
     check_overview(folder, rows, [options.sheet])
     check_defaults(defaults, {row.job for row in rows})
     refuse_other_versions(row.options.output for row in rows if row.options)
-    if options.reference and not any(row.options.labels for row in rows if row.options):
-        log.warning("--reference has no effect, as no subject has labels. Give them in a column `labels`.")
-    subjects = run_rows(rows, options, progress, partial(write_index, folder))
+    if not any(row.options.has_regions for row in rows if row.options):
+        for name in sorted(options.named & {"reference", "pool", "window", "model"}):
+            log.warning(
+                "%s has no effect, as no subject has regions. Give a column `labels`, or --atlas.", flag(name)
+            )
+    if options.atlas:
+        find_atlas(options.atlas, options.template)  # it is fetched once, and not by every worker
+    subjects = run_rows(rows, options, progress, folder)
     require_one_version(each.image for each in subjects if each.image)  # a cluster's workers have their own
     write_overview(folder, rows, subjects)
     log.info("Open %s", options.output / "index.html")
@@ -73,10 +86,8 @@ def check_defaults(defaults: Mapping[str, Any], jobs: Iterable[type[GuidedOption
             log.warning("%s is for raw data. It has no effect on the rows with a finished image.", flag(name))
 
 
-def run_rows(
-    rows: Sequence[Row], options: CohortOptions, progress: Progress, show: Callable[[list[Subject]], None]
-) -> list[Subject]:
-    """Run the rows on Dask. `show` is given the outcomes so far: first, now and then, and last."""
+def run_rows(rows: Sequence[Row], options: CohortOptions, progress: Progress, folder: Path) -> list[Subject]:
+    """Run the rows on Dask. Meanwhile `folder` has an index of the outcomes so far, and no tables of the group."""
     subjects = [
         Subject(row.id, "failed" if row.error else "waiting", error=row.error, facts=row.facts)
         for row in rows
@@ -94,7 +105,8 @@ def run_rows(
         else workers.local_cluster(options.workers, count)
     )
     with cluster as client:
-        show(subjects)  # so that a run that is killed never leaves an earlier run's index
+        write_index(folder, subjects)  # so that a run that is killed never leaves an earlier run's overview
+        _remove_tables(folder)
         progress(_STAGE, 0, count)
         futures = {
             client.submit(workers.run_subject, request, options.threads, count, pure=False): index
@@ -105,10 +117,10 @@ def run_rows(
                 subjects[futures[future]] = _subject(rows[futures[future]], _outcome(future))
                 progress(_STAGE, done, count)
                 if time.monotonic() > shown + _INDEX_EVERY:
-                    show(subjects)
+                    write_index(folder, subjects)
                     shown = time.monotonic()
         finally:
-            show(subjects)
+            write_index(folder, subjects)
     return subjects
 
 
@@ -140,10 +152,10 @@ def check_overview(folder: Path, rows: Sequence[Row], inputs: Sequence[Path] = (
     for source in (*inputs, *(path for row in rows for path in _paths(row, are_outputs=False))):
         if output := outputs.get(os.path.realpath(source)):
             refuse_overwriting([output], [source])
-    for path in (folder / name for name in FILES):
+    for path in (folder / name for name in {*INDEX, *(name for row in rows for name in _tables(row))}):
         check_writable(path)
         refuse_overwriting([path], inputs)
-        if path.exists() and not (is_index(path) if path.suffix == ".html" else is_our_table(path)):
+        if path.exists() and not _is_ours(path):
             raise InputError(
                 f"{path}: this would overwrite a file that mkrem did not write. Rename it, or choose another output."
             )
@@ -154,27 +166,60 @@ def _paths(row: Row, *, are_outputs: bool) -> Iterator[Path]:
         written = options.names_in(Scope.DESTINATION) - {"settings"}
         for name, value in options.to_dict().items():
             yield from paths_in(value) if (name in written) == are_outputs else ()
-        yield from filter(None, [options.regions_path, options.findings_path]) if are_outputs else ()
+        yield from output_paths(options) if are_outputs else ()
 
 
-def write_overview(folder: Path, rows: Sequence[Row], subjects: Sequence[Subject]) -> None:
+def _tables(row: Row) -> Mapping[str, Path]:
+    """The subject's tables, by the group's table that each joins."""
+    if row.tables is not None or not row.options:
+        return row.tables or {}
+    paths = {
+        REGIONS: row.options.regions_path,
+        FINDINGS: row.options.findings_path,
+        FITS: row.options.fits_path,
+    }
+    return {name: path for name, path in paths.items() if path}
+
+
+def _is_ours(path: Path) -> bool:
+    """Whether a cohort wrote this file. A table that `measure` or `fit` wrote has no column `id`."""
+    if path.name in INDEX:
+        return is_index(path) if path.suffix == ".html" else is_our_table(path)
+    with path.open(encoding="utf-8", errors="replace") as file:
+        header = file.readline(2**16).rstrip("\n").split("\t")
+    return header[0] == "id" and any(marks <= set(header) for marks in _TABLES[path.name][1])
+
+
+def _remove_tables(folder: Path) -> None:
+    for path in (folder / name for name in _TABLES):
+        if path.is_file() and _is_ours(path):
+            remove(path)
+
+
+def write_overview(
+    folder: Path,
+    rows: Sequence[Row],
+    subjects: Sequence[Subject],
+    more_fits: Sequence[tuple[Subject, Path]] = (),
+) -> None:
     """Write the index and the group's tables. An earlier run's table never stands for a subject that failed."""
-    written, conflict = [], None
-    for name, (attribute, order) in _TABLES.items():
-        asked = [
-            (subject, path)
-            for row, subject in zip(rows, subjects, strict=True)
-            if (path := getattr(row.options, attribute, None))
+    done = [(row, subject) for row, subject in zip(rows, subjects, strict=True) if subject.status == "done"]
+    parts = {
+        name: [
+            (subject, path) for row, subject in done if (path := _tables(row).get(name)) and path.is_file()
         ]
-        parts = [(subject, path) for subject, path in asked if subject.status == "done" and path.is_file()]
-        conflict = conflict or (_unlike_regions(parts) if name == REGIONS else None)
-        if conflict or not asked:
-            remove(folder / name)
-        elif parts or (folder / name).exists():
-            columns = columns_of(_joined(parts, order), order) or ["id", *order]
-            write_table(folder / name, _joined(parts, order), columns)
-            log.info("Wrote %s, from %d of %d scans.", folder / name, len(parts), len(rows))
-            written.append(folder / name)
+        for name in _TABLES
+    }
+    parts[FITS] += more_fits
+    conflict = _mixed_kinds(done) or _unlike_regions(parts[REGIONS])
+    written = [] if conflict else [folder / name for name in _TABLES if parts[name]]
+    with together():
+        _remove_tables(folder)
+        for path in written:
+            order = _TABLES[path.name][0]
+            joined = list(_joined(parts[path.name], order))
+            write_table(path, joined, columns_of(joined, order) or ["id", *order])
+            log.info("Wrote %s, from %d of %d scans.", path, len(parts[path.name]), len(rows))
     write_index(folder, subjects, tables=written)
     if conflict:
         raise InputError(
@@ -182,15 +227,31 @@ def write_overview(folder: Path, rows: Sequence[Row], subjects: Sequence[Subject
         )
 
 
+def _mixed_kinds(done: Sequence[tuple[Row, Subject]]) -> str | None:
+    """An atlas's regions differ from a segmentation's, even where their numbers and names agree."""
+    kinds = {bool(row.options.atlas): row.id for row, _ in done if row.options and row.options.has_regions}
+    return (
+        f"{kinds[True]} has the regions of an atlas, but {kinds[False]} its own" if len(kinds) > 1 else None
+    )
+
+
 def _unlike_regions(parts: Sequence[tuple[Subject, Path]]) -> str | None:
     """The sign, if any, that one number means different regions in two subjects' tables."""
-    first: dict[str | None, tuple[str, str]] = {}
+    named: dict[str | None, tuple[str, str]] = {}
+    first: set[str | None] = set()
     for subject, path in parts:
-        for row in read_table(path):
-            if (name := row.get("name")) and name != row["label"]:
-                other, known = first.setdefault(row["label"], (subject.id, name))
+        names = {row["label"]: row.get("name") for row in read_table(path)}
+        for label, name in names.items():
+            if name and name != label:
+                other, known = named.setdefault(label, (subject.id, name))
                 if known.casefold() != name.casefold():
-                    return f"The region {row['label']} is {known!r} in {other}, but {name!r} in {subject.id}"
+                    return f"The region {label} is {known!r} in {other}, but {name!r} in {subject.id}"
+        # Without names, only the numbers tell. Those of lesions are nested, and an atlas's mostly agree.
+        first = first or set(names)
+        shared, counts = first & set(names), (len(first), len(names))
+        is_unnamed = any(names[label] in (None, label) or label not in named for label in shared)
+        if is_strict() and is_unnamed and min(counts) > len(shared) <= max(counts) / 2:
+            return f"Most regions' numbers differ between {parts[0][0].id} and {subject.id} (see --force)"
     return None
 
 

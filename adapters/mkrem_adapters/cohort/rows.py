@@ -23,7 +23,8 @@ from mkrem_adapters.formats.tables import (
 from mkrem_adapters.options.declaration import TerminalOptions, parse_value, plain_name
 from mkrem_adapters.options.guided import EnhanceOptions, GuidedOptions
 from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.options.regions import QuantificationOptions
+from mkrem_adapters.options.regions import NEED_REGIONS, QuantificationOptions
+from mkrem_adapters.refusals import doubt
 from mkrem_adapters.runs.inputs import natural_key
 from mkrem_adapters.runs.results import COHORT_IMAGE
 from mkrem_plugin.errors import InputError
@@ -35,19 +36,37 @@ _OUTPUTS = {"output": COHORT_IMAGE, "report": "report.html", "checkpoint": ".mkr
 _ASKED_WITH_YES = {
     "pet_only_output": "pet_only.nii.gz",
     "findings_output": "image_findings.tsv",
+    "curves_output": "image_tacs.tsv",
     "motion_output": "motion.tsv",
     "scatter_output": "scatter.hs",
 }
 _OPTIONS = {**EnhanceOptions.declared(), **ReconstructOptions.declared()}
-_CHOSEN_BY_BATCH = (*_OUTPUTS, "regions_output", "uncertainty_output", *TerminalOptions.declared())
+_CHOSEN_BY_BATCH = (
+    *_OUTPUTS,
+    "regions_output",
+    "fits_output",
+    "maps_output",
+    "uncertainty_output",
+    *TerminalOptions.declared(),
+)
 # A study's own columns are often named nearly as these, such as `label`, and their loss would be seen.
 _OFTEN_RESEMBLED = ("pet", "series", "uncertainty", *QuantificationOptions.declared())
+# Without one of these, the header's or the command line's value would be used unseen.
+_REPLACE_A_VALUE = (
+    "body_weight",
+    "injected_dose",
+    "uptake_time",
+    "labels_mr",
+    "reference",
+    "window",
+    "k2_prime",
+)
 # As R, pandas, BIDS, SQL and Excel write a missing value.
 _MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null", "none")
 _NEGATIONS = {f"no_{name}": name for name, each in _OPTIONS.items() if each.kind is bool}
 _SAFE_ID = re.compile(r"\w([\w .+()-]{0,60}[\w)])?")
 _RESERVED = re.compile(
-    r"index\.(html|csv)|(regions|findings)\.tsv|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE
+    r"index\.(html|csv)|(regions|findings|fits)\.tsv|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE
 )
 
 
@@ -55,7 +74,7 @@ _RESERVED = re.compile(
 class Row:
     """One subject's job: its `options`, or the `error` that says why it has none.
 
-    `facts` are the cells of the other columns.
+    `facts` are the cells of the other columns. `tables` are an earlier run's, by the group's table that they join.
     """
 
     id: str
@@ -63,6 +82,7 @@ class Row:
     options: GuidedOptions | None = None
     error: str = ""
     job: type[GuidedOptions] = ReconstructOptions
+    tables: Mapping[str, Path] | None = None
 
 
 def read_rows(path: Path, output: Path, defaults: Mapping[str, Any]) -> list[Row]:
@@ -133,11 +153,17 @@ def _options(
         )
     common = {**defaults, **{name: folder / file for name, file in _OUTPUTS.items()}}
     values = {name: value for name, value in common.items() if name in declared} | values
-    if not values.get("labels"):  # a subject with no segmentation still gets its image
-        values = {name: value for name, value in values.items() if name not in ("reference", "label_names")}
+    if not any(
+        map(values.get, ("labels", "atlas", "mask"))
+    ):  # a subject with no regions still gets its image
+        values = without_regions(values)
     options = job.parse(values)
     moves = folder / _ASKED_WITH_YES["motion_output"]
     return options.over({"motion_output": moves}) if options.corrects_motion else options
+
+
+def without_regions(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if name not in NEED_REGIONS}
 
 
 def _role(header: str, path: Path) -> str:
@@ -158,7 +184,12 @@ def _role(header: str, path: Path) -> str:
             f"{path}: the column {header!r} is not an option, but is close to `{close[0]}`. "
             "Correct it, or give it a clearly different name."
         )
-    if name:
+    if close and close[0] in _REPLACE_A_VALUE:
+        doubt(
+            "%s: the column %r is not used, but is close to `%s`. Correct it, or give it a clearly different name.",
+            *(path, header, close[0]),
+        )
+    elif name:
         hint = f" Did you mean `{close[0]}`?" if close else ""
         log.warning(
             "%s: the column %r is not an option, and is only copied to the results.%s", path, header, hint

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from mkrem_adapters.formats.curves import blood_sidecars
 from mkrem_adapters.formats.images import input_files
 from mkrem_adapters.formats.label_names import find_label_names
 from mkrem_adapters.jobs.enhance import run_enhance
@@ -19,10 +20,12 @@ from mkrem_adapters.options.declaration import Scope
 from mkrem_adapters.options.guided import EnhanceOptions, GuidedOptions
 from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_adapters.runs import provenance
+from mkrem_adapters.runs.checkpoint import ForeignCheckpointError
 from mkrem_adapters.runs.inputs import Inputs, sha256
 from mkrem_adapters.runs.log import FileFormatter, listening
 from mkrem_adapters.runs.provenance import NewerFormatError
-from mkrem_adapters.runs.repeat import ForeignCheckpointError, completed, hashes_in_new_places, paths_in
+from mkrem_adapters.runs.quantification import output_paths
+from mkrem_adapters.runs.repeat import completed, hashes_in_new_places, paths_in
 from mkrem_adapters.runs.results import COHORT_IMAGE
 from mkrem_plugin import __version__
 from mkrem_plugin.errors import InputError
@@ -72,20 +75,19 @@ def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
         record = provenance.read(provenance.beside(asked.output))
         options = completed(asked, Inputs())[0]
         hashes = hashes_in_new_places(record, options.to_dict())
-        outputs = [
-            getattr(options, name)
-            for name in options.names_in(Scope.DESTINATION) - {"checkpoint", "settings", "findings_output"}
-        ]
-        outputs += [
-            options.regions_path,
+        named = options.names_in(Scope.DESTINATION) - {"checkpoint", "settings", "maps_output"}
+        outputs = {
+            *(getattr(options, name) for name in named),
+            *output_paths(options),
             options.uncertainty_path,
-            "findings" in record and options.findings_path,
-        ]
+        }
+        if "findings" not in record:  # the method has no PET-only component
+            outputs.discard(options.findings_path)
         is_finished = (
             _without_paths(options.parse(record["options"])) == _without_paths(options)
             and not record.get("unwritten")
             and all(path.exists() for path in outputs if path)
-            and set(map(os.path.realpath, hashes)) >= set(map(os.path.realpath, _files(options)))
+            and has_read_all(options, hashes)
             and all(sha256(Path(path)) == digest for path, digest in hashes.items())
         )
     except (InputError, KeyError, TypeError, AttributeError):
@@ -96,6 +98,11 @@ def _finished_record(asked: GuidedOptions) -> dict[str, Any] | None:
 def _without_paths(options: GuidedOptions) -> dict[str, Any]:
     """Each option, with a number of files in place of their paths: files count by their content."""
     return {name: len(list(paths_in(value))) or value for name, value in options.to_dict().items()}
+
+
+def has_read_all(options: GuidedOptions, read: Iterable[str]) -> bool:
+    """Whether the files that an earlier run has `read` include all that the job would read now."""
+    return set(map(os.path.realpath, read)) >= set(map(os.path.realpath, _files(options)))
 
 
 def _files(options: GuidedOptions) -> Iterator[Path]:
@@ -113,6 +120,8 @@ def _files(options: GuidedOptions) -> Iterator[Path]:
     images = [(getattr(options, image, None), getattr(options, series, None)) for image, series in pairs]
     for path, series in [*images, *options.guides_with_series()]:
         yield from input_files(path, series=series) if path else ()
+    for table in options.blood:
+        yield from (table, *blood_sidecars(table))
     if options.labels and not options.label_names:
         yield from filter(None, [find_label_names(options.labels)])
 

@@ -8,7 +8,6 @@ from mkrem_adapters.options.declaration import (
     WIDTHS,
     Group,
     Option,
-    Options,
     Scope,
     at_least,
     one_of,
@@ -16,11 +15,11 @@ from mkrem_adapters.options.declaration import (
 )
 from mkrem_adapters.options.guided import Iterations, LabelPrior, Register, SettingsFile
 from mkrem_adapters.options.reconstruct import Method, Tune
-from mkrem_adapters.options.regions import LabelNames, Labels, Reference, Suv, Uncertainty
+from mkrem_adapters.options.regions import AnalysisOptions, Labels, Suv, Uncertainty
 
 
 @dataclass(frozen=True, kw_only=True)
-class CohortOptions(Options):
+class CohortOptions(AnalysisOptions):
     """Where the subjects run, and what holds for all of them."""
 
     workers: Annotated[
@@ -70,8 +69,6 @@ class CohortOptions(Options):
     ] = None
     register: Register = None
     label_prior: LabelPrior = True
-    label_names: LabelNames = None
-    reference: Reference = ()
     suv: Suv = False
     settings: SettingsFile = None
 
@@ -89,7 +86,8 @@ class BatchOptions(CohortOptions):
         sub-01,01/prompts.hs,01/t1.nii.gz,01/factors.hs,01/additive.hs
 
     Each subject gets DIR/<id>/image.nii.gz and a report, and DIR/index.html lists all with their warnings.
-    With a column `labels`, DIR/regions.tsv holds the regional values of all.
+    With a column `labels`, or --atlas, DIR/regions.tsv holds the regional values of all, and with --model
+    DIR/fits.tsv their fits.
     A subject that fails does not stop the others; the exit code is then 1. Running it again redoes only what
     failed or changed. Needs, in mkrem's checkout: pip install '.[cluster]'.
     """
@@ -109,11 +107,12 @@ class BidsOptions(CohortOptions):
     """Enhance and measure every PET image of a BIDS data set.
 
     Each PET image is paired with its subject's T1, which is registered if it must be. If the data set's derivatives
-    hold a segmentation, it guides too, and its regions are measured. OUTPUT becomes a BIDS derivative, with
-    regions.tsv for the whole group and index.html to check it by:
+    hold a segmentation, it guides too, and its regions are measured. If they hold none, give --atlas. OUTPUT
+    becomes a BIDS derivative, with regions.tsv (and with --model fits.tsv) for the whole group, and index.html:
 
     \b
         mkrem bids study study/derivatives/mkrem --reference 8,47
+        mkrem bids study results --atlas CerebrA --reference 46,97 --model srtm
 
     A scan that fails does not stop the others; the exit code is then 1. Running it again redoes only what failed
     or changed. Needs, in mkrem's checkout: pip install '.[bids]'.
@@ -153,6 +152,33 @@ class BidsOptions(CohortOptions):
             takes_words=True,
         ),
     ] = ()
+    tracer_label: Annotated[
+        tuple[str, ...],
+        Option(
+            "LABEL...",
+            "Only the PET of these tracers, with or without trc-. Default: all.",
+            flags=("--tracer-label", "--tracer_label"),
+            takes_words=True,
+        ),
+    ] = ()
+    rec_label: Annotated[
+        tuple[str, ...],
+        Option(
+            "LABEL...",
+            "Only these reconstructions of the PET, with or without rec-. Default: all.",
+            flags=("--rec-label", "--rec_label"),
+            takes_words=True,
+        ),
+    ] = ()
+    bids_filter_file: Annotated[
+        Path | None,
+        Option(
+            "FILE.json",
+            'Use only the images that these PyBIDS queries select, as in {"pet": {"tracer": "PIB"}, "t1w": '
+            '{"session": "01"}}.',
+            flags=("--bids-filter-file", "--bids_filter_file"),
+        ),
+    ] = None
     derivatives: Annotated[
         tuple[Path, ...],
         Option(
@@ -166,6 +192,7 @@ class BidsOptions(CohortOptions):
         Option(
             "TEXT",
             "Take the segmentation whose path holds this text, such as gtmseg. Default: the finest kind.",
+            excludes={"atlas": "a group's regions are all of one kind, so give one"},
             group=Group.NUMBERS,
         ),
     ] = None

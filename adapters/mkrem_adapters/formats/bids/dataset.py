@@ -1,7 +1,7 @@
 """A BIDS data set: finding its PET scans, and writing a derivative of it.
 
-`find_scans` pairs each PET image with a T1, with the patient's weight from the data set's tables, and with a
-segmentation from its derivatives. `Derivative` names the results, and describes them as BIDS asks.
+`find_scans` pairs each PET image with a T1, with its blood, with the patient's weight from the data set's tables, and
+with a segmentation from its derivatives. `Derivative` names the results, and describes them as BIDS asks.
 """
 
 import datetime
@@ -15,9 +15,9 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib.metadata import version
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path, PureWindowsPath
 from typing import Any
 from urllib.parse import quote
@@ -29,8 +29,9 @@ from mkrem_adapters.formats.bids.sidecar import (
     Fields,
     name_parts,
     sidecar_path,
+    sidecars_of,
 )
-from mkrem_adapters.formats.decay import parse_date
+from mkrem_adapters.formats.decay import DAY, parse_clock, parse_date
 from mkrem_adapters.formats.output import check_writable, staged
 from mkrem_adapters.formats.tables import Table, read_text
 from mkrem_plugin.errors import InputError
@@ -38,7 +39,19 @@ from mkrem_plugin.errors import InputError
 log = logging.getLogger(__name__)
 
 Row = dict[str, str]
-_IMAGES = [".nii", ".nii.gz"]
+_QUERIES = {
+    "pet": {"datatype": "pet", "suffix": "pet"},
+    "t1w": {"datatype": "anat", "suffix": ["T1w", "UNIT1"]},
+}
+_LONG_NAMES = {
+    "sub": "subject",
+    "ses": "session",
+    "trc": "tracer",
+    "rec": "reconstruction",
+    "acq": "acquisition",
+    "ce": "ceagent",
+}
+_SAME_TIME = 60.0  # s
 
 
 @dataclass(frozen=True)
@@ -68,28 +81,89 @@ class PetScan:
         """Such as `sub-01_ses-baseline_trc-FDG`."""
         return self.pet.name.rpartition("_")[0]
 
+    @cached_property
+    def sidecar(self) -> Fields:
+        return _fields(self.pet, sidecars_of(self.pet))
 
-def find_scans(root: Path, derivatives: Sequence[Path] = (), pick: str | None = None) -> list[PetScan]:
-    """Every PET image. Segmentations are sought in `derivatives`, or else in the data set's own folder of them."""
+    def blood(self) -> list[Path]:
+        """Its most specific table of each recording. That of another reconstruction of the scan serves too."""
+        own = self.entities
+        tables = {path: name_parts(path)[0] for path in sorted(self.pet.parent.glob("sub-*_blood.tsv"))}
+        fitting = [
+            path
+            for path, entities in tables.items()
+            if all(
+                own.get(key) == label for key, label in entities.items() if key not in ("recording", "rec")
+            )
+        ]
+        fitting.sort(key=lambda path: len(tables[path].items() & own.items()))
+        return list({tables[path].get("recording"): path for path in fitting}.values())
+
+
+def find_scans(
+    root: Path,
+    derivatives: Sequence[Path] | None = (),
+    pick: str | None = None,
+    filter_file: Path | None = None,
+) -> list[PetScan]:
+    """Every PET image that the filter lets through.
+
+    Segmentations are sought in `derivatives`, or else in the data set's own folder of them. `None` seeks none.
+    """
     layout, participants = _layout(root), Participants(root)
-    pets, anatomies = (_by_subject(layout, *kind) for kind in (("pet", "pet"), ("anat", "T1w")))
+    pets, guides = (_by_subject(layout, name, filter_file) for name in ("pet", "t1w"))
+    t1s = _by_subject(layout, "t1w", None) if filter_file else guides  # labels may be drawn on any of them
     if not pets:
         raise InputError(
-            f"{root}: it holds no PET image, such as sub-01/pet/sub-01_pet.nii.gz. Check the path."
+            f"{filter_file}: it selects no PET image of {root}. Check its labels."
+            if filter_file
+            else f"{root}: it holds no PET image, such as sub-01/pet/sub-01_pet.nii.gz. Check the path."
         )
-    segmentations, scans = find_segmentations(derivatives or [root / "derivatives"], pets, pick), []
+    folders = [] if derivatives is None else derivatives or [root / "derivatives"]
+    segmentations = find_segmentations(folders, pets, pick)
+
+    def paired(pet: Path, subject: str) -> PetScan:
+        if len(twins := [each for each in pets[subject] if name_parts(each) == name_parts(pet)]) > 1:
+            raise InputError(f"{twins[0].name} and {twins[1].name} are one scan, by their names. Remove one.")
+        guide = _nearest(guides.get(subject, []), pet, participants)
+        candidates = segmentations.get(subject)
+        labels = segmentation_for(guide, t1s.get(subject, []), candidates) if candidates else None
+        return PetScan(pet, guide, labels, participants.weight(pet))
+
+    scans = []
     for subject, images in pets.items():
-        t1s = [path for path in anatomies.get(subject, []) if name_parts(path)[0].get("part", "mag") == "mag"]
         for pet in images:
             try:
-                guide = _nearest(t1s, pet, participants)
-                found = (
-                    segmentation_for(guide, t1s, segmentations[subject]) if subject in segmentations else None
-                )
-                scans.append(PetScan(pet, guide, found, participants.weight(pet)))
+                scans.append(paired(pet, subject))
             except InputError as error:
                 scans.append(PetScan(pet, error=str(error)))
     return scans
+
+
+def runs_of_one_injection(scans: Sequence[PetScan]) -> dict[str, list[PetScan]]:
+    """By their name without the run, the scans that differ only in that and follow one injection in turn."""
+    named = defaultdict(list)
+    for scan in scans:
+        named[re.sub(r"_run-[^_]*", "", scan.name)].append(scan)
+    return {name: runs for name, runs in named.items() if len(runs) > 1 and _follow_one_injection(runs)}
+
+
+def _follow_one_injection(runs: Sequence[PetScan]) -> bool:
+    """Whether their frames, counted from the injection, do not overlap, and no clock tells two injections."""
+    spans, clocks = [], []
+    try:
+        for fields in (run.sidecar for run in runs):
+            starts, injection = fields.seconds("FrameTimesStart"), fields.time("InjectionStart") or 0.0
+            spans.append(
+                (starts[0] - injection, starts[-1] + fields.seconds("FrameDuration")[-1] - injection)
+            )
+            if (clock := parse_clock(fields.text("TimeZero"))) is not None:
+                clocks.append(clock + injection)
+    except (InputError, IndexError):  # each run's own job says what is wrong with its times
+        return False
+    return all(one[1] - _SAME_TIME < other[0] for one, other in pairwise(sorted(spans))) and all(
+        abs((other - one + DAY / 2) % DAY - DAY / 2) <= _SAME_TIME for one, other in pairwise(clocks)
+    )
 
 
 def _layout(root: Path) -> Any:
@@ -115,8 +189,35 @@ def _layout(root: Path) -> Any:
         ) from error
 
 
-def _by_subject(layout: Any, datatype: str, suffix: str) -> dict[str, list[Path]]:
-    files = layout.get(datatype=datatype, suffix=suffix, extension=_IMAGES, return_type="filename")
+def _query(name: str, filter_file: Path | None) -> dict[str, Any]:
+    """As in other BIDS Apps, null asks that an entity is absent, and "*" that it is present."""
+    from bids.layout import Query
+
+    def meant(label: Any) -> Any:
+        if isinstance(label, list):
+            return list(map(meant, label))
+        return Query.NONE if label is None else Query.ANY if label == "*" else str(label).rpartition("-")[2]
+
+    stated = Fields.load(filter_file) if filter_file else Fields({name: {}}, Path())
+    queries = [stated.value(each) for each in _QUERIES if stated.value(each) is not None]
+    if not (queries and all(isinstance(each, dict) for each in queries)):
+        raise InputError(
+            f'{filter_file}: it must hold a query for "pet" or "t1w", as in {{"pet": {{"tracer": "PIB"}}}}.'
+        )
+    own = {_LONG_NAMES.get(key, key): meant(label) for key, label in (stated.value(name) or {}).items()}
+    return {"extension": [".nii", ".nii.gz"], **_QUERIES[name], **own}
+
+
+def _by_subject(layout: Any, name: str, filter_file: Path | None) -> dict[str, list[Path]]:
+    query = _query(name, filter_file)
+    try:
+        files = [
+            path
+            for path in layout.get(return_type="filename", **query)
+            if not re.search("_part-(?!mag)", path)
+        ]
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{filter_file}: {str(error).partition(' If you')[0]} Mend the query.") from error
     found: dict[str, list[Path]] = {}
     for path in map(Path, files):
         if subject := name_parts(path)[0].get("sub"):
@@ -130,6 +231,7 @@ def _by_subject(layout: Any, datatype: str, suffix: str) -> dict[str, list[Path]
 
 _KEYS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
 _WEIGHTS = ("weight", "body_weight", "bodyweight", "weight_kg")
+_HEAVIEST = 500.0  # kg; 999 stands for unknown
 _KILOGRAMS = {"kg": 1.0, "kilogram": 1.0, "g": 1e-3, "gram": 1e-3, "lb": 0.45359237, "pound": 0.45359237}
 
 
@@ -140,8 +242,11 @@ class Participants:
         self._root, self._rows = root, cache(_rows)
 
     def weight(self, image: Path) -> float | None:
-        """In kg: the scan's, or else the session's, or else the subject's. None if its own sidecar states one."""
-        if _own_fields(image).amount(*WEIGHTS):
+        """In kg: the scan's, or else the session's, or else the subject's. None if its session's sidecars do."""
+        of_the_session = [
+            path for path in sidecars_of(image) if path == sidecar_path(image) or "ses-" in path.name
+        ]
+        if _fields(image, of_the_session).amount(*WEIGHTS):
             return None
         for table, rows in self._about(image):
             cells = {
@@ -160,7 +265,9 @@ class Participants:
 
     def date(self, image: Path) -> datetime.date | None:
         stated = [row.get("acq_time", "") for _, rows in self._about(image) for row in rows]
-        stated.append(_own_fields(image).text("AcquisitionDateTime", "AcquisitionDate", "ScanDate"))
+        stated.append(
+            _fields(image, [sidecar_path(image)]).text("AcquisitionDateTime", "AcquisitionDate", "ScanDate")
+        )
         # BIDS asks for dates to be shifted to before 1925, which a header would mean as unknown.
         for text in stated:
             with suppress(ValueError):
@@ -176,10 +283,10 @@ class Participants:
         for table in dict.fromkeys(folder / f"{name}_scans.tsv" for name in (own, f"sub-{subject}")):
             yield table, self._rows(table).get(_label(image.name), [])
         table = folder / f"sub-{subject}_sessions.tsv"
-        yield table, self._rows(table).get(session, [])
+        yield table, self._rows(table).get(_label(session), [])
         table = self._root / "participants.tsv"
-        rows = self._rows(table).get(subject, [])
-        yield table, [row for row in rows if not session or _row_session(row) == session]
+        rows = self._rows(table).get(_label(subject), [])
+        yield table, [row for row in rows if not session or _label(_row_session(row)) == _label(session)]
         yield table, [row for row in rows if _row_session(row) in ("", "n/a")]
 
     def _in_kilograms(self, cell: str, column: str, table: Path) -> float | None:
@@ -189,16 +296,17 @@ class Participants:
             weight = float(cell.replace(",", ".")) * _KILOGRAMS[unit.lower().removesuffix("s")]
         except (KeyError, ValueError, AttributeError):
             weight = math.nan
-        if 0 < weight < math.inf:
+        if 0 < weight < _HEAVIEST:
             return weight
-        log.warning("%s: the weight %r is not a number in kg, g or lb, and is not used.", table, cell[:40])
+        log.warning("%s: the weight %r is no patient's in kg, g or lb, and is not used.", table, cell[:40])
         return None
 
 
-def _own_fields(image: Path) -> Fields:
+def _fields(image: Path, sidecars: Sequence[Path]) -> Fields:
     """A damaged sidecar is left for the scan's own run to refuse."""
     with suppress(InputError):
-        return Fields.load(sidecar_path(image))
+        if sidecars:
+            return Fields.load(*sidecars)
     return Fields({}, image)
 
 
@@ -217,7 +325,8 @@ def _rows(table: Path) -> dict[str, list[Row]]:
 
 def _label(cell: str) -> str:
     name = PureWindowsPath(cell).name  # it takes either separator
-    return name.partition(".")[0].removeprefix("sub-").removeprefix("ses-")
+    label = name.partition(".")[0].removeprefix("sub-").removeprefix("ses-")
+    return (label.lstrip("0") or "0") if label.isdecimal() else label  # spreadsheets drop leading zeros
 
 
 def _row_session(row: Row) -> str:
@@ -236,18 +345,24 @@ def _unit(column: str, sidecars: list[Path]) -> str | None:
 
 
 def _nearest(t1s: Sequence[Path], pet: Path, participants: Participants) -> Path:
-    """Of the PET's session, or else the nearest in time; without contrast agent; of the same run; the first."""
+    """Of the PET's session, or else the nearest in time; without contrast agent; a T1w; of the same run."""
     wanted = name_parts(pet)[0]
     if not t1s:
-        raise InputError(f"sub-{wanted['sub']} has no T1w image to guide its PET. Add one under anat/.")
+        raise InputError(
+            f"sub-{wanted['sub']} has no T1w or UNIT1 image for its PET. Add one, or check the filter."
+        )
     t1s = list(filter(os.path.exists, t1s)) or t1s
     t1s = [t1 for t1 in t1s if _session(t1) == _session(pet)] or t1s
     if len(set(map(_session, t1s))) > 1:
         t1s = _nearest_in_time(t1s, pet, participants)
 
-    def mismatch(t1: Path) -> tuple[bool, bool]:
-        own = name_parts(t1)[0]
-        return "ce" in own, own.get("run", "").lstrip("0") != wanted.get("run", "").lstrip("0")
+    def mismatch(t1: Path) -> tuple[bool, ...]:
+        own, suffix = name_parts(t1)
+        return (
+            "ce" in own,
+            suffix != "T1w",
+            own.get("run", "").lstrip("0") != wanted.get("run", "").lstrip("0"),
+        )
 
     return min(t1s, key=mismatch)
 
@@ -257,6 +372,8 @@ def _nearest_in_time(t1s: Sequence[Path], pet: Path, participants: Participants)
     times = {path: date.toordinal() for path in (pet, *t1s) if (date := participants.date(path))}
     labels = {path: re.fullmatch(r"(\D*)(\d+)(\D*)", _session(path)) for path in (pet, *t1s)}
     is_dated = {_session(path) for path in times} >= set(map(_session, t1s)) and pet in times
+    # BIDS shifts the dates of its tables to before 1925, and those of a sidecar may have been left.
+    is_dated &= len({day > datetime.date(1926, 1, 1).toordinal() for day in times.values()}) == 1
     if not is_dated:
         is_numbered = len({each and each.group(1, 3) for each in labels.values()}) == 1
         times = {path: int(each[2]) for path, each in labels.items() if each and is_numbered}
@@ -320,8 +437,8 @@ def segmentation_for(guide: Path, t1s: Sequence[Path], candidates: Sequence[Path
     labels = min(candidates, key=lambda path: (guide not in _sources(path, t1s), _is_longitudinal(path)))
     sources = t1s if len(t1s) == 1 else _sources(labels, t1s)
     named = sources[0] if len(sources) == 1 and not _is_longitudinal(labels) else None
-    # A pipeline may have averaged several T1s, or have moved them to a template of the subject.
-    drawn_on = (_pipelines_t1(labels) or named) if labels.suffix == ".mgz" else named or _pipelines_t1(labels)
+    # A pipeline may have averaged several T1s, or have moved them, as to the AC-PC line.
+    drawn_on = _pipelines_t1(labels) or named
     if drawn_on is None:
         kind = "longitudinal " * _is_longitudinal(labels)
         raise InputError(
@@ -374,19 +491,24 @@ def _pipelines_t1(labels: Path) -> Path | None:
     found = [
         path for name in (*_FREESURFER_T1S, "sub-*_T1w.nii*") for path in sorted(labels.parent.glob(name))
     ]
-    return next((path for path in found if name_parts(path)[0].get("space", "T1w") in _NATIVE_SPACES), None)
+    own = _scan_entities(name_parts(labels)[0])
+    native = [path for path in found if name_parts(path)[0].get("space", "T1w") in _NATIVE_SPACES]
+    return min(native, key=lambda path: _scan_entities(name_parts(path)[0]) != own, default=None)
 
 
 # The derivative that mkrem writes
 
 BIDS_VERSION = "1.10.0"
 # BIDS has no names yet for these.
-_IGNORED = ("*.html", "*.log", "*.mkrem.json", "*.tfm", "*_regions.tsv", "*_findings.tsv", "*_motion.tsv*")
+_IGNORED = (
+    *("*.html", "*.log", "*.mkrem.json", "*.tfm", "*_regions.tsv", "*_findings.tsv", "*_motion.tsv*"),
+    *("*_tacs.*", "*_morph.tsv", "*_kinpar.tsv", "*_mimap.*"),
+)
 _README = """PET images that mkrem has sharpened and denoised with each subject's T1.
 
-Each image has the voxels of its source. Beside it are its report, its regional values (if there was a
-segmentation), its findings, the T1's registration, and a record of how it was made. index.html lists every scan
-with its warnings, and regions.tsv holds the regional values of all.
+Each image has the voxels of its source. Beside it are its report, its regional values and curves (if
+there were regions), its fits and maps (if there was a model), its findings, the T1's registration, and a record of
+how it was made. index.html lists every scan with its warnings. regions.tsv and fits.tsv hold the values of all.
 
 This is the work of research software, and is not for diagnosis.
 """
@@ -419,11 +541,13 @@ class Derivative:
                 f"{self.folder}: it holds a data set that mkrem did not make. Name a new folder."
             )
 
-    def path(self, scan: PetScan, ending: str) -> Path:
-        """`sub-01/pet/sub-01_pet.nii` gives `sub-01/pet/sub-01_desc-mkrem_` and the `ending`."""
-        name, _, earlier = scan.name.partition("_desc-")
+    def path(self, scan: PetScan, ending: str, entities: str = "", name: str | None = None) -> Path:
+        """`sub-01/pet/sub-01_pet.nii` gives `sub-01/pet/sub-01`, the `entities`, `_desc-mkrem_` and the `ending`."""
+        name, _, earlier = (name or scan.name).partition("_desc-")
         label = earlier + SOFTWARE.capitalize() if earlier else SOFTWARE
-        return self.folder / scan.pet.parent.relative_to(self.source) / f"{name}_desc-{label}_{ending}"
+        return (
+            self.folder / scan.pet.parent.relative_to(self.source) / f"{name}{entities}_desc-{label}_{ending}"
+        )
 
     def describe(self, also_ignored: Sequence[str]) -> None:
         """Write the description, the README and .bidsignore. What a user has added to them is kept."""
@@ -441,12 +565,12 @@ class Derivative:
                 "GeneratedBy": [{"Name": SOFTWARE, "Version": version("mkrem")}],
             },
         )
-        for name, text in {
-            "README": _README,
-            ".bidsignore": "\n".join([*_IGNORED, *also_ignored, ""]),
-        }.items():
-            if not (self.folder / name).exists():
-                _write(self.folder / name, text)
+        readme, ignore = self.folder / "README", self.folder / ".bidsignore"
+        if not readme.exists():
+            _write(readme, _README)
+        lines = read_text(ignore).splitlines() if ignore.exists() else []
+        if lacking := [each for each in (*_IGNORED, *also_ignored) if each not in lines]:
+            _write(ignore, "\n".join([*lines, *lacking, ""]))
 
     def complete_sidecar(self, scan: PetScan, image: Path) -> None:
         sources = [path.relative_to(self.source).as_posix() for path in (scan.pet, scan.guide) if path]
