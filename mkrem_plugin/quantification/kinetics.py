@@ -34,7 +34,9 @@ _POSITIVE = ("VT", "R1", "K1", "k2", "k4")
 _CURVES_AT_ONCE, _CURVES_FOR_CONSTANTS = 4096, 1000
 _FEWEST_FRAMES, _SHORTEST_SCAN = 4, 2.5  # min
 _SETTLED = 0.01  # a plot is straight once its slope changes by less
-_LONGEST_DELAY, _LONGEST_EARLY_FRAME = 60.0, 2.0  # s; min
+_LONGEST_DELAY, _LONGEST_EARLY_FRAME = 120.0, 2.0  # s; min
+_RISEN = 0.05  # of a curve's peak
+_CLEARLY_BETTER = 0.75  # of the misfit without a delay: noise alone seldom gains as much
 _TISSUE_OVER_BLOOD = (0.02, 60.0)  # the ratios of areas that a tracer can have
 
 Parameters: TypeAlias = dict[str, Array]
@@ -563,15 +565,28 @@ def _checked_delay(
         return delay
     if timeline.ends[0] > _LONGEST_EARLY_FRAME:  # no frame shows the arrival
         return 0.0
-    misfit = partial(_spectral_misfit, curve, blood, timeline, weights)
-    best = min([*np.arange(-90.0, 91, 10), *np.outer([-1, 1], np.geomspace(120, 3600, 8)).flat], key=misfit)
+    best = _least_delay(curve, blood, timeline)
     if abs(best) > _LONGEST_DELAY:
         raise InputError(
-            f"the blood fits the tissue best about {abs(best):.0f} s {'later' if best > 0 else 'earlier'} than its "
-            "times say, so it seems to be on another clock. Count its times as the frames', or give the delay."
+            f"the tracer reaches the blood {abs(best):.0f} s {'before' if best > 0 else 'after'} the tissue, so the "
+            "blood seems to be on another clock. Count its times as the frames', or give the delay."
         )
+    misfit = partial(_spectral_misfit, curve, blood, timeline, weights)
+    best = min(best + np.arange(-60.0, 91, 10), key=misfit)
     found = optimize.minimize_scalar(misfit, bounds=(best - 10, best + 10), options={"xatol": 0.05})
-    return round(float(found.x), 1)
+    return round(float(found.x), 1) if found.fun < _CLEARLY_BETTER * misfit(0.0) else 0.0
+
+
+def _least_delay(curve: Array, blood: Blood, timeline: Timeline) -> float:
+    """The smallest shift after which a tissue rises no sooner than the plasma, and no later than its integral."""
+    times, plasma = np.asarray(blood.times, float), np.asarray(blood.plasma, float)
+    frame, *samples = (
+        int(np.argmax(each > _RISEN * each.max()))
+        for each in (curve, plasma, np.cumsum(plasma * np.gradient(times)))
+    )
+    soonest, latest = np.sort(times[samples])
+    first, last = timeline.starts[max(frame - 1, 0)] * MINUTE, timeline.ends[frame] * MINUTE
+    return float(np.clip(0, first - latest, last - soonest))
 
 
 def _spectral_misfit(curve: Array, blood: Blood, timeline: Timeline, weights: Array, delay: float) -> float:

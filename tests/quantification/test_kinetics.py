@@ -75,11 +75,28 @@ def test_patlak_with_a_reference_gives_the_influx_over_its_volume():
     assert fit.values["Ki"] == pytest.approx(0.1 * 0.05 / 0.55 / (0.1 / 0.5), rel=0.01)
 
 
-@pytest.mark.parametrize("later", [-12.0, 25.0])
+@pytest.mark.parametrize("later", [-90.0, -12.0, 25.0, 100.0])
 def test_the_delay_of_the_blood_is_found(later):
     fit = with_blood((0.3, 0.15, 0.08, 0.04, 0.05), "2tcm", samples(later))
     assert fit.constants["delay"] == pytest.approx(-later, abs=0.5)
     assert fit.values["K1"] == pytest.approx(0.3, rel=0.01)
+
+
+def test_noise_in_long_frames_is_not_taken_for_another_clock():
+    firsts = [0, 9, 13, 16, 20, 23, 25, 27, 29, 31, 33, 34, 35]
+    durations = np.add.reduceat(DURATIONS, firsts)
+    curve = np.add.reduceat(tissue(0.3, 0.15, 0.08, 0.04) * DURATIONS, firsts) / durations
+    for noise in np.random.default_rng(0).normal(1, 0.03, (4, len(firsts))):
+        fit = fit_kinetics(curve * noise, "logan", STARTS[firsts], durations, blood=samples(), t_star=1800)
+        assert fit.values["VT"] == pytest.approx(6, rel=0.1)
+
+
+def test_an_infusion_is_not_taken_for_another_clock():
+    """The plasma rises in a straight line, so the integral of what a trap takes up is a cubic."""
+    edges = np.append(STARTS, 5400) / 60
+    trapped = np.diff(0.02 * edges**3 / 6) / np.diff(edges)
+    fit = fit_kinetics(trapped, "patlak", STARTS, DURATIONS, blood=Blood(SAMPLE_TIMES, SAMPLE_TIMES / 60))
+    assert fit.values["Ki"] == pytest.approx(0.02, rel=0.001)
 
 
 def test_blood_that_ends_early_is_continued():
@@ -159,7 +176,7 @@ def test_an_image_gives_maps():
         (lambda: with_blood((0.5, 0.1), "1tcm", samples(scale=1e-3)), "Check the units"),
         (lambda: with_blood((0.5, 0.1), "1tcm", samples(until=90)), "zero of its clock"),
         (lambda: with_blood((0.5, 0.1), "1tcm", samples(36_000)), "zero of its clock"),
-        (lambda: with_blood((0.5, 0.1), "1tcm", samples(150)), "another clock"),
+        (lambda: with_blood((0.5, 0.1), "1tcm", samples(175)), "another clock"),
         (lambda: with_blood((0.5, 0.1), "1tcm", samples(-600)), "another clock"),
         (
             lambda: fit_kinetics(targets(), "srtm", STARTS + 2400, DURATIONS, reference=targets()[:, 1]),
