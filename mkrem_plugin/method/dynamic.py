@@ -22,7 +22,7 @@ from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan, count_ratios
 from mkrem_plugin.method.bootstrap import Replicates
 from mkrem_plugin.method.fit import UptakeFit, minimised
 from mkrem_plugin.method.model import Departure
-from mkrem_plugin.method.monitor import Monitor, log
+from mkrem_plugin.method.monitor import Monitor
 from mkrem_plugin.method.objective import Objective, Quadratic
 from mkrem_plugin.method.parameters import FrameParameters, Parameters
 from mkrem_plugin.method.solver import LBFGS
@@ -34,10 +34,13 @@ _Result = TypeVar("_Result")
 
 # These set how far the fit gets, and not where it leads.
 _PASSES = 2  # the first is linear about a_t x, and a vessel's first pass lies far from that
-_ROUNDS = 3  # for each curve in each pass; between two, the true Hessian corrects the convolutional one
-_STEPS = 7  # of L-BFGS, in each round
+_ROUNDS = 4  # for each curve in each pass; between two, the true Hessian corrects the convolutional one
+_STEPS = 8  # of L-BFGS, in each round
+_FAINT = 3.0  # times the noise's power; a curve with less gets one round
+_BOLDNESS = 0.75  # on the Hessian's weights, which the static fit has raised to be safe
 _FLOOR = 0.2  # of a_t x; the gradient is taken at no less, as it grows without bound toward zero
 _MOST_SCALING = 10.0  # of a frame's gradient, and its inverse the least
+_STATE = "scales curves _totals _weights _spreads _deviation _rounds _vectors _centres _gradients".split()  # noqa: SIM905
 
 
 def fit_frames(run: Run, scan_of: Callable[[int], Scan], count: int) -> Reconstruction:
@@ -115,7 +118,10 @@ class DynamicFit:
             self._curvature
         )  # its product with an image is that image's share of x
         self.scales, self._totals, self._weights = np.zeros((3, count))
-        self.curves, self._spreads = np.zeros((count, 0)), np.zeros(0)
+        self.curves, self._spreads, self._rounds = np.zeros((count, 0)), np.zeros(0), np.zeros(0, int)
+        self._deviation = np.ones(
+            ()
+        )  # of the noise, over what the likelihood states; each d_k is in this unit
         self._vectors = np.zeros((0, whole.model.size), np.float32)
         self._centres, self._gradients = np.zeros((2, 0, *along.shape), np.float32)
         self.history: list[float] = []
@@ -142,7 +148,7 @@ class DynamicFit:
         self._monitor.report(f"Reading frames, pass {self.iteration + 1}", count, count)
         if not self.history:
             self._find_curves(gradients)
-        basis = (self._weights[:, None] * self.curves).T.astype(np.float32)
+        basis = (self._weights[:, None] * self.curves / self._deviation**2).T.astype(np.float32)
         self._centres, self._gradients = np.tensordot(basis, changes, 1), np.tensordot(basis, gradients, 1)
         del changes, gradients
         self._solve()
@@ -177,16 +183,14 @@ class DynamicFit:
         other._solve()
         return other
 
-    _STATE = ("scales", "curves", "_totals", "_weights", "_spreads", "_vectors", "_centres", "_gradients")
-
     def state(self) -> Mapping[str, Array]:
-        return {name.lstrip("_"): getattr(self, name).copy() for name in self._STATE} | {
+        return {name.lstrip("_"): getattr(self, name).copy() for name in _STATE} | {
             "history": np.array(self.history)
         }
 
     def restore(self, state: Mapping[str, Array]) -> None:
         self.history = state["history"].tolist()
-        for name in self._STATE:
+        for name in _STATE:
             setattr(self, name, state[name.lstrip("_")].copy())
 
     def _frame(self, frame: int, image: Array, departures: Array) -> Array:
@@ -248,7 +252,7 @@ class DynamicFit:
         return likelihood.expected_trues(activity) - sum(scores), unit * (sensitivity - ratio), information
 
     def _find_curves(self, gradients: Array) -> None:
-        """Keeps the principal components that stand out from the noise. Their power sets their priors' spread."""
+        """The first principal components. Their power sets their priors' spread, and that of the others the noise."""
         hessian = self._whole.quadratic.hessian
         gains = gaussian_gains(hessian.wavenumbers, FrameParameters.curve_width)
         passed, gains = gains > 0.01, gains / np.sqrt(hessian.spectrum)
@@ -261,24 +265,35 @@ class DynamicFit:
         features -= np.outer(along, along @ features / (along @ along + 1e-30))
         powers, basis = (each[..., ::-1] for each in np.linalg.eigh(features @ features.T))
         drawn = np.mean([np.sum(whitened(each) ** 2) for each in self._whole.noise_draws])
-        noise = powers[FrameParameters.most_curves + 1 :].max(initial=drawn)
-        kept = np.flatnonzero(
-            powers[: FrameParameters.most_curves] > FrameParameters.least_curve_power * noise
+        powers = powers[: max(np.count_nonzero(self._weights) - 1, 0)].clip(
+            FrameParameters.least_noise * drawn
         )
+        kept, others = np.split(powers, [FrameParameters.most_curves])
+        noise = np.median(others) if others.size else kept.min(initial=drawn)
+        self._deviation = np.asarray(np.sqrt(noise / drawn))
         signal = np.sum(whitened(np.float32(self._curvature) * self._projection) ** 2)
-        self.curves = basis[:, kept] / np.where(self._weights > 0, self._weights, np.inf)[:, None]
-        self._spreads = FrameParameters.curve_spread * np.sqrt((powers[kept] - noise) / signal)
+        self.curves = (
+            self._deviation
+            * basis[:, : len(kept)]
+            / np.where(self._weights > 0, self._weights, np.inf)[:, None]
+        )
+        self._spreads = (
+            FrameParameters.curve_spread * np.sqrt((kept - 0.9 * noise) / signal) / self._deviation
+        )
+        self._rounds = np.where(kept > _FAINT * noise, _ROUNDS, 1)
         self._vectors = np.zeros((len(kept), self._whole.model.size), np.float32)
-        log.info("The frames are combinations of %d images.", len(kept) + 1)
 
     def _solve(self) -> None:
         """Each `d_k` in turn, and then `a`."""
         whole, shared = self._whole, self._whole.unknowns(self._whole.vector).pet_only
+        start = replace(
+            whole.quadratic.hessian, weights=np.float32(_BOLDNESS) * whole.quadratic.hessian.weights
+        )
         for k, spread in enumerate(self._spreads):
-            edges = whole.edges.following(shared, max(spread, FrameParameters.least_spread))
-            quadratic = Quadratic(self._centres[k], 0.0, self._gradients[k], whole.quadratic.hessian)
+            edges = whole.edges.following(shared, float(np.clip(spread, FrameParameters.least_spread, 1)))
+            quadratic = Quadratic(self._centres[k], 0.0, self._gradients[k], start)
             solver, departure = LBFGS(), partial(Departure, self._uptake, spread)
-            for rounds_left in reversed(range(_ROUNDS)):
+            for rounds_left in reversed(range(self._rounds[k])):
                 objective = Objective(whole.model, quadratic, whole.fields, edges, uptake_at=departure)
                 end = minimised(objective, self._vectors[k], solver, _STEPS)[1]
                 self._vectors[k], step = end.vector, end.uptake.image - quadratic.image

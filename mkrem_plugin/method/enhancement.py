@@ -360,7 +360,10 @@ class _EquivalentCounts:
 
 
 def _exposures(frames: Array, valid: Array, voxel_size: Sequence[float]) -> Array:
-    """As shares. For Poisson counts they go as a frame's activity over the variance of its finest detail."""
+    """As shares. For Poisson counts they go as a frame's activity over the variance of its noise.
+
+    The noise is the detail that no combination of the other frames explains.
+    """
     totals = np.array([max(frame[valid].sum(dtype=np.float64), 0) for frame in frames])
     if not totals.any():
         raise InputError(
@@ -368,9 +371,12 @@ def _exposures(frames: Array, valid: Array, voxel_size: Sequence[float]) -> Arra
         )
     if len(frames) == 1:
         return np.ones(1, np.float32)
-    blur = GaussianBlur(valid.shape, voxel_size, max(Constants.noise_fwhm, 2 * min(voxel_size)))
-    variances = np.array([np.var((frame - blur(frame))[valid], dtype=np.float64) for frame in frames])
-    exposures = totals / (variances + 1e-30)
+    fine, coarse = (
+        GaussianBlur(valid.shape, voxel_size, fwhm) for fwhm in (Constants.noise_fwhm, Constants.coarse_fwhm)
+    )
+    details = np.stack([(fine(frame) - coarse(frame))[valid] for frame in frames], dtype=np.float64)
+    products = details @ details.T
+    exposures = totals * np.linalg.inv(products + np.diag(1e-4 * products.diagonal() + 1e-60)).diagonal()
     return np.asarray(exposures / exposures.sum(), np.float32)
 
 

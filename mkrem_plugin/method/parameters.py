@@ -53,7 +53,9 @@ class Parameters:
 class FrameParameters:
     curve_width = 8.0  # the frames are compared at this resolution, where a carotid still shows
     most_curves = 4  # beside the whole scan's; each costs a third of a static fit
-    least_curve_power = 1.3  # of the noise's
+    least_noise = (
+        0.1  # of the variance that the likelihood states, which for an image includes the guide's errors
+    )
     curve_spread = 5.0  # a departure's priors over the whole scan's, for each unit of their relative size
     least_spread = 0.1  # for the PET-only component; less would keep a lesion from its own curve
 

@@ -143,10 +143,7 @@ class _Detail:
         image = np.tensordot(uptakes.astype(np.float32), details, 1)
         residual = (self._data - image) * inside
         noise = max(float(np.sum(residual**2)) / (self._variance * max(len(data), 1)), 1)
-        shares = fractions[: SHADES // 2, inside]
-        contrast = (
-            float(np.std(uptakes[: SHADES // 2] @ shares / shares.sum(axis=0))) if inside.any() else 0.0
-        )
+        contrast = _contrast(uptakes[: SHADES // 2], fractions[: SHADES // 2, inside])
         return _Regression(image, residual, float(uptakes @ columns @ data), noise, contrast)
 
     def moved(self, placement: Placement, fit: _Regression) -> tuple[Placement, float]:
@@ -187,6 +184,18 @@ class _Detail:
 
 
 _Step = Callable[[_Detail, Placement, _Regression], tuple[Placement, float]]
+
+
+def _contrast(uptakes: Array, fractions: Array) -> float:
+    """The standard deviation of the uptake over voxels that hold these `[shade, voxel]` fractions.
+
+    An organ of nearly one shade has little, however well the tracer follows it, so there it is scaled up.
+    """
+    if not fractions.size:
+        return math.inf
+    shares = fractions / fractions.sum(axis=0)
+    variety = min(3 * np.std(np.arange(len(shares)) @ shares), 1)  # 1 in any brain
+    return float(np.std(uptakes @ shares) / variety) if variety > 1e-3 else math.inf
 
 
 def _step(curvature: Array, gradient: Array, noise: float, deviation: float) -> tuple[Array, float]:
