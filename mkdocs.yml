@@ -51,8 +51,10 @@ nav:
       - settings.md
       - enhance.md
       - regions.md
+      - atlases.md
       - bids.md
       - dynamic.md
+      - kinetics.md
       - studies.md
       - repeating.md
       - report.md

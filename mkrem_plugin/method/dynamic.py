@@ -23,7 +23,7 @@ from mkrem_plugin.method.bootstrap import Replicates
 from mkrem_plugin.method.fit import UptakeFit, minimised
 from mkrem_plugin.method.model import Departure
 from mkrem_plugin.method.monitor import Monitor
-from mkrem_plugin.method.objective import Objective, Quadratic
+from mkrem_plugin.method.objective import Objective, Point, Quadratic
 from mkrem_plugin.method.parameters import FrameParameters, Parameters
 from mkrem_plugin.method.solver import LBFGS
 from mkrem_plugin.method.static import Reconstruction, Run
@@ -38,7 +38,7 @@ _ROUNDS = 4  # for each curve in each pass; between two, the true Hessian correc
 _STEPS = 8  # of L-BFGS, in each round
 _FAINT = 3.0  # times the noise's power; a curve with less gets one round
 _BOLDNESS = 0.75  # on the Hessian's weights, which the static fit has raised to be safe
-_FLOOR = 0.2  # of a_t x; the gradient is taken at no less, as it grows without bound toward zero
+_FLOOR = 0.5  # of a_t x; the gradient is taken at no less, as it grows without bound toward zero
 _MOST_SCALING = 10.0  # of a frame's gradient, and its inverse the least
 _STATE = "scales curves _totals _weights _spreads _deviation _rounds _vectors _centres _gradients".split()  # noqa: SIM905
 
@@ -239,7 +239,16 @@ class DynamicFit:
         def of_subset(subset: DataSubset) -> tuple[float, Array, Array]:
             ratios, score = _ratios(likelihood, subset, activity)
             back = partial(likelihood.back_project, subset.projector)
-            return score, back(ratios), back(_per_count(np.square(unit * ratios), subset))
+            inverse_means = _per_count(unit * ratios, subset)
+            # Without a background, a few LORs that graze the body would outweigh all others.
+            typical = subset.counts.sum() / (
+                np.sum(subset.counts / inverse_means.clip(1e-20), where=ratios > 0) + 1e-30
+            )
+            return (
+                score,
+                back(ratios),
+                back(ratios * np.minimum(inverse_means, np.float32(_MOST_SCALING * typical))),
+            )
 
         def placed(part: Array) -> Array:
             return np.atleast_3d(likelihood.embed(part)[whole.box])
@@ -293,18 +302,26 @@ class DynamicFit:
             edges = whole.edges.following(shared, float(np.clip(spread, FrameParameters.least_spread, 1)))
             quadratic = Quadratic(self._centres[k], 0.0, self._gradients[k], start)
             solver, departure = LBFGS(), partial(Departure, self._uptake, spread)
-            for rounds_left in reversed(range(self._rounds[k])):
+            for _ in range(self._rounds[k]):
                 objective = Objective(whole.model, quadratic, whole.fields, edges, uptake_at=departure)
-                end = minimised(objective, self._vectors[k], solver, _STEPS)[1]
-                self._vectors[k], step = end.vector, end.uptake.image - quadratic.image
-                if rounds_left:
-                    change = self._hessian(step)
-                    hessian = quadratic.hessian.updated(step, change)
-                    quadratic = Quadratic(end.uptake.image, 0.0, quadratic.gradient + change, hessian)
+                first, last = minimised(objective, self._vectors[k], solver, _STEPS)
+                quadratic, length = self._corrected(quadratic, first, last)
+                self._vectors[k] += np.float32(length) * (last.vector - first.vector)
             self._centres[k], self._gradients[k] = quadratic.image, quadratic.gradient
         self.scales = self._totals - self.curves @ [
             dot(self._projection, each) for each in self._departures()
         ]
+
+    def _corrected(self, quadratic: Quadratic, first: Point, last: Point) -> tuple[Quadratic, float]:
+        """The share of the way from `first` to `last` that the true Hessian bears out, and the quadratic there."""
+        image, gradient, hessian = first.uptake.image, quadratic.gradient, quadratic.hessian
+        if not np.allclose(image, quadratic.image, atol=1e-4):  # frames that were raised to the floor
+            gradient = gradient + self._hessian(image - quadratic.image)
+        s = last.uptake.image - image
+        y = self._hessian(s)
+        slope = dot(gradient, s) + last.penalty - first.penalty
+        length = np.float32(1 if slope + dot(s, y) / 2 < 0 else np.clip(-slope / (dot(s, y) + 1e-30), 0, 1))
+        return Quadratic(image + length * s, 0.0, gradient + length * y, hessian.updated(s, y)), float(length)
 
 
 class _TrueHessian:

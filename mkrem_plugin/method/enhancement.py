@@ -31,12 +31,11 @@ from mkrem_plugin.likelihood import Scan
 from mkrem_plugin.method.dynamic import fit_frames
 from mkrem_plugin.method.methods import METHODS
 from mkrem_plugin.method.monitor import Monitor, Progress, log
-from mkrem_plugin.method.parameters import EnhancementParameters as Constants
+from mkrem_plugin.method.parameters import EnhancementParameters as Parameters
 from mkrem_plugin.method.settings import NEW_RUN, Settings
-from mkrem_plugin.method.static import Reconstruction, Run, prepare, require_use_of
+from mkrem_plugin.method.static import Reconstruction, prepare, require_use_of
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.psf import checked_fwhm
-from mkrem_plugin.threads import blas_on_one_thread
 
 _MOST_VOXELS = 2**19
 
@@ -55,12 +54,12 @@ class ResolutionAndNoise:
         self, image: Array, guides: Sequence[Guide], voxel_size: Sequence[float], valid: Array
     ) -> None:
         self._voxel_size = voxel_size
-        local = GaussianBlur(image.shape, voxel_size, Constants.coarse_fwhm)(image)
+        local = GaussianBlur(image.shape, voxel_size, Parameters.coarse_fwhm)(image)
         anatomy = body_in(guides)
         body = valid & anatomy & (local > 0)
         body = body if body.any() else valid & (local > 0)
         self.level = float(np.median(local[body]))
-        body &= local > Constants.faintest_measured * self.level
+        body &= local > Parameters.faintest_measured * self.level
         self.plane_weights = _plane_weights(image, local, body)
         box = _central_box(body)
         self._image, self._body = image[box] / np.float32(self.level), body[box]
@@ -70,44 +69,44 @@ class ResolutionAndNoise:
         features = [guide.image[box] for guide in guides]
         if not anatomy.all():
             depths = ndimage.distance_transform_edt(anatomy, voxel_size)[box]
-            features.append(Constants.depth_weight * np.tanh(depths / Constants.depth_scale))
-        tissues = TissueClasses(features, np.ones_like(self._body), Constants.classes, seed=0)
+            features.append(Parameters.depth_weight * np.tanh(depths / Parameters.depth_scale))
+        tissues = TissueClasses(features, np.ones_like(self._body), Parameters.classes, seed=0)
         self._classes = [tissues(unit) for unit in np.eye(tissues.in_shape[0], dtype=np.float32)]
 
     def resolution(self) -> tuple[float, bool]:
         """The FWHM in mm, and whether the guides could tell it."""
-        target = self._band(self._image, 0, Constants.fine_fwhm)
+        target = self._band(self._image, 0, Parameters.fine_fwhm)
         typical = max(
-            Constants.typical_fwhm, Constants.typical_fwhm_voxels * float(np.median(self._voxel_size))
+            Parameters.typical_fwhm, Parameters.typical_fwhm_voxels * float(np.median(self._voxel_size))
         )
-        grain, precision, most = self._grain, Constants.fwhm_precisions[0], math.inf
-        if grain > Constants.least_grain:
-            typical = max(typical, Constants.fwhm_per_grain * min(grain, Constants.widest_grain))
-            precision, most = Constants.fwhm_precisions[1], math.hypot(grain, Constants.widest_scanner_fwhm)
+        grain, precision, most = self._grain, Parameters.fwhm_precisions[0], math.inf
+        if grain > Parameters.least_grain:
+            typical = max(typical, Parameters.fwhm_per_grain * min(grain, Parameters.widest_grain))
+            precision, most = Parameters.fwhm_precisions[1], math.hypot(grain, Parameters.widest_scanner_fwhm)
 
         def misfit(fwhm: float) -> float:
-            surprise = precision * math.log(Constants.fwhm_caution * fwhm / typical) ** 2
-            return float(np.mean(self._residual(target, fwhm, Constants.fine_fwhm) ** 2)) * (1 + surprise)
+            surprise = precision * math.log(Parameters.fwhm_caution * fwhm / typical) ** 2
+            return float(np.mean(self._residual(target, fwhm, Parameters.fine_fwhm) ** 2)) * (1 + surprise)
 
-        best = optimize.minimize_scalar(misfit, bounds=Constants.fwhm_range, options={"xatol": 0.2})
-        is_explained = best.fun < (1 - Constants.least_explained) * np.mean(target**2)
-        found = Constants.fwhm_caution * float(best.x)
-        if is_explained and best.x < Constants.fwhm_range[1] - 0.5 and found < most:
+        best = optimize.minimize_scalar(misfit, bounds=Parameters.fwhm_range, options={"xatol": 0.2})
+        is_explained = best.fun < (1 - Parameters.least_explained) * np.mean(target**2)
+        found = Parameters.fwhm_caution * float(best.x)
+        if is_explained and best.x < Parameters.fwhm_range[1] - 0.5 and found < most:
             return round(found, 1), True
         return round(typical, 1), False
 
     def counts_per_unit(self, fwhm: Sequence[float]) -> float:
         """The factor that turns the image into Poisson counts that deserve as much trust."""
-        target = self._band(self._image, 0, Constants.noise_fwhm)
-        residual = self._residual(target, fwhm, Constants.noise_fwhm)
+        target = self._band(self._image, 0, Parameters.noise_fwhm)
+        residual = self._residual(target, fwhm, Parameters.noise_fwhm)
         explained = 1 - np.sum(residual**2) / max(np.sum(target**2), 1e-30)
         variance = max((np.median(np.abs(residual)) / MAD_PER_SIGMA) ** 2, 1e-30)
-        trust_range = Constants.trust_range
-        if self._grain > Constants.least_grain:
-            trust_range = Constants.filtered_trust_range
-        trust = np.interp(explained, Constants.explained_range, trust_range)
+        trust_range = Parameters.trust_range
+        if self._grain > Parameters.least_grain:
+            trust_range = Parameters.filtered_trust_range
+        trust = np.interp(explained, Parameters.explained_range, trust_range)
         counts = trust * self._variance_of_white_noise() / variance
-        return float(np.clip(counts, *Constants.equivalent_counts_range)) / self.level
+        return float(np.clip(counts, *Parameters.equivalent_counts_range)) / self.level
 
     @cached_property
     def _grain(self) -> float:
@@ -126,7 +125,7 @@ class ResolutionAndNoise:
 
     def _variance_of_white_noise(self) -> float:
         """The part of it that lies in the band where noise is measured."""
-        fine, coarse = Constants.noise_fwhm, Constants.coarse_fwhm
+        fine, coarse = Parameters.noise_fwhm, Parameters.coarse_fwhm
         sides = 2 * np.ceil(coarse / np.array(self._voxel_size)).astype(int) + 1
         point = np.zeros(np.where(np.array(self._body.shape) > 1, sides, 1))
         point[tuple(length // 2 for length in point.shape)] = 1
@@ -139,7 +138,7 @@ class ResolutionAndNoise:
     def _band(self, image: Array, fwhm: float | Sequence[float], finest: float) -> Array:
         """After a blur of `fwhm`, the detail between `finest` and the coarse width, scaled to even noise."""
         blurred = self._blur(image, fwhm)
-        detail = self._blur(blurred, finest) - self._blur(blurred, Constants.coarse_fwhm)
+        detail = self._blur(blurred, finest) - self._blur(blurred, Parameters.coarse_fwhm)
         return np.asarray(detail[self._body] / self._deviations, np.float64)
 
     def _blur(self, image: Array, fwhm: float | Sequence[float]) -> Array:
@@ -282,7 +281,7 @@ class _EquivalentCounts:
         self.mean = np.tensordot(self.shares, frames, 1)
         if (share := 1 - self._total(self.mean) / self.mean.sum(dtype=np.float64)) > 0.05:
             monitor.warn(f"{share:.0%} of the activity lies outside the guide, and is left as it was")
-        box = bounding_box(self._changed, tuple(math.ceil(Constants.margin / size) for size in voxel_size))
+        box = bounding_box(self._changed, tuple(math.ceil(Parameters.margin / size) for size in voxel_size))
         self.box, self._anatomy = (
             box,
             _extended(anatomy.cropped(box, covered.shape), covered[box], voxel_size),
@@ -297,9 +296,9 @@ class _EquivalentCounts:
         scale = quality.counts_per_unit(fwhm)
         log.info("Noise: a voxel is trusted as if it had %.3g counts for each unit of its value", scale)
         monitor.report("Measuring blur and noise", 1, 1)
-        self._floor = Constants.noise_floor * quality.level / self._total(self.mean)
+        self._floor = Parameters.noise_floor * quality.level / self._total(self.mean)
         self._scale = scale * (
-            1 + Constants.noise_floor
+            1 + Parameters.noise_floor
         )  # a typical voxel's variance stays as it was measured
         self._blur = GaussianBlur(lifted.shape, voxel_size, fwhm)
         self._weights = quality.plane_weights * measured[box]
@@ -309,12 +308,12 @@ class _EquivalentCounts:
         options = {"guide": self._anatomy.images, "labels": self._anatomy.labels, "settings": settings}
         run = partial(prepare, self._blur, **options, monitor=monitor)
         if len(self._frames) == 1:
-            return _finished(run(**self._terms(self.mean, 1)))
+            return run(**self._terms(self.mean, 1)).finish()
         terms = [
             partial(self._terms, frame, share) for frame, share in zip(self._frames, self.shares, strict=True)
         ]
         if not METHODS[str(settings.over(NEW_RUN).method)].models_uptake:
-            results = [_finished(run(**each())) for each in terms]
+            results = [run(**each()).finish() for each in terms]
             return replace(results[-1], image=np.stack([each.image for each in results]), settings=settings)
         return fit_frames(
             run(**self._terms(self.mean, 1)), lambda t: Scan(self._blur, **terms[t]()), len(terms)
@@ -324,7 +323,7 @@ class _EquivalentCounts:
         """The frames, the coefficients and the PET-only component, on the whole grid. Each frame keeps its total."""
         images, shape = self._frames.copy(), (-1, *self._weights.shape)
         pet_only = None if result.pet_only is None else np.zeros_like(images)
-        smooth, factors = GaussianBlur(shape[1:], self._voxel_size, Constants.faint_fwhm), []
+        smooth, factors = GaussianBlur(shape[1:], self._voxel_size, Parameters.faint_fwhm), []
         fitted = np.reshape(result.image, shape)
         is_faint = ~fitted.any(axis=0)  # too faint to count as the body, it keeps its activity, smoothed
         for image, own in zip(images, fitted, strict=True):
@@ -352,7 +351,7 @@ class _EquivalentCounts:
 
     def _lifted(self, image: Array) -> tuple[Array, float]:
         """Counts cannot be negative. Gives the image's box plus an offset, and that offset."""
-        offset = max(-float(np.percentile(image[self._changed], Constants.deepest_percentile)), 0.0)
+        offset = max(-float(np.percentile(image[self._changed], Parameters.deepest_percentile)), 0.0)
         return np.maximum(image[self.box] + np.float32(offset), 0), offset
 
     def _total(self, image: Array) -> float:
@@ -372,19 +371,13 @@ def _exposures(frames: Array, valid: Array, voxel_size: Sequence[float]) -> Arra
     if len(frames) == 1:
         return np.ones(1, np.float32)
     fine, coarse = (
-        GaussianBlur(valid.shape, voxel_size, fwhm) for fwhm in (Constants.noise_fwhm, Constants.coarse_fwhm)
+        GaussianBlur(valid.shape, voxel_size, fwhm)
+        for fwhm in (Parameters.noise_fwhm, Parameters.coarse_fwhm)
     )
     details = np.stack([(fine(frame) - coarse(frame))[valid] for frame in frames], dtype=np.float64)
     products = details @ details.T
     exposures = totals * np.linalg.inv(products + np.diag(1e-4 * products.diagonal() + 1e-60)).diagonal()
     return np.asarray(exposures / exposures.sum(), np.float32)
-
-
-def _finished(run: Run) -> Reconstruction:
-    with blas_on_one_thread(run.is_thread_safe):
-        for _ in run.updates():
-            pass
-        return run.result()
 
 
 def _checked_image(image: ArrayLike, dimensions: int) -> Array:

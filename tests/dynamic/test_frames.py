@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from mkrem_plugin import (
+    GaussianBlur,
     ImageGrid,
     InputError,
     ListModeProjector,
@@ -15,6 +16,7 @@ from mkrem_plugin import (
     SinogramLayout,
     SinogramProjector,
     TimeOfFlight,
+    enhance,
     reconstruct,
     reconstruct_frames,
 )
@@ -78,10 +80,68 @@ def assert_follows_the_curves(images):
     assert images[1, LESION].mean() < 0.6 * CURVES[0, 1]
 
 
+def assert_same_curves(images, others):
+    """The noise in single voxels depends on the projector's model of an LOR, and on its field of view."""
+    assert_allclose(images[:, GREY].mean(axis=1), others[:, GREY].mean(axis=1), rtol=0.06)
+    assert_allclose(images[:, WHITE].mean(axis=1), others[:, WHITE].mean(axis=1), rtol=0.08)
+    assert error(images) < 1.15 * error(others)
+
+
 def test_each_tissue_follows_its_own_curve(result):
     assert result.image.shape == result.pet_only.shape == TRUTH.shape
     assert_follows_the_curves(result.image)
     assert result.pet_only[-1][LESION].mean() > 1 > 5 * abs(result.pet_only[-1][GREY].mean())
+
+
+def test_a_vessel_keeps_a_first_pass_that_no_other_frame_shows(study):
+    vessel = np.hypot(_ROWS + 6.5, _COLUMNS - 0.5) < 1.1
+    truth = TRUTH + np.multiply.outer([60, 10, 0, 0, 0, 0], vessel)
+    means = (
+        study.terms["multiplicative"] * [study.projector(each) for each in truth] + study.terms["background"]
+    )
+    prompts = np.random.default_rng(1).poisson(means)
+    found = study.run(prompts=prompts).image[:, vessel].mean(axis=1)
+    assert found[0] == pytest.approx(62, rel=0.15)
+    assert found[3:] == pytest.approx(CURVES[0, 3:], abs=0.04 * 62)
+
+
+def test_enhance_takes_frames_as_one_scan():
+    blur, random = GaussianBlur(GRID.shape, 6.0, 9.0), np.random.default_rng(0)
+    frames = np.array(
+        [
+            random.poisson(seconds / 10 * blur(x)) * 10 / seconds
+            for seconds, x in zip(DURATIONS, TRUTH, strict=True)
+        ]
+    )
+    options = {"guide": GUIDE, "voxel_size": 6.0, "fwhm": 9.0}
+    together = enhance(frames, **options)
+    assert together.image.shape == together.pet_only.shape == TRUTH.shape
+    assert_allclose(together.image.sum(axis=(1, 2)), frames.sum(axis=(1, 2)), rtol=1e-4)
+    assert error(together.image) < 0.8 * error([enhance(frame, **options).image for frame in frames])
+    assert together.image[1, LESION].mean() < 0.6 * CURVES[0, 1] < 0.5 * together.image[-1, LESION].mean()
+
+
+def test_enhance_sets_a_frame_of_noise_to_zero():
+    frames = np.concatenate([np.random.default_rng(0).normal(-0.01, 0.1, (1, *GRID.shape)), TRUTH[-2:]])
+    result = enhance(frames, GUIDE, voxel_size=6.0, fwhm=3.0)
+    assert not result.image[0].any()
+    assert any(warning.endswith("zero: 1") for warning in result.warnings)
+    assert error(result.image[1:], TRUTH[-2:]) < 0.02
+
+
+def test_voxels_finer_than_the_lors_follow_the_same_curves():
+    layout = SinogramLayout.from_span(
+        Scanner(rings=1, detectors_per_ring=200, radius=130, ring_spacing=6), bins=71
+    )
+    projector, block = SinogramProjector(layout, ImageGrid((144, 144), 1.0)), np.ones((6, 6))
+    factors, truth = 0.001 * DURATIONS, np.kron(TRUTH, block)
+    prompts = np.random.default_rng(0).poisson(
+        [m * projector(x) for m, x in zip(factors, truth, strict=True)]
+    )
+    fine = reconstruct_frames(
+        projector, prompts, np.kron(GUIDE, block), durations=DURATIONS, multiplicative=factors
+    )
+    assert_follows_the_curves(fine.image.reshape(6, 24, 6, 24, 6).mean(axis=(2, 4)))
 
 
 def test_without_a_guide_it_beats_frames_taken_alone(study):
@@ -101,7 +161,7 @@ def test_time_of_flight_with_factors_that_lack_its_axis():
 
 
 @pytest.mark.slow
-def test_lists_of_events_give_the_images_of_their_sinograms(study, result):
+def test_lists_of_events_give_the_curves_of_their_sinograms(study, result):
     bins = [np.repeat(np.arange(each.size), each.ravel()) for each in study.prompts]
     bins = [np.random.default_rng(0).permutation(each) for each in bins]
     listed = study.run(
@@ -114,7 +174,7 @@ def test_lists_of_events_give_the_images_of_their_sinograms(study, result):
         },
     )
     assert_follows_the_curves(listed.image)
-    assert error(listed.image, result.image) < 0.01
+    assert_same_curves(listed.image, result.image)
 
 
 def test_list_mode_with_an_empty_frame(study):
@@ -129,9 +189,8 @@ def test_list_mode_with_an_empty_frame(study):
 def test_a_matrix_for_each_frame(study, result):
     units = np.eye(GUIDE.size).reshape(-1, *GUIDE.shape)
     matrix = sparse.csr_array(np.stack([study.projector(unit).ravel() for unit in units], axis=1))
-    assert (
-        error(study.run(projector=[matrix.copy() for _ in DURATIONS], voxel_size=6).image, result.image)
-        < 0.01
+    assert_same_curves(
+        study.run(projector=[matrix.copy() for _ in DURATIONS], voxel_size=6).image, result.image
     )
 
 

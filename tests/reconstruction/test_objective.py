@@ -7,7 +7,7 @@ from scipy import fft, linalg
 
 from mkrem_plugin import GaussianBlur
 from mkrem_plugin.images import Separable, cosine_transform, wavenumbers
-from mkrem_plugin.method.model import FieldPrior, Lattice, Model, Uptake
+from mkrem_plugin.method.model import Departure, FieldPrior, Lattice, Model, Uptake
 from mkrem_plugin.method.objective import EdgePrior, Hessian, Objective, Quadratic, measured_hessian
 from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.method.solver import LBFGS, Preconditioner
@@ -114,3 +114,20 @@ def test_the_hessian_is_measured_from_noise_and_stiffened_where_it_fell_short():
     weights = hessian.stiffened(change, found).weights
     assert_allclose(weights[:10], 1, atol=0.01)
     assert_allclose(weights[30:] ** 2, 4, rtol=0.15)
+
+
+def test_a_departure_is_the_models_derivative_and_its_gradient_the_transpose(tissues):
+    model = objective_of(tissues).model
+    at, change = 0.2 * normal(model.size), normal(model.size, 1)
+    model.split(at).pet_only[:] = 0
+    above, below = (Uptake(model, model.split(at + step * change)).image for step in (2e-3, -2e-3))
+    departure = Departure(Uptake(model, model.split(at)), 1.0, model.split(change))
+    assert_allclose(departure.image, (above - below) / 4e-3, atol=2e-3)
+    gradient = np.zeros_like(at)
+    departure.add_gradient(normal(SHAPE, 2), model.split(gradient))
+    assert gradient @ change == pytest.approx(np.vdot(departure.image, normal(SHAPE, 2)), rel=1e-4)
+
+
+def test_an_updated_hessian_fits_the_secant(tissues):
+    s, y = normal(SHAPE), 3 * normal(SHAPE) + normal(SHAPE, 1)
+    assert_allclose(objective_of(tissues).likelihood.hessian.updated(s, y)(s), y, atol=1e-3)
