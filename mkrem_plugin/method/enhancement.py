@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, optimize
 
-from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, require_finite, to_numpy
+from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_float32, like, require_finite, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid
+from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, RigidMove
 from mkrem_plugin.guides import (
     MAD_PER_SIGMA,
     Anatomy,
@@ -230,7 +230,7 @@ def enhance(
     cover = np.ones(shape, bool) if covered is None else _checked_cover(covered, shape)
     if not values.any():
         monitor.warn("the image is zero everywhere, so there is nothing to enhance")
-        zeros = {
+        zeros: dict[str, Any] = {
             "image": like(values.copy(), image),
             "coefficients": like(values.copy(), image),
             "pet_only": None,
@@ -240,7 +240,7 @@ def enhance(
     counts = _EquivalentCounts(frames, anatomy, cover, sizes, widths, monitor)
     result = counts.reconstructed(given, monitor)
 
-    def hosted(part: Array | None, shape: Shape) -> HostArray | None:
+    def hosted(part: Array | None, shape: Shape) -> Any:
         return None if part is None else like(part.reshape(shape), image)
 
     images, coefficients, unexplained = counts.in_units(result)
@@ -254,7 +254,8 @@ def enhance(
         if result.significance is None
         else hosted(counts.placed(result.significance), shape),
         guide_moves=[
-            move and replace(move, centre=np.add(move.centre, corner)) for move in result.guide_moves
+            move and RigidMove(move.rotation, move.translation, np.add(move.centre, corner))
+            for move in result.guide_moves
         ],
         unguided=None,
     )
@@ -275,7 +276,7 @@ class _EquivalentCounts:
         fwhm: Sequence[float] | None,
         monitor: Monitor,
     ) -> None:
-        measured = ~_masked(frames.any(axis=0))
+        measured = ~_masked(np.abs(frames).max(axis=0))
         self._frames, self._changed, self._voxel_size = frames, covered & measured, voxel_size
         self.shares = _exposures(frames, self._changed, voxel_size)
         self.mean = np.tensordot(self.shares, frames, 1)
@@ -305,7 +306,11 @@ class _EquivalentCounts:
 
     def reconstructed(self, settings: Settings, monitor: Monitor) -> Reconstruction:
         """In the box, and in counts."""
-        options = {"guide": self._anatomy.images, "labels": self._anatomy.labels, "settings": settings}
+        options: dict[str, Any] = {
+            "guide": self._anatomy.images,
+            "labels": self._anatomy.labels,
+            "settings": settings,
+        }
         run = partial(prepare, self._blur, **options, monitor=monitor)
         if len(self._frames) == 1:
             return run(**self._terms(self.mean, 1)).finish()
@@ -331,7 +336,7 @@ class _EquivalentCounts:
             whole = self.placed(np.where(is_faint, self._scale * faint, own))
             factors.append(np.float32(max(self._total(image), 0) / (self._total(whole) or math.inf)))
             np.copyto(image, factors[-1] * whole, where=self._changed)
-        if pet_only is not None:
+        if pet_only is not None and result.pet_only is not None:
             for image, own, factor in zip(pet_only, np.reshape(result.pet_only, shape), factors, strict=True):
                 image[:] = factor * self.placed(own)
         return images, np.dot(self.shares, factors) * self.placed(result.coefficients), pet_only

@@ -211,7 +211,8 @@ class Frames:
         arguments = self.arguments(frame)
         with _naming(frame):
             if projector is not None:
-                return Scan(**arguments | {"projector": projector})
+                del arguments["projector"]
+                return Scan(projector, **arguments)
             scan = Scan(**arguments, image_shape=self._image_shape)
             self._first_shape, self.array_kind = self._first_shape or scan.image_shape, scan.array_kind
             if scan.image_shape != self._first_shape:
