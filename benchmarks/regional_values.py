@@ -5,7 +5,7 @@
 
 Both read the same .nii.gz files and write a table. nilearn gives the means, of labels that it resamples; mkrem also
 checks that the labels fit, shares the voxels on borders, and gives maxima and peaks. Each runs as a whole command,
-and again in a process that has loaded its modules. Times are the least of three.
+and again in a process that has loaded its modules. Times are the least of four.
 """
 
 import json
@@ -81,7 +81,7 @@ def rows(folder, repeats):
 def main(quick, threads):
     columns = ["Frames", "Run", "mkrem, s", "CPU s", "nilearn, s", "CPU s", "Times as fast", "By CPU"]
     with tempfile.TemporaryDirectory() as folder:
-        print_table("Regional values", columns, rows(Path(folder), 2 if quick else 3))
+        print_table("Regional values", columns, rows(Path(folder), 2 if quick else 4))
 
 
 if __name__ == "__main__":

@@ -270,12 +270,8 @@ class Quantification:
 
     def guiding_labels(self, guides: Sequence["Guide"]) -> Volume | None:
         """In the PET's coordinates, unless they are only to be measured."""
-        labels = self._moved_with(guides)
-        return (
-            labels.volume
-            if labels and labels.is_segmentation and getattr(self._options, "label_prior", False)
-            else None
-        )
+        labels, guides_image = self._moved_with(guides), getattr(self._options, "label_prior", False)
+        return labels.volume if labels and labels.is_segmentation and guides_image else None
 
     def _moved_with(self, guides: Sequence["Guide"]) -> Labels | None:
         return self.labels and self.labels.moved(guides[0].transform if guides else None)
@@ -321,13 +317,8 @@ class Quantification:
         regions = regions.pooled(selection.pools)
         others = (self._in_window(replace(image, data=each)).data for each in replicates())
         rows = _region_rows(self._in_window(image), regions, selection, others)
-        tables = Tables(
-            rows,
-            None,
-            labels.volume,
-            selection.reference_names,
-            scan=scan_fields(image) if image.frames else {},
-        )
+        scan = scan_fields(image) if image.frames else {}
+        tables = Tables(rows, None, labels.volume, selection.reference_names, scan=scan)
         if not (self._kinetics or self._options.curves_output):
             return tables
         union = regions.union(selection.reference)
@@ -366,12 +357,9 @@ class Quantification:
         mean = replace(
             image, data=np.tensordot(weights[used], frames[used], 1), frames=(Frame(first, last - first),)
         )
-        is_corrected_here = image.decay_correction == "NONE" and image.half_life
-        return (
-            replace(mean, decay_correction="ADMIN" if image.timing.injection is not None else None)
-            if is_corrected_here
-            else mean
-        )
+        if image.decay_correction == "NONE" and image.half_life:  # the weights have corrected it
+            return replace(mean, decay_correction=None if image.timing.injection is None else "ADMIN")
+        return mean
 
 
 def _units(image: Volume) -> str | None:
