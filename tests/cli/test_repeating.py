@@ -26,7 +26,7 @@ from mkrem_adapters import read_image
 from mkrem_adapters.data import Frame
 from mkrem_adapters.jobs.reconstruct import run_reconstruct
 from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.runs.repeat import FolderCheckpoint
+from mkrem_adapters.runs.checkpoint import FolderCheckpoint
 
 KEM = f"{GUIDED} --method kem --iterations 2"
 

@@ -15,7 +15,6 @@ from mkrem_adapters.options.guided import GuidedOptions
 from mkrem_adapters.options.regions import NEED_REGIONS
 from mkrem_adapters.refusals import blaming
 from mkrem_adapters.runs import provenance
-from mkrem_adapters.runs.checkpoint import MANIFEST, FolderCheckpoint, ForeignCheckpointError, checkpoint_of  # noqa: F401
 from mkrem_adapters.runs.inputs import Inputs, sha256
 from mkrem_adapters.runs.provenance import read_json
 from mkrem_adapters.runs.settings_file import file_for, is_record, read_settings_file
