@@ -190,7 +190,7 @@ def across(*profiles):
 
 @pytest.mark.parametrize("full", [1, 100, 255])
 def test_a_stack_holds_masks_or_probabilities_and_its_names_may_count_from_0(slabs, full):
-    left, ramp = np.arange(20) < 12, np.arange(20) // 4 / 4
+    left, ramp = np.arange(20) < 10, np.arange(20) // 4 / 4
     save("stack.nii", across(full * left, full * ramp), PET_GRID)
     Path("stack.tsv").write_text("index\tname\n0\tleft\n1\tramp\n")
     mkrem("measure pet.nii --labels stack.nii --reference left -o t.tsv")
@@ -198,7 +198,7 @@ def test_a_stack_holds_masks_or_probabilities_and_its_names_may_count_from_0(sla
     np.testing.assert_allclose(
         column("t.tsv", "mean")[::2], [HALVES[left].mean(), HALVES @ ramp / ramp.sum()], 1e-6
     )
-    np.testing.assert_allclose(column("t.tsv", "volume_ml")[::2], [76.8, 64], 1e-6)
+    np.testing.assert_allclose(column("t.tsv", "volume_ml")[::2], [64, 64], 1e-6)
 
 
 def test_masks_and_pools_join_the_labels(slabs):
