@@ -19,6 +19,10 @@ const overlays = withRole("result", "reference", "map", "mu", "labels");
 const bases = withRole("guide", "mu", "labels");
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const rounded = (value) => String(Number(value.toPrecision(3)));
+// As Python rounds the places in the table of findings.
+const millimetres = new Intl.NumberFormat("en", {
+  minimumFractionDigits: 1, maximumFractionDigits: 1, roundingMode: "halfEven", signDisplay: "negative", useGrouping: false,
+});
 const extent = (axis) => shape[axis] * voxelSize[axis];
 
 const cursor = [...images.centre];
@@ -275,7 +279,7 @@ function writeNumbers() {
     byId(`slice-${axis}`).nextSibling.value = `${cursor[axis] + 1} of ${shape[axis]}`;
   }
   const position = images.affine?.map((row) => cursor.reduce((sum, index, axis) => sum + index * row[axis], row[3]));
-  const place = position?.map((mm) => (Math.round(10 * mm) / 10 + 0).toFixed(1)).join(", ");
+  const place = position?.map(millimetres.format).join(", ");
   byId("status").textContent = place ? `Crosshair at RAS ${place} mm` : "The image has no patient position.";
   byId("region").textContent = labels ? readoutOf(labels) : "";
 }
