@@ -149,7 +149,7 @@ def suvr() -> None:
     volunteer = Volunteer()
     (truth, prompts, terms), guide = volunteer.static(), volunteer.guide()
     labels = labelled(Volume(guide, image(T1).affine))
-    (osem,) = methods.osem([prompts], None, terms)
+    (osem,), (default,) = methods.osem([prompts], None, terms), methods.default([prompts], guide, terms)
 
     def ratios(pet: np.ndarray, masks: list[np.ndarray]) -> np.ndarray:
         means = np.array([pet[tuple(np.argwhere(mask).T // 2)].mean() for mask in masks])
@@ -164,12 +164,15 @@ def suvr() -> None:
     pairs = {
         "The true image": (truth, truth),
         "OSEM": (osem, osem),
+        "The default reconstruction": (default, default),
         "Enhanced with the T1": (plain, plain),
         "Enhanced with each one's labels": (by_atlas, by_freesurfer),
         "Enhanced with the T1, against the truth": (plain, truth),
         "Enhanced with the atlas, against the truth": (by_atlas, truth),
     }
-    rows = [[name, *(100 * (ratios(a, ours) / ratios(b, theirs) - 1))] for name, (a, b) in pairs.items()]
+    rows = [
+        [name, *(100 * (ratios(a, ours) / ratios(b, theirs) - 1)).tolist()] for name, (a, b) in pairs.items()
+    ]
     print_table("SUVR in the atlas's regions against that in FreeSurfer's, in %.", ["", *REGIONS], rows)
 
 

@@ -29,7 +29,7 @@ from mkrem_adapters.formats.bids.sidecar import name_parts
 from mkrem_adapters.refusals import doubt
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.images import Box, bounding_box
+from mkrem_plugin.images import Box, bounding_box, transformed
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,9 @@ VOXEL = 2.0  # mm, of the registration
 DEMONS = ((4, 60), (2, 60), (1, 30))  # shrink factors, and their iterations
 STIFFNESS = 1.5  # the sigma that smooths the displacements, in a level's voxels
 FARTHEST = 20.0  # mm that the deformation is taken to move a region
+DENOISING = 0.4  # mm, the sigma that smooths the T1 for its likelihoods
 REACH = 2.0  # mm, the sigma of a prior's edge
+FIRMNESS = 0.2  # the share of the sharp mask in a prior, which holds an edge that has no contrast
 SPREAD = 0.25  # the sigma of a likelihood, as a share of the contrast between grey and white matter
 LIKELIHOOD_FLOOR = 1e-3  # so that the inside of a region never changes
 UNSEEN_TISSUE = 0.2  # the prior of fluid or white matter where the template has another unlabelled tissue
@@ -183,6 +185,9 @@ class _Warp:
 
     def __init__(self, template: Volume, t1: Volume) -> None:
         sitk = _simple_itk()
+        t1 = replace(
+            t1, data=t1.data - min(np.percentile(t1.data[::4, ::4, ::4], 1), 0)
+        )  # UNIT1 may start at -0.5
         self.template, self.t1 = template, t1
         moving, subject = _normalised(template, "The template"), _normalised(t1, "The T1")
         depth = ndimage.distance_transform_edt(~_brain(moving), moving.voxel_size)  # mm outside the brain
@@ -198,7 +203,7 @@ class _Warp:
                 "The T1 covers under half of the brain, so no atlas can be placed. Give a whole one."
             )
         fixed = replace(moving, data=resample(subject, moving.shape, placed, min_overlap=0))
-        self.bias = Volume(_bias_field(fixed, seen), placed)
+        self.bias = Volume(_bias_field(fixed, seen & (moving.data > 0.6)), placed)
         matched = _matched(ndimage.gaussian_filter(fixed.data / self.bias.data, 0.5), moving.data, seen)
         weight = ndimage.gaussian_filter(
             np.float32((depth <= 4) & coverage(subject, moving.shape, placed)), 1
@@ -322,9 +327,9 @@ def _affine_map(template: Volume, mask: Array, subject: Volume) -> Array:
 
 def _bias_field(image: Volume, brain: Array) -> Array:
     sitk, whole = _simple_itk(), _to_itk(image)
-    tissue = _to_itk(replace(image, data=brain & (image.data > 0.5)))
+    tissue = _to_itk(replace(image, data=brain & (image.data > 0.25)))
     n4 = sitk.N4BiasFieldCorrectionImageFilter()
-    n4.SetMaximumNumberOfIterations([30, 30, 20])
+    n4.SetMaximumNumberOfIterations([50, 50, 30])
     n4.Execute(sitk.Shrink(whole, [2] * 3), sitk.Shrink(tissue, [2] * 3) > 0)
     return np.exp(_from_itk(n4.GetLogBiasFieldAsImage(whole)))
 
@@ -357,17 +362,16 @@ class _Tissues:
     def __init__(self, warp: _Warp) -> None:
         t1, template = warp.t1, warp.pull(warp.template, nearest=False)
         brain = warp.pull(warp.brain, nearest=True) > 0
-        to_bias = np.linalg.solve(warp.bias.affine, t1.affine)
-        bias = ndimage.affine_transform(
-            warp.bias.data, to_bias, output_shape=t1.shape, order=1, mode="nearest"
-        )
-        intensity, self._sigmas = t1.data / bias, REACH / np.array(t1.voxel_size)
+        bias = transformed(warp.bias.data, warp.bias.affine, onto=(t1.shape, t1.affine))
+        self._sigmas = REACH / np.array(t1.voxel_size)
+        intensity = ndimage.gaussian_filter(t1.data / bias, DENOISING / np.array(t1.voxel_size))
         expected = _class_means(template[brain])
         self._expected = np.digitize(template, (expected[1:] + expected[:-1]) / 2).astype(np.int8)
-        grey = _class_means(intensity[brain])[1]
+        fluid, grey, _ = _class_means(intensity[brain])
         white = np.median(intensity[ndimage.binary_erosion(brain & (self._expected == 2))])
-        # Fluid, grey and white matter become -1, 0 and 1. Darker fluid and brighter white matter are no different.
-        self._intensity = np.clip((intensity - grey) / (white - grey), -1, 1).astype(np.float32)
+        # Grey matter becomes 0, and white matter 1. Darker fluid and brighter white matter are no different.
+        self._means = (float((fluid - grey) / (white - grey)), 0.0, 1.0)
+        self._intensity = ((np.clip(intensity, fluid, white) - grey) / (white - grey)).astype(np.float32)
 
     def fitted(self, labels: Array) -> Array:
         """`labels`, which count from 1, with their edges at the edges of the tissues."""
@@ -397,14 +401,14 @@ class _Tissues:
         return np.sum(
             [
                 (prior + unseen * (mean != 0)) * _likelihood(self._intensity[box], mean)
-                for mean, prior in enumerate(priors, -1)
+                for mean, prior in zip(self._means, priors, strict=True)
             ],
             axis=0,
         )
 
     def _prior(self, mask: Array) -> Array:
-        """Half of it is the mask itself, so that an edge with no contrast stays where it is."""
-        return np.asarray(mask + ndimage.gaussian_filter(np.float32(mask), self._sigmas, truncate=3)) / 2
+        soft = ndimage.gaussian_filter(np.float32(mask), self._sigmas, truncate=3)
+        return np.asarray(soft + np.float32(FIRMNESS) * (mask - soft))
 
 
 def _likelihood(intensity: Array, mean: float) -> Array:
