@@ -151,9 +151,9 @@ def test_the_singular_keys_of_early_sidecars_and_durations_that_are_ends():
     fields = {key.replace("Units", "Unit"): value for key, value in SIDECAR.items()}
     times = {"FrameTimesStart": [0, 60, 180], "FrameDuration": [60, 180, 480]}
     Path("pet.json").write_text(json.dumps(fields | times))
-    save("pet.nii", np.stack([PET] * 3, -1), GRID)
+    save("pet.nii", np.stack([PET / 100] * 3, -1), GRID)
     mkrem(f"{MEASURE} --body-weight 50")
-    assert column("t.tsv", "suv")[0] == pytest.approx(PET[LABELS == 1].mean() * 1000 * 50e3 / 200e6, rel=1e-4)
+    assert column("t.tsv", "suv")[0] == pytest.approx(PET[LABELS == 1].mean() * 10 * 50e3 / 200e6, rel=1e-4)
     assert column("t.tsv", "frame_duration")[:3].tolist() == [60, 120, 300]
 
 
