@@ -22,10 +22,12 @@ from measure import GIB, in_fresh_process, print_table
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from mkrem_adapters import read_image, read_sinogram, resample
+from mkrem_adapters import read_image, read_sinogram, resample, write_image
+from mkrem_adapters.alignment.registration import moved
 from mkrem_adapters.formats.moves import read_motion_table, write_motion_table
 from mkrem_adapters.jobs.reconstruct import run_reconstruct
 from mkrem_adapters.options.reconstruct import ReconstructOptions
+from mkrem_plugin import RigidMove
 from mkrem_plugin.arrays import Array
 
 FILES = {"norm": "norm.n.hdr", "mu_map": "mu.nii.gz", "hardware_mu_map": "table.nii.gz", "guide": "t1.nii.gz"}
@@ -92,6 +94,26 @@ class Export:
         mask = self.brain if mask is None else mask
         return np.asarray(run.image[:, mask].mean(axis=1) / self.truth.data[mask].mean())
 
+    def values(self, run: Run) -> list[float]:
+        """Over the truth's: the means of the brain and of its thirds from below, and its core over its rim."""
+        heights = np.broadcast_to(np.arange(self.brain.shape[2]), self.brain.shape)
+        thirds = np.digitize(heights, np.quantile(heights[self.brain], (1 / 3, 2 / 3)))
+        whole = ndimage.binary_fill_holes(ndimage.binary_closing(self.brain, iterations=4))
+        depth = ndimage.distance_transform_edt(whole)
+        is_core = depth > np.median(depth[self.brain])
+        parts = (True, thirds == 0, thirds == 1, thirds == 2, is_core, ~is_core)
+        *means, core, rim = (float(self.means(run, self.brain & part)[0]) for part in parts)
+        return [*means, core / rim]
+
+    def halves(self, run: Run) -> Array:
+        """The means of the brain's two halves along each axis."""
+        is_beyond = np.indices(self.brain.shape) > np.reshape(
+            ndimage.center_of_mass(self.brain), (3, 1, 1, 1)
+        )
+        return np.array(
+            [self.means(run, self.brain & half)[0] for each in is_beyond for half in (each, ~each)]
+        )
+
     def error(self, run: Run) -> float:
         truth = self.truth.data[self.brain]
         return float(np.sum((run.image[0][self.brain] - truth) ** 2) / np.sum(truth**2))
@@ -102,20 +124,12 @@ def report_values(still: Export) -> None:
         "OSEM": still.run("osem", on_truth=False, **OSEM, scatter_output=still.folder / "runs/scatter.hs"),
         "Default": still.run("plain", on_truth=False, report=still.folder / "runs/report.html"),
     }
-    heights = np.broadcast_to(np.arange(still.brain.shape[2]), still.brain.shape)
-    thirds = np.digitize(heights, np.quantile(heights[still.brain], (1 / 3, 2 / 3)))
-    depth = ndimage.distance_transform_edt(
-        ndimage.binary_fill_holes(ndimage.binary_closing(still.brain, iterations=4))
-    )
-    core = depth > np.median(depth[still.brain])
     near = ndimage.binary_dilation(still.brain, iterations=5)
     rows = []
     for name, run in runs.items():
-        parts = [float(still.means(run, still.brain & (thirds == third))[0]) for third in range(3)]
-        ratio = still.means(run, still.brain & core)[0] / still.means(run, still.brain & ~core)[0]
         centroids = [ndimage.center_of_mass(image * near) for image in (run.image[0], still.truth.data)]
         off = np.linalg.norm(np.subtract(*centroids) * still.truth.voxel_size)
-        rows.append([name, float(still.means(run)[0]), *parts, float(ratio), float(off), run.memory / GIB])
+        rows.append([name, *still.values(run), float(off), run.memory / GIB])
     columns = ["Method", "Brain", "Lower", "Middle", "Upper", "Core over rim", "Centroid, mm", "GiB"]
     print_table("Means over the truth's.", columns, rows)
     print_table("The default's stages.", ["Stage", "Seconds"], runs["Default"].stages.items())
@@ -159,6 +173,24 @@ def report_resolution(still: Export) -> None:
     rows = [["Default", still.error(still.run("default"))]]
     rows += [[fwhm, still.error(still.run(f"fwhm {fwhm}", fwhm=fwhm))] for fwhm in ("2.5", "4.2")]
     print_table("The default's error by --fwhm.", ["FWHM", "Error"], rows)
+
+
+def report_misplaced(still: Export) -> None:
+    moves = {
+        "T1, 16 mm and 6 degrees": ("guide", RigidMove((4, -2, 4), (10, -8, 9.6))),
+        "Mu-map, 8 mm": ("mu_map", RigidMove(translation=(8, 0, 0))),
+        "Mu-map, 8 degrees": ("mu_map", RigidMove((8, 0, 0))),
+    }
+    plain, rows = still.run("default"), []
+    for name, (option, move) in moves.items():
+        path = still.folder / "runs" / f"{name} input.nii.gz"
+        write_image(moved(read_image(still.folder / FILES[option]), move.matrix), path)
+        run = still.run(name, **{option: path})
+        halves = still.halves(run) / still.halves(plain)
+        rows.append([name, still.error(run) / still.error(plain), float(halves.min()), float(halves.max())])
+    print_table(
+        "Misplaced input, over the plain run.", ["Moved", "Error", "Lowest half", "Highest half"], rows
+    )
 
 
 def report_growth(still: Export) -> None:
@@ -220,13 +252,16 @@ if __name__ == "__main__":
     parser.add_argument("moving", type=Path, nargs="?")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int)
-    parser.add_argument("--only", nargs="+", choices=("values", "variants", "resolution", "growth", "motion"))
+    parser.add_argument(
+        "--only", nargs="+", choices=("values", "variants", "resolution", "misplaced", "growth", "motion")
+    )
     arguments = parser.parse_args()
     still = Export(arguments.still, arguments.seed, arguments.threads)
     reports = {
         "values": report_values,
         "variants": report_variants,
         "resolution": report_resolution,
+        "misplaced": report_misplaced,
         "growth": report_growth,
     }
     if arguments.moving:

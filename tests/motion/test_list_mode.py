@@ -49,10 +49,10 @@ def test_without_a_flag_the_head_is_followed_and_the_report_draws_it(here):
     assert error(corrected) < 0.85 * error(reconstructed(f"{QUICK} --motion off"))
 
 
-@pytest.mark.parametrize("shift", [(8, 0, 0), (0, -14, 0)])
-def test_a_mu_map_beside_the_head_is_moved_onto_it(here, phantom, shift):
+@pytest.mark.parametrize(("shift", "degrees"), [((8, 0, 0), 0), ((0, -14, 0), 12)])
+def test_a_mu_map_beside_the_head_is_moved_onto_it(here, phantom, shift, degrees):
     save_scan(here / "still", phantom, [(60, move(), phantom.activity)], 1.5e6)
-    phantom.save("off.nii", 10 * WATER * phantom.head, move(shift=shift))
+    phantom.save("off.nii", 10 * WATER * phantom.head, move((0, 0, degrees), shift))
     right, words = reconstructed(f"still/{QUICK}"), f"still/{QUICK.replace('mu.nii', 'off.nii')}"
     assert difference(reconstructed(words), right) < 0.03
     assert "not aligned" in stopped(f"reconstruct {words} --no-register -o out.nii")

@@ -19,7 +19,7 @@ from mkrem_adapters.formats.raw import interfile as sinogram
 from mkrem_adapters.formats.raw.containers import header_kind, open_header
 from mkrem_adapters.formats.scanners import find_model
 from mkrem_adapters.pipeline.given import may_hold_attenuation
-from mkrem_adapters.pipeline.raw import FACTORS, RawScan
+from mkrem_adapters.pipeline.raw import BACKGROUNDS, FACTORS, RawScan
 from mkrem_adapters.pipeline.terms import (
     ATTENUATION,
     HARDWARE,
@@ -57,6 +57,14 @@ _OLDEST_NORM = 31  # days; the scanner's daily check makes a new one
 _MOST_SHARED = 0.5  # of two mu-maps; a coil may touch the head, and a coarse map then blends the two
 _PLANES_AT_ONCE = 32
 _SURE = 5.0  # standard deviations
+_NO_MU_MAP = (
+    "%s: it comes with no mu-map, without which deep tissue is several times too dark. "
+    "Give one with `mu_map`, or give `attenuation=False` for an image that is not in Bq/ml."
+)
+_WIDEST_SOURCE = 40.0  # mm; anything wider is a body, and no point or line source
+_BODY_OVER_TAILS = 1.3
+_TAIL_TOLERANCE = 0.1  # what a sound estimate of randoms and scatter may be off by
+_MOST_RANDOMS, _MOST_BIAS = 0.1, 0.02  # of the prompts, uncorrected; and of the trues
 # Along each axis: the factor by which a sum must be off, and the share of the sums that must be so.
 _GROSS = {"Radial bin": (2.0, 0.05), "View": (1.1, 0.2), "Plane": (1.5, 0.25)}
 
@@ -159,47 +167,92 @@ def check_pieces(scan: RawScan) -> None:
 
 
 def require_attenuation(scan: RawScan) -> None:
-    """Of a scan that would be written in Bq/ml."""
-    settings = scan.settings
-    is_calibrated = settings.norm or (scan.timeline.calibration and not settings.calibration)
-    if is_calibrated and settings.attenuation and not (scan.mu or may_hold_attenuation(scan)):
-        raise InputError(
-            f"{scan.path}: it comes with no mu-map, without which deep tissue is several times too dark. "
-            "Give one with `mu_map`, or give `attenuation=False` for an image that is not in Bq/ml."
-        )
+    """Of a scan that its own files calibrate. With the user's factor, `check_counts` first looks for a body."""
+    if _lacks_attenuation(scan) and (scan.norm or not scan.settings.calibration):
+        raise InputError(_NO_MU_MAP % scan.path)
 
 
-def check_background(terms: Terms) -> None:
-    """An image takes up most of what a background lacks, so its misfit would stay small while its values are wrong."""
+def _lacks_attenuation(scan: RawScan) -> bool:
+    is_wanted = scan.settings.attenuation and (scan.norm or scan.timeline.calibration)
+    return bool(is_wanted and not (scan.mu or may_hold_attenuation(scan)))
+
+
+def check_counts(terms: Terms) -> None:
+    """What the radial profile of the counts shows: a body without its mu-map, or tails that the background misses.
+
+    An image takes up most of what a background lacks, so its misfit would stay small while its values are wrong.
+    """
     scan, frame = terms.scan, terms.scan.longest_frame
-    if not (role := next(filter(scan.has, ("background", "additive")), None)):
+    role = next(filter(scan.has, BACKGROUNDS), None)
+    lacks_mu_map = scan.is_measured and _lacks_attenuation(scan)  # a simulation need not attenuate
+    lacks_randoms = scan.timeline.is_activity and scan.settings.randoms and not terms.applied[RANDOMS]
+    if not scan.layout or not (role or lacks_mu_map or lacks_randoms):
         return
-    counts, background = _sums(scan.prompts(frame), terms.background_in_counts(frame))["Radial bin"]
-    if not (background.any() and counts.any()):
+    counts = _sums(scan.prompts(frame))["Radial bin"][0]
+    floor = float(counts[np.concatenate(_tails(counts > 0))].mean()) if counts.any() else 0.0
+    if counts.max() > _BODY_OVER_TAILS * floor + _SURE * math.sqrt(floor):
+        width = np.ptp(scan.layout.bin_positions()[counts - floor > (counts.max() - floor) / 4])
+        if lacks_mu_map and width > _WIDEST_SOURCE:
+            doubt(_NO_MU_MAP, scan.path)
+        if lacks_randoms and (share := floor * np.count_nonzero(counts) / counts.sum()) > _MOST_RANDOMS:
+            doubt(
+                "%s: its tails show that about %.0f%% of the counts are randoms, but it has no delayeds to correct "
+                "them by. Give `delayeds` or `background`, or `randoms=False`.",
+                *(scan.path, 100 * share),
+            )
+    if role and counts.any():
+        _check_background(terms, role, counts)
+
+
+def _check_background(terms: Terms, role: str, counts: Array) -> None:
+    scan, frame = terms.scan, terms.scan.longest_frame
+    path, background = scan.given[role][0].files[0], _sums(terms.background_in_counts(frame))["Radial bin"][0]
+    if not (seen := (background > 0) & (counts > 0)).any():
         return
-    path, body = scan.given[role][0].files[0], counts > counts.max() / 2
-    if (background < (counts - _SURE * np.sqrt(counts)) / 2)[background > 0].all():
+    # Randoms and scatter show no shadow of the body, except in a simulation with one additive value for all LORs.
+    has_shadow = background[counts > counts.max() / 2].mean() < background.max() / 2
+    if role != "scatter" and (background < (counts - _SURE * np.sqrt(counts)) / 2)[background > 0].all():
         doubt(
             "%s: as `%s` it explains at most %.0f%% of the counts, even on LORs that miss the body. It may be meant "
             "as `%s`, or be of another scan.",
             *(path, role, 100 * (background / np.maximum(counts, 1)).max()),
             "background" if role == "additive" else "additive",
         )
-    # Randoms and scatter show no shadow of the body, except in a simulation with one additive value for all LORs.
-    elif (
-        role == "additive"
-        and background[body].mean() < background.max() / 2
-        and _varies(terms.additive(frame))
-    ):
+    elif role == "additive" and has_shadow and (terms.poses or np.ptp(terms.additive(frame)[..., 0, :])):
         doubt(
             "%s: times the factors it is less than half as high in the body as beside it, which no randoms and "
             "scatter are. If it is in counts, give it as `background`.",
             path,
         )
+    elif (
+        terms.applied[RANDOMS] and terms.applied[SCATTER] and (ratio := _tail_ratio(counts, background, seen))
+    ):
+        doubt(
+            "%s: on the LORs that miss the body, the background is %.0f%% of the counts, so values would be too %s. "
+            "Check that it holds both the randoms and the scatter of this scan and time frame.",
+            *(path, 100 / ratio, "high" if ratio > 1 else "low"),
+        )
 
 
-def _varies(additive: Any) -> bool:
-    return additive is None or bool(np.ptp(additive[..., 0, :]))
+def _tail_ratio(counts: Array, background: Array, seen: Array) -> float | None:
+    """The counts over the background in the tails, if that is clearly not 1 and matters to the image.
+
+    The outermost bins are tails only if the ratio is level across them, and rises toward a body.
+    """
+    measured, expected = np.transpose([(counts[each].sum(), background[each].sum()) for each in _tails(seen)])
+    ratio = float(measured.sum() / expected.sum())
+    is_level = (np.abs(measured / expected / ratio - 1) < _TAIL_TOLERANCE + 3 / np.sqrt(measured)).all()
+    has_body = (counts[seen] / background[seen]).max() > _BODY_OVER_TAILS * ratio
+    is_off = abs(math.log(ratio)) > _TAIL_TOLERANCE + 3 / math.sqrt(measured.sum())
+    matters = abs(ratio - 1) * background.sum() > _MOST_BIAS * (counts.sum() - ratio * background.sum())
+    return ratio if is_level and has_body and is_off and matters else None
+
+
+def _tails(seen: Array) -> list[Array]:
+    """The outermost twentieth of the radial bins that are `seen`, and the next, on either side."""
+    bins = np.flatnonzero(seen)
+    width = max(len(bins) // 20, 1)
+    return [band for side in (bins, bins[::-1]) for band in (side[:width], side[: 2 * width][-width:])]
 
 
 def check_fit(terms: Terms, image: Array, unguided: Callable[[], Array]) -> None:

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.alignment.coarse import CoarseScanner
 from mkrem_adapters.data import RAS_SIGNS, Frame, Volume
 from mkrem_adapters.formats.listmode import (
     EventModel,
@@ -192,7 +191,7 @@ def head_motion(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
     request, stage, given = scan.settings.motion_request, "Head motion", terms.poses
     if request.is_off or not (scan.listmode or len(scan.timeline) > 1):
         return
-    if obstacle := _motion_obstacle(scan):
+    if obstacle := _obstacle_to_imaging(scan):
         level = logging.WARNING if request.needs_poses and not given else logging.INFO
         log.log(level, "%s cannot be checked for head motion: %s.", scan.path, obstacle)
         if not request.needs_poses:
@@ -220,7 +219,8 @@ def head_motion(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
         )
 
 
-def _motion_obstacle(scan: RawScan) -> str | None:
+def _obstacle_to_imaging(scan: RawScan) -> str | None:
+    """Why coarse images cannot show where the head lies, if they cannot."""
     if listmode := scan.listmode:
         share = scan.span.duration / max(listmode.frame.duration, 1e-3)
         if share * (listmode.prompts - listmode.delayeds) < 2 * FEWEST_TRUES:
@@ -243,9 +243,7 @@ def _find_motion(scan: RawScan, terms: Terms, *, can_look: bool) -> HeadMotion:
         images = [scanner.image(scanner.rebinned(scan.prompts(frame))) for frame in scan.frame_numbers]
         poses = search_frames(images, edges, terms.poses)
     elif can_look and listmode:
-        layout = scan.layout or histogram_layout(listmode, timing=False)
-        own = partial(efficiency_sinogram, listmode, layout)
-        scanner = terms.coarse_scanner() if scan.layout else CoarseScanner(layout, own)
+        scanner = terms.coarse_scanner()
         poses = search_events(scanner, listmode, scan.span, terms.poses, is_thorough=request.needs_poses)
     # A guide that may yet be registered follows any pose, so it counts only without a mu-map.
     guides = scan.guides if not scan.mu or scan.settings.register is False else ()
@@ -289,6 +287,8 @@ def attenuation(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
     terms.applied.note("from the mu-map", ATTENUATION)
     terms.applied.note(None, SCATTER._replace(if_missing=remedy))
     if not scan.layout:
+        if not (terms.poses or _obstacle_to_imaging(scan)):
+            _align_mu_map(scan, terms)
         return
     with step(monitor.report, "Attenuation factors"):
         _align_mu_map(scan, terms)

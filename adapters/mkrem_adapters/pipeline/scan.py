@@ -170,7 +170,7 @@ class CorrectedScan:
         with stopping_at_doubts(not self._force):
             for correct in CORRECTIONS:
                 correct(raw, model, self._monitor)
-            checks.check_background(model)
+            checks.check_counts(model)
             if raw.settings.register is not False and (
                 places_guides or any(each.image is None for each in raw.guides)
             ):

@@ -11,12 +11,13 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mkrem_adapters.alignment.coarse import CoarseImage, CoarseScanner
+from mkrem_adapters.formats.listmode import efficiency_sinogram, histogram_layout
 from mkrem_adapters.motion.poses import HeadMotion, Motion
 from mkrem_adapters.pipeline.raw import RawScan, make_projector
 from mkrem_plugin.arrays import Array, ComputedArray, Shape
@@ -203,18 +204,26 @@ class Terms:
         return algorithm.activity
 
     def coarse_scanner(self) -> CoarseScanner:
-        """For sinograms, with the factors that are known so far."""
-        layout, frame = self.scan.layout, self.scan.longest_frame
-        assert layout
-        ones = np.broadcast_to(np.float32(1), layout.shape[-3:])
-        parts = (self.efficiency, self.hardware, self.attenuation)
-        return CoarseScanner(layout, lambda: product(ones, *(each(frame) for each in parts)))
+        """With the factors that are known so far. Events have only their efficiencies, and must form a cylinder."""
+        scan, parts = self.scan, (self.efficiency, self.hardware, self.attenuation)
+        if not scan.layout:
+            return self._event_scanner
+        ones = np.broadcast_to(np.float32(1), scan.layout.shape[-3:])
+        return CoarseScanner(
+            scan.layout, lambda: product(ones, *(each(scan.longest_frame) for each in parts))
+        )
+
+    @cached_property
+    def _event_scanner(self) -> CoarseScanner:
+        assert self.scan.listmode
+        layout = histogram_layout(self.scan.listmode, timing=False)
+        return CoarseScanner(layout, partial(efficiency_sinogram, self.scan.listmode, layout))
 
     def coarse_image(self, iterations: int = 2) -> CoarseImage | None:
         """Of all counts, with the terms that are known so far, or `None` if the counts are too few."""
         scan, scanner = self.scan, self.coarse_scanner()
-        if scan.listmode and not self.poses and len(scan.timeline) > 1:  # one pass through the events will do
-            prompts, background = scanner.histogram(scanner.events(scan.listmode, scan.span))
+        if scan.listmode and not self.poses and (len(scan.timeline) > 1 or not scan.layout):
+            prompts, background = scanner.histogram(scanner.events(scan.listmode, scan.span))  # in one pass
         else:
             prompts, background = np.zeros((2, *scanner.layout.shape), np.float32)
             for frame in scan.frame_numbers:
