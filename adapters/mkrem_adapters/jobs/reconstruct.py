@@ -60,7 +60,7 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
         # Correct, reconstruct and measure.
         method = METHODS[settings.method or DEFAULT_METHOD]
         needs_guides = bool(method.uses_guide or options.has_regions or options.register)
-        scan.prepare(monitor, places_guides=needs_guides)
+        scan.prepare(monitor, places_guides=needs_guides, finds_psf=method.models_uptake)
         guides = scan.raw.guides
         anatomy = given_anatomy(guides, regions.guiding_labels(guides), is_fine=method.models_uptake)
         result = _solved(scan, anatomy, settings, options, monitor)

@@ -334,7 +334,8 @@ class ReconstructOptions(GivenCorrectionOptions, GuidedOptions):
         Option(
             "MM",
             "Model the scanner's resolution as a Gaussian blur: one width, or x,y,z; 0 for none. Default: "
-            "0.8 of the crystals' spacing for measured data, and none for a sinogram that may be a simulation.",
+            "0.8 of the crystals' spacing for measured data. For another sinogram the default method finds it from "
+            "the counts and the guide.",
             group=Group.IMAGE,
             scope=Scope.ANY_SCAN,
             rule=WIDTHS,

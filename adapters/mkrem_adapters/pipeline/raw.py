@@ -219,6 +219,8 @@ class RawScan:
     @property
     def fwhm(self) -> tuple[float, ...]:
         """The blur that the projector models. A scan without a PSF stays without, even if its counts were moved."""
+        if self.estimated_fwhm:  # from the moved counts
+            return (self.estimated_fwhm,)
         return tuple(own and math.hypot(own, self.moving_blur) for own in self.scanner_fwhm)
 
     def to_output(self, volume: Volume, path: Path) -> Array | None:

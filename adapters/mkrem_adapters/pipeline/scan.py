@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,11 +19,13 @@ from mkrem_adapters.pipeline import checks
 from mkrem_adapters.pipeline.corrections import CORRECTIONS
 from mkrem_adapters.pipeline.opening import given_motion, open_raw
 from mkrem_adapters.pipeline.placement import ISOCENTRE
-from mkrem_adapters.pipeline.raw import RawScan, ScanSettings
+from mkrem_adapters.pipeline.raw import WIDEST_CRYSTAL, RawScan, ScanSettings
+from mkrem_adapters.pipeline.resolution import estimate_fwhm
 from mkrem_adapters.pipeline.terms import RESOLUTION, Terms
 from mkrem_adapters.refusals import stopping_at_doubts
 from mkrem_adapters.runs.guides import given_anatomy, open_guides, registered
 from mkrem_adapters.runs.inputs import Inputs
+from mkrem_adapters.runs.log import step
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.method.monitor import Monitor
 
@@ -162,11 +164,14 @@ class CorrectedScan:
         """For each effect, whether and how it is corrected."""
         return self.prepare().applied.record()
 
-    def prepare(self, monitor: Monitor | None = None, *, places_guides: bool = True) -> Terms:
-        """Make the corrections and place the guides, unless that is done. `monitor` hears of the progress."""
+    def prepare(
+        self, monitor: Monitor | None = None, *, places_guides: bool = True, finds_psf: bool = True
+    ) -> Terms:
+        """Make the corrections, place the guides, and find the PSF from them, unless all that is done."""
         if self._is_prepared:
             return self.model
         raw, model, self._monitor = self.raw, self.model, monitor or self._monitor
+        unguided = cache(self._image_for_placing)
         with stopping_at_doubts(not self._force):
             for correct in CORRECTIONS:
                 correct(raw, model, self._monitor)
@@ -174,8 +179,8 @@ class CorrectedScan:
             if raw.settings.register is not False and (
                 places_guides or any(each.image is None for each in raw.guides)
             ):
-                raw.guides = registered(raw.guides, self._image_for_placing, raw.grid, self._monitor)
-        self._note_resolution()
+                raw.guides = registered(raw.guides, unguided, raw.grid, self._monitor)
+        self._model_resolution(unguided if finds_psf else None)
         model.applied.log()
         self._is_prepared = True
         return model
@@ -278,10 +283,25 @@ class CorrectedScan:
         self._monitor.report(stage, count, count)
         return np.stack(images)
 
-    def _note_resolution(self) -> None:
-        raw = self.raw
+    def _model_resolution(self, unguided: Callable[[bool], Volume] | None) -> None:
+        """Where neither the user nor the scanner tells it, the first guide does."""
+        raw, stage = self.raw, "Resolution"
+        if (
+            unguided
+            and raw.guides
+            and raw.layout
+            and not raw.scanner_fwhm
+            and raw.crystal_width < WIDEST_CRYSTAL
+        ):
+            guide = raw.guides[0].placed
+            with step(self._monitor.report, stage):
+                found = self._monitor.remember(
+                    stage, lambda: {"fwhm": np.array(estimate_fwhm(self.model, guide, unguided(False)))}
+                )
+            raw.estimated_fwhm = float(found["fwhm"])
+        origin = "the counts and the guide" if raw.estimated_fwhm else "the spacing of the crystals"
         how = f"Gaussian, of {' x '.join(f'{width:g}' for width in raw.scanner_fwhm)} mm FWHM"
-        how += "" if raw.settings.fwhm else ", from the spacing of the crystals"
+        how += "" if raw.settings.fwhm else f", from {origin}"
         how += (
             f", and {raw.moving_blur:.1f} mm in quadrature for moving the counts" if raw.moving_blur else ""
         )
