@@ -23,12 +23,11 @@ from mkrem_plugin.projectors import GaussianBlur, SinogramProjector
 
 _CLASSES = 6
 _SMOOTH_FWHM = 16.0  # mm
-_DEPTH = 20.0  # mm below the skin; the scalp takes up what it likes
+_DEPTH = 16.0  # mm below the skin; the scalp takes up what it likes
 _WAVENUMBER = 0.35  # radians per mm, from which on detail counts
 _FWHMS = np.arange(0, 7.6, 0.5)  # mm; an image that needs more has none of the guide's edges
-_COUNTS_USED, _MOST_SUBSETS = 1.5e6, 8
-_LEAST_CHI_SQUARE = 25.0
-_INDEPENDENT = 60.0  # mm^3 of the filtered image, for each degree of freedom
+_COUNTS_USED, _MOST_SUBSETS = 5e6, 8
+_LEAST_CHI_SQUARE = 9.0
 
 
 def estimate_fwhm(terms: Terms, guide: Volume, unguided: Volume) -> float:
@@ -50,7 +49,7 @@ def estimate_fwhm(terms: Terms, guide: Volume, unguided: Volume) -> float:
     explained = _explained([each[box] for each in images], inside, sizes)
     best = int(explained.argmax())
     gain = (explained[best] - explained[0]) / (1 - explained[best])
-    is_clear = gain * inside.sum() * np.prod(sizes) / max(_INDEPENDENT, np.prod(sizes)) > _LEAST_CHI_SQUARE
+    is_clear = gain * inside.sum() / 2 > _LEAST_CHI_SQUARE  # the filter leaves about half the degrees of freedom
     return float(_FWHMS[best]) if is_clear and best < len(_FWHMS) - 1 else 0.0
 
 
