@@ -12,7 +12,15 @@ from pathlib import Path
 import numpy as np
 from brains import DATA
 
-from mkrem_adapters import Volume, default_placement, open_scan, read_image, resample, write_image, write_sinogram
+from mkrem_adapters import (
+    Volume,
+    default_placement,
+    open_scan,
+    read_image,
+    resample,
+    write_image,
+    write_sinogram,
+)
 from mkrem_adapters.data import Acquisition
 from mkrem_adapters.jobs.demo import simulate_demo_scan
 from mkrem_plugin import reconstruct
@@ -47,7 +55,10 @@ def scan_files(name, head, trues, folder):
     (_, prompts), terms = case.scans(trues)
     affine[:2, 3] = -affine.diagonal()[:2] * (np.array(patients.GRID.shape[:2]) - 1) / 2
     halves = np.diag([0.5, 0.5, 0.5, 1]) - 0.25 * np.outer([1, 1, 1, 0], [0, 0, 0, 1])
-    images = {"guide": Volume(case.guide(), affine @ halves), "like": Volume(patients.coarse(case.patient), affine)}
+    images = {
+        "guide": Volume(case.guide(), affine @ halves),
+        "like": Volume(patients.coarse(case.patient), affine),
+    }
     return saved(folder, patients.LAYOUT, {"path": prompts, **terms}, images)
 
 
@@ -68,8 +79,12 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             files = scan_files(name, HEADS[arguments.head], arguments.trues, Path(folder))
             start, scan = time.process_time(), open_scan(**files)
-            line = f"{name:12}{scan.corrections['resolution']}; prepared in {time.process_time() - start:.1f} s"
+            line = (
+                f"{name:12}{scan.corrections['resolution']}; prepared in {time.process_time() - start:.1f} s"
+            )
             if arguments.errors:
-                errors = [error(each, read_image(files["like"])) for each in (scan, open_scan(**files, fwhm=0))]
+                errors = [
+                    error(each, read_image(files["like"])) for each in (scan, open_scan(**files, fwhm=0))
+                ]
                 line += "; error {:.4f}, and without a PSF {:.4f}".format(*errors)
             print(line, flush=True)

@@ -73,3 +73,11 @@ def test_each_fine_voxel_gets_the_nearest_label(highest, dtype):
 def test_a_voxel_that_the_guide_covers_in_part_is_not_covered():
     slab = Volume(np.ones((20, 18, 10)), from_matvec(np.eye(3), [0.5, 0.5, 1.5]))  # from 1 to 11 mm along z
     assert_array_equal(GRID.covered(slab), np.broadcast_to([False, True, False, False], GRID.shape))
+
+
+def test_a_coarse_guide_that_was_moved_by_half_a_voxel_keeps_its_detail():
+    """Linear interpolation would leave 0.71 of these waves."""
+    waves = np.broadcast_to(np.sin(np.arange(40) * np.pi / 2)[:, None, None], (40, 4, 4))
+    moved = Volume(np.float32(2 + waves), from_matvec(2 * np.eye(3), [1, 0, 0]))
+    image = DividedGrid((40, 4, 4), np.diag([2.0, 2, 2, 1]), (1, 1, 1)).image(moved, was_moved=True)
+    assert_allclose(image[8:32, 2, 2], 2 + np.sin((np.arange(8, 32) - 0.5) * np.pi / 2), atol=0.03)

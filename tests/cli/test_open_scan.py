@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from cli.studio import MODEL, difference, reconstructed, values
+from cli.studio import MODEL, difference, reconstructed, save_sinogram, values
 from mkrem_adapters import open_scan, write_image
+from mkrem_adapters.jobs.demo import simulate_demo_scan
 from mkrem_plugin import InputError, reconstruct
 
 GIVEN = {"like": "truth.nii", "multiplicative": "factors.hs", "background": "background.hs"}
@@ -17,6 +18,28 @@ def test_it_gives_the_image_of_the_command_line(here):
     scan.check_fit(result.image)
     assert difference(values("python.nii"), reconstructed(f"{MODEL} --guide t1.nii --iterations 3")) < 1e-5
     assert scan.corrections["attenuation"].startswith("applied")
+
+
+def test_the_blur_of_a_bare_sinogram_is_found(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    demo = simulate_demo_scan(1)  # blurred by 4 mm
+    for name, sinogram in demo.sinograms.items():
+        save_sinogram(f"{name}.hs", sinogram, demo.layout)
+    for name, image in demo.images.items():
+        write_image(image, f"{name}.nii")
+    files = GIVEN | {"multiplicative": "efficiencies.hs", "guide": "t1.nii", "mu_map": "mu.nii"}
+    assert open_scan("prompts.hs", **files).projector.fwhm == pytest.approx([4] * 3, abs=0.5)
+
+
+def test_a_sharp_projection_gets_no_blur(data):
+    names = {
+        "guide": "t1.nii.gz",
+        "like": "osem.hv",
+        "multiplicative": "multiplicative.hs",
+        "additive": "additive.hs",
+    }
+    files = {argument: data(f"stir-brain/{name}") for argument, name in names.items()}
+    assert open_scan(data("stir-brain/prompts.hs"), **files).corrections["resolution"] == "not applied"
 
 
 def test_frames_come_one_by_one_with_their_durations(here):

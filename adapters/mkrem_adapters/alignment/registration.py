@@ -180,15 +180,22 @@ class GuideSearch:
         return is_far and _is_better(self.score(to_guide), self.score(np.eye(4)))
 
     def refined(self, to_guide: Array) -> Array:
-        """On fine voxels, against the pseudo-PET if that explains the image."""
+        """On fine voxels, and last by the correlation of the PET's detail with the pseudo-PET's.
+
+        Regional uptake and the scalp draw mutual information off by up to a millimetre, but hardly touch the detail.
+        """
         pet, classes = blurred(self._full_pet, _PET_FWHM), intensity_classes(self._full_guide, _FINE)
-        for _ in range(2):  # the pseudo-PET is fitted at the place found so far
-            guide, explained = self._pseudo_pet(classes, pet, to_guide)
-            if explained < _LEAST_EXPLAINED:
-                guide = blurred(coarsened(self._full_guide, _FINE), _GUIDE_FWHM)
-            guide = replace(guide, data=scaled(guide.data, guide.data > guide.data.min()))
-            to_guide = self._by_information(pet, guide, _SAMPLES).solve(to_guide)
-        return to_guide
+        guide, explained = self._pseudo_pet(classes, pet, to_guide)
+        if explained < _LEAST_EXPLAINED:
+            guide = blurred(coarsened(self._full_guide, _FINE), _GUIDE_FWHM)
+        guide = replace(guide, data=scaled(guide.data, guide.data > guide.data.min()))
+        to_guide = self._by_information(pet, guide, _SAMPLES).solve(to_guide)
+        if explained < _LEAST_EXPLAINED:
+            return to_guide
+        detail = _detail(self._pseudo_pet(classes, pet, to_guide)[0])
+        return Registration(self._samples(_detail(pet)), detail.data, detail.affine, correlation).solve(
+            to_guide
+        )
 
     def mirror_advantage(self, to_guide: Array) -> float:
         """By how many standard deviations the guide fits better with left and right swapped.

@@ -25,6 +25,7 @@ EDGE_TOLERANCE = 1e-3  # in voxels; headers round their positions
 SMALLEST_SHARE = 1e-4  # of the grid; a head in a total-body scanner covers a hundred times as much
 MOST_SAMPLES = 16  # along each axis of an oblique box
 FINEST_MM = 0.8  # smaller voxels cost memory, and show nothing that PET could
+_COARSE_MM = 1.5  # in a finer guide, the blur of interpolation is far below the PET's
 MOST_VOXELS = 2**27  # 512 MiB for each guide
 
 
@@ -211,13 +212,23 @@ class DividedGrid:
         to_coarse[:3, 3] = (steps - 1) / 2
         return np.asarray(self.affine @ to_coarse)
 
-    def image(self, volume: Volume) -> Array:
-        """As `resample` gives it on the fine grid. The caller has checked that `volume` belongs on this grid."""
+    def image(self, volume: Volume, *, was_moved: bool = False) -> Array:
+        """As `resample` gives it on the fine grid. The caller has checked that `volume` belongs on this grid.
+
+        Linear interpolation would blur a coarse guide that `was_moved` off the grid's lattice, so that gets splines.
+        """
         box, shape, affine = self._around(volume)
         image = np.zeros(self.fine_shape, np.float32)
         if volume.outside:
             image.fill(volume.outside)
-        image[box] = resample(replace(volume, has_position=True), shape, affine, min_overlap=0)
+        widths = np.linalg.norm(
+            np.linalg.solve(volume.affine, affine)[:3, :3], axis=0
+        )  # in the guide's voxels
+        if was_moved and max(volume.voxel_size) > _COARSE_MM and widths.max() < 1.2:
+            values = transformed(volume.data.astype(np.float32), volume.affine, onto=(shape, affine), order=3)
+            image[box] = np.where(coverage(volume, shape, affine), values.clip(volume.data.min()), image[box])
+        else:
+            image[box] = resample(replace(volume, has_position=True), shape, affine, min_overlap=0)
         return image
 
     def labels(self, volume: Volume) -> Array:

@@ -49,7 +49,9 @@ def estimate_fwhm(terms: Terms, guide: Volume, unguided: Volume) -> float:
     explained = _explained([each[box] for each in images], inside, sizes)
     best = int(explained.argmax())
     gain = (explained[best] - explained[0]) / (1 - explained[best])
-    is_clear = gain * inside.sum() / 2 > _LEAST_CHI_SQUARE  # the filter leaves about half the degrees of freedom
+    is_clear = (
+        gain * inside.sum() / 2 > _LEAST_CHI_SQUARE
+    )  # the filter leaves about half the degrees of freedom
     return float(_FWHMS[best]) if is_clear and best < len(_FWHMS) - 1 else 0.0
 
 

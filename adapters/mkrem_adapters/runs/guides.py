@@ -177,7 +177,7 @@ def given_anatomy(guides: Sequence[Guide], labels: Volume | None, *, is_fine: bo
     if labels:
         log.info("The labels guide the image too. With --no-label-prior they are only measured.")
     return GivenAnatomy(
-        [grid.image(volume) for volume in volumes],
+        [grid.image(guide.placed, was_moved=guide.is_registered) for guide in guides],
         grid.labels(_without_negatives(labels)) if labels else None,
         np.logical_and.reduce([grid.covered(volume) for volume in volumes]),
     )
