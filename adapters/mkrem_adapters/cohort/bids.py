@@ -250,7 +250,7 @@ def _chosen(scans: Sequence[PetScan], options: BidsOptions) -> list[PetScan]:
 
 def _row(scan: PetScan, derivative: Derivative, options: BidsOptions, *, is_joined: bool) -> Row:
     """A run that `is_joined` to others gives only its curves, and is fitted with them afterwards."""
-    kind = _kind(options.atlas, scan.segmentation and scan.segmentation.labels)
+    kind = _kind(options.atlas, scan.segmentation.labels if scan.segmentation else None)
     facts = {
         _IDS.get(key) or _COLUMNS.get(key, key): f"{key}-{label}" if key in _IDS else label
         for key, label in scan.entities.items()

@@ -39,7 +39,7 @@ from mkrem_plugin.errors import InputError
 log = logging.getLogger(__name__)
 
 Row = dict[str, str]
-_QUERIES = {
+_QUERIES: dict[str, dict[str, Any]] = {
     "pet": {"datatype": "pet", "suffix": "pet"},
     "t1w": {"datatype": "anat", "suffix": ["T1w", "UNIT1"]},
 }
