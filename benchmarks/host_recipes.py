@@ -1,19 +1,23 @@
 """The recipes of the hosts' pages on the demo scan: error, lesion recovery, and calls of the projector.
 
 python benchmarks/host_recipes.py [own] [pytomography] [parallelproj] [sirf] [--seed N] [--figure FILE]
+python benchmarks/host_recipes.py volunteer
 
 Every projector models the scanner's PSF. parallelproj computes the scan's own LORs. STIR cannot take the scan's grid,
-whose centre lies between voxels, so there SIRF simulates the same phantom, scanner and counts anew.
+whose centre lies between voxels, so there SIRF simulates the same phantom, scanner and counts anew. The second form
+scores the default on the volunteer of ../shared/patients, through a projector without subsets.
 """
 
 import argparse
 import logging
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from brains import DATA
 from matplotlib.figure import Figure
 from measure import print_table
 from scipy import optimize
@@ -200,6 +204,7 @@ def sirf(demo: Demo) -> Images:
         pet.AcquisitionSensitivityModel(template.clone().fill(scale * survival))
     )
     model.set_background_term(template.get_uniform_copy(background))
+    model.set_up(template, ones)
 
     recon = MKREMReconstructor(guide=t1)
     recon.set_objective_function(pet.make_Poisson_loglikelihood(prompts, acq_model=model))
@@ -209,8 +214,22 @@ def sirf(demo: Demo) -> Images:
     yield "SIRF: MKREMReconstructor(guide=)", recon.get_output().as_array().T[6:-7, :-1]
 
 
+def volunteer() -> None:
+    sys.path.insert(0, str(DATA.parent / "patients"))
+    from methods import PROJECTOR
+    from volunteer import Volunteer
+
+    subject, projector = Volunteer(), Counted(PROJECTOR)
+    truth, prompts, terms = subject.static()
+    image = reconstruct(projector, prompts, subject.guide(), **terms).image
+    print(f"{projector.calls} calls:", subject.score(image, truth))
+
+
 def main(hosts: list[str], seed: int, figure: Path | None) -> None:
     logging.disable(logging.INFO)
+    if hosts == ["volunteer"]:
+        volunteer()
+        return
     demo = Demo(seed)
     routes = [references, *(globals()[name] for name in hosts)]
     images = {name: np.asarray(image) for route in routes for name, image in route(demo)}

@@ -43,6 +43,7 @@ class Constants:
     rdp_weight = 0.03  # without a guide, more would blur the cortex
     tissue_weight = 0.85  # of the default's edge prior; with more, a small lesion keeps less than in OSEM
     tissue_knot_spacing = 24.0  # mm; closer knots would follow the noise and the findings
+    air_cost = 0.03  # of the mean sensitivity; from a third of this to three times it, the image is the same
     rdp_epsilon = 0.01  # of the mean activity; keeps the prior's curvature finite in cold voxels
 
     # The kernel of the paper's method and of KREM

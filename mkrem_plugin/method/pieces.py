@@ -88,13 +88,13 @@ def _costly_prior(name: str, problem: Problem, options: dict[str, Any]) -> Prior
 class TissuePrior(WeightedPrior):
     """The guided prior that keeps findings: the default's edge prior, on what the guide's tissues do not explain.
 
-        V(x) = beta * 0.85 * R_edges((x - Z x) / sigma),     Z x = sum_s F_s * S c_s
+        V(x) = beta * 0.85 * (R_edges((x - Z x) / sigma) + gamma * sum_air x),     Z x = sum_s F_s * S c_s
 
     `F_s` is each voxel's fraction of the guide's intensity class `s`, and `S` are cubic B-splines on knots 24 mm apart.
     At each knot, `c` is the least-squares fit of the classes to `x`, weighted by that knot's spline. So `Z` is
     symmetric, and an image in which each tissue has one value costs nothing. `R_edges` and the noise `sigma` are the
     default's, as is the guide's place. The strength thus comes from the scan, and `beta` has no unit.
-    `V` is not convex.
+    `V` is not convex. The default holds the air around the body at zero, and here the small cost `gamma` empties it.
     """
 
     def __init__(self, problem: Problem, acts_on: Domain = "image") -> None:
@@ -108,6 +108,8 @@ class TissuePrior(WeightedPrior):
         self._precision = np.divide(
             1, fit.unit * model.noise, out=np.zeros(grid, np.float32), where=model.support
         )
+        self._air = np.full(self.shape, Constants.air_cost * problem.sensitivity, np.float32)
+        self._air[self._box] *= ~likelihood.support
 
         by_class = np.tile(np.eye(SHADES, dtype=np.float32), (model.fractions.shape[1] // SHADES, 1))
         self._fractions = np.ascontiguousarray((model.fractions @ by_class).T).reshape(SHADES, *grid)
@@ -121,10 +123,11 @@ class TissuePrior(WeightedPrior):
         self._inverses = np.linalg.inv(gram + ridge * np.eye(SHADES)).astype(np.float32)
 
     def __call__(self, x: ArrayLike, /) -> float:
-        return Constants.tissue_weight * self.beta * self._edge_terms(x)[0]
+        value = self._edge_terms(x)[0] + float(np.sum(self._air * self._values(x), dtype=np.float64))
+        return Constants.tissue_weight * self.beta * value
 
     def gradient(self, x: ArrayLike, /) -> HostArray:
-        return self._image(self._residual(self._precision * self._edge_terms(x)[1]), x)
+        return self._image(self._residual(self._precision * self._edge_terms(x)[1]), x, self._air)
 
     def hessian_diagonal(self, x: ArrayLike, /) -> HostArray:
         """Of the quadratic that touches `V` at `x` and lies above it, less the small part that runs through `Z`."""
@@ -147,10 +150,10 @@ class TissuePrior(WeightedPrior):
         levels = self._splines(np.einsum("...kl,l...->k...", self._inverses, moments))
         return np.asarray(image - np.einsum("k...,k...", self._fractions, levels))
 
-    def _image(self, part: Array, x: ArrayLike) -> HostArray:
-        whole = np.zeros(self.shape, self._values(x).dtype)
-        whole[self._box] = Constants.tissue_weight * self.beta * part.reshape(whole[self._box].shape)
-        return like(whole, x)
+    def _image(self, part: Array, x: ArrayLike, air: Array | float = 0.0) -> HostArray:
+        whole = np.full(self.shape, air, self._values(x).dtype)
+        whole[self._box] += part.reshape(whole[self._box].shape)
+        return like(Constants.tissue_weight * self.beta * whole, x)
 
 
 class _HeldCodes:

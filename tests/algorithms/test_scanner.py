@@ -54,4 +54,5 @@ def test_an_image_wider_than_the_field_of_view_has_no_bright_rim(solver):
         options |= {"priors": [GraphLaplacianPrior(flat, beta=10)], "momentum": True}
     image = MKREM(projector, prompts, background=2, subsets=4, **options).run(4)
     assert not image[RADIUS > 42].any()
+    # The noisiest voxel at the rim, after few updates. An unstable rim would be brighter than the body.
     assert image[RADIUS > 30].max() < 0.6 * image[RADIUS < 20].mean()

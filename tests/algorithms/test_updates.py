@@ -129,6 +129,7 @@ def test_it_reaches_the_minimum_that_a_general_optimiser_finds(kernel, graph, mi
 def test_plain_subsets_stop_short_of_the_minimum(kernel, graph, minimum):
     priors = [graph.with_beta(10), Quadratic(np.eye(START.size), "coefficients")]
     image = stepped(100, kernel=kernel, priors=priors, subsets=6, variance_reduction=False).image
+    # The lower bound is the claim. The upper one only tells a limit cycle from divergence.
     assert 0.01 < np.abs(image.ravel() / minimum - 1).max() < 0.5
 
 

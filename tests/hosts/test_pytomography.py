@@ -242,6 +242,14 @@ def test_with_a_guide_it_is_the_default_and_serves_the_callback(guide):
     assert relative_error(algorithm.result().image.reshape(image.shape), image) < 1e-6
 
 
+def test_as_few_iterations_as_osem_takes_give_a_warning_and_a_second_call_finishes(caplog):
+    algorithm = adapter.MKREM(likelihood(), guide=GUIDE)
+    algorithm(n_iters=2, n_subsets=4)
+    assert "needs about 7 iterations" in caplog.text
+    algorithm()
+    assert len(algorithm.history) == 7
+
+
 def test_what_a_guide_leaves_unused_is_refused():
     with pytest.raises(InputError, match="no use for `kernel`, `object_initial`"):
         adapter.MKREM(likelihood(), torch.ones(TRUTH.shape), guide=GUIDE, kernel=KERNEL)

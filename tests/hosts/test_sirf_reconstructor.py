@@ -5,8 +5,8 @@ import pytest
 
 from hosts.sirf_scans import pet, prepared, processed, simulated
 from hosts.toys import relative_error
-from mkrem_adapters.hosts.stir import MKREMReconstructor
-from mkrem_plugin import InputError, QuadraticPrior, Settings, reconstruct
+from mkrem_adapters.hosts.stir import MKREMReconstructor, as_prior
+from mkrem_plugin import InputError, Pieces, QuadraticPrior, Settings, reconstruct
 
 
 @pytest.fixture
@@ -146,3 +146,20 @@ def test_reconstruct_takes_stirs_prior(scan):
     assert relative_error(image(theirs), ours) < 0.1 * relative_error(image(), ours)
     with pytest.raises(InputError, match="give an AcquisitionModel"):
         reconstruct(np.eye(4), np.ones(4), np.eye(2), method="map", priors=[theirs])
+
+
+def test_the_tissue_prior_lowers_the_error_of_a_loop_in_sirf(scan):
+    sensitivity = scan.model.backward(scan.prompts.get_uniform_copy(1))
+
+    def error(prior):
+        x = scan.ones.clone()
+        for _ in range(40):
+            ratio = scan.prompts / scan.model.forward(x).maximum(1e-6)
+            gradient = sensitivity - scan.model.backward(ratio) + prior.gradient(x)
+            x = (x - gradient * x / (sensitivity + 2 * x * prior.compute_Hessian_diagonal(x) + 1e-6)).maximum(
+                1e-6
+            )
+        return relative_error(x.as_array(), scan.truth.as_array())
+
+    prior = Pieces(scan.model, scan.prompts, scan.guide).prior()
+    assert error(as_prior(prior)) < 0.4 * error(as_prior(prior, beta=0))

@@ -60,6 +60,7 @@ def test_every_method_explains_the_counts_and_none_beats_the_default(scan, defau
     image = run(scan, method=method).image
     fitted = scan.multiplicative * scan.projector(image) + scan.background
     assert fitted.sum() == pytest.approx(scan.prompts.sum(), rel=0.03)
+    # Unfiltered MLEM and OSEM are noisy, so the upper bound only tells an image from a blank, which has 1.
     assert 0.9 * mse(default.image, scan.truth) < mse(image, scan.truth) < 0.6
 
 
@@ -205,6 +206,7 @@ class TestPetOnly:
             scan.truth - scan.phantom.healthy,
             ndimage.binary_dilation(scan.phantom.lesion, iterations=2),
         )
+        # The lesion is 3.5 voxels wide, so most of this is the noise of its rim. A blank has 1.
         assert mse(default.pet_only[near], excess[near]) < 0.3
         assert default.significance[near].max() > 6
         assert np.abs(default.significance[~near]).max() < 4.5
@@ -221,6 +223,7 @@ class TestPetOnly:
         )
         result = run(simulate(phantom, counts=600_000))
         assert result.pet_only[phantom.lesion].mean() < -1
+        # The lesion's rim holds healthy tissue, and cold regions settle last.
         assert result.image[phantom.lesion].mean() < 0.4 * phantom.healthy[phantom.lesion].mean()
         assert result.image.min() >= 0
 

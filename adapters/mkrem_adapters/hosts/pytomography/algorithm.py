@@ -1,5 +1,6 @@
 """Our method as one of PyTomography's algorithms, our priors as its priors, and its priors as ours."""
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,9 +23,12 @@ from mkrem_plugin.errors import InputError, non_negative
 from mkrem_plugin.guides import GuideLike, guide_images
 from mkrem_plugin.kernels.guided import KernelLike
 from mkrem_plugin.likelihood import Scan
+from mkrem_plugin.method.methods import Constants
 from mkrem_plugin.method.own_loop import require_one_method
 from mkrem_plugin.method.problem import voxel_size_of
 from mkrem_plugin.projectors.protocol import Projector
+
+log = logging.getLogger(__name__)
 
 Prior: Any = require("pytomography.priors").Prior
 
@@ -207,6 +211,11 @@ class MKREM(Algorithm):
     def _run_default(self, n_iters: int | None, n_subsets: int | None) -> ArrayLike:
         """Subsets only speed up its first, unguided image, so a later call cannot change them."""
         if self._default is None:
+            if n_iters is not None and n_iters < Constants.model_passes:  # as a call of OSEM would have it
+                log.warning(
+                    "The default method needs about %d iterations, whatever the subsets. Call it without n_iters.",
+                    Constants.model_passes,
+                )
             self._default = mkrem_plugin.MKREM(
                 **self._scan(None),
                 **self._of_guide,
