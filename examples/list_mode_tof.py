@@ -1,4 +1,4 @@
-"""A list-mode scan with time of flight, from each event's two end points and timing bin."""
+"""A list-mode scan with time of flight, from each event's two end points and TOF bin."""
 
 import numpy as np
 
@@ -18,17 +18,17 @@ start, end = detectors[np.stack(np.triu_indices(DETECTORS, 1))]
 all_lines = ListModeProjector(start, end, grid)
 factors = EFFICIENCY * np.exp(-all_lines(phantom.attenuation))
 
-# Simulate the events: a line and a timing bin for each, in no order.
+# Simulate the events: an LOR and a TOF bin for each, in no order.
 random = np.random.default_rng(0)
-line, timing_bin = np.indices((len(start), tof.bins)).reshape(2, -1)
-all_bins = ListModeProjector(start[line], end[line], grid, tof=tof, tof_bins=timing_bin)
-randoms = 0.01  # expected in each timing bin of each line
+line, tof_bin = np.indices((len(start), tof.bins)).reshape(2, -1)
+all_bins = ListModeProjector(start[line], end[line], grid, tof=tof, tof_bins=tof_bin)
+randoms = 0.01  # expected in each TOF bin of each LOR
 counts = random.poisson(factors[line] * all_bins(phantom.activity) + randoms)
 events = random.permutation(np.repeat(np.arange(len(counts)), counts))
-line, timing_bin = line[events], timing_bin[events]
+line, tof_bin = line[events], tof_bin[events]
 
-# The projector and the factors are those of the events. The sensitivity comes from all the lines.
-projector = ListModeProjector(start[line], end[line], grid, tof=tof, tof_bins=timing_bin)
+# The projector and the factors are those of the events. The sensitivity comes from all the LORs.
+projector = ListModeProjector(start[line], end[line], grid, tof=tof, tof_bins=tof_bin)
 terms = {"sensitivity": all_lines.adjoint(factors), "multiplicative": factors[line], "background": randoms}
 for method in ("osem", "mkrem"):
     result = reconstruct(projector, None, phantom.guide, method=method, **terms)

@@ -1,4 +1,7 @@
-"""Our kernel in a parallelproj OSEM loop, which makes it kernel EM. Needs parallelproj 1 or 2."""
+"""Our kernel in a parallelproj OSEM loop, which makes it kernel EM. Needs parallelproj 1 or 2.
+
+Kernel EM weakens a lesion that the MR does not show. parallelproj_svrg_prior.py has a prior that keeps it.
+"""
 
 import array_api_compat.numpy as xp
 import numpy as np
@@ -8,7 +11,7 @@ from parallelproj.pet_scanners import RegularPolygonPETScannerGeometry
 from parallelproj.projectors import RegularPolygonPETProjector
 
 from mkrem_adapters.hosts.parallelproj import as_operator
-from mkrem_plugin import GaussianKernel, ImageGrid
+from mkrem_plugin import ImageGrid, Pieces
 from mkrem_plugin.evaluation import brain_phantom, mse
 
 SUBSETS, BACKGROUND = 6, 0.2
@@ -48,7 +51,7 @@ def osem(models, iterations):
 print(f"OSEM: MSE {mse(osem(models, 4), phantom.activity):.3f}")
 
 # The three lines to add. The loop now finds coefficients, and the kernel turns them into the image.
-kernel = as_operator(GaussianKernel(phantom.guide))
+kernel = as_operator(Pieces(models, prompts, phantom.guide, background=BACKGROUND).kernel())
 models = [CompositeLinearOperator((model, kernel)) for model in models]
 image = kernel(osem(models, 4))
 

@@ -1,4 +1,4 @@
-"""Our prior in a parallelproj SVRG loop. Needs parallelproj 2."""
+"""The tissue prior in a parallelproj SVRG loop. Needs parallelproj 2."""
 
 import numpy as np
 from parallelproj.functions import C2AffineObjective, NegPoissonLogL
@@ -6,10 +6,10 @@ from parallelproj.operators import CompositeLinearOperator, ElementwiseMultiplic
 from parallelproj.projectors import ParallelViewProjector2D
 
 from mkrem_adapters.hosts.parallelproj import as_function
-from mkrem_plugin import GraphLaplacianPrior, ImageGrid
+from mkrem_plugin import ImageGrid, Pieces
 from mkrem_plugin.evaluation import brain_phantom, mse
 
-SUBSETS, EPOCHS = 8, 12
+SUBSETS, EPOCHS = 8, 16
 
 grid = ImageGrid((72, 72), 3.0)
 phantom = brain_phantom(grid)
@@ -17,7 +17,8 @@ radial = np.linspace(-156, 156, 105, dtype=np.float32)
 angles = np.linspace(0, np.pi, 96, endpoint=False, dtype=np.float32)
 random = np.random.default_rng(0)
 
-data_terms, sensitivity = [], np.zeros(grid.shape, np.float32)
+models, counts, data_terms = [], [], []
+sensitivity = np.zeros(grid.shape, np.float32)
 for first in range(SUBSETS):
     projector = ParallelViewProjector2D(
         grid.shape, radial, angles[first::SUBSETS], 300.0, grid.origin, grid.voxel_size
@@ -26,6 +27,8 @@ for first in range(SUBSETS):
     model = CompositeLinearOperator((factors, projector))
     background = np.full(model.out_shape, 1.0, np.float32)
     prompts = random.poisson(model(phantom.activity) + background).astype(np.float32)
+    models.append(model)
+    counts.append(prompts)
     data_terms.append(C2AffineObjective(NegPoissonLogL(prompts), model, background))
     sensitivity += model.adjoint(np.ones_like(prompts))
 
@@ -35,20 +38,19 @@ def svrg(regulariser, subset_regulariser):
     x = np.ones(grid.shape, np.float32)
     for epoch in range(EPOCHS):
         if epoch % 2 == 0:
-            anchors = [objective.gradient(x) for objective in objectives]
-            whole = sum(anchors)
-        if epoch < 3:
-            step = 0.5 * (x + 0.01) / (sensitivity + 2 * regulariser.hessian_diag_vec_prod(x, x))
+            snapshots = [objective.gradient(x) for objective in objectives]
+            whole = sum(snapshots)
+            step = (x + 0.01) / (sensitivity + 2 * regulariser.hessian_diag_vec_prod(x, x))
         for index in random.permutation(SUBSETS):
-            gradient = SUBSETS * (objectives[index].gradient(x) - anchors[index]) + whole
+            gradient = SUBSETS * (objectives[index].gradient(x) - snapshots[index]) + whole
             x = np.maximum(x - step * gradient, 0)
     return x
 
 
-# The lines to change: both of the loop's regularisers come from one prior, whose graph is built once.
-prior = GraphLaplacianPrior(phantom.guide, beta=10.0, voxel_size=grid.voxel_size)
+# The lines to change: both of the loop's regularisers come from one prior, whose strength comes from the scan.
+prior = Pieces(models, counts, phantom.guide, background=1.0).prior()
 image = svrg(as_function(prior), as_function(prior, beta=1 / SUBSETS))
 
 unused = as_function(prior, beta=0)
 print(f"SVRG without a prior: MSE {mse(svrg(unused, unused), phantom.activity):.3f}")
-print(f"SVRG with the graph prior: MSE {mse(image, phantom.activity):.3f}")
+print(f"SVRG with the tissue prior: MSE {mse(image, phantom.activity):.3f}")
