@@ -55,7 +55,7 @@ _LEAST_DISTANCE = 2.0  # mm; the method's fine alignment sees to less
 _LEAST_GAIN, _LEAST_RATIO = 0.03, 1.1
 _LEAST_INFORMATION = 0.1  # nats
 _LEAST_EXPLAINED = 0.5  # of the PET's variance; a poorer pseudo-PET would pull the guide astray
-_SURELY_MIRRORED = 4.0  # standard deviations
+_SURELY_MIRRORED = 3.0  # standard deviations
 
 
 def register(guide: Volume, pet: Volume) -> Array:
