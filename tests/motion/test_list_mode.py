@@ -97,8 +97,9 @@ def test_a_run_resumes_and_repeats_with_its_poses_and_gives_error_bars(here, mon
     words = f"{SCAN} --guide t1.nii --method kem --iterations 1 --motion auto --checkpoint state"
     first = reconstructed(f"{words} --motion-output moves.tsv")
     assert difference(reconstructed("--settings out.nii.mkrem.json", output="again.nii"), first) < 1e-5
-    monkeypatch.setattr("mkrem_adapters.pipeline.corrections.search_events", None)
-    assert difference(reconstructed(f"{words} --motion-output resumed.tsv"), first) < 1e-5
+    with monkeypatch.context() as patch:
+        patch.setattr("mkrem_adapters.pipeline.corrections.search_events", None)
+        assert difference(reconstructed(f"{words} --motion-output resumed.tsv"), first) < 1e-5
     assert Path("resumed.tsv").read_text() == Path("moves.tsv").read_text()
     reconstructed(f"{QUICK} --motion moves.tsv --uncertainty 3")
     bright = values("truth.nii") > 2

@@ -88,7 +88,7 @@ def normalisation(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
     if scan.norm and layout:
         live, components = _dead_time(scan, terms), scan.norm.components
         terms.efficiency = keeping_last(lambda frame: normalisation_factors(layout, components, live[frame]))
-        note("from the components of the scanner's file", NORMALISATION, GAPS)
+        note("from the components of the normalisation file", NORMALISATION, GAPS)
     elif role := next(filter(scan.has, FACTORS), None):
         terms.efficiency = partial(given_factors, scan)
         effects = [NORMALISATION, GAPS, DEAD_TIME, ATTENUATION, HARDWARE]
