@@ -20,12 +20,12 @@ from mkrem_plugin.arrays import Array, Shape, dot, like
 from mkrem_plugin.images import gaussian_gains
 from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan, count_ratios
 from mkrem_plugin.method.bootstrap import Replicates
-from mkrem_plugin.method.fit import UptakeFit, minimised
+from mkrem_plugin.method.fit import UptakeFit
 from mkrem_plugin.method.model import Departure
 from mkrem_plugin.method.monitor import Monitor
 from mkrem_plugin.method.objective import Objective, Point, Quadratic
 from mkrem_plugin.method.parameters import FrameParameters, Parameters
-from mkrem_plugin.method.solver import LBFGS
+from mkrem_plugin.method.solver import LBFGS, Preconditioner
 from mkrem_plugin.method.static import Reconstruction, Run
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.threads import blas_on_one_thread
@@ -239,16 +239,7 @@ class DynamicFit:
         def of_subset(subset: DataSubset) -> tuple[float, Array, Array]:
             ratios, score = _ratios(likelihood, subset, activity)
             back = partial(likelihood.back_project, subset.projector)
-            inverse_means = _per_count(unit * ratios, subset)
-            # Without a background, a few LORs that graze the body would outweigh all others.
-            typical = subset.counts.sum() / (
-                np.sum(subset.counts / inverse_means.clip(1e-20), where=ratios > 0) + 1e-30
-            )
-            return (
-                score,
-                back(ratios),
-                back(ratios * np.minimum(inverse_means, np.float32(_MOST_SCALING * typical))),
-            )
+            return score, back(ratios), back(unit * ratios * _inverse_means(ratios, subset))
 
         def placed(part: Array) -> Array:
             return np.atleast_3d(likelihood.embed(part)[whole.box])
@@ -292,6 +283,7 @@ class DynamicFit:
         self._rounds = np.where(kept > _FAINT * noise, _ROUNDS, 1)
         self._vectors = np.zeros((len(kept), self._whole.model.size), np.float32)
 
+    @blas_on_one_thread()
     def _solve(self) -> None:
         """Each `d_k` in turn, and then `a`."""
         whole, shared = self._whole, self._whole.unknowns(self._whole.vector).pet_only
@@ -302,9 +294,12 @@ class DynamicFit:
             edges = whole.edges.following(shared, float(np.clip(spread, FrameParameters.least_spread, 1)))
             quadratic = Quadratic(self._centres[k], 0.0, self._gradients[k], start)
             solver, departure = LBFGS(), partial(Departure, self._uptake, spread)
-            for _ in range(self._rounds[k]):
+            for index in range(self._rounds[k]):
                 objective = Objective(whole.model, quadratic, whole.fields, edges, uptake_at=departure)
-                first, last = minimised(objective, self._vectors[k], solver, _STEPS)
+                first = objective(self._vectors[k])
+                if index % 2 == 0:  # it costs as much as half a round
+                    preconditioner = Preconditioner(objective, first)
+                last = solver.minimise(objective, first, preconditioner, _STEPS)
                 quadratic, length = self._corrected(quadratic, first, last)
                 self._vectors[k] += np.float32(length) * (last.vector - first.vector)
             self._centres[k], self._gradients[k] = quadratic.image, quadratic.gradient
@@ -358,3 +353,19 @@ def _ratios(likelihood: Likelihood, subset: DataSubset, activity: Array) -> tupl
 
 def _per_count(values: Array, subset: DataSubset) -> Array:
     return np.divide(values, subset.counts, out=values, where=subset.counts > 0)
+
+
+def _inverse_means(ratios: Array, subset: DataSubset) -> Array:
+    """`1 / mean` where there are counts, capped: the few LORs that graze the body would outweigh all others.
+
+    Those that hold mostly background are many and alike, so their cap is ten times as high.
+    """
+    inverses = _per_count(ratios.copy(), subset)
+    step = inverses.size // 10_000 * 2 + 1
+    some, counts = inverses.ravel()[::step], subset.counts.ravel()[::step]
+    if not some.any():
+        return inverses
+    cap = np.float32(_MOST_SCALING / np.average(1 / some[some > 0], weights=counts[some > 0]))
+    return np.minimum(
+        inverses, cap if subset.additive is None else cap * (1 + 9 * subset.additive * inverses)
+    )

@@ -129,7 +129,7 @@ class UptakeFit:
         old = self._quadratic
         further = [FurtherPrior(prior, old.image, self.unit, self.likelihood.shape) for prior in self._priors]
         objective = Objective(self.model, old, self.fields, self.edges, further)
-        start, end = minimised(objective, self.vector, self._solver)
+        start, end = _minimised(objective, self.vector, self._solver)
         value, gradient = self._measured(end.uptake.image)
         hessian = old.hessian.stiffened(end.residual - old.gradient, gradient - old.gradient)
         if value + end.penalty <= start.value or not self.history:
@@ -152,7 +152,7 @@ class UptakeFit:
         model = replace(self.model, noise=np.zeros_like(self.model.noise))
         fields = FieldPrior(self._lattice, self._settings.smoothing, Parameters.region_width)
         objective = Objective(model, self._quadratic, fields, self.edges)
-        return minimised(objective, self.regional(), LBFGS())[1].vector
+        return _minimised(objective, self.regional(), LBFGS())[1].vector
 
     def carried_over(self, likelihood: Likelihood) -> "UptakeFit":
         """From where this fit stands, for other counts in the same bins."""
@@ -202,10 +202,10 @@ class UptakeFit:
 
 
 @blas_on_one_thread()
-def minimised(objective: Objective, vector: Array, solver: LBFGS, steps: int = _STEPS) -> tuple[Point, Point]:
+def _minimised(objective: Objective, vector: Array, solver: LBFGS) -> tuple[Point, Point]:
     """The start and the end."""
     start = objective(vector)
-    return start, solver.minimise(objective, start, Preconditioner(objective, start), steps)
+    return start, solver.minimise(objective, start, Preconditioner(objective, start), _STEPS)
 
 
 _LAYERS = 6  # from outside the brain to inside it
