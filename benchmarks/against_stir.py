@@ -15,7 +15,7 @@ from brains import DATA
 from measure import print_table, timed
 
 from mkrem_adapters import grid_of, read_image, read_sinogram, resample
-from mkrem_adapters.formats.raw.mmr import read_norm
+from mkrem_adapters.formats.raw import read_norm
 from mkrem_adapters.hosts.stir import as_image_data, as_volume
 from mkrem_plugin import ImageGrid, SinogramProjector, reconstruct, simulate_scatter
 from mkrem_plugin.corrections.normalisation import normalisation_factors

@@ -435,6 +435,3 @@ def _image_shape(kernel: KernelLike | None, *pieces: object) -> Shape | None:
     """From whichever piece knows it, for a matrix as the projector."""
     images = (getattr(each, "shape", None) for each in pieces)
     return next((tuple(shape) for shape in (getattr(kernel, "out_shape", None), *images) if shape), None)
-
-
-MKREM = KernelEM

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from cli.balls import save_petlink_ball, save_petsird_ball
-from mkrem_adapters.hosts.pieces import MissingHostError
+from mkrem_adapters.hosts import MissingHostError
 
 ROOT = Path(__file__).resolve().parents[1]
 NAMES = re.findall(r"^(\S+):(\w+)(?:\(|$)", (ROOT / "tests/public_names.txt").read_text(), re.MULTILINE)

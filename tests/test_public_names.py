@@ -13,7 +13,7 @@ import pytest
 
 import mkrem_adapters
 import mkrem_plugin
-from mkrem_adapters.hosts.pieces import MissingHostError
+from mkrem_adapters.hosts import MissingHostError
 
 ROOT = Path(__file__).resolve().parents[1]
 PROMISED = re.findall(r"^(\S+):([\w.]+)(.*)$", (ROOT / "tests/public_names.txt").read_text(), re.MULTILINE)

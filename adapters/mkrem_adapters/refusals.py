@@ -34,14 +34,14 @@ MAX_LENGTH = 10_000.0  # mm
 _is_strict = ContextVar("is_strict", default=False)
 
 
-class DoubtError(InputError):
+class ImplausibleInputError(InputError):
     """The input can be read, but its result would be wrong."""
 
 
-def doubt(message: str, *values: object) -> None:
+def refuse_unless_forced(message: str, *values: object) -> None:
     """`message` gives the cause and the remedy, and takes `values` as a message of the log does."""
     if is_strict():
-        raise DoubtError(f"{message % values} To go on regardless, give --force.")
+        raise ImplausibleInputError(f"{message % values} To go on regardless, give --force.")
     log.warning(message, *values)
 
 
@@ -50,7 +50,7 @@ def is_strict() -> bool:
 
 
 @contextmanager
-def stopping_at_doubts(is_on: bool) -> Iterator[None]:
+def strict_checks(is_on: bool) -> Iterator[None]:
     token = _is_strict.set(is_on)
     try:
         yield

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import ndimage
 
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.em import MKREM
+from mkrem_plugin.em import KernelEM
 from mkrem_plugin.evaluation.phantom import Phantom
 from mkrem_plugin.evaluation.simulation import bias_and_variance, simulate
 from mkrem_plugin.guides import read_guides
@@ -165,9 +165,9 @@ class Bench:
         algorithm = self._algorithm(recipe, realisation)
         return (algorithm.run(1) for _ in range(recipe.iterations))
 
-    def _algorithm(self, recipe: Recipe, realisation: int) -> MKREM:
+    def _algorithm(self, recipe: Recipe, realisation: int) -> KernelEM:
         grid = self.phantom.grid
-        return MKREM(
+        return KernelEM(
             self._likelihood(realisation),
             kernel=self._kernel(recipe),
             priors=list(self._priors(recipe)),

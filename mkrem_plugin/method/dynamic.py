@@ -19,14 +19,13 @@ import numpy as np
 from mkrem_plugin.arrays import Array, Shape, dot, like
 from mkrem_plugin.images import gaussian_gains
 from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan, count_ratios
-from mkrem_plugin.method.bootstrap import Replicates
 from mkrem_plugin.method.fit import UptakeFit
 from mkrem_plugin.method.model import Departure
 from mkrem_plugin.method.monitor import Monitor
 from mkrem_plugin.method.objective import Objective, Point, Quadratic
 from mkrem_plugin.method.parameters import FrameParameters, Parameters
 from mkrem_plugin.method.solver import LBFGS, Preconditioner
-from mkrem_plugin.method.static import Reconstruction, Run
+from mkrem_plugin.method.static import Reconstruction, Replicates, Run
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.threads import blas_on_one_thread
 

@@ -13,13 +13,12 @@ from mkrem_plugin.errors import InputError
 from mkrem_plugin.guides import Anatomy, GuideLike, read_anatomy
 from mkrem_plugin.images import Box
 from mkrem_plugin.likelihood import Scan, Terms, in_blocks
-from mkrem_plugin.method.bootstrap import Replicates
 from mkrem_plugin.method.dynamic import fit_frames
 from mkrem_plugin.method.methods import METHODS
 from mkrem_plugin.method.monitor import Checkpoint, Monitor, Progress
 from mkrem_plugin.method.problem import voxel_size_of
 from mkrem_plugin.method.settings import NEW_RUN, Settings
-from mkrem_plugin.method.static import Reconstruction, prepare, reconstruct, warn_of_ignored
+from mkrem_plugin.method.static import Reconstruction, Replicates, prepare, reconstruct, warn_of_ignored
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.projectors.adoption import Incomplete, JoinedProjector, ProjectorLike
 from mkrem_plugin.projectors.protocol import Projector

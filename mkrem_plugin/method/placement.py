@@ -191,7 +191,7 @@ def _contrast(uptakes: Array, fractions: Array) -> float:
 
     An organ of nearly one shade has little, however well the tracer follows it, so there it is scaled up.
     """
-    if not fractions.size:
+    if not (fractions := fractions[:, fractions.any(axis=0)]).size:  # a move may take the brain off a voxel
         return math.inf
     shares = fractions / fractions.sum(axis=0)
     variety = min(3 * np.std(np.arange(len(shares)) @ shares), 1)  # 1 in any brain

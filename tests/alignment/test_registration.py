@@ -15,7 +15,7 @@ from mkrem_adapters.alignment.registration import (
 )
 from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.images import read_image, write_image
-from mkrem_adapters.refusals import stopping_at_doubts
+from mkrem_adapters.refusals import strict_checks
 from mkrem_plugin import ImageGrid
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.evaluation import brain_phantom
@@ -107,7 +107,7 @@ def test_a_guide_that_lies_right_is_left_there_in_the_body_too(pet, t1, data):
 
 def test_a_mirrored_guide_and_one_that_fits_nowhere_are_refused(pet, t1):
     noise = replace(t1, data=np.random.default_rng(0).random(t1.shape))
-    with stopping_at_doubts(True):
+    with strict_checks(True):
         with pytest.raises(InputError, match="mirrored"):
             needs_registration(moved(t1, np.diag([-1.0, 1, 1, 1])), pet)
         with pytest.raises(InputError, match="nowhere"):

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from mkrem_adapters import Volume, default_placement, write_image, write_sinogram
 from mkrem_adapters.cli import app
-from mkrem_adapters.formats.raw.scan import Acquisition
+from mkrem_adapters.data import Acquisition
 from mkrem_plugin import Scanner, SinogramLayout, SinogramProjector
 from mkrem_plugin.evaluation import brain_phantom
 

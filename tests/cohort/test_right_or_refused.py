@@ -13,7 +13,7 @@ from mkrem_adapters.cohort.batch import check_overview, write_overview
 from mkrem_adapters.cohort.rows import read_rows
 from mkrem_adapters.cohort.subject import finish
 from mkrem_adapters.formats.bids.dataset import find_scans
-from mkrem_adapters.refusals import stopping_at_doubts
+from mkrem_adapters.refusals import strict_checks
 from mkrem_adapters.report import Subject, write_index
 from mkrem_plugin import InputError
 
@@ -208,7 +208,7 @@ def test_unlike_regions_without_names_are_not_joined(cells, numbers, words):
     rows = rows_of(f"id,pet,labels,atlas\na,p.nii,l.nii,\nb,p.nii,{cells}\n")
     for name, labels in {"a": (1, 2, 3), "b": numbers}.items():
         save(f"{name}/image_regions.tsv", "label\tname\n" + "".join(f"{n}\t{n}\n" for n in labels))
-    with stopping_at_doubts(True), pytest.raises(InputError, match=words):
+    with strict_checks(True), pytest.raises(InputError, match=words):
         write_overview(Path.cwd(), rows, [Subject("a"), Subject("b")])
     assert not Path("regions.tsv").exists()
 

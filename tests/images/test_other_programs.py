@@ -13,7 +13,7 @@ from nibabel import ecat
 from images.made import affine, item, save, stack
 from mkrem_adapters import read_image
 from mkrem_adapters.formats.suv import suv_factors
-from mkrem_adapters.refusals import stopping_at_doubts
+from mkrem_adapters.refusals import strict_checks
 from mkrem_plugin import InputError
 
 VALUES = np.arange(60, dtype=np.float32).reshape(3, 4, 5)
@@ -36,7 +36,7 @@ SCAN = {
 @pytest.fixture(autouse=True)
 def as_a_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with stopping_at_doubts(True):
+    with strict_checks(True):
         yield
 
 

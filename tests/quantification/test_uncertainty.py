@@ -6,7 +6,7 @@ from scipy import sparse
 
 from dynamic.test_frames import GREY, GUIDE, TRUTH, WHITE, simulated
 from mkrem_plugin import InputError, Regions, measure, reconstruct
-from mkrem_plugin.method.bootstrap import Replicates
+from mkrem_plugin.method.static import Replicates
 
 COUNTS = np.array([[400, 25], [100, 900]])
 SECTORS = (1 + np.indices(GUIDE.shape) // 12 * np.array([1, 2])[:, None, None]).sum(axis=0) - 1

@@ -16,7 +16,7 @@ from mkrem_adapters.formats.decay import Moment, zone_between
 from mkrem_adapters.formats.label_names import read_label_names
 from mkrem_adapters.formats.listmode import open_listmode, parse_frames
 from mkrem_adapters.formats.raw import Kind, find_pieces
-from mkrem_adapters.refusals import stopping_at_doubts
+from mkrem_adapters.refusals import strict_checks
 from mkrem_plugin import InputError
 from raw import mmr
 from raw.mmr import PLAIN, QUICK
@@ -52,7 +52,7 @@ def test_a_clock_that_runs_backwards_is_refused(export):
 def test_only_a_frame_that_lacks_events_is_refused(tmp_path, middle, cause):
     words = [*map(tag, range(2000)), prompt(1), 0xB8000000, *middle, *map(tag, range(4000, 6000))]
     save_petlink(tmp_path, words)
-    with stopping_at_doubts(True):
+    with strict_checks(True):
         listmode = open_listmode(tmp_path / "scan.l")
         assert listmode.recorded(Frame(0, 2)) == Frame(0, 2)
         with pytest.raises(InputError, match=cause):
@@ -164,7 +164,7 @@ def test_data_in_another_byte_order_than_the_unstated_one_are_refused(tmp_path, 
     kind = "float" if stored == "f4" else "unsigned integer"
     lines[1:1] = [f"number format := {kind}", f"number of bytes per pixel := {stored[1]}"]
     (tmp_path / "image.hv").write_text("\n".join(lines))
-    with stopping_at_doubts(True):
+    with strict_checks(True):
         np.arange(120).astype(f">{stored}").tofile(tmp_path / "image.v")
         assert read_image(tmp_path / "image.hv").data.max() == 119
         np.arange(120).astype(f"<{stored}").tofile(tmp_path / "image.v")

@@ -26,7 +26,7 @@ from scipy.spatial.transform import Rotation
 from mkrem_adapters.alignment.resample import coverage, resample
 from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.bids.sidecar import name_parts
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.images import Box, bounding_box, transformed
@@ -244,7 +244,7 @@ def _check_fit(template: Array, t1: Array, seen: Array, brain: Array) -> None:
     correlation = _standardised(template[tissue]) @ _standardised(t1[tissue]) if tissue.any() else 0
     log.info("Within the brain, the warped template correlates with the T1 by %.2f.", correlation)
     if correlation < LEAST_CORRELATION:
-        doubt(
+        refuse_unless_forced(
             "The atlas's template does not fit this MR image: their grey and white matter correlate by only %.2f. "
             "Check that both are T1-weighted images of a whole brain, with their true orientation.",
             correlation,

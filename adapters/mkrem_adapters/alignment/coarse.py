@@ -16,7 +16,7 @@ from scipy import sparse
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.raw.events import Batch, ListMode
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.em import MKREM
+from mkrem_plugin.em import KernelEM
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, RigidMove, Scanner, Segment, SinogramLayout
 from mkrem_plugin.images import Box, transformed
 from mkrem_plugin.projectors import GaussianBlur, SinogramProjector
@@ -198,7 +198,7 @@ class CoarseScanner:
 
     def image(self, prompts: Array, background: Array | None = None, iterations: int = 2) -> CoarseImage:
         """A short OSEM. With factors in which the head attenuates nothing, it is the same in every pose."""
-        osem = MKREM(
+        osem = KernelEM(
             self.projector, prompts, multiplicative=self.factors, background=background, subsets=_SUBSETS
         )
         osem.run(iterations)

@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from mkrem_adapters.data import RAS_TO_LPS, Volume
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_finite
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.images import body_mask, bounding_box, box_mean
@@ -80,7 +80,7 @@ def register(guide: Volume, pet: Volume) -> Array:
             "The MR image cannot be registered to the PET image. Check that both show the same part."
         )
     if information < _LEAST_INFORMATION:
-        doubt(
+        refuse_unless_forced(
             "The MR image fits the PET nowhere well, so its place cannot be found. Check that both show the same "
             "part. If it lies right already, give --no-register."
         )
@@ -217,7 +217,7 @@ class GuideSearch:
 
     def refuse_if_mirrored(self, to_guide: Array) -> None:
         if self.mirror_advantage(to_guide) > _SURELY_MIRRORED:
-            doubt(
+            refuse_unless_forced(
                 "The MR image fits the PET clearly better with left and right swapped, so one of the two is mirrored. "
                 "Export both again with their true orientation."
             )

@@ -38,7 +38,7 @@ from mkrem_adapters.options.files import (
 from mkrem_adapters.options.guided import EnhanceOptions
 from mkrem_adapters.options.reconstruct import HistogramOptions, ReconstructOptions
 from mkrem_adapters.options.regions import FitOptions, MeasureOptions
-from mkrem_adapters.refusals import stopping_at_doubts
+from mkrem_adapters.refusals import strict_checks
 from mkrem_adapters.runs.log import Progress
 from mkrem_plugin import __version__
 from mkrem_plugin.errors import InputError
@@ -180,7 +180,7 @@ def _convert(options: ConvertOptions, progress: Progress) -> None:
 def _info(options: InfoOptions, progress: Progress) -> str:
     from mkrem_adapters.jobs.info import describe
 
-    with stopping_at_doubts(False):  # it is how a user looks into a file that was refused
+    with strict_checks(False):  # it is how a user looks into a file that was refused
         return facts_as_text(describe(options.path, series=options.series), as_json=options.json)
 
 

@@ -14,7 +14,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn, Tim
 from rich.progress import Progress as Bars
 
 from mkrem_adapters.options.declaration import TerminalOptions
-from mkrem_adapters.refusals import stopping_at_doubts
+from mkrem_adapters.refusals import strict_checks
 from mkrem_adapters.runs.log import Outcome, Progress, kept_in, listening
 from mkrem_adapters.runs.resources import find_room_for_compiled_code, use_threads
 from mkrem_plugin.errors import InputError
@@ -35,7 +35,7 @@ def session(terminal: TerminalOptions) -> Iterator[Progress]:
             display.bars.start()
             find_room_for_compiled_code()
             use_threads(terminal.threads)
-            with stopping_at_doubts(not terminal.force):
+            with strict_checks(not terminal.force):
                 yield display.advance
             display.show_log()
         finally:

@@ -24,7 +24,7 @@ from mkrem_adapters.options.declaration import TerminalOptions, parse_value, pla
 from mkrem_adapters.options.guided import EnhanceOptions, GuidedOptions
 from mkrem_adapters.options.reconstruct import ReconstructOptions
 from mkrem_adapters.options.regions import NEED_REGIONS, QuantificationOptions
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_adapters.runs.inputs import natural_key
 from mkrem_adapters.runs.results import COHORT_IMAGE
 from mkrem_plugin.errors import InputError
@@ -185,7 +185,7 @@ def _role(header: str, path: Path) -> str:
             "Correct it, or give it a clearly different name."
         )
     if close and close[0] in _REPLACE_A_VALUE:
-        doubt(
+        refuse_unless_forced(
             "%s: the column %r is not used, but is close to `%s`. Correct it, or give it a clearly different name.",
             *(path, header, close[0]),
         )

@@ -19,7 +19,7 @@ from typing import Any
 
 from mkrem_adapters.options.guided import EnhanceOptions, GuidedOptions
 from mkrem_adapters.options.reconstruct import ReconstructOptions
-from mkrem_adapters.refusals import is_strict, stopping_at_doubts
+from mkrem_adapters.refusals import is_strict, strict_checks
 from mkrem_adapters.runs.resources import find_room_for_compiled_code, usable_cores, use_threads
 from mkrem_plugin.errors import InputError
 
@@ -160,7 +160,7 @@ def main() -> None:
     from mkrem_adapters.cohort.subject import finish  # it loads Numba, which must know the above
 
     try:
-        with stopping_at_doubts(request["is_strict"]):
+        with strict_checks(request["is_strict"]):
             outcome = finish(_JOBS[request["command"]].parse(request["options"]))
     except (InputError, OSError) as error:
         outcome = {"error": str(error)}

@@ -15,7 +15,7 @@ from mkrem_adapters.formats.bids.sidecar import Fields, inherited_files, name_pa
 from mkrem_adapters.formats.decay import DAY, checked_half_life, decay_factor, parse_clock
 from mkrem_adapters.formats.output import staged
 from mkrem_adapters.formats.tables import Table, write_table
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -89,7 +89,7 @@ class FrameTimes:
         if self.half_life:
             return ones * 2 ** (later / self.half_life)
         if is_raw or abs(later) > _SAME_INJECTION:
-            doubt(
+            refuse_unless_forced(
                 "%s: it is not corrected for decay%s, and states no half-life. Name the radionuclide in its header or "
                 "sidecar, or give --half-life.",
                 *(source, "" if is_raw else " to the injection"),
@@ -347,7 +347,7 @@ def _merged(parts: Sequence[Array]) -> Array:
 def _parent_in_plasma(known: Mapping[str, Array], paths: Sequence[Path]) -> tuple[Array, Array]:
     """Where only the whole blood was counted, the plasma follows from the ratio of the two in the other samples."""
     if "plasma" not in known:
-        doubt(
+        refuse_unless_forced(
             "%s: it holds only whole blood. Add the samples of plasma, or call the column AIF if it is the input.",
             paths[0],
         )
@@ -365,7 +365,7 @@ def _parent_in_plasma(known: Mapping[str, Array], paths: Sequence[Path]) -> tupl
         )  # when nothing is metabolised yet
         return seconds, values * np.interp(seconds, [*start, *times], [*[1.0] * len(start), *fractions])
     if any(_blood_fields(path).flag("MetaboliteAvail") for path in paths):
-        doubt(
+        refuse_unless_forced(
             "%s: its sidecar states metabolites, but no table has a metabolite_parent_fraction. Add it.",
             paths[0],
         )

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mkrem_adapters.data import Frame, Timing, Volume
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_plugin.arrays import Array
 
 log = logging.getLogger(__name__)
@@ -255,7 +255,7 @@ def checked_half_life(stated: float | None, name: str | None, source: object) ->
                 "%s gives the half-life of %s in %s: taking %g s.", source, name, unit, stated * seconds
             )
             return stated * seconds
-    doubt(
+    refuse_unless_forced(
         "%s gives a half-life of %g s, but names %s, which has %g s. Correct the one that is wrong.",
         *(source, stated, name, nuclide.half_life),
     )

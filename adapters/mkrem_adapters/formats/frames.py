@@ -11,7 +11,7 @@ import numpy as np
 from mkrem_adapters.data import TIME_UNITS, Frame
 from mkrem_adapters.formats.bids.sidecar import Fields
 from mkrem_adapters.formats.tables import Numbers, Table, read_text, split_line, without_comment
-from mkrem_adapters.refusals import MAX_FRAMES, blaming, doubt
+from mkrem_adapters.refusals import MAX_FRAMES, blaming, refuse_unless_forced
 from mkrem_plugin.errors import InputError
 
 Interval = tuple[Fraction, Fraction]
@@ -225,7 +225,7 @@ def _without_headings(text: str, suffix: str) -> list[Interval] | None:
     gapless = [reading for reading in readings if _is_gapless(reading)]
     if suffix == ".fdef":
         if len(pairs) > 2 and gapless:
-            doubt(
+            refuse_unless_forced(
                 "The .fdef file is read as counts and durations, but looks like a table of times. If so, name it .tsv."
             )
         return None

@@ -17,7 +17,7 @@ from mkrem_adapters.formats.raw import Kind, SinogramFile, holds, numpy_sinogram
 from mkrem_adapters.formats.raw.interfile import write_interfile_sinogram
 from mkrem_adapters.formats.raw.numpy_sinogram import is_numpy
 from mkrem_adapters.formats.scanners import describe_layout
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout, layout_differences
@@ -109,9 +109,9 @@ def require_same_scan(sinogram: Sinogram, reference: Sinogram, *, timing_optiona
         (sinogram.files[0], reference.files[0]),
     )
     if all(positions) and positions[0] != positions[1]:
-        doubt(message, *files, "the patient position", *positions)
+        refuse_unless_forced(message, *files, "the patient position", *positions)
     if beds[0] and beds[1] and math.dist(beds[0], beds[1]) > 0.5:
-        doubt(message, *files, "the bed's position in mm", *beds)
+        refuse_unless_forced(message, *files, "the bed's position in mm", *beds)
     if differences:
         raise InputError(
             f"{sinogram.files[0]}: its layout differs from that of {reference.files[0]}: "

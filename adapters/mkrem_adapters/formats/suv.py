@@ -12,7 +12,7 @@ import numpy as np
 
 from mkrem_adapters.data import Scaling, Volume, becquerels_per_ml, corrected_to, unit_name
 from mkrem_adapters.formats.decay import HOUR, decay_factors, nuclide_in_other_unit, scaled
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -60,7 +60,7 @@ def _require_within_dose(volume: Volume, to_activity: Array) -> None:
     sums = np.nansum(volume.data.reshape(-1, *volume.shape), axis=(1, 2, 3), dtype=float)
     held = (sums * to_activity.min(axis=(1, 2, 3))).max() * math.prod(volume.voxel_size) / 1000
     if held > _MOST_OVER_DOSE * _known(volume.tracer.dose):
-        doubt(
+        refuse_unless_forced(
             "The image holds %.4g MBq, but the injected dose is %.4g MBq, so an SUV would be wrong. Check the units "
             "of the dose and of the image, and the time of the injection.",
             *(held / 1e6, _known(volume.tracer.dose) / 1e6),

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from mkrem_adapters.hosts.pieces import require_linear
+from mkrem_adapters.hosts import require_linear
 from mkrem_plugin.arrays import Array, to_numpy
 from mkrem_plugin.projectors.protocol import Projector
 

@@ -10,7 +10,7 @@ from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.moves import read_transform
 from mkrem_adapters.formats.tables import check_table_output
 from mkrem_adapters.options.regions import MeasureOptions
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_adapters.runs import provenance
 from mkrem_adapters.runs.inputs import Inputs, sha256
 from mkrem_adapters.runs.labels import Labels, check_fit
@@ -76,7 +76,7 @@ def _check_place(labels: Labels, image: Volume, options: MeasureOptions) -> None
         options.register
         and len({image.frame_of_reference, labels.volume.frame_of_reference} - {None, ""}) > 1
     ):
-        doubt(
+        refuse_unless_forced(
             "%s: it is in another frame of reference than the image. Name the MR image that it was drawn on with "
             "--labels-mr, or give --no-register if the two are aligned.",
             labels.path,
@@ -109,7 +109,7 @@ def _check_unchanged(image: Path, record: Mapping[str, Any], inputs: Inputs) -> 
     if written and not written >= {
         sha256(file) for file in inputs.files_of("image") if file.suffix != ".json"
     }:
-        doubt(
+        refuse_unless_forced(
             "%s: it has changed since mkrem wrote it, so the registration in its record may no longer hold. Give "
             "--labels-mr to register the labels anew, or --no-register if they lie on it as they are.",
             image,

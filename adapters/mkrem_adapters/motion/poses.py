@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.moves import HEAD_RADIUS
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import RigidMove
@@ -230,7 +230,7 @@ class HeadMotion:
         if self.reference:
             log.info("The reference pose is %s.", self.reference)
         if self.miss > NOTABLE:
-            doubt(
+            refuse_unless_forced(
                 "The table of `motion` does not fit the scan: after its moves, the head's poses still lie %.1f mm "
                 "apart. Check its axes, signs, units, centre and clock against the manual, or use `motion='auto'`.",
                 self.miss,

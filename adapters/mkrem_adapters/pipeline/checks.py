@@ -30,7 +30,7 @@ from mkrem_adapters.pipeline.terms import (
     product,
     total,
 )
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import Scanner
@@ -74,12 +74,12 @@ def check_header(path: Path) -> None:
     if header_kind(path) is not None:
         with blaming(path):
             for each in _unmodelled(open_header(path)):
-                doubt("%s: %s. Correct the header if it is wrong.", path, each)
+                refuse_unless_forced("%s: %s. Correct the header if it is wrong.", path, each)
 
 
 def check_axes(scanner: Scanner, path: Path) -> None:
     if (model := find_model(scanner.name)) and model.is_mirrored:
-        doubt(
+        refuse_unless_forced(
             "%s is of a %s. STIR reads GE's raw data mirrored in x and z against the scanner's own images, so "
             "left and right, and head and feet, may be swapped. Compare the image with the scanner's, and if it "
             "is flipped, mirror the mu-map and the guide to match.",
@@ -153,14 +153,14 @@ def check_pieces(scan: RawScan) -> None:
     maps = [(settings.mu_map, scan.mu), *zip(settings.hardware_mu_map, scan.hardware, strict=True)]
     for (one, first), (other, second) in combinations(maps, 2):
         if first and second and max(first.share_within(second), second.share_within(first)) > _MOST_SHARED:
-            doubt(
+            refuse_unless_forced(
                 "%s and %s hold the same matter, so its attenuation is corrected twice and the image is too high. "
                 "Give each part once.",
                 *(one, other),
             )
     for role in filter(scan.has, FACTORS):
         if scan.hardware and HARDWARE.name in ((factors := scan.given[role][0]).holds or ()):
-            doubt(
+            refuse_unless_forced(
                 "%s already holds the %s, so it is corrected twice. Leave out `hardware_mu_map`.",
                 *(factors.files[0], HARDWARE.name),
             )
@@ -193,9 +193,9 @@ def check_counts(terms: Terms) -> None:
     if counts.max() > _BODY_OVER_TAILS * floor + _SURE * math.sqrt(floor):
         width = np.ptp(scan.layout.bin_positions()[counts - floor > (counts.max() - floor) / 4])
         if lacks_mu_map and width > _WIDEST_SOURCE:
-            doubt(_NO_MU_MAP, scan.path)
+            refuse_unless_forced(_NO_MU_MAP, scan.path)
         if lacks_randoms and (share := floor * np.count_nonzero(counts) / counts.sum()) > _MOST_RANDOMS:
-            doubt(
+            refuse_unless_forced(
                 "%s: its tails show that about %.0f%% of the counts are randoms, but it has no delayeds to correct "
                 "them by. Give `delayeds` or `background`, or `randoms=False`.",
                 *(scan.path, 100 * share),
@@ -212,14 +212,14 @@ def _check_background(terms: Terms, role: str, counts: Array) -> None:
     # Randoms and scatter show no shadow of the body, except in a simulation with one additive value for all LORs.
     has_shadow = background[counts > counts.max() / 2].mean() < background.max() / 2
     if role != "scatter" and (background < (counts - _SURE * np.sqrt(counts)) / 2)[background > 0].all():
-        doubt(
+        refuse_unless_forced(
             "%s: as `%s` it explains at most %.0f%% of the counts, even on LORs that miss the body. It may be meant "
             "as `%s`, or be of another scan.",
             *(path, role, 100 * (background / np.maximum(counts, 1)).max()),
             "background" if role == "additive" else "additive",
         )
     elif role == "additive" and has_shadow and (terms.poses or np.ptp(terms.additive(frame)[..., 0, :])):
-        doubt(
+        refuse_unless_forced(
             "%s: times the factors it is less than half as high in the body as beside it, which no randoms and "
             "scatter are. If it is in counts, give it as `background`.",
             path,
@@ -227,7 +227,7 @@ def _check_background(terms: Terms, role: str, counts: Array) -> None:
     elif (
         terms.applied[RANDOMS] and terms.applied[SCATTER] and (ratio := _tail_ratio(counts, background, seen))
     ):
-        doubt(
+        refuse_unless_forced(
             "%s: on the LORs that miss the body, the background is %.0f%% of the counts, so values would be too %s. "
             "Check that it holds both the randoms and the scatter of this scan and time frame.",
             *(path, 100 / ratio, "high" if ratio > 1 else "low"),
@@ -277,7 +277,7 @@ def check_fit(terms: Terms, image: Array, unguided: Callable[[], Array]) -> None
     else:
         cause = "the randoms and the scatter are of this scan"
     cause += ", and that `like` covers the whole body" if scan.like else ""
-    doubt(message, scan.path, *misfit, f"Check that {cause}.")
+    refuse_unless_forced(message, scan.path, *misfit, f"Check that {cause}.")
 
 
 def _misfit(profiles: Mapping[str, Array]) -> tuple[str, float] | None:

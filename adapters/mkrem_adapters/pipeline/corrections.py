@@ -45,7 +45,7 @@ from mkrem_adapters.pipeline.terms import (
     product,
     total,
 )
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_adapters.runs.log import step
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections import detector_factors, normalisation_factors
@@ -131,7 +131,7 @@ def _dead_time(scan: RawScan, terms: Terms) -> list[Any]:
     if lacking := [
         file for file, rates in zip(files, singles, strict=True) if len(rates or ()) != scan.norm.buckets
     ]:
-        (log.warning if listmode and listmode.frame.duration < _SHORTEST_POLLED else doubt)(
+        (log.warning if listmode and listmode.frame.duration < _SHORTEST_POLLED else refuse_unless_forced)(
             "%s holds no singles rates of the %d buckets, so there is no correction for dead time. Values are too "
             "low by that loss, some 2 to 7%% in a brain scan. Give the file as it was exported, or `dead_time=False`.",
             *(lacking[0].files[0], scan.norm.buckets),
@@ -208,7 +208,7 @@ def head_motion(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
     if not found.is_corrected or found.motion.is_still:
         return
     if may_hold_attenuation(scan):
-        doubt(
+        refuse_unless_forced(
             "The head moved, but given factors stay with the scanner, so any attenuation in them does not follow "
             "it. Give the efficiencies alone and `mu_map`, or `motion='off'`."
         )
@@ -294,14 +294,14 @@ def attenuation(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
         _align_mu_map(scan, terms)
         terms.attenuation = _for_all_frames(survival := scan.mu.factors(scan.layout))
         if (share := share_outside(scan.layout, scan.prompts(scan.longest_frame), survival)) > _MOST_OUTSIDE:
-            doubt(
+            refuse_unless_forced(
                 "%s and the body do not overlap fully: at least %.0f%% of the counts come from where the mu-map has "
                 "air. Check that it is of this scan, that it covers the body, and that it is aligned with it.",
                 *(scan.settings.mu_map, 100 * share),
             )
         for role in filter(scan.has, FACTORS):
             if hold_attenuation(given_factors(scan, 0), survival):
-                doubt(
+                refuse_unless_forced(
                     "%s already holds the attenuation of `mu_map`, so it is corrected twice and the image is "
                     "too high. Leave out `mu_map`, or give `%s` the efficiencies alone.",
                     *(scan.given[role][0].files[0], role),
@@ -320,7 +320,7 @@ def _align_mu_map(scan: RawScan, terms: Terms) -> None:
         return
     move, distance = found
     if scan.settings.register is False:
-        doubt(
+        refuse_unless_forced(
             "%s is not aligned with the counts, which lie %.1f mm away. Leave out `register=False`.",
             path,
             distance,
@@ -469,9 +469,7 @@ def _scatter_of_events(listmode: CrystalListMode, frame: Frame, table: ScatterTa
         own = pairs == pair
         start, end, _ = _lors(crystals, prompts["first"][own], prompts["second"][own])
         if timing.tof and table.tof:
-            offsets = timing.offset + timing.tof.bin_width * (
-                prompts["timing_bin"][own] - (timing.bins - 1) / 2
-            )
+            offsets = timing.offset + timing.tof.bin_width * (prompts["tof_bin"][own] - (timing.bins - 1) / 2)
             scatter[own] *= table.at(start, end, offsets) * (timing.tof.bin_width / table.tof.bin_width)
         else:
             scatter[own] *= table.at(start, end)

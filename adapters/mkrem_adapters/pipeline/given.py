@@ -14,7 +14,7 @@ from mkrem_adapters.data import PLANES_AT_ONCE, Sinogram
 from mkrem_adapters.formats.sinograms import check_values, require_same_scan
 from mkrem_adapters.pipeline.raw import FACTORS, GIVEN, RawScan, ScanSettings
 from mkrem_adapters.pipeline.terms import Combined, reciprocal
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections.normalisation import detector_pairs, has_detector_pairs
@@ -89,7 +89,7 @@ def check_given(scan: RawScan) -> None:
     if len(sums := given_sums.get("multiplicative", ())) > 1:
         rates = np.divide(sums, [frame.duration for frame in scan.timeline.frames])
         if np.std(np.log(sums)) < np.std(np.log(rates)) / 2:
-            doubt(
+            refuse_unless_forced(
                 "The multiplicative sinograms do not grow with the frames' durations. One for each frame must "
                 "hold that frame's duration, or the image is not a rate. One for all frames need not."
             )
@@ -107,7 +107,7 @@ def _check_not_inverted(scan: RawScan, role: str) -> None:
         if is_mkrems
         else are_inverted(given_factors(scan, frame), scan.prompts(frame))
     ):
-        doubt(
+        refuse_unless_forced(
             "%s: read as `%s`, it expects the most counts where there are the fewest, so it looks like the "
             "inverse of what is needed. If so, give it as `%s`.",
             *(first.files[0], role, other),

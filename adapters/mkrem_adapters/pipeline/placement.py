@@ -24,7 +24,7 @@ from mkrem_adapters.formats.listmode import ListMode
 from mkrem_adapters.formats.placement import Placement, default_placement, grid_around, grid_of
 from mkrem_adapters.formats.raw.mmr import with_vendor_units
 from mkrem_adapters.formats.scanners import find_model
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections import attenuation_factors, attenuation_map
 from mkrem_plugin.corrections.normalisation import ring_pair_counts
@@ -61,7 +61,7 @@ class Coordinates:
         self._is_pet_mr = bool((model := find_model(scanner.name)) and model.has_isocentre)
         bed = scan.bed_position[0] if scan.bed_position and self._is_pet_mr else 0.0
         if (offset := math.hypot(*scan.gantry_offset or ())) > _LARGEST_GANTRY_OFFSET:
-            doubt(
+            refuse_unless_forced(
                 "%s states a gantry offset of %.0f mm, but a scanner's is a few mm at most. Export it again.",
                 *(scan.files[0], offset),
             )

@@ -22,7 +22,7 @@ from mkrem_adapters.pipeline.placement import ISOCENTRE
 from mkrem_adapters.pipeline.raw import WIDEST_CRYSTAL, RawScan, ScanSettings
 from mkrem_adapters.pipeline.resolution import estimate_fwhm
 from mkrem_adapters.pipeline.terms import RESOLUTION, Terms
-from mkrem_adapters.refusals import stopping_at_doubts
+from mkrem_adapters.refusals import strict_checks
 from mkrem_adapters.runs.guides import given_anatomy, open_guides, registered
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.log import step
@@ -108,7 +108,7 @@ def open_scan(
         (8.0, 8.0, 8.0)
     """
     settings, inputs = ScanSettings.of({**locals(), "prompts": path}), inputs or Inputs()
-    with stopping_at_doubts(not force):
+    with strict_checks(not force):
         raw = open_raw(settings, inputs)
         checks.require_attenuation(raw)
         raw.guides = open_guides(settings.guides, register, inputs, *raw.grid, raw.to_output)
@@ -172,7 +172,7 @@ class CorrectedScan:
             return self.model
         raw, model, self._monitor = self.raw, self.model, monitor or self._monitor
         unguided = cache(self._image_for_placing)
-        with stopping_at_doubts(not self._force):
+        with strict_checks(not self._force):
             for correct in CORRECTIONS:
                 correct(raw, model, self._monitor)
             checks.check_counts(model)
@@ -216,7 +216,7 @@ class CorrectedScan:
         frame = self.raw.longest_frame
         own = np.reshape(image, (-1, *self.placement.grid.shape))[frame]
         quick = partial(self.model.osem, frame, _QUICK_UPDATES)
-        with stopping_at_doubts(not self._force):
+        with strict_checks(not self._force):
             checks.check_fit(
                 self.prepare(), own, quick if self._unguided is None else lambda: self.unguided()[frame]
             )

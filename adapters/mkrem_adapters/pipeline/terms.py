@@ -21,7 +21,7 @@ from mkrem_adapters.formats.listmode import efficiency_sinogram, histogram_layou
 from mkrem_adapters.motion.poses import HeadMotion, Motion
 from mkrem_adapters.pipeline.raw import RawScan, make_projector
 from mkrem_plugin.arrays import Array, ComputedArray, Shape
-from mkrem_plugin.em import MKREM
+from mkrem_plugin.em import KernelEM
 from mkrem_plugin.projectors.protocol import Divisible
 
 log = logging.getLogger(__name__)
@@ -199,7 +199,7 @@ class Terms:
         subsets = _QUICK_SUBSETS if is_plenty and isinstance(projector, Divisible) else 1
         if subsets > 1 and is_binned and projector.out_shape[-2] >= 2 * updates:
             subsets = updates // 2  # there are views enough for two passes to do
-        algorithm = MKREM(**terms, subsets=subsets)
+        algorithm = KernelEM(**terms, subsets=subsets)
         algorithm.run(updates // subsets)
         return algorithm.activity
 

@@ -18,7 +18,7 @@ from mkrem_adapters.data import Acquisition, Frame, Sinogram, Timing
 from mkrem_adapters.formats.decay import NUCLIDES, Nuclide, time_zero
 from mkrem_adapters.formats.listmode import ListMode, parse_frames
 from mkrem_adapters.formats.raw import Norm
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_plugin.errors import InputError
 
@@ -140,7 +140,7 @@ def _calibration(
         log.warning("%s states no quantification factor, so the image is not in Bq/ml.", given.files[0])
         return None, ""
     if not branching:
-        doubt(
+        refuse_unless_forced(
             "%s names no radionuclide, so each decay is taken to give a positron. Give `half_life`, which tells it.",
             path,
         )
@@ -181,7 +181,7 @@ def checked_half_life(given: float | None, stated: float | None, scan: Path) -> 
         return None
     for unit, seconds in _OTHER_UNITS.items():
         if not nuclide_of(half_life) and (meant := nuclide_of(half_life * seconds)):
-            doubt(
+            refuse_unless_forced(
                 "%s is taken as %g seconds, but that is the half-life of %s in %s. If that was meant, the values "
                 "are wrong: give it in seconds, as `half_life=%g`.",
                 source, half_life, meant.name, unit, meant.half_life,

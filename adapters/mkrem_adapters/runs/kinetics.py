@@ -13,7 +13,7 @@ from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.curves import Curves, FrameTimes, blood_sidecars, read_blood
 from mkrem_adapters.formats.tables import Row, columns_of, write_table
 from mkrem_adapters.options.regions import KineticOptions, minutes_of
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_plugin import quantification
 from mkrem_plugin.arrays import Array
@@ -53,7 +53,7 @@ def window_weights(window: str, times: FrameTimes, source: object) -> Array:
             f"{starts[0] / 60:.4g} to {ends[-1] / 60:.4g} minutes after {zero}. Choose another --window."
         )
     if times.durations[inside > 0].sum() > 2 * (last - first):
-        doubt(
+        refuse_unless_forced(
             "%s: its frames reach far beyond the minutes %s. Choose a --window that fits them.",
             source,
             window,
@@ -207,7 +207,7 @@ class Kinetics:
         mean, times = np.nansum(values, axis=1), self._times
         can_tell = times.injection is None or times.durations[0] <= _SHORT_FRAME
         if can_tell and times.starts[0] < _SHORT_FRAME and mean[0] > _ARRIVED * mean.max():
-            doubt(
+            refuse_unless_forced(
                 "%s: its first frame is already at the curves' peak, so the scan began well after the injection. "
                 "State that time, as InjectionStart in the sidecar or with --uptake-time.",
                 self._source,

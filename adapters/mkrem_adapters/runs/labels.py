@@ -20,7 +20,7 @@ from mkrem_adapters.formats.bids.sidecar import name_parts
 from mkrem_adapters.formats.images.nifti import is_nifti, states_a_template
 from mkrem_adapters.formats.label_names import find_label_names, read_label_names, standard_names
 from mkrem_adapters.options.regions import NEED_REGIONS, CurveOptions, RegionOptions
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
@@ -270,7 +270,7 @@ def _check_space(labels: Volume, file: Path, image: Volume, path: Path) -> None:
     """An image is in the labels' template if it says so too, or if it has their field of view."""
     is_alike = np.allclose(_extent(labels), _extent(image), rtol=0, atol=max(image.voxel_size) / 2)
     if _is_in_a_template(file) and not (is_alike or _is_in_a_template(path)):
-        doubt(
+        refuse_unless_forced(
             "%s: it says that it lies in a template, such as MNI's, and %s does not. Give labels of this patient, "
             "or give these as --atlas, with their --template.",
             *(file, path),
@@ -285,7 +285,7 @@ def check_fit(labels: Labels, image: Volume) -> None:
     from mkrem_adapters.alignment.registration import misfit
 
     if distance := misfit(labels.volume, mean):
-        doubt(
+        refuse_unless_forced(
             "%s: these labels do not fit the image, whose regions lie about %.0f mm away. Name the MR image that "
             "they were drawn on with --labels-mr, which is then registered.",
             *(labels.path, distance),

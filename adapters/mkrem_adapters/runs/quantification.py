@@ -22,7 +22,7 @@ from mkrem_adapters.formats.suv import (
 )
 from mkrem_adapters.formats.tables import Row, columns_of, write_table
 from mkrem_adapters.options.regions import RegionOptions, minutes_of
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_adapters.runs.inputs import Inputs
 from mkrem_adapters.runs.kinetics import Kinetics, map_names, window_weights, write_fits
 from mkrem_adapters.runs.labels import Labels, Selection, mean_over_time, open_labels
@@ -261,7 +261,7 @@ class Quantification:
             self._window = window_weights(options.window, times, source)
             self._decay = times.decay_factors(source) if np.count_nonzero(self._window) > 1 else None
         if options.blood and not is_calibrated:
-            doubt(
+            refuse_unless_forced(
                 "%s: it is not in Bq/ml, so it cannot be held against the blood. State its unit, or calibrate it.",
                 source,
             )

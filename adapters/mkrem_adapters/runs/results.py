@@ -14,7 +14,7 @@ from mkrem_adapters.data import Volume
 from mkrem_adapters.formats.images import write_image
 from mkrem_adapters.formats.suv import in_suv
 from mkrem_adapters.options.guided import GuidedOptions
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_adapters.runs.guides import Guide
 from mkrem_adapters.runs.outputs import Outputs, is_dicom_output
 from mkrem_adapters.runs.quantification import map_paths, table_paths
@@ -60,7 +60,7 @@ def write_results(
     anchor = moved[0] if moved and not _same_frame(like, source) else None
     is_foreign = like and like.frame_of_reference and not anchor and not _same_frame(like, source)
     if is_foreign and is_dicom_output(options.output):
-        doubt(
+        refuse_unless_forced(
             "%s has the coordinates of --like, but the frame of reference of --source, which is another. "
             "A viewer may fuse it wrongly: give the PET series as both.",
             options.output,

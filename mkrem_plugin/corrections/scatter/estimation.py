@@ -36,7 +36,7 @@ from mkrem_plugin.corrections.scatter.table import (
     cylinder_coordinates,
     event_batches,
 )
-from mkrem_plugin.em import MKREM
+from mkrem_plugin.em import KernelEM
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
 from mkrem_plugin.images import body_mask
@@ -273,7 +273,7 @@ class Body:
             return np.zeros(support.shape, np.float32)
         subsets = int(np.clip(total // _COUNTS_PER_SUBSET, 1, _SUBSETS))
         terms: dict[str, Any] = {"multiplicative": factors, "background": background}
-        algorithm = MKREM(self._projector, counts.prompts, subsets=subsets, support=support, **terms)
+        algorithm = KernelEM(self._projector, counts.prompts, subsets=subsets, support=support, **terms)
         algorithm.run(math.ceil(_ITERATIONS * _SUBSETS / subsets))
         return algorithm.activity
 

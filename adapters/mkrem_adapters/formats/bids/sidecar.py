@@ -44,7 +44,7 @@ from mkrem_adapters.formats.decay import (
     parse_date,
 )
 from mkrem_adapters.formats.tables import read_text
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -311,7 +311,9 @@ def with_sidecar(volume: Volume, *paths: Path) -> Volume:
     )
     volume = with_extra_fields(volume, fields)
     if not volume.gates and _overlap(volume.frames):
-        doubt("%s: its frames overlap. Check that FrameDuration holds lengths, not ends.", fields.path)
+        refuse_unless_forced(
+            "%s: its frames overlap. Check that FrameDuration holds lengths, not ends.", fields.path
+        )
     if fields.value("ScaleFactor") not in (None, 1, [1] * volume.frame_count):
         log.warning(
             "%s: its ScaleFactor is not 1, and is taken to be in the image's values already. Check their size.",
@@ -378,7 +380,7 @@ def _frames(fields: Fields, count: int, scan_start: float) -> tuple[Frame, ...]:
             )
         return ()
     if starts[0] < scan_start - _ROUNDING:
-        doubt(
+        refuse_unless_forced(
             "%s: the first frame starts at %g s, before ScanStart at %g s. Let both count from TimeZero.",
             *(fields.path, starts[0], scan_start),
         )

@@ -52,7 +52,7 @@ from mkrem_adapters.formats.dicom.files import (
     tracer_of,
 )
 from mkrem_adapters.formats.dicom.slices import Slice
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 
 log = logging.getLogger(__name__)
 
@@ -322,13 +322,13 @@ def _checked_tracer(header: Dataset, name: object) -> Tracer:
         if tracer.dose:
             log.warning("%s gives a dose of %g, too little to be in Bq: taking MBq.", name, stated)
     if (count := len(parts(header, "RadiopharmaceuticalInformationSequence"))) > 1:
-        doubt(
+        refuse_unless_forced(
             "%s lists %d injections. Only the first is used, so an SUV would be wrong. Remove the others.",
             name,
             count,
         )
     if decay_correction(header) == "NONE" and "DECY" in parts(header, "CorrectedImage"):
-        doubt(
+        refuse_unless_forced(
             "%s says both that decay is corrected and that it is not: taking that it is not. Correct the header.",
             name,
         )

@@ -15,7 +15,7 @@ from pydicom import Dataset
 
 from mkrem_adapters.data import DICOM_UNITS, RAS_TO_LPS, Gate, unit_name
 from mkrem_adapters.formats.dicom.files import File, first_item, moment, number, numbers, parts, private, text
-from mkrem_adapters.refusals import check_image_size, doubt
+from mkrem_adapters.refusals import check_image_size, refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -181,7 +181,7 @@ def _scaling(header: Dataset, path: File) -> tuple[float, float, str | None]:
     real_slope = number(mapping, "RealWorldValueSlope")
     # It applies to the stored values (PS3.3 C.7.6.16.2.11), but a slope of 1 may be meant to follow the rescale.
     if real_slope == 1 != slope:
-        doubt(
+        refuse_unless_forced(
             "%s: its two scales disagree, so RescaleSlope is applied and the unit is in doubt. Export it again.",
             path,
         )

@@ -53,7 +53,7 @@ from mkrem_adapters.formats.dicom.exam import (
 from mkrem_adapters.formats.dicom.files import code, decimal, lenient, number, parts, text, tracer_of
 from mkrem_adapters.formats.output import staged_folder
 from mkrem_adapters.formats.suv import is_suv
-from mkrem_adapters.refusals import doubt
+from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -164,7 +164,7 @@ def in_dicom_terms(volume: Volume, path: Path) -> Volume:
         return volume
     if reference is None:
         if volume.is_decay_corrected or (factor and volume.tracer.dose):
-            doubt(
+            refuse_unless_forced(
                 "%s: DICOM cannot say that the decay correction is unknown, and says %s, so an SUV from it may be "
                 "wrong. State ImageDecayCorrectionTime in the sidecar, or write NIfTI.",
                 *(path, "START" if volume.is_decay_corrected else "NONE"),

@@ -26,7 +26,7 @@ from mkrem_adapters.data import (
 )
 from mkrem_adapters.formats.decay import Moment, checked_half_life, decay_factor, nuclide_name
 from mkrem_adapters.formats.images.nifti import first_bytes, read_voxels, unpacked
-from mkrem_adapters.refusals import MAX_FRAMES, check_image_size, doubt
+from mkrem_adapters.refusals import MAX_FRAMES, check_image_size, refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -124,11 +124,11 @@ def _affine(header: Any, shape: list[int], position: str | None, path: Path) -> 
     if position is None:
         log.warning("%s states no patient position: taking head first, supine. Check its orientation.", path)
     elif position != "HFS":
-        doubt(
+        refuse_unless_forced(
             "%s is %s, which programs store with different orientations. Convert it to NIfTI.", path, position
         )
     if angle := float(header["z_rotation_angle"]):
-        doubt(
+        refuse_unless_forced(
             "%s was turned by %g degrees about the bore, and is not turned back. Export it unturned.",
             path,
             angle,
@@ -231,6 +231,8 @@ def _with_decay(volume: Volume, code: int, factors: list[float], path: Path) -> 
         if time is not None and np.allclose(references, time, 0, slack)
     )
     if (reference := next(fitting, None)) is None:
-        doubt("%s: its frames are corrected for decay to different times. Export it again.", path)
+        refuse_unless_forced(
+            "%s: its frames are corrected for decay to different times. Export it again.", path
+        )
     decay_correction, timing = corrected_to(reference, volume.timing)
     return replace(volume, decay_correction=decay_correction, timing=timing)

@@ -32,7 +32,13 @@ from mkrem_adapters.formats.bids.sidecar import (
     with_sidecar,
 )
 from mkrem_adapters.formats.output import staged
-from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, check_image_size, check_stored, doubt, require_at_most
+from mkrem_adapters.refusals import (
+    MAX_SIDECAR_BYTES,
+    check_image_size,
+    check_stored,
+    refuse_unless_forced,
+    require_at_most,
+)
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -320,7 +326,7 @@ def _analyze_affine(header: Any, shape: tuple[int, ...], path: Path) -> Array:
         return matrix
     code = header["orient"].item() or b"\0"
     axes = _ORIENTATIONS[code[0] if code[0] < len(_ORIENTATIONS) else 0]
-    doubt(
+    refuse_unless_forced(
         "%s is Analyze, which has no sure orientation: taking its axes to point %s. Left and right may be "
         "swapped. Convert it to NIfTI with the program that wrote it.",
         *(path, axes),

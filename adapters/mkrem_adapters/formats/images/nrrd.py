@@ -14,7 +14,7 @@ import numpy as np
 
 from mkrem_adapters.data import Volume, unit_name
 from mkrem_adapters.formats import file_start
-from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, check_image_size, doubt
+from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, check_image_size, refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 
@@ -52,7 +52,7 @@ def read_nrrd(path: Path) -> Volume:
     frames = np.moveaxis(stored, axes, range(-len(axes), 0)).astype(np.float32)
     frames = frames.reshape(-1, *(sizes[axis] for axis in axes), *[1] * (3 - len(axes)))
     if header.keys() & {"old min", "oldmin", "old max", "oldmax"}:
-        doubt(
+        refuse_unless_forced(
             "%s was quantised from 'old min' to 'old max', but its values are taken as stored. Save it as floats.",
             path,
         )

@@ -17,9 +17,7 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import Scanner, SinogramLayout, TimeOfFlight
 
-EVENT = np.dtype(
-    [("first", "u4"), ("second", "u4"), ("time", "u4"), ("timing_bin", "u2"), ("is_prompt", "?")]
-)
+EVENT = np.dtype([("first", "u4"), ("second", "u4"), ("time", "u4"), ("tof_bin", "u2"), ("is_prompt", "?")])
 _LINES_AT_ONCE = 2**20
 
 
@@ -195,7 +193,7 @@ class CrystalListMode(ListMode):
         def bin_events(events: Array) -> Array:
             pairs = self.pair_numbers(events)
             return binned(
-                events["first"], events["second"], firsts[pairs] + widths[pairs] * events["timing_bin"]
+                events["first"], events["second"], firsts[pairs] + widths[pairs] * events["tof_bin"]
             )
 
         return bin_events

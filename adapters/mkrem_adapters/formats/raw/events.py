@@ -12,7 +12,7 @@ import numpy as np
 
 from mkrem_adapters.data import Acquisition, Frame
 from mkrem_adapters.formats.raw.interfile import Arrangement
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import Segment, SinogramLayout, layout_differences
@@ -189,7 +189,7 @@ class ListMode(Acquisition, ABC):
             worst = max(lost, key=lost.__getitem__)
             share = f"lost {worst.share:.1%} of the events, by its tags,"
             cause = "records nothing" if worst.share == 1 else share
-            doubt(
+            refuse_unless_forced(
                 "%s %s from %g to %g s, so the frame from %g s would be %.1f%% too low. Choose --frames that leave "
                 "that out.",
                 self.files[0], cause, (worst.start - self.zero) / 1000, (worst.stop - self.zero) / 1000, frame.start,

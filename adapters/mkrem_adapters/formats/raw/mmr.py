@@ -259,14 +259,3 @@ def read_hardware_map(path: Path, *, scan: Any, mu_map: Any) -> Volume:
     affine = np.diag([*-size, 1.0])
     affine[:3, 3] = corner * (-1, -1, 1)
     return Volume(np.array(data, np.float32), affine, units="1/cm", patient_position="HFS")
-
-
-def __getattr__(name: str) -> Any:
-    """These have moved to the package."""
-    import importlib
-
-    return getattr(importlib.import_module(__package__), name)
-
-
-if TYPE_CHECKING:
-    from mkrem_adapters.formats.raw import Kind, Norm, Piece, find_pieces, read_norm, without_extracted  # noqa: F401

@@ -34,7 +34,7 @@ from mkrem_adapters.formats.raw.events import (
 )
 from mkrem_adapters.formats.raw.interfile import Arrangement, read_listmode_arrangement
 from mkrem_adapters.formats.scanners import describe_layout
-from mkrem_adapters.refusals import blaming, doubt, refuse_unsupported, require_at_most
+from mkrem_adapters.refusals import blaming, refuse_unless_forced, refuse_unsupported, require_at_most
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
@@ -197,13 +197,13 @@ class _Survey:
         if self.strays:
             log.warning("%s: skipping %d events that lie outside the header's sinogram.", path, self.strays)
         if self.reversals:
-            doubt(
+            refuse_unless_forced(
                 "%s: its clock runs backwards %d times, so time frames may be wrong, and with them the values. "
                 "Copy the file again.",
                 path, self.reversals,
             )  # fmt: skip
         if self.bed and (travel := max(self.bed) - min(self.bed)) > _BED_AT_REST:
-            doubt(
+            refuse_unless_forced(
                 "%s: by its tags the bed moves by %g mm, but is taken to rest. Choose --frames in which it does.",
                 path, travel,
             )  # fmt: skip
@@ -233,7 +233,7 @@ class _Survey:
     def recorded(self, stated: Frame | None, claimed: int, path: Path) -> Frame:
         """The time that the tags span, or else the header's. `claimed` is the header's number of words."""
         if self._start is None:
-            (log.warning if stated and self.words >= claimed else doubt)(
+            (log.warning if stated and self.words >= claimed else refuse_unless_forced)(
                 "%s holds no time tags, so only a whole file with its 'image duration' gives the events' rate.",
                 path,
             )

@@ -49,7 +49,7 @@ from mkrem_adapters.formats.raw.events import (
     milliseconds,
     pauses,
 )
-from mkrem_adapters.refusals import MAX_LENGTH, MAX_TOF_BINS, blaming, doubt, require_at_most
+from mkrem_adapters.refusals import MAX_LENGTH, MAX_TOF_BINS, blaming, refuse_unless_forced, require_at_most
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, TimeOfFlight
@@ -158,7 +158,7 @@ class Spool:
             tof_bin = np.where(first < second, mirrored.clip(0, timing.bins - 1), tof_bin)
         packed = np.empty(len(events), EVENT)
         packed["first"], packed["second"] = np.maximum(first, second), np.minimum(first, second)
-        packed["timing_bin"], packed["time"], packed["is_prompt"] = tof_bin, time, is_prompt
+        packed["tof_bin"], packed["time"], packed["is_prompt"] = tof_bin, time, is_prompt
         self._pending.append(packed)
         self._waiting += len(packed)
 
@@ -177,7 +177,7 @@ class Petsird(CrystalListMode):
 
     def recorded(self, frame: Frame | None) -> Frame:
         if frame and any(self.spool.cuts_a_block(time) for time in milliseconds(frame)):
-            doubt(
+            refuse_unless_forced(
                 "%s: the frame from %g s starts or ends inside a time block, which counts where it starts, "
                 "so its value would be wrong. Choose --frames at the blocks' borders.",
                 self.files[0], frame.start,
@@ -222,7 +222,7 @@ def open_petsird(path: Path) -> Petsird:
         losses=tuple(pauses(*spool.between_blocks())),
     )
     if spool.strays:  # without absolute efficiencies, the image has no unit that their loss would spoil
-        (doubt if listmode.per_ml and spool.strays > 0.005 * spool.prompts else log.warning)(
+        (refuse_unless_forced if listmode.per_ml and spool.strays > 0.005 * spool.prompts else log.warning)(
             "%s: skipping %d events listed under no pair of its module types. Check the program that wrote it.",
             *(path, spool.strays),
         )
@@ -280,12 +280,12 @@ def _event_blocks(reader: Any, path: Path) -> Iterator[Any]:
     except _DAMAGE:
         log.warning("%s is cut short or damaged: reading it as far as it goes.", path)
     if not np.allclose(_bed_position(moves, first_event), np.eye(3, 4), atol=1e-3):
-        doubt(
+        refuse_unless_forced(
             "%s gives a bed position, which is not applied: coordinates are the gantry's. Give images in those.",
             path,
         )
     if has_dead_time:
-        doubt(
+        refuse_unless_forced(
             "%s records dead time, which is not corrected for, so values are too low. Give it in --multiplicative.",
             path,
         )
@@ -319,7 +319,7 @@ def read_exam(exam: Any, path: Path) -> dict[str, Any]:
     if not exam.radiopharmaceuticals:
         return facts
     if len(exam.radiopharmaceuticals) > 1:
-        doubt(
+        refuse_unless_forced(
             "%s lists several tracers. The first one's half-life and dose are taken. Remove the others.", path
         )
     given = exam.radiopharmaceuticals[0]

@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 from typing import Any
 
-from mkrem_adapters.hosts.pieces import HostPenalty, MissingHostError, Priors, require
+from mkrem_adapters.hosts import HostPenalty, MissingHostError, Priors, require
 from mkrem_plugin.arrays import Array, HostArray, like
 from mkrem_plugin.errors import InputError, non_negative
 from mkrem_plugin.likelihood import Scan

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.hosts.pieces import require, require_linear
+from mkrem_adapters.hosts import require, require_linear
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout, TimeOfFlight

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import mkrem_plugin
-from mkrem_adapters.hosts.pieces import HostPenalty, Priors, require
+from mkrem_adapters.hosts import HostPenalty, Priors, require
 from mkrem_adapters.hosts.pytomography.projectors import (
     Observer,
     Tensor,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.hosts.pieces import require, require_linear
+from mkrem_adapters.hosts import require, require_linear
 from mkrem_plugin.arrays import (
     Array,
     ArrayLike,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.hosts.pieces import HostPenalty, require_linear
+from mkrem_adapters.hosts import HostPenalty, require_linear
 from mkrem_adapters.hosts.stir.models import ModelProjector, engine, geometry_of, pet, written
 from mkrem_plugin import Reconstruction, Settings
 from mkrem_plugin.arrays import Array, to_numpy

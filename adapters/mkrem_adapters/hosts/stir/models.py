@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mkrem_adapters.data import Volume
-from mkrem_adapters.hosts.pieces import require
+from mkrem_adapters.hosts import require
 from mkrem_adapters.hosts.stir.conventions import Geometry, filled_rows, live_factors, stated_position
 from mkrem_plugin.arrays import Array, Shape, as_float32, like, to_numpy
 from mkrem_plugin.errors import InputError

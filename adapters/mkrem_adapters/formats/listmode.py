@@ -18,7 +18,7 @@ from mkrem_adapters.formats.raw import Kind, holds, read_raw
 from mkrem_adapters.formats.raw.containers import header_kind
 from mkrem_adapters.formats.raw.crystals import EVENT, CrystalListMode, Crystals, PairTiming
 from mkrem_adapters.formats.raw.events import ListMode
-from mkrem_adapters.refusals import blaming, doubt
+from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections import attenuation_factors
 from mkrem_plugin.corrections.randoms import fit_singles
@@ -264,7 +264,7 @@ class EventModel:
         for pair in np.unique(pairs) if len(pairs) else [0]:
             run = slice(*np.searchsorted(pairs, [pair, pair + 1]))
             parts.append(
-                self._projector(start[run], end[run], prompts["timing_bin"][run], listmode.timings[pair])
+                self._projector(start[run], end[run], prompts["tof_bin"][run], listmode.timings[pair])
             )
         background = None
         if listmode.delayeds:
@@ -290,7 +290,7 @@ class EventModel:
         if reach < min(
             _HEAD_RADIUS, self._crystals.radius / 2
         ):  # the sensitivity counts the whole of each LOR
-            doubt(
+            refuse_unless_forced(
                 "%s: its TOF bins reach only %.0f mm from an LOR's middle, so values further out would be too low. "
                 "Write it with bins that span the field of view.",
                 *(self._listmode.files[0], reach),

@@ -33,7 +33,13 @@ from mkrem_adapters.formats.decay import (
 )
 from mkrem_adapters.formats.scanners import find_model
 from mkrem_adapters.formats.tables import decode
-from mkrem_adapters.refusals import MAX_FRAMES, blaming, doubt, refuse_unsupported, require_at_most
+from mkrem_adapters.refusals import (
+    MAX_FRAMES,
+    blaming,
+    refuse_unless_forced,
+    refuse_unsupported,
+    require_at_most,
+)
 from mkrem_plugin.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -261,13 +267,13 @@ def stored_type(header: Header) -> np.dtype[Any]:
         raise header.bad("number of bytes per pixel", 1, "4 or 8, or for integers also 1 or 2")
     default = "littleendian" if header.is_siemens or size == 1 else "bigendian"
     if not header.word("number format"):
-        (doubt if size >= 4 else log.warning)(  # wider values are far more often floats
+        (refuse_unless_forced if size >= 4 else log.warning)(  # wider values are far more often floats
             "%s states no 'number format': taking Interfile's default, unsigned integer. State it.",
             header.path,
         )
     stored = np.dtype(f"{byte_order(header, default)}{kind}{size}")
     if size > 1 and not header.word("imagedata byte order"):
-        (doubt if _looks_swapped(header, stored) else log.warning)(
+        (refuse_unless_forced if _looks_swapped(header, stored) else log.warning)(
             "%s states no 'imagedata byte order': taking %s. State it.", header.path, default.upper()
         )
     return stored
@@ -322,7 +328,7 @@ def locate_data_sets(header: Header, sizes: list[int]) -> tuple[Path, list[int]]
             "Copy the file again, or correct the header."
         )
     if length > end:
-        (doubt if length - end > max(_MOST_PADDING, end / 100) else log.warning)(
+        (refuse_unless_forced if length - end > max(_MOST_PADDING, end / 100) else log.warning)(
             "%s has %d bytes more than %s describes: ignoring them. Check the header's sizes and number format.",
             *(path, length - end, header.path),
         )
