@@ -17,7 +17,7 @@ from typing import TypeVar
 import numpy as np
 
 from mkrem_plugin.arrays import Array, Shape, dot, like
-from mkrem_plugin.images import gaussian_gains
+from mkrem_plugin.images import gaussian_gains, repeated
 from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan, count_ratios
 from mkrem_plugin.method.fit import UptakeFit
 from mkrem_plugin.method.model import Departure
@@ -38,6 +38,7 @@ _STEPS = 8  # of L-BFGS, in each round
 _FAINT = 3.0  # times the noise's power; a curve with less gets one round
 _BOLDNESS = 0.75  # on the Hessian's weights, which the static fit has raised to be safe
 _FLOOR = 0.5  # of a_t x; the gradient is taken at no less, as it grows without bound toward zero
+_EMPTY = 0.1  # of the typical activity, and of the counts that are expected along a voxel's LORs
 _MOST_SCALING = 10.0  # of a frame's gradient, and its inverse the least
 _STATE = "scales curves _totals _weights _spreads _deviation _rounds _vectors _centres _gradients".split()  # noqa: SIM905
 
@@ -110,7 +111,10 @@ class DynamicFit:
     ) -> None:
         self._whole, self._scan_of, self._monitor = whole, scan_of, monitor
         self._uptake, self._hessian = whole.uptake(whole.vector), _TrueHessian(whole)
-        self._information = self._poisson_terms(whole.likelihood, self._uptake.image)[2]
+        _, gradient, self._information = self._poisson_terms(whole.likelihood, self._uptake.image)
+        # Where the counts press x to zero, every frame is zero. LORs without counts have no curvature to say so.
+        is_pressed = gradient > _EMPTY * whole.unit * np.atleast_3d(whole.likelihood.sensitivity)
+        self._free = ~(is_pressed & (self._uptake.image < _EMPTY))
         along = self._hessian(self._uptake.image)
         self._curvature = dot(along, self._uptake.image)
         self._projection = along / np.float32(
@@ -201,7 +205,9 @@ class DynamicFit:
         uptake = whole.uptake(whole.vector, shape)
         images = np.empty((len(vectors), *uptake.image.shape), np.float32)
         for image, spread, vector in zip(images, self._spreads, vectors, strict=True):
-            image[:] = Departure(uptake, spread, whole.unknowns(vector, shape)).image
+            image[:] = Departure(
+                uptake, repeated(self._free, image.shape), spread, whole.unknowns(vector, shape)
+            ).image
         return images
 
     def _measure(self, frame: int, departures: Array, change: Array, gradient: Array) -> float:
@@ -292,7 +298,7 @@ class DynamicFit:
         for k, spread in enumerate(self._spreads):
             edges = whole.edges.following(shared, float(np.clip(spread, FrameParameters.least_spread, 1)))
             quadratic = Quadratic(self._centres[k], 0.0, self._gradients[k], start)
-            solver, departure = LBFGS(), partial(Departure, self._uptake, spread)
+            solver, departure = LBFGS(), partial(Departure, self._uptake, self._free, spread)
             for index in range(self._rounds[k]):
                 objective = Objective(whole.model, quadratic, whole.fields, edges, uptake_at=departure)
                 first = objective(self._vectors[k])

@@ -202,21 +202,22 @@ class Departure(Uptake):
     """The model to first order about an `uptake`: `d = spread * min(x / g, 1) * J unknowns + t`.
 
     `J` is the derivative of `g` by the levels and the fields. The `spread` scales their priors. What is colder than
-    the guide explains also departs less. `d` may be negative.
+    the guide explains also departs less. `d` may be negative, and is zero where it is not `free`.
     """
 
-    def __init__(self, uptake: Uptake, spread: float, unknowns: Unknowns) -> None:
+    def __init__(self, uptake: Uptake, free: Array, spread: float, unknowns: Unknowns) -> None:
         self.model, self.knots, self.fields = uptake.model, uptake.knots, uptake.fields
-        self.factors, self._share = np.float32(spread) * uptake.factors, uptake.share
+        self.factors, self._share = np.float32(spread) * uptake.factors, free * uptake.share
+        self._noise = free * self.model.noise
         model, levels = self.model, unknowns.levels
         factors = self.factors * (levels[SHADES:, None] + levels[:SHADES]).ravel()
         fields = model.splines(self.knots * model.lattice.transform.transposed(unknowns.fields))
         self.guided = self._composed((factors, self.fields), (self.factors, fields))
         self.guided *= self._share
-        self.image = self.guided + model.noise * unknowns.pet_only
+        self.image = self.guided + self._noise * unknowns.pet_only
 
     def add_gradient(self, on_image: Array, gradient: Unknowns) -> None:
-        gradient.pet_only[:] += self.model.noise * on_image
+        gradient.pet_only[:] += self._noise * on_image
         self._add_guided_gradient(self._share * on_image, gradient)
 
     def _blurred(self, image: Array) -> Array:

@@ -1,8 +1,7 @@
-"""The bootstrap: the noise of an image, from replicates whose counts are drawn as `y* ~ Poisson(y)`.
-
-The reconstruction of one time frame, from a scan and a guide to an image.
+"""The reconstruction of one time frame, from a scan and a guide to an image.
 
 `prepare` checks the input and chooses the settings. The `Run` that it gives iterates, and makes the result.
+Its error bars come from the bootstrap: replicates whose counts are drawn as `y* ~ Poisson(y)`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence

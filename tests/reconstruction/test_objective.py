@@ -121,7 +121,7 @@ def test_a_departure_is_the_models_derivative_and_its_gradient_the_transpose(tis
     at, change = 0.2 * normal(model.size), normal(model.size, 1)
     model.split(at).pet_only[:] = 0
     above, below = (Uptake(model, model.split(at + step * change)).image for step in (2e-3, -2e-3))
-    departure = Departure(Uptake(model, model.split(at)), 1.0, model.split(change))
+    departure = Departure(Uptake(model, model.split(at)), model.support, 1.0, model.split(change))
     assert_allclose(departure.image, (above - below) / 4e-3, atol=2e-3)
     gradient = np.zeros_like(at)
     departure.add_gradient(normal(SHAPE, 2), model.split(gradient))
