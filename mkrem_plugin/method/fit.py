@@ -38,6 +38,7 @@ from mkrem_plugin.threads import blas_on_one_thread
 # These set how far the fit gets, and not where it leads.
 _STEPS = 18  # of L-BFGS, in each pass
 _DRAWS = 2
+_MOST_RATIO = 3  # of measured to expected counts, over the LORs through a voxel
 _CAUTION = 1.2  # on the Hessian's weights, after a pass that raised the objective
 
 
@@ -188,6 +189,8 @@ class UptakeFit:
 
     def _measured(self, image: Array) -> tuple[float, Array]:
         value, gradient = self.likelihood.value_and_gradient(self.in_units(image))
+        # One count on an LOR that expects next to none has a pull that no quadratic follows: it would make a hot spot.
+        gradient = np.maximum(gradient, (1 - _MOST_RATIO) * self.likelihood.sensitivity)
         return value, np.atleast_3d(self.unit * gradient)
 
     def _model(self, support: Array, noise: Array) -> Model:
