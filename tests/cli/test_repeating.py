@@ -198,8 +198,8 @@ def test_the_settings_of_a_tuned_run_serve_a_dynamic_one_and_are_not_tuned_again
     twice = "--frames 2x1 prompts.hs --background background.hs"
     series = reconstructed(f"{GUIDED} {twice} --settings tuned.nii")
     assert record("out.nii")["settings"] == record("tuned.nii")["settings"]
-    for frame in np.moveaxis(series, -1, 0):
-        assert difference(frame, values("tuned.nii")) < 0.15
+    assert difference(series[..., 0], series[..., 1]) < 1e-3  # both frames hold the same counts
+    assert difference(series[..., 0], values("tuned.nii")) < 0.2  # which, taken twice, are smoothed less
     assert "no setting left" in mkrem("reconstruct --settings tuned.nii --tune -o again.nii").stderr
 
 
