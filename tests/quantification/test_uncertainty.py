@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dynamic.test_frames import GREY, GUIDE, TRUTH, WHITE, simulated
+from method.test_frames import GREY, GUIDE, TRUTH, WHITE, simulated
 from mkrem_plugin import InputError, Regions, measure, reconstruct
 from mkrem_plugin.method.static import Replicates
 

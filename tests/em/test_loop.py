@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from algorithms.toy import SHAPE, Matrix, Quadratic, toy
+from em.toy import SHAPE, Matrix, Quadratic, toy
 from mkrem_plugin import (
     MKREM,
     DictionaryPrior,

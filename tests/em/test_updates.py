@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from algorithms.toy import SHAPE, Matrix, Quadratic, toy
+from em.toy import SHAPE, Matrix, Quadratic, toy
 from kernels.formulas import gaussian_matrix, matrix_of
 from mkrem_plugin import MKREM, DictionaryPrior, GaussianKernel, GraphLaplacianPrior, IdentityKernel
 
