@@ -33,31 +33,22 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - index.md
-  - first-steps.md
+  - First steps: index.md
+  - Scanner files:
+      - files.md
+      - corrections.md
+      - alignment.md
+      - enhance.md
+  - Studies:
+      - regions.md
+      - dynamic.md
+      - kinetics.md
+      - studies.md
   - Your pipeline:
       - parallelproj.md
       - pytomography.md
       - sirf.md
       - own-pipeline.md
-      - projectors.md
-  - Scanner files:
-      - raw-data.md
-      - corrections.md
-      - motion.md
-      - images.md
-      - alignment.md
-  - Using it:
-      - settings.md
-      - enhance.md
-      - regions.md
-      - atlases.md
-      - bids.md
-      - dynamic.md
-      - kinetics.md
-      - studies.md
-      - repeating.md
-      - report.md
   - Background:
       - method.md
       - evidence.md

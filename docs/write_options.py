@@ -12,31 +12,38 @@ PAGE = Path(__file__).with_name("options.md")
 INTRODUCTION = """<!-- Made by docs/write_options.py. Change an option where it is declared, and run that script. -->
 # Options
 
-This page lists every option of every command, as `--help` does. An option has the same name as a flag, as a column of a
-[cohort's table](studies.md#cohorts), and as a key in a [settings file](repeating.md#a-settings-file-of-your-own).
-[Command line](command-line.md) explains how the commands are used.
+An option has the same name as a flag, as a column of a [cohort's table](studies.md#cohorts), and as a key in a
+[settings file](command-line.md#a-settings-file-of-your-own). `mkrem COMMAND --help` lists those of one command, and
+[Running, checking and repeating](command-line.md) says what each command does.
 """
 
 
-def row(parameter):
+def cells(parameter):
     is_flag = parameter.param_type_name == "option"
     names = ", ".join([*parameter.opts, *parameter.secondary_opts]) if is_flag else ""
     typed = f"{names} {parameter.metavar or ''}".strip().replace("|", " or ")
-    meaning = parameter.help.translate(str.maketrans({"|": r"\|", "<": "&lt;", "*": r"\*"}))
-    return f"| `{typed}` | {meaning} |"
+    return f"`{typed}`", parameter.help.translate(str.maketrans({"|": r"\|", "<": "&lt;", "*": r"\*"}))
 
 
 def page():
-    lines = [INTRODUCTION]
-    for name, command in typer.main.get_command(app).commands.items():
-        groups = defaultdict(list)
+    """One row for each option and meaning, which names the commands that share it."""
+    commands = typer.main.get_command(app).commands
+    users, groups = defaultdict(list), {}
+    for name, command in commands.items():
         for parameter in command.params:
-            group = parameter.rich_help_panel
-            groups[group if group in set(Group) else Group.MAIN].append(parameter)
-        lines += [f"## {name}\n", command.help.partition("\n")[0] + "\n"]
-        for group in filter(groups.get, Group):
-            arguments_first = sorted(groups[group], key=lambda each: each.param_type_name)
-            lines += [f"| {group} | Meaning |", "|---|---|", *map(row, arguments_first), ""]
+            row, group = cells(parameter), parameter.rich_help_panel
+            users[row].append(name)
+            groups.setdefault(row, group if group in set(Group) else Group.MAIN)
+    lines = [INTRODUCTION]
+    for group in Group:
+        lines += [f"## {group}\n", "| Option | Commands | Meaning |", "|---|---|---|"]
+        rows = [row for row in users if groups[row] == group]
+        for typed, meaning in sorted(rows, key=lambda row: ("--" in row[0], row[0])):
+            names = users[typed, meaning]
+            lines.append(
+                f"| {typed} | {'all' if names == list(commands) else ', '.join(names)} | {meaning} |"
+            )
+        lines.append("")
     return "\n".join(lines)
 
 

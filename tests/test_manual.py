@@ -19,6 +19,19 @@ PAGES = {
 }
 
 
+def commands(page):
+    blocks = re.findall(r"^```sh\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
+    lines = "".join(blocks).replace("\\\n", "").replace(" && ", "\n").splitlines()
+    return [shlex.split(line) for line in lines]
+
+
+def test_the_readmes_commands_are_among_the_first_steps():
+    """Those are run below, so the README's need nothing that its reader lacks."""
+    own = [words for words in commands("README.md") if words[0] in ("mkrem", "cd")]
+    assert len(own) >= 3
+    assert own == [words for words in commands("docs/index.md") if words in own]
+
+
 def test_the_page_of_options_is_up_to_date():
     script = runpy.run_path(str(ROOT / "docs/write_options.py"))
     assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "run docs/write_options.py"
@@ -27,10 +40,7 @@ def test_the_page_of_options_is_up_to_date():
 @pytest.mark.slow
 def test_the_first_steps_lead_to_a_table_of_regions(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(
-        r"^```sh\n(.*?)^```", (ROOT / "docs/first-steps.md").read_text(), re.DOTALL | re.MULTILINE
-    )
-    for program, *words in map(shlex.split, "".join(blocks).replace("\\\n", "").splitlines()):
+    for program, *words in commands("docs/index.md"):
         if program == "cd":
             monkeypatch.chdir(*words)
         elif program == "mkrem":
