@@ -138,6 +138,8 @@ def _read_bytes(path: Path, limit: int) -> bytes:
 
 def decode(raw: bytes) -> str:
     """Text in UTF-8 or Windows-1252, or in the encoding that its byte-order mark states."""
+    if not raw:  # the library would log that it cannot be decoded
+        return ""
     return UnicodeDammit(raw, user_encodings=["utf-8", "windows-1252", "latin-1"]).unicode_markup or ""
 
 

@@ -349,9 +349,9 @@ class ReconstructOptions(GivenCorrectionOptions, GuidedOptions):
         tuple[str, ...],
         setting(
             "NAME:WEIGHT",
-            "A penalty on noise: dictionary, graph, quadratic, bowsher or rdp (relative difference). It is added to "
-            "the default method's own, and replaces those of another method. Weights have no unit; larger is "
-            "smoother. Repeat the flag for several.",
+            "A penalty on noise: dictionary, graph, quadratic, bowsher, rdp (relative difference) or tissue. It is "
+            "added to the default method's own, and replaces those of another method. Weights have no unit; larger "
+            "is smoother. Repeat the flag for several.",
             any_case=True,
         ),
     ] = ()
