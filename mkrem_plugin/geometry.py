@@ -14,6 +14,8 @@ from scipy.spatial.transform import Rotation
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.errors import InputError, whole_number
 
+__all__ = ["ImageGrid", "RigidMove", "Scanner", "Segment", "SinogramLayout", "TimeOfFlight"]
+
 MM_PER_PICOSECOND = 0.149896229
 """How far an annihilation moves along its LOR for one picosecond of time difference."""
 

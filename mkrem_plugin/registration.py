@@ -204,18 +204,20 @@ class _Objective:
         self.radius = max(float(np.sqrt(self._arms.var(axis=0).sum())), 1.0)
 
     def maximum(self, freedoms: list[int]) -> RigidMove:
-        basis = np.eye(6)[freedoms]
+        basis, tried = np.eye(6)[freedoms], []
 
         def cost(free: Array) -> tuple[float, Array]:
             value, forces = self._value_and_forces(x := free @ basis)
+            tried.append((value, x))
             moments = self.move(x).matrix[:3, :3] @ (self._arms.T @ forces)
             torque = (moments - moments.T)[[1, 2, 0], [2, 0, 1]] / self.radius
             torque -= np.cross(x[3:] / self.radius, torque) / 2  # the Jacobian of a rotation vector
             return -value, -basis @ np.concatenate([forces.sum(axis=0), torque])
 
         options = {"ftol": 1e-6, "gtol": 0, "maxfun": 40, "maxls": 5}
-        found = optimize.minimize(cost, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options=options)
-        return self.move(found.x @ basis)
+        optimize.minimize(cost, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options=options)
+        # On a long slope SciPy's line search gives up, and would return the start.
+        return self.move(max(tried, key=lambda each: each[0])[1])
 
     def gradients(self, x: Array) -> Array:
         """`[point, 6]`, for a small `x`."""

@@ -222,7 +222,7 @@ def enhance(
     if not (anatomy := read_anatomy(guide, labels)):
         raise InputError("a guide image is needed")
     values = _checked_image(image, len(anatomy.shape))
-    frames = values.reshape(-1, *values.shape[-len(anatomy.shape) :])
+    frames = values if values.ndim > len(anatomy.shape) else values[None]
     shape = frames.shape[1:]
     sizes = ImageGrid(shape, voxel_size).voxel_size
     widths = None if fwhm is None else checked_fwhm(fwhm, len(shape))
@@ -387,7 +387,7 @@ def _exposures(frames: Array, valid: Array, voxel_size: Sequence[float]) -> Arra
 
 def _checked_image(image: ArrayLike, dimensions: int) -> Array:
     values = as_float32(image, "the image")
-    if values.ndim - dimensions not in (0, 1) or not values.size:
+    if not 2 <= values.ndim <= dimensions + 1 or not values.size:
         raise InputError(
             f"the image must be {dimensions}-D as the guide is, or have time frames before those axes. "
             f"Its shape is {values.shape}."
