@@ -56,7 +56,9 @@ def scanned(name: str, folder: Path) -> Scanned:
 
 
 def row(name: str, method: str, scores: dict[str, Any]) -> list[Any]:
-    kept, shape = (" ".join(f"{each:.2f}" for each in scores[key].values()) for key in ("kept", "shape"))
+    kept, shape = (
+        " ".join(f"{each:.2f}" for each in scores.get(key, {}).values()) for key in ("kept", "shape")
+    )
     return [name, method, scores["error"], scores["regions"], scores["spot"], kept, shape]
 
 
