@@ -56,9 +56,7 @@ def scanned(name: str, folder: Path) -> Scanned:
 
 
 def row(name: str, method: str, scores: dict[str, Any]) -> list[Any]:
-    kept, shape = (
-        " ".join(f"{each:.2f}" for each in scores.get(key, {}).values()) for key in ("kept", "shape")
-    )
+    kept, shape = (" ".join(f"{each:.2f}" for each in scores[key].values()) for key in ("kept", "shape"))
     return [name, method, scores["error"], scores["regions"], scores["spot"], kept, shape]
 
 
@@ -72,6 +70,7 @@ def main(folder: Path, cases: list[str], misaligned: bool, enhanced: bool) -> No
         rows = [
             row(name, *each)
             for each in (rivals | {"osem": rivals.get("osem", osem), "default": ours}).items()
+            if "error" in each[1]  # the stored errors under flawed guides are no rival
         ]
         if misaligned:
             images = methods.default(scan.prompts[-1:], scan.case.guide(shift=2, turn=1.5), scan.terms)
