@@ -182,7 +182,7 @@ def test_list_mode_with_an_empty_frame(study):
     projectors = [ListModeProjector.from_bins(study.projector.layout, GRID, each) for each in bins]
     sensitivity = study.projector.adjoint(study.terms["multiplicative"][2])
     image = reconstruct_frames(projectors, None, GUIDE, durations=[20, 20], sensitivity=sensitivity).image
-    assert image[0][GREY].mean() == pytest.approx(CURVES[0, 2], rel=0.3)
+    assert image[0][GREY].mean() == pytest.approx(CURVES[0, 2], rel=0.15)
     assert not image[1].any()
 
 

@@ -35,4 +35,5 @@ def test_a_spot_in_the_guide_alone_loses_most_of_its_contrast(grid, counts):
 @pytest.mark.parametrize(("grid", "counts"), [(SLICE, 4e5), (VOLUME, 4e6)])
 def test_a_spot_in_both_is_kept(grid, counts):
     image, truth, inside = with_spot(grid, counts, is_hot=True)
+    # The price of the test above: so small a spot is drawn toward its surroundings, whether or not it is hot.
     assert image[inside].mean() == pytest.approx(truth[inside].mean(), rel=0.4)
