@@ -348,7 +348,7 @@ class Likelihood:
         self.trues = max(scan.counts - scan.background_counts, 0.05 * scan.counts) / thinning
 
     def __call__(self, image: Array) -> float:
-        return self.expected_trues(image) - sum(self.map(lambda subset: self._ratios(subset, image, True)[1]))
+        return self.expected_trues(image) - sum(self.map(lambda subset: self.ratios(subset, image, True)[1]))
 
     def map(self, work: Callable[[DataSubset], _Result]) -> list[_Result]:
         """`work` on each subset: side by side, if their projectors allow that."""
@@ -364,7 +364,7 @@ class Likelihood:
         self, subset: DataSubset, image: Array, *, scored: bool = False
     ) -> tuple[Array, float]:
         """`H^T (y / (H x + additive))` of one subset, and if `scored` its `sum(y log(H x + additive))`."""
-        ratios, score = self._ratios(subset, image, scored)
+        ratios, score = self.ratios(subset, image, scored)
         return self.back_project(subset.projector, ratios), score
 
     def gradient(self, image: Array) -> Array:
@@ -379,13 +379,16 @@ class Likelihood:
             value, gradient = value - score, gradient - back_projection
         return value, gradient
 
+    def hessian_weights(self, subset: DataSubset, image: Array, unit: float) -> Array:
+        """`y / (H x + additive)^2` of one subset, for an image in multiples of `unit`."""
+        weights = np.square(np.float32(unit) * self.ratios(subset, image, False)[0])
+        return np.divide(weights, subset.counts, out=weights, where=subset.counts > 0)
+
     def information(self, image: Array, unit: float) -> Array:
         """`H^T (y / (H x + additive)^2)`, for an image in multiples of `unit`. The Hessian's diagonal goes as this."""
 
         def of_subset(subset: DataSubset) -> Array:
-            weights = np.square(np.float32(unit) * self._ratios(subset, image, False)[0])
-            np.divide(weights, subset.counts, out=weights, where=subset.counts > 0)
-            return self.back_project(subset.projector, weights)
+            return self.back_project(subset.projector, self.hessian_weights(subset, image, unit))
 
         return np.asarray(sum(self.map(of_subset)))
 
@@ -397,7 +400,7 @@ class Likelihood:
         }
 
         def of_subset(subset: DataSubset) -> list[Array]:
-            deviations = self._ratios(subset, image, False)[0]
+            deviations = self.ratios(subset, image, False)[0]
             np.divide(deviations, np.sqrt(subset.counts), out=deviations, where=subset.counts > 0)
             if (some := deviations.ravel()[:: deviations.size // 10_000 * 2 + 1]).any():
                 # One stray count, on an LOR that expects next to none, would outweigh all others.
@@ -438,7 +441,8 @@ class Likelihood:
         whole = projector.adjoint(like(values, self.scan.array_kind))
         return as_float32(whole, "the projector's adjoint", self.scan.image_shape)[self.box]
 
-    def _ratios(self, subset: DataSubset, image: Array, scored: bool) -> tuple[Array, float]:
+    def ratios(self, subset: DataSubset, image: Array, scored: bool) -> tuple[Array, float]:
+        """`count_ratios` of one subset at this image."""
         if not subset.counts.size:
             return subset.counts.copy(), 0.0
         return count_ratios(self.project(subset.projector, image), subset.counts, subset.additive, scored)

@@ -18,7 +18,7 @@ import numpy as np
 
 from mkrem_plugin.arrays import Array, Shape, dot, like
 from mkrem_plugin.images import gaussian_gains, repeated
-from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan, count_ratios
+from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan
 from mkrem_plugin.method.fit import UptakeFit
 from mkrem_plugin.method.model import Departure
 from mkrem_plugin.method.monitor import Monitor
@@ -202,7 +202,7 @@ class DynamicFit:
 
     def _departures(self, shape: Shape | None = None, vectors: Array | None = None) -> Array:
         whole, vectors = self._whole, self._vectors if vectors is None else vectors
-        uptake = whole.uptake(whole.vector, shape)
+        uptake = self._uptake if shape in (None, self._free.shape) else whole.uptake(whole.vector, shape)
         images = np.empty((len(vectors), *uptake.image.shape), np.float32)
         for image, spread, vector in zip(images, self._spreads, vectors, strict=True):
             image[:] = Departure(
@@ -242,7 +242,7 @@ class DynamicFit:
         activity = whole.embed(self._whole.in_units(image))[likelihood.box]
 
         def of_subset(subset: DataSubset) -> tuple[float, Array, Array]:
-            ratios, score = _ratios(likelihood, subset, activity)
+            ratios, score = likelihood.ratios(subset, activity, True)
             back = partial(likelihood.back_project, subset.projector)
             return score, back(ratios), back(unit * ratios * _inverse_means(ratios, subset))
 
@@ -329,10 +329,10 @@ class _TrueHessian:
 
     def __init__(self, fit: UptakeFit) -> None:
         self._likelihood = likelihood = fit.likelihood
-        activity, unit = fit.activity, np.float32(fit.unit)
+        activity = fit.activity
 
         def weights(subset: DataSubset) -> tuple[DataSubset, Array]:
-            return subset, _per_count(np.square(unit * _ratios(likelihood, subset, activity)[0]), subset)
+            return subset, likelihood.hessian_weights(subset, activity, fit.unit)
 
         self._weights = dict(_with_counts(likelihood, weights))
 
@@ -352,20 +352,12 @@ def _with_counts(likelihood: Likelihood, work: Callable[[DataSubset], _Result]) 
     return [each for each in results if each is not None]
 
 
-def _ratios(likelihood: Likelihood, subset: DataSubset, activity: Array) -> tuple[Array, float]:
-    return count_ratios(likelihood.project(subset.projector, activity), subset.counts, subset.additive, True)
-
-
-def _per_count(values: Array, subset: DataSubset) -> Array:
-    return np.divide(values, subset.counts, out=values, where=subset.counts > 0)
-
-
 def _inverse_means(ratios: Array, subset: DataSubset) -> Array:
     """`1 / mean` where there are counts, capped: the few LORs that graze the body would outweigh all others.
 
     Those that hold mostly background are many and alike, so their cap is ten times as high.
     """
-    inverses = _per_count(ratios.copy(), subset)
+    inverses = np.divide(ratios, subset.counts, out=ratios.copy(), where=subset.counts > 0)
     step = inverses.size // 10_000 * 2 + 1
     some, counts = inverses.ravel()[::step], subset.counts.ravel()[::step]
     if not some.any():
