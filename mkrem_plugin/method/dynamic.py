@@ -25,7 +25,7 @@ from mkrem_plugin.method.monitor import Monitor
 from mkrem_plugin.method.objective import Objective, Point, Quadratic
 from mkrem_plugin.method.parameters import FrameParameters, Parameters
 from mkrem_plugin.method.solver import LBFGS, Preconditioner
-from mkrem_plugin.method.static import Reconstruction, Replicates, Run
+from mkrem_plugin.method.static import Reconstruction, Replicates, Run, bootstrap
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.threads import blas_on_one_thread
 
@@ -81,19 +81,14 @@ def _replicates(
     run: Run, fit: "DynamicFit", refit: Callable[[Likelihood], Array], shape: Shape
 ) -> Replicates:
     """Each is a whole series, so the frames' errors are correlated in it as they are in the scan."""
-    support, monitor = run.whole(run.problem.support) > 0, run.monitor
+    support = run.whole(run.problem.support) > 0
 
-    def replicate(index: int) -> dict[str, Array]:
-        random = np.random.default_rng([run.settings.seed, index, 1])
+    def draw(random: np.random.Generator) -> Array:
         image = refit(run.problem.likelihood.resampled(random))
         frames = fit.with_other_noise(random).frames(image, shape)
-        return {"values": np.stack([run.filtered(frame)[support] for frame in frames])}
+        return np.stack([run.filtered(frame)[support] for frame in frames])
 
-    values = np.empty((len(fit.scales), run.replicates, int(support.sum())), np.float32)
-    for index in range(run.replicates):
-        monitor.report("Replicates", index, run.replicates)
-        values[:, index] = monitor.remember(f"Replicates {index + 1}", partial(replicate, index))["values"]
-    monitor.report("Replicates", run.replicates, run.replicates)
+    values = bootstrap(draw, run.replicates, run.settings.seed, run.monitor).swapaxes(0, 1)
     return Replicates(list(values), [support] * len(values), has_frames=True)
 
 

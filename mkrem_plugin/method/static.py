@@ -86,25 +86,20 @@ def require_whole_counts(scan: Scan, need: str) -> None:
         )
 
 
-def bootstrap(
-    likelihood: Likelihood,
-    refit: Callable[[Likelihood], Array],
-    count: int,
-    seed: Sequence[int],
-    monitor: Monitor,
-    name: str = "Replicates",
-) -> Array:
-    """What `refit` makes of `count` resampled scans, stacked. Each has a seed of its own, so a run can resume."""
+def bootstrap(draw: Callable[[np.random.Generator], Array], count: int, seed: int, monitor: Monitor) -> Array:
+    """`count` replicates from `draw`, stacked. Each has a seed of its own, so a run can resume."""
 
     def replicate(index: int) -> dict[str, Array]:
-        return {"values": refit(likelihood.resampled(np.random.default_rng([*seed, index, 1])))}
+        return {"values": draw(np.random.default_rng([seed, index, 1]))}
 
-    values = []
     for index in range(count):
-        monitor.report(name, index, count)
-        values.append(monitor.remember(f"{name} {index + 1}", partial(replicate, index))["values"])
-    monitor.report(name, count, count)
-    return np.stack(values)
+        monitor.report("Replicates", index, count)
+        own = monitor.remember(f"Replicates {index + 1}", partial(replicate, index))["values"]
+        if not index:  # filled in place, as a stack of many frames is large
+            values = np.empty((count, *own.shape), own.dtype)
+        values[index] = own
+    monitor.report("Replicates", count, count)
+    return values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -354,12 +349,12 @@ class Run:
             return self.reconstruction(solution)
         support = self.whole(self.problem.support) > 0
 
-        def refit(likelihood: Likelihood) -> Array:
-            return np.asarray(self.filtered(solution.refit(likelihood))[support])
+        def draw(random: np.random.Generator) -> Array:
+            return np.asarray(
+                self.filtered(solution.refit(self.problem.likelihood.resampled(random)))[support]
+            )
 
-        values = bootstrap(
-            self.problem.likelihood, refit, self.replicates, [self.settings.seed], self.monitor
-        )
+        values = bootstrap(draw, self.replicates, self.settings.seed, self.monitor)
         return self.reconstruction(solution, Replicates([values], [support]))
 
     def solution(self) -> Solution:
