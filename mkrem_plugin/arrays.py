@@ -12,8 +12,6 @@ from mkrem_plugin.errors import InputError
 Array: TypeAlias = npt.NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 
-_PIECE = 4096
-
 
 class Sliceable(Protocol):
     """An array that is read piece by piece, such as a mapped file."""
@@ -126,10 +124,3 @@ def require_non_negative(values: Array, name: str) -> None:
     require_finite(values, name)
     if values.size and values.min() < 0:
         raise InputError(f"{name} holds negative values, down to {values.min():.4g}")
-
-
-def dot(first: Array, second: Array) -> float:
-    """The inner product of two float32 arrays. It is summed in pieces, as one long sum would round badly."""
-    whole, a, b = first.size // _PIECE * _PIECE, first.ravel(), second.ravel()
-    pieces = a[:whole].reshape(-1, 1, _PIECE) @ b[:whole].reshape(-1, _PIECE, 1)
-    return float(pieces.sum(dtype=np.float64)) + float(a[whole:] @ b[whole:])

@@ -28,7 +28,7 @@ from mkrem_plugin.arrays import (
 )
 from mkrem_plugin.errors import InputError, whole_number
 from mkrem_plugin.kernels.guided import HybridKernel, KernelLike
-from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan
+from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan, weighted_sum
 from mkrem_plugin.priors.protocol import Prior, domain_of
 from mkrem_plugin.projectors.adoption import ProjectorLike, host_converter
 from mkrem_plugin.projectors.protocol import Projector
@@ -288,6 +288,7 @@ class KernelEM(Algorithm):
         wanted = bool(priors) or momentum if variance_reduction is None else variance_reduction
         self._uses_svrg = wanted and len(self._likelihood.subsets) > 1
         self._coefficients = self._previous = self._first_coefficients(initial)
+        self._zeros = np.zeros(self._basis.shape, np.float32)
         self._snapshot: Array | None = None  # the image of the last full pass
         self._control_variates: list[Array] = []
         self._adapted_to: Array | None = None
@@ -328,7 +329,7 @@ class KernelEM(Algorithm):
             back_projection, log_likelihood = self._likelihood.back_projected_ratio(
                 subsets[index], image, scored=True
             )
-            objective += float(np.sum(subsets[index].sensitivity * image, dtype=np.float64)) - log_likelihood
+            objective += weighted_sum(subsets[index].sensitivity, image) - log_likelihood
             if visited == 0:
                 objective += self._penalty.value(point, image)
             self._previous = self._coefficients
@@ -396,6 +397,8 @@ class KernelEM(Algorithm):
         else:
             back_projection = self._basis.adjoint(back_projection)
             sensitivity, weight = self._basis.subset_sensitivity(subsets[index]), 1 / len(subsets)
+        if not self._penalty.priors:
+            return surrogate_minimum(point, back_projection, sensitivity, self._zeros, self._zeros)
         gradient, curvature = self._penalty.gradient_and_curvature(point, image, self._basis)
         gradient, curvature = np.float32(weight) * gradient, np.float32(weight) * curvature
         if self._update == "paper":

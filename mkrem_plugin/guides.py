@@ -19,8 +19,18 @@ from scipy.spatial.distance import cdist
 
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, as_floats, require_finite, to_numpy
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import ImageGrid, RigidMove
-from mkrem_plugin.images import Box, body_mask, bounding_box, box_mean, tissue_mask, transformed
+from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, RigidMove
+from mkrem_plugin.images import (
+    Box,
+    body_mask,
+    bounding_box,
+    box_mean,
+    filtered_along,
+    tissue_mask,
+    transformed,
+)
+from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.threads import elementwise
 
 MAD_PER_SIGMA = 0.6745
 _FAINTEST_TISSUE = 0.5  # a quarter of the mean step from air to tissue
@@ -89,13 +99,15 @@ def _listed(guide: GuideLike | None) -> list[ArrayLike | Guide]:
 
 
 def _scale(image: Array) -> Guide:
-    lifted = image.astype(np.float64) - image.min()
+    air, whole = image.min(), np.zeros(image.shape, np.float32)
+    box = bounding_box(image > air, 1)  # a head fills a small part of the scanner's field of view
+    lifted = image[box].astype(np.float64) - air
     if not lifted.any():
-        return Guide(np.zeros(image.shape, np.float32), 0.0)
+        return Guide(whole, 0.0)
     tissue = tissue_mask(lifted)
-    scaled = lifted / (lifted[tissue].mean() / 2)
-    scaled = (np.round(scaled / _QUANTUM) * _QUANTUM).astype(np.float32)
-    return Guide(scaled, noise_in(scaled, tissue))
+    contrast = lifted[tissue].mean() / 2
+    whole[box] = elementwise(lambda part: np.round(part / contrast / _QUANTUM) * _QUANTUM, lifted)
+    return Guide(whole, noise_in(whole[box], tissue))
 
 
 def noise_in(image: Array, tissue: Array) -> float:
@@ -106,14 +118,17 @@ def noise_in(image: Array, tissue: Array) -> float:
     residual = image
     axes = [axis for axis, length in enumerate(image.shape) if length > 2]
     for axis in axes:
-        residual = ndimage.correlate1d(residual, np.array([1, -2, 1]) / np.sqrt(6), axis=axis, mode="mirror")
+        residual = filtered_along(residual, np.array([1, -2, 1]) / np.sqrt(6), axis, "mirror")
     return float(np.median(np.abs(residual[tissue])) / MAD_PER_SIGMA) if axes else 0.0
 
 
 def body_in(guides: Sequence[Guide]) -> Array:
     """The body mask of all that any guide shows."""
-    smooth = reduce(np.maximum, (ndimage.gaussian_filter(guide.image, 1.0) for guide in guides))
-    return body_mask(smooth, _FAINTEST_TISSUE)
+    body = np.zeros(guides[0].image.shape, bool)
+    box = bounding_box(reduce(np.logical_or, (guide.image > 0 for guide in guides)), 5)
+    blur = GaussianBlur(body[box].shape, 1.0, FWHM_PER_SIGMA)
+    body[box] = body_mask(reduce(np.maximum, (blur(guide.image[box]) for guide in guides)), _FAINTEST_TISSUE)
+    return body
 
 
 def body_depth(guides: Sequence[Guide], voxel_size: Sequence[float]) -> Array:

@@ -9,9 +9,9 @@ A `Likelihood` reads them into subsets, and gives the negative log-likelihood an
 import copy
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -47,8 +47,9 @@ from mkrem_plugin.projectors.protocol import (
     field_of_view,
     restricted,
 )
+from mkrem_plugin.projectors.sinogram import LorProjector
 from mkrem_plugin.projectors.vectors import inner_loop, outer_loop
-from mkrem_plugin.threads import in_parallel, in_spans, is_thread_safe
+from mkrem_plugin.threads import elementwise, in_parallel, in_slabs, in_spans, is_thread_safe
 
 _Result = TypeVar("_Result")
 
@@ -57,6 +58,7 @@ Terms: TypeAlias = dict[str, Any]
 
 _BLOCK = 2**20  # bins that a thread checks at a time
 _UNSEEN = 1e-6  # of the largest sensitivity
+_TINY = np.float32(1e-30)
 _CHUNK = 2**14  # fixed, so that sums do not depend on the number of threads
 _BITS_OF_ROOT_OF_HALF = 0x3F3504F3
 _NEGLIGIBLE = 1e-12
@@ -128,6 +130,16 @@ class Scan:
         for image in images if isinstance(images, list | tuple) else [images]:
             if self._located and is_container(image):
                 self._located.require_on_grid(image, name)
+
+    def through(self, projector: Projector) -> "Scan":
+        """The same sinogram, for the image grid of another projector."""
+        other = copy.copy(self)
+        other.projectors, other.image_shape = [projector], tuple(projector.in_shape)
+        other.voxel_size, other.field_of_view = (
+            getattr(projector, "voxel_size", None),
+            field_of_view(projector),
+        )
+        return other
 
     def _read_sensitivity(self, sensitivity: ArrayLike | None, prompts: ArrayLike | None) -> Array | None:
         if sensitivity is None:
@@ -306,6 +318,17 @@ class DataSubset:
     additive: Array | None
     sensitivity: Array
 
+    def ratios(self, projection: Array, *, scored: bool = False) -> tuple[Array, float]:
+        return count_ratios(projection, self.counts, self.additive, scored)
+
+    def hessian_weights(self, projection: Array, unit: float) -> Array:
+        """`y / (H x + additive)^2`, for an image in multiples of `unit`."""
+        weights = self.ratios(projection)[0]
+        weights *= np.float32(unit)
+        weights *= weights
+        weights /= np.maximum(self.counts, _TINY)
+        return weights
+
 
 class Likelihood:
     """The negative Poisson log-likelihood of a scan, up to a constant, in subsets.
@@ -338,13 +361,16 @@ class Likelihood:
         )
         if scan.sensitivity is not None:
             self.subsets = _with_even_sensitivity(self.subsets, scan.sensitivity[self.box])
-        sensitivity = np.asarray(sum(subset.sensitivity for subset in self.subsets))
+        sensitivity = _total(subset.sensitivity for subset in self.subsets)
         require_finite(sensitivity, "the projector's back projection")
         sensitivity *= mask[self.box]
         self.support = sensitivity > _UNSEEN * max(float(sensitivity.max()), 0.0)
         self.sensitivity = sensitivity * self.support
-        for subset in self.subsets:
-            np.multiply(np.maximum(subset.sensitivity, 0), self.support, out=subset.sensitivity)
+        in_parallel(
+            lambda own: np.multiply(np.maximum(own, 0, out=own), self.support, out=own),
+            [subset.sensitivity for subset in self.subsets],
+            steps=sensitivity.size,
+        )
         self.trues = max(scan.counts - scan.background_counts, 0.05 * scan.counts) / thinning
 
     def __call__(self, image: Array) -> float:
@@ -358,7 +384,7 @@ class Likelihood:
         )
 
     def expected_trues(self, image: Array) -> float:
-        return float(np.sum(self.sensitivity * image, dtype=np.float64))
+        return weighted_sum(self.sensitivity, image)
 
     def back_projected_ratio(
         self, subset: DataSubset, image: Array, *, scored: bool = False
@@ -367,49 +393,68 @@ class Likelihood:
         ratios, score = self.ratios(subset, image, scored)
         return self.back_project(subset.projector, ratios), score
 
-    def gradient(self, image: Array) -> Array:
-        """The gradient of `L`."""
-        parts = self.map(lambda subset: self.back_projected_ratio(subset, image)[0])
-        return np.asarray(self.sensitivity - sum(parts))
-
-    def value_and_gradient(self, image: Array) -> tuple[float, Array]:
-        """`L` and its gradient, from one pass."""
-        value, gradient = self.expected_trues(image), self.sensitivity
-        for back_projection, score in self.map(partial(self.back_projected_ratio, image=image, scored=True)):
-            value, gradient = value - score, gradient - back_projection
-        return value, gradient
-
-    def hessian_weights(self, subset: DataSubset, image: Array, unit: float) -> Array:
-        """`y / (H x + additive)^2` of one subset, for an image in multiples of `unit`."""
-        weights = np.square(np.float32(unit) * self.ratios(subset, image, False)[0])
-        return np.divide(weights, subset.counts, out=weights, where=subset.counts > 0)
-
-    def information(self, image: Array, unit: float) -> Array:
-        """`H^T (y / (H x + additive)^2)`, for an image in multiples of `unit`. The Hessian's diagonal goes as this."""
-
-        def of_subset(subset: DataSubset) -> Array:
-            return self.back_project(subset.projector, self.hessian_weights(subset, image, unit))
-
-        return np.asarray(sum(self.map(of_subset)))
-
-    def noise_draws(self, image: Array, random: np.random.Generator, draws: int) -> list[Array]:
-        """Images with the covariance of the gradient's noise."""
-        coins = {
-            subset: [np.packbits(random.integers(0, 2, subset.counts.shape, np.int8)) for _ in range(draws)]
-            for subset in self.subsets
-        }
+    def back_projections(
+        self, image: Array, weigh: Callable[[DataSubset, Array], Iterable[Array]]
+    ) -> list[Array]:
+        """`H^T w` for each `w` that `weigh` makes of a subset and its `H x`, summed over the subsets."""
+        projectors: list[Any] = [subset.projector for subset in self.subsets]
+        first = projectors[0]
+        # The built-in projector's subsets share the PSF and the resampling, which are then done once for all.
+        is_shared = all(
+            isinstance(each, LorProjector) and each.working is first.working for each in projectors
+        )
+        columns = first.working.from_image(self._inside(image), first.in_shape) if is_shared else None
 
         def of_subset(subset: DataSubset) -> list[Array]:
-            deviations = self.ratios(subset, image, False)[0]
-            np.divide(deviations, np.sqrt(subset.counts), out=deviations, where=subset.counts > 0)
+            projector: Any = subset.projector
+            if is_shared:
+                return [projector.to_columns(each) for each in weigh(subset, projector.from_columns(columns))]
+            return [
+                self._back_project(projector, each) for each in weigh(subset, self.project(subset, image))
+            ]
+
+        totals = [_total(parts) for parts in zip(*self.map(of_subset), strict=True)]
+        if is_shared:
+            totals = [first.working.to_image(total, first.in_shape)[self.box] for total in totals]
+        return [elementwise(np.multiply, total, self.support) for total in totals]
+
+    def gradient(self, image: Array) -> Array:
+        """The gradient of `L`."""
+        return self.value_and_gradient(image, scored=False)[1]
+
+    def value_and_gradient(self, image: Array, *, scored: bool = True) -> tuple[float, Array]:
+        """`L` and its gradient, from one pass."""
+        scores = dict.fromkeys(self.subsets, 0.0)
+
+        def weigh(subset: DataSubset, projection: Array) -> Iterator[Array]:
+            ratios, scores[subset] = subset.ratios(projection, scored=scored)
+            yield ratios
+
+        (back_projection,) = self.back_projections(image, weigh)
+        return self.expected_trues(image) - sum(scores.values()), self.sensitivity - back_projection
+
+    def information_and_noise(
+        self, image: Array, unit: float, random: np.random.Generator, draws: int
+    ) -> tuple[Array, list[Array]]:
+        """For an image in multiples of `unit`: `H^T (y / (H x + additive)^2)`, as which the Hessian's diagonal goes,
+        and images with the covariance of the gradient's noise.
+        """
+        seeds = dict(zip(self.subsets, random.spawn(len(self.subsets)), strict=True))
+
+        def weigh(subset: DataSubset, projection: Array) -> Iterator[Array]:
+            weights = subset.hessian_weights(projection, unit)
+            yield weights
+            deviations = np.sqrt(weights, out=weights)
             if (some := deviations.ravel()[:: deviations.size // 10_000 * 2 + 1]).any():
                 # One stray count, on an LOR that expects next to none, would outweigh all others.
                 np.minimum(deviations, 100 * np.median(some[some > 0]), out=deviations)
-            heads = (np.unpackbits(each, count=deviations.size).view(np.int8) for each in coins[subset])
-            signs = (2 * each.reshape(deviations.shape) - 1 for each in heads)
-            return [self.back_project(subset.projector, deviations * each) for each in signs]
+            for _ in range(draws):
+                coins = seeds[subset].integers(0, 256, -(-deviations.size // 8), np.uint8)
+                heads = np.unpackbits(coins, count=deviations.size).view(np.int8)
+                yield deviations * (2 * heads.reshape(deviations.shape) - 1)
 
-        return [np.asarray(sum(parts)) for parts in zip(*self.map(of_subset), strict=True)]
+        information, *noise = self.back_projections(image, weigh)
+        return information, noise
 
     def split(self, fraction: float, random: np.random.Generator) -> tuple["Likelihood", "Likelihood"]:
         """Two independent scans of the same image: each count joins the first with probability `fraction`."""
@@ -429,10 +474,15 @@ class Likelihood:
         whole[self.box] = image
         return whole
 
-    def project(self, projector: Projector, image: Array) -> Array:
-        whole = self.embed(np.multiply(image, self.support, dtype=np.float32, order="C"))
-        projection = projector(like(whole, self.scan.array_kind))
-        return as_float32(projection, "the projector's output", projector.out_shape)
+    def project(self, subset: DataSubset, image: Array) -> Array:
+        if not subset.counts.size:
+            return subset.counts.copy()
+        projection = subset.projector(like(self._inside(image), self.scan.array_kind))
+        return as_float32(projection, "the projector's output", subset.projector.out_shape)
+
+    def _inside(self, image: Array) -> Array:
+        """On the whole grid, and zero outside the support."""
+        return self.embed(np.multiply(image, self.support, dtype=np.float32, order="C"))
 
     def back_project(self, projector: Projector, values: Array) -> Array:
         return np.asarray(self._back_project(projector, values) * self.support)
@@ -443,9 +493,7 @@ class Likelihood:
 
     def ratios(self, subset: DataSubset, image: Array, scored: bool) -> tuple[Array, float]:
         """`count_ratios` of one subset at this image."""
-        if not subset.counts.size:
-            return subset.counts.copy(), 0.0
-        return count_ratios(self.project(subset.projector, image), subset.counts, subset.additive, scored)
+        return subset.ratios(self.project(subset, image), scored=scored)
 
     def _drawn(self, draw: Callable[[Array], Any]) -> list[Array]:
         """New counts for each subset, drawn from its own where it has any."""
@@ -480,6 +528,14 @@ class Likelihood:
         if self.scan.sensitivity is None and counts.size:
             sensitivity += self._back_project(part.projector, factors)
         return _sparsified(DataSubset(part.projector, counts * live, additive, sensitivity))
+
+
+def weighted_sum(weights: Array, image: Array) -> float:
+    return float(sum(in_slabs(lambda part: np.sum(weights[part] * image[part], dtype=np.float64), weights)))
+
+
+def _total(images: Iterable[Array]) -> Array:
+    return elementwise(lambda *parts: np.asarray(sum(parts)), *images)
 
 
 def _divide(scan: Scan, count: int, support: Array) -> Iterator[tuple[Subset, Terms]]:

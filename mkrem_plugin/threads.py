@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, starmap
 from threading import Lock
 from typing import Any, TypeVar
 
@@ -19,12 +19,16 @@ import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from mkrem_plugin.arrays import Array
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 LEAST_STEPS = 2**17
 """Of an innermost loop. Fewer take less time than waking a thread does."""
 _SPANS_PER_THREAD = 3  # so that a thread with a short span finds another
+_LEAST_SPAN = 2**21  # steps; between shorter spans, threads would wait for the interpreter's lock
+_SLAB = 2**18  # elements, which stay in the cache
 
 _share: ContextVar[int | None] = ContextVar("share", default=None)
 _blas_lock = Lock()
@@ -82,9 +86,12 @@ def in_parallel(
 def in_spans(loop: Callable[..., None], length: int, *arguments: Any, steps: int = 1) -> None:
     """Call `loop(first, last, *arguments)` on spans that cover `range(length)`, at `steps` for each number."""
     threads = thread_count(length * steps)
-    count = min(_SPANS_PER_THREAD * threads if threads > 1 else 1, max(length, 1))
+    if threads == 1:
+        return loop(0, length, *arguments)
+    each = min(max(length * steps // (threads * _LEAST_SPAN), 1), _SPANS_PER_THREAD)
+    count = min(each * threads, length)
     edges = [length * span // count for span in range(count + 1)]
-    between(edges, loop, *arguments, steps=length * steps)
+    return between(edges, loop, *arguments, steps=length * steps)
 
 
 def between(
@@ -92,6 +99,24 @@ def between(
 ) -> None:
     """Call `loop(first, last, *arguments)` from each of the `edges` to the next."""
     in_parallel(lambda span: loop(*span, *arguments), pairwise(map(int, edges)), steps=steps)
+
+
+def in_slabs(work: Callable[[slice], _Result], array: Array) -> list[_Result]:
+    """`work` on slices along an array's first axis. They do not depend on the threads, so neither do sums over them."""
+    count = max(min(2 * round(array.size / (2 * _SLAB)), len(array)), 1)
+    return in_parallel(
+        work, starmap(slice, pairwise(len(array) * part // count for part in range(count + 1)))
+    )
+
+
+def elementwise(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(*arrays)`, if that treats each slab alone. It runs on all threads, and without large temporaries."""
+    if arrays[0].size < _SLAB:
+        return np.asarray(function(*arrays))
+    sample = function(*(each[:1] for each in arrays))
+    result = np.empty((len(arrays[0]), *sample.shape[1:]), sample.dtype)
+    in_slabs(lambda part: np.copyto(result[part], function(*(each[part] for each in arrays))), arrays[0])
+    return result
 
 
 def is_thread_safe(*things: Any) -> bool:

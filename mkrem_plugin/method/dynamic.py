@@ -12,13 +12,13 @@ import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, Shape, dot, like
-from mkrem_plugin.images import gaussian_gains, repeated
+from mkrem_plugin.arrays import Array, Shape, like
+from mkrem_plugin.images import repeated
 from mkrem_plugin.likelihood import DataSubset, Likelihood, Scan
+from mkrem_plugin.method.algebra import dot
 from mkrem_plugin.method.fit import UptakeFit
 from mkrem_plugin.method.model import Departure
 from mkrem_plugin.method.monitor import Monitor
@@ -27,9 +27,8 @@ from mkrem_plugin.method.parameters import FrameParameters, Parameters
 from mkrem_plugin.method.solver import LBFGS, Preconditioner
 from mkrem_plugin.method.static import Reconstruction, Replicates, Run, bootstrap
 from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.separable import gaussian_gains
 from mkrem_plugin.threads import blas_on_one_thread
-
-_Result = TypeVar("_Result")
 
 # These set how far the fit gets, and not where it leads.
 _PASSES = 2  # the first is linear about a_t x, and a vessel's first pass lies far from that
@@ -173,8 +172,10 @@ class DynamicFit:
     def with_other_noise(self, random: np.random.Generator) -> "DynamicFit":
         """As if the counts were drawn again. The noise of each `d_k`'s gradient has the covariance `H`."""
         other, whole = copy.copy(self), self._whole
-        draws = whole.likelihood.noise_draws(whole.activity, random, len(self._vectors))
-        other._gradients = self._gradients + np.float32(whole.unit) * np.reshape(draws, self._gradients.shape)
+        _, draws = whole.likelihood.information_and_noise(
+            whole.activity, whole.unit, random, len(self._vectors)
+        )
+        other._gradients = self._gradients + np.reshape(draws, self._gradients.shape)
         deviations = 1 / np.where(self._weights > 0, self._weights * np.sqrt(self._curvature), np.inf)
         other._totals = random.normal(self._totals, deviations)
         other._vectors, other._centres = self._vectors.copy(), self._centres.copy()
@@ -236,20 +237,24 @@ class DynamicFit:
         whole, unit = self._whole.likelihood, np.float32(self._whole.unit)
         activity = whole.embed(self._whole.in_units(image))[likelihood.box]
 
-        def of_subset(subset: DataSubset) -> tuple[float, Array, Array]:
-            ratios, score = likelihood.ratios(subset, activity, True)
-            back = partial(likelihood.back_project, subset.projector)
-            return score, back(ratios), back(unit * ratios * _inverse_means(ratios, subset))
+        scores = dict.fromkeys(likelihood.subsets, 0.0)
+
+        def weigh(subset: DataSubset, projection: Array) -> tuple[Array, Array]:
+            ratios, scores[subset] = subset.ratios(projection, scored=True)
+            return ratios, unit * ratios * _inverse_means(ratios, subset)
 
         def placed(part: Array) -> Array:
             return np.atleast_3d(likelihood.embed(part)[whole.box])
 
-        scores, ratios, weights = zip((0.0, 0, 0), *_with_counts(likelihood, of_subset), strict=True)
-        sensitivity, zero = placed(likelihood.sensitivity), 0 * likelihood.sensitivity
-        ratio, weight = placed(sum(ratios, zero)), placed(sum(weights, zero))
+        sensitivity = placed(likelihood.sensitivity)
+        ratio, weight = map(placed, likelihood.back_projections(activity, weigh))
         around = GaussianBlur(image.shape, self._whole.placement.voxel_size, Parameters.detail)
         information = sensitivity * (around(weight) / (around(ratio) + np.float32(1e-30)))
-        return likelihood.expected_trues(activity) - sum(scores), unit * (sensitivity - ratio), information
+        return (
+            likelihood.expected_trues(activity) - sum(scores.values()),
+            unit * (sensitivity - ratio),
+            information,
+        )
 
     def _find_curves(self, gradients: Array) -> None:
         """The first principal components. Their power sets their priors' spread, and that of the others the noise."""
@@ -287,9 +292,7 @@ class DynamicFit:
     def _solve(self) -> None:
         """Each `d_k` in turn, and then `a`."""
         whole, shared = self._whole, self._whole.unknowns(self._whole.vector).pet_only
-        start = replace(
-            whole.quadratic.hessian, weights=np.float32(_BOLDNESS) * whole.quadratic.hessian.weights
-        )
+        start = whole.quadratic.hessian.weighted(np.float32(_BOLDNESS) * whole.quadratic.hessian.weights)
         for k, spread in enumerate(self._spreads):
             edges = whole.edges.following(shared, float(np.clip(spread, FrameParameters.least_spread, 1)))
             quadratic = Quadratic(self._centres[k], 0.0, self._gradients[k], start)
@@ -326,25 +329,17 @@ class _TrueHessian:
         self._likelihood = likelihood = fit.likelihood
         activity = fit.activity
 
-        def weights(subset: DataSubset) -> tuple[DataSubset, Array]:
-            return subset, likelihood.hessian_weights(subset, activity, fit.unit)
-
-        self._weights = dict(_with_counts(likelihood, weights))
+        weights = likelihood.map(
+            lambda subset: subset.hessian_weights(likelihood.project(subset, activity), fit.unit)
+        )
+        self._weights = dict(zip(likelihood.subsets, weights, strict=True))
 
     def __call__(self, change: Array) -> Array:
-        likelihood = self._likelihood
-
-        def of_subset(subset: DataSubset) -> Array:
-            projection = likelihood.project(subset.projector, change.reshape(likelihood.shape))
-            return likelihood.back_project(subset.projector, self._weights[subset] * projection)
-
-        return np.atleast_3d(sum(_with_counts(likelihood, of_subset)))
-
-
-def _with_counts(likelihood: Likelihood, work: Callable[[DataSubset], _Result]) -> list[_Result]:
-    """`work` on each subset that has any bin or event."""
-    results = likelihood.map(lambda subset: work(subset) if subset.counts.size else None)
-    return [each for each in results if each is not None]
+        image = change.reshape(self._likelihood.shape)
+        (result,) = self._likelihood.back_projections(
+            image, lambda subset, own: [self._weights[subset] * own]
+        )
+        return np.atleast_3d(result)
 
 
 def _inverse_means(ratios: Array, subset: DataSubset) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.geometry import RigidMove
 from mkrem_plugin.guides import MAD_PER_SIGMA, Anatomy
-from mkrem_plugin.images import gaussian_gains, interpolation, repeated
+from mkrem_plugin.images import repeated
 from mkrem_plugin.likelihood import Likelihood
 from mkrem_plugin.method.model import CLASSES, FieldPrior, Lattice, Model, Unknowns, Uptake, by_level
 from mkrem_plugin.method.monitor import Monitor, log
@@ -33,6 +33,7 @@ from mkrem_plugin.method.solver import LBFGS, Preconditioner
 from mkrem_plugin.method.tissues import SHADES, Tissues, find_tissues
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.projectors import GaussianBlur
+from mkrem_plugin.separable import gaussian_gains, interpolation
 from mkrem_plugin.threads import blas_on_one_thread
 
 # These set how far the fit gets, and not where it leads.
@@ -61,10 +62,10 @@ class UptakeFit:
         counts = likelihood.sensitivity * pilot.astype(np.float64)
         self.unit = float(np.vdot(counts, pilot) / counts.sum())
         support = np.atleast_3d(likelihood.support)
-        draws = likelihood.noise_draws(pilot, np.random.default_rng(settings.seed), _DRAWS)
-        self.noise_draws = [self.unit * np.atleast_3d(draw) for draw in draws]
-        information = np.atleast_3d(likelihood.information(pilot, self.unit))
-        hessian = measured_hessian(information, self.noise_draws, support, voxel_size)
+        random = np.random.default_rng(settings.seed)
+        information, draws = likelihood.information_and_noise(pilot, self.unit, random, _DRAWS)
+        self.noise_draws = [np.atleast_3d(draw) for draw in draws]
+        hessian = measured_hessian(np.atleast_3d(information), self.noise_draws, support, voxel_size)
         image = np.atleast_3d(pilot / self.unit)
         self._quadratic = Quadratic(image, *self._measured(image), hessian)
         self.placement = place_guide(tissues, self._quadratic, align=bool(settings.align))
@@ -137,7 +138,7 @@ class UptakeFit:
             self.vector, self._quadratic = end.vector, Quadratic(end.uptake.image, value, gradient, hessian)
             self.history.append(value + end.penalty)
         else:  # the quadratic did not hold that far, so the next pass takes a shorter way
-            self._quadratic = replace(old, hessian=replace(hessian, weights=_CAUTION * hessian.weights))
+            self._quadratic = replace(old, hessian=hessian.weighted(_CAUTION * hessian.weights))
             self.history.append(start.value)
 
     def regional(self) -> Array:
@@ -184,7 +185,7 @@ class UptakeFit:
             state["history"].tolist(),
             LBFGS(state["memory"]),
         )
-        hessian = replace(self._quadratic.hessian, weights=state["weights"])
+        hessian = self._quadratic.hessian.weighted(state["weights"])
         self._quadratic = Quadratic(state["image"], float(state["value"]), state["gradient"], hessian)
 
     def _measured(self, image: Array) -> tuple[float, Array]:
@@ -196,9 +197,7 @@ class UptakeFit:
     def _model(self, support: Array, noise: Array) -> Model:
         """On the grid of the `support`."""
         placement, lattice, shape = self.placement, self._lattice, support.shape
-        fractions = self._tissues.fractions(placement.offsets(shape))
-        fractions.data *= support.ravel()[fractions.indices]
-        fractions.eliminate_zeros()
+        fractions = self._tissues.fractions(placement.offsets(shape), support)
         sizes = np.multiply(placement.voxel_size, placement.shape) / shape
         blur = GaussianBlur(shape, sizes, placement.blur) if placement.blur else None
         return Model(fractions, lattice, lattice.splines_on(shape), blur, noise, support)

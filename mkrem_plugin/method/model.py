@@ -15,12 +15,13 @@ import numpy as np
 from scipy import sparse
 
 from mkrem_plugin.arrays import Array, Shape
-from mkrem_plugin.images import Separable, cosine_transform, cubic_splines, gaussian_gains, wavenumbers
+from mkrem_plugin.method.algebra import add
 from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.method.tissues import SHADES
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.vectors import outer_loop
-from mkrem_plugin.threads import in_spans
+from mkrem_plugin.separable import Separable, cosine_transform, cubic_splines, gaussian_gains, wavenumbers
+from mkrem_plugin.threads import in_parallel, in_spans
 
 CLASSES = 4
 CLASS_OF_SHADE = np.array([0, 1, 2, 3, 3, 3])
@@ -65,13 +66,16 @@ class FieldPrior:
         self._variances = np.square(deviations, dtype=np.float32)
         own, shared = self._spectra(np.maximum(lattice.wavenumbers, 1e-3))
         self._precision = 1 / own
-        self._along = self._IS_BRAIN[:, None, None, None] * self._precision
-        self._gain = 1 / (1 / shared + self._along.sum(axis=0))
+        self._gain = 1 / (1 / shared + self._precision[:-1].sum(axis=0))
 
-    def gradient(self, coefficients: Array) -> Array:
-        """`C^-1 u`, by the formula of Sherman and Morrison."""
-        shared = self._gain * np.einsum("k...,k...", self._along, coefficients)
-        return np.asarray(self._precision * coefficients - self._along * shared)
+    def __call__(self, coefficients: Array, gradient: Array) -> float:
+        """The value. Fills in the `gradient`, `C^-1 u`, by the formula of Sherman and Morrison."""
+        rows = (each.reshape(CLASSES, len(each[0]), -1) for each in (coefficients, self._precision, gradient))
+        sums = np.empty(len(self._gain))
+        in_spans(
+            _field_prior, len(sums), *rows, self._gain.reshape(len(sums), -1), sums, steps=gradient[:, 0].size
+        )
+        return float(sums.sum() / 2)
 
     def precision_at(self, wavenumber: float) -> Array:
         """`C^-1` at one frequency."""
@@ -136,6 +140,23 @@ class Model:
             levels, fields.reshape(CLASSES, *self.lattice.shape), pet_only.reshape(self.support.shape)
         )
 
+    def composed(self, factors: Array, fields: Array) -> Array:
+        """`sum_c F_c factors_c fields_k(c)`."""
+        image = np.empty(self.support.shape, np.float32)
+        in_spans(_compose, image.size, *self._terms(factors, fields), image.ravel())
+        return image
+
+    def decomposed(self, k: int, factors: Array, fields: Array, gradient: Array, on_factors: Array) -> Array:
+        """The chain rule for class `k`. Gives the gradient by its field, and fills in that by its factors."""
+        on_field = np.empty(self.support.shape, np.float32)
+        _decompose(k, *self._terms(factors, fields), gradient.ravel(), on_field.ravel(), on_factors)
+        return on_field
+
+    def _terms(self, factors: Array, fields: Array) -> tuple[Array, ...]:
+        matrix = self.fractions
+        voxels = matrix.indices.view(f"u{matrix.indices.itemsize}")  # a signed index is tested at every use
+        return matrix.indptr, voxels, matrix.data, self.classes, factors, fields.reshape(CLASSES, -1)
+
     @cached_property
     def _ends(self) -> tuple[int, int]:
         levels = SHADES + self.fractions.shape[1] // SHADES
@@ -148,17 +169,27 @@ class Uptake:
     def __init__(self, model: Model, unknowns: Unknowns) -> None:
         self.model, self._pet_only, levels = model, unknowns.pet_only, unknowns.levels
         self.factors = np.exp(np.clip(levels[SHADES:, None] + levels[:SHADES], *_LOGARITHMS)).ravel()
-        self.knots = np.exp(np.clip(model.lattice.transform.transposed(unknowns.fields), *_LOGARITHMS))
-        self.fields = model.splines(self.knots)
-        self.guided = self._composed((self.factors, self.fields))
+        self.knots, self.fields = (
+            np.empty_like(unknowns.fields),
+            np.empty((CLASSES, *model.support.shape), np.float32),
+        )
+
+        def of_class(k: int) -> None:
+            knots = model.lattice.transform.transposed(unknowns.fields[k], out=self.knots[k])
+            model.splines(np.exp(knots.clip(*_LOGARITHMS, out=knots), out=knots), out=self.fields[k])
+
+        in_parallel(of_class, range(CLASSES), steps=self.fields.size)
+        self.guided = self._blurred(model.composed(self.factors, self.fields))
         self.image = np.empty_like(self.guided)
-        _join(self.guided.ravel(), self._pet_only.ravel(), model.noise.ravel(), self.image.ravel())
+        in_spans(
+            _join, self.image.size, *map(np.ravel, (self.guided, self._pet_only, model.noise, self.image))
+        )
 
     def add_gradient(self, on_image: Array, gradient: Unknowns) -> None:
         """The chain rule."""
         on_guided = np.empty_like(self.guided)
         images = self.guided, self._pet_only, self.model.noise, on_image, on_guided, gradient.pet_only
-        _part(*(image.ravel() for image in images))
+        in_spans(_part, on_image.size, *map(np.ravel, images))
         self._add_guided_gradient(on_guided, gradient)
 
     @cached_property
@@ -166,36 +197,21 @@ class Uptake:
         """`min(x / g, 1)`."""
         return np.asarray(np.minimum(self.image / (self.guided + _TINY), 1))
 
-    def by_class(self) -> Array:
-        """What multiplies each class's field: its compartments' fractions, at their levels."""
-        factors = self.factors * (self.model.classes == np.arange(CLASSES)[:, None])
-        return np.reshape([self.model.fractions @ each for each in factors], self.fields.shape)
-
-    def _composed(self, *terms: tuple[Array, Array]) -> Array:
-        """`g`, summed over pairs of factors and fields."""
-        guided = np.zeros(self.model.support.shape, np.float32)
-        for factors, fields in terms:
-            in_spans(_compose, guided.size, *self._terms(factors, fields), guided.ravel())
-        return self._blurred(guided)
-
     def _add_guided_gradient(self, on_guided: Array, gradient: Unknowns) -> None:
-        model, terms = self.model, self._terms(self.factors, self.fields)
-        on_fields, on_factors = np.empty_like(self.fields), np.zeros(len(self.factors))
-        results = on_fields.reshape(CLASSES, -1), on_factors
-        in_spans(
-            _decompose, CLASSES, *terms, self._blurred(on_guided).ravel(), *results, steps=on_guided.size // 2
-        )
+        model, on_guided, on_factors = self.model, self._blurred(on_guided), np.zeros(len(self.factors))
+
+        def of_class(k: int) -> None:
+            on_field = model.decomposed(k, self.factors, self.fields, on_guided, on_factors)
+            gradient.fields[k] += model.lattice.transform(
+                model.splines.transposed(on_field, after=self.knots[k])
+            )
+
+        in_parallel(of_class, range(CLASSES), steps=self.fields.size)
         gradient.levels[:] += by_level(on_factors)
-        gradient.fields[:] += model.lattice.transform(self.knots * model.splines.transposed(on_fields))
 
     def _blurred(self, image: Array) -> Array:
         model = self.model
         return image if model.blur is None else np.asarray(model.blur(image * model.support) * model.support)
-
-    def _terms(self, factors: Array, fields: Array) -> tuple[Array, ...]:
-        matrix = self.model.fractions
-        voxels = matrix.indices.view(f"u{matrix.indices.itemsize}")  # a signed index is tested at every use
-        return matrix.indptr, voxels, matrix.data, self.model.classes, factors, fields.reshape(CLASSES, -1)
 
 
 class Departure(Uptake):
@@ -212,7 +228,8 @@ class Departure(Uptake):
         model, levels = self.model, unknowns.levels
         factors = self.factors * (levels[SHADES:, None] + levels[:SHADES]).ravel()
         fields = model.splines(self.knots * model.lattice.transform.transposed(unknowns.fields))
-        self.guided = self._composed((factors, self.fields), (self.factors, fields))
+        self.guided = model.composed(factors, self.fields)
+        add(self.guided, 1, model.composed(self.factors, fields))
         self.guided *= self._share
         self.image = self.guided + self._noise * unknowns.pet_only
 
@@ -243,7 +260,10 @@ def _compose(
     fields: Array,
     result: Array,
 ) -> None:
+    result[first:last] = 0
     for compartment, factor in enumerate(factors):
+        if not factor:
+            continue
         own, field = slice(ends[compartment], ends[compartment + 1]), fields[classes[compartment]]
         where, shares = voxels[own], fractions[own]
         span = slice(np.searchsorted(where, first), np.searchsorted(where, last))
@@ -254,8 +274,7 @@ def _compose(
 
 @outer_loop(fastmath=True)
 def _decompose(
-    first: int,
-    last: int,
+    k: int,
     ends: Array,
     voxels: Array,
     fractions: Array,
@@ -263,20 +282,15 @@ def _decompose(
     factors: Array,
     fields: Array,
     gradient: Array,
-    on_fields: Array,
+    on_field: Array,
     on_factors: Array,
 ) -> None:
-    on_fields[first:last] = 0
+    on_field[:] = 0
     for compartment, factor in enumerate(factors):
-        if not first <= classes[compartment] < last:
+        if classes[compartment] != k:
             continue
         own, total = slice(ends[compartment], ends[compartment + 1]), 0.0
-        where, shares, field, on_field = (
-            voxels[own],
-            fractions[own],
-            fields[classes[compartment]],
-            on_fields[classes[compartment]],
-        )
+        where, shares, field = voxels[own], fractions[own], fields[k]
         for entry in range(len(where)):
             term = gradient[where[entry]] * shares[entry] * factor
             on_field[where[entry]] += term
@@ -285,8 +299,29 @@ def _decompose(
 
 
 @outer_loop(fastmath=True)
-def _join(guided: Array, pet_only: Array, noise: Array, image: Array) -> None:
-    for voxel in range(len(image)):
+def _field_prior(
+    first: int, last: int, u: Array, precision: Array, result: Array, gain: Array, sums: Array
+) -> None:
+    for slab in range(first, last):
+        for k in range(CLASSES):
+            for i in range(u.shape[2]):
+                result[k, slab, i] = precision[k, slab, i] * u[k, slab, i]
+        dark, middle, bright = result[0, slab], result[1, slab], result[2, slab]
+        for i in range(u.shape[2]):
+            shared = gain[slab, i] * (dark[i] + middle[i] + bright[i])
+            dark[i] -= precision[0, slab, i] * shared
+            middle[i] -= precision[1, slab, i] * shared
+            bright[i] -= precision[2, slab, i] * shared
+        total = 0.0
+        for k in range(CLASSES):
+            for i in range(u.shape[2]):
+                total += result[k, slab, i] * u[k, slab, i]
+        sums[slab] = total
+
+
+@outer_loop(fastmath=True)
+def _join(first: int, last: int, guided: Array, pet_only: Array, noise: Array, image: Array) -> None:
+    for voxel in range(np.uint64(first), np.uint64(last)):
         bend = _BEND * guided[voxel] + _TINY
         above = guided[voxel] + pet_only[voxel] * noise[voxel] - bend
         image[voxel] = bend * bend / (bend - min(above, np.float32(0))) + max(above, np.float32(0))
@@ -294,9 +329,16 @@ def _join(guided: Array, pet_only: Array, noise: Array, image: Array) -> None:
 
 @outer_loop(fastmath=True)
 def _part(
-    guided: Array, pet_only: Array, noise: Array, on_image: Array, on_guided: Array, on_pet_only: Array
+    first: int,
+    last: int,
+    guided: Array,
+    pet_only: Array,
+    noise: Array,
+    on_image: Array,
+    on_guided: Array,
+    on_pet_only: Array,
 ) -> None:
-    for voxel in range(len(on_image)):
+    for voxel in range(np.uint64(first), np.uint64(last)):
         bend = _BEND * guided[voxel] + _TINY
         left = bend / (bend - min(guided[voxel] + pet_only[voxel] * noise[voxel] - bend, np.float32(0)))
         on_guided[voxel] = on_image[voxel] * left * (left + np.float32(2) * _BEND * (np.float32(1) - left))

@@ -9,28 +9,29 @@ The manual's page on the method has the equations.
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from mkrem_plugin.arrays import Array, Shape, dot
+from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.em import checked_gradient
 from mkrem_plugin.geometry import FWHM_PER_SIGMA
-from mkrem_plugin.images import Separable, cosine_transform, frequencies, wavenumbers
+from mkrem_plugin.method.algebra import add, added, dot
 from mkrem_plugin.method.model import FieldPrior, Model, Unknowns, Uptake
 from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.method.tissues import SHADES
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.vectors import outer_loop
-from mkrem_plugin.threads import in_spans
+from mkrem_plugin.separable import Separable, cosine_transform, frequencies, wavenumbers
+from mkrem_plugin.threads import elementwise, in_spans
 
 _MOST_CERTAINTY = 10.0  # and its inverse the least, so that lines which expect nothing cannot freeze a voxel
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Hessian:
     """`H = W C W`: a convolution `C` between diagonal `weights` (Fessler and Rogers, 1996).
 
@@ -48,23 +49,31 @@ class Hessian:
     updates: tuple[tuple[float, Array], ...] = ()
 
     def __call__(self, change: Array) -> Array:
-        result = self.filtered(self.weights * change, self.spectrum)
-        result *= self.weights
+        result = self.filtered(change, self.spectrum, self.weights, self.weights)
         for c, v in self.updates:
-            result += np.float32(c * dot(v, change)) * v
+            add(result, c * dot(v, change), v)
         return result
+
+    def weighted(self, weights: Array) -> "Hessian":
+        """With other weights. What is known of the convolution is kept."""
+        other = copy.copy(self)
+        other.weights = weights
+        return other
 
     def updated(self, s: Array, y: Array) -> "Hessian":
         """By the formula of BFGS, so that `H s = y`."""
         predicted = self(s)
         if min(true := dot(s, y), own := dot(s, predicted)) <= 0:
             return self
-        return replace(self, updates=(*self.updates, (1 / true, y), (-1 / own, predicted)))
+        other = copy.copy(self)
+        other.updates = (*self.updates, (1 / true, y), (-1 / own, predicted))
+        return other
 
-    def filtered(self, image: Array, gains: Array) -> Array:
-        coefficients = self.transform(image)
-        coefficients *= gains
-        return self.transform.transposed(coefficients)
+    def filtered(
+        self, image: Array, gains: Array, before: Array | None = None, after: Array | None = None
+    ) -> Array:
+        """By these `gains` in the cosine transform, between two factors."""
+        return self.transform.transposed(self.transform(image, before, gains), after=after)
 
     def stiffened(self, predicted: Array, found: Array) -> "Hessian":
         """Larger wherever a step changed the gradient by more than was `predicted`, and so overshot.
@@ -73,12 +82,19 @@ class Hessian:
         """
         around = GaussianBlur(found.shape, self.voxel_size, 2 * Parameters.detail)
         is_seen = self.weights > 0
+
+        def power(change: Array, weights: Array, certainty: Array) -> Array:
+            return np.asarray((change * (weights > 0) / np.maximum(weights, certainty)) ** 2)
+
         true, own = (
-            around((each * is_seen / np.maximum(self.weights, self.certainty)) ** 2)
-            for each in (found, predicted)
+            around(elementwise(power, each, self.weights, self.certainty)) for each in (found, predicted)
         )
-        floor = own[is_seen].mean() / 5 + 1e-30  # where the step did little, nothing is learnt
-        return replace(self, weights=self.weights * np.clip(((true + floor) / (own + floor)) ** 0.25, 1, 2))
+        floor = own.mean(where=is_seen) / 5 + 1e-30  # where the step did little, nothing is learnt
+
+        def raised(weights: Array, true: Array, own: Array) -> Array:
+            return np.asarray(weights * np.clip(np.sqrt(np.sqrt((true + floor) / (own + floor))), 1, 2))
+
+        return self.weighted(elementwise(raised, self.weights, true, own))
 
     @cached_property
     def wavenumbers(self) -> Array:
@@ -166,10 +182,10 @@ class EdgePrior:
         other._floor = np.float32(share**2) * (self(t)[2] / most) ** np.float32(-8 / 5)
         return other
 
-    def __call__(self, t: Array) -> tuple[float, Array, Array]:
-        """The value, the gradient, and the stiffness `w` with which `sum(w q) / 2` has that gradient."""
+    def __call__(self, t: Array, out: Array | None = None) -> tuple[float, Array, Array]:
+        """The value, the gradient (in `out`), and the stiffness `w` with which `sum(w q) / 2` has that gradient."""
         knee, sums = Parameters.edge_knee, np.zeros(len(t))
-        stiffness, gradient, steps = np.empty_like(t), np.empty_like(t), t[0].size
+        stiffness, gradient, steps = np.empty_like(t), np.empty_like(t) if out is None else out, t[0].size
         scales = np.float32(knee**-2), np.float32(self._weight / knee)
         in_spans(
             _stiffness,
@@ -264,10 +280,9 @@ class Quadratic:
     hessian: Hessian
 
     def __call__(self, image: Array) -> tuple[float, Array]:
-        change = image - self.image
-        gradient = self.hessian(change)
-        gradient += self.gradient
-        return self.value + (dot(gradient, change) + dot(self.gradient, change)) / 2, gradient
+        change, at_start = added(image, -1, self.image, self.gradient)
+        at_end = add(gradient := self.hessian(change), 1, self.gradient, change)
+        return self.value + (at_start + at_end) / 2, gradient
 
 
 class FurtherPrior:
@@ -325,12 +340,9 @@ class Objective:
         unknowns, gradient = self.model.split(vector), np.empty_like(vector)
         on = self.model.split(gradient)
         uptake = self.uptake_at(unknowns) if self.uptake_at else Uptake(self.model, unknowns)
-        penalty, on.pet_only[:], stiffness = self.edges(unknowns.pet_only)
-        on.levels[:], on.fields[:] = (
-            self.level_precision * unknowns.levels,
-            self.fields.gradient(unknowns.fields),
-        )
-        penalty += (dot(on.levels, unknowns.levels) + dot(on.fields, unknowns.fields)) / 2
+        penalty, _, stiffness = self.edges(unknowns.pet_only, on.pet_only)
+        on.levels[:] = self.level_precision * unknowns.levels
+        penalty += dot(on.levels, unknowns.levels) / 2 + self.fields(unknowns.fields, on.fields)
         misfit, residual = self.likelihood(uptake.image)
         on_image = residual
         for prior in self.further:

@@ -14,7 +14,6 @@ from mkrem_plugin import priors
 from mkrem_plugin.arrays import Array, ArrayLike, HostArray, Shape, like
 from mkrem_plugin.em import KernelEM
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.images import cubic_splines
 from mkrem_plugin.kernels.guided import KernelLike
 from mkrem_plugin.likelihood import Likelihood
 from mkrem_plugin.method.fit import new_fit
@@ -23,6 +22,7 @@ from mkrem_plugin.method.problem import Problem
 from mkrem_plugin.method.settings import CompleteSettings, Settings
 from mkrem_plugin.method.tissues import SHADES
 from mkrem_plugin.priors.protocol import Domain, Prior, WeightedPrior
+from mkrem_plugin.separable import cubic_splines
 
 GUIDED_PRIORS = ("tissue", "dictionary", "graph", "bowsher")
 

@@ -12,12 +12,14 @@ from scipy import ndimage
 
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.geometry import RigidMove
-from mkrem_plugin.images import Separable, cubic_splines
+from mkrem_plugin.images import filtered_along
+from mkrem_plugin.method.algebra import dot
 from mkrem_plugin.method.objective import Quadratic
 from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.method.tissues import SHADES, Tissues
 from mkrem_plugin.projectors import GaussianBlur
-from mkrem_plugin.threads import blas_on_one_thread
+from mkrem_plugin.separable import Separable, cubic_splines
+from mkrem_plugin.threads import blas_on_one_thread, elementwise, in_slabs
 
 _TURN_RADIUS = 50.0  # mm; a turn is measured by how far it moves a point at this radius
 _ROUNDS = 8  # of Gauss and Newton, at most
@@ -64,20 +66,18 @@ class Placement:
 @blas_on_one_thread()
 def place_guide(tissues: Tissues, likelihood: Quadratic, *, align: bool) -> Placement:
     """`likelihood` is taken at an unguided image. A move or a warp is kept only if it is clearly no noise."""
-    fine = _Detail(tissues, likelihood, Parameters.detail_wavenumber)
-    placement = Placement(
-        likelihood.image.shape, likelihood.hessian.voxel_size, RigidMove(centre=fine.centre)
-    )
+    brain = _Brain(tissues, likelihood)
+    fine, placement = _Detail(brain, Parameters.detail_wavenumber), brain.unmoved
     fit = fine.regressed(placement)
 
     def attempt(detail: _Detail, improved: _Step, rounds: int, least: float) -> None:
         nonlocal placement, fit
         trial, evidence = improved(detail, placement, fit if detail is fine else detail.regressed(placement))
-        if evidence < Parameters.least_evidence**2 or detail.distance(trial, placement) <= least:
+        if evidence < Parameters.least_evidence**2 or brain.distance(trial, placement) <= least:
             return
         for _ in range(rounds - 1):
             before, trial = trial, improved(detail, trial, detail.regressed(trial))[0]
-            if detail.distance(trial, before) < _SETTLED:
+            if brain.distance(trial, before) < _SETTLED:
                 break
         trial_fit = fine.regressed(trial)
         gain = (trial_fit.explained - fit.explained) / fit.noise
@@ -86,7 +86,7 @@ def place_guide(tissues: Tissues, likelihood: Quadratic, *, align: bool) -> Plac
 
     if align:
         # The finest detail does not show the way from more than a quarter of its wavelength off.
-        coarse = _Detail(tissues, likelihood, Parameters.detail_wavenumber / 3)
+        coarse = _Detail(brain, Parameters.detail_wavenumber / 3)
         attempt(coarse, _Detail.moved, _ROUNDS, 2 * Parameters.least_move)
         attempt(fine, _Detail.moved, _ROUNDS, _SETTLED if placement.move.shift else Parameters.least_move)
         attempt(fine, _Detail.warped, 1, 0)
@@ -113,46 +113,80 @@ class _Regression:
         return float(np.clip(2 * self.contrast / Parameters.least_contrast - 1, 0, 1))
 
 
+class _Brain:
+    """The voxels that are well `inside` the brain, where the guide lies as it was given, and their regional uptake."""
+
+    def __init__(self, tissues: Tissues, likelihood: Quadratic) -> None:
+        self._tissues, self.likelihood, hessian = tissues, likelihood, likelihood.hessian
+        shape, self._support = likelihood.image.shape, hessian.weights > 0
+        self._shades = tissues.by_shade(np.zeros((3, *shape), np.float32), self._support)
+        brain = self._shades[: SHADES // 2].sum(axis=0)
+        around = GaussianBlur(shape, hessian.voxel_size, Parameters.region_width)
+        self.weights = hessian.weights * (around(brain * likelihood.image) / (around(brain) + 1e-6) + 1e-6)
+        # Scalp and meninges take up what they like, and would draw the brain's surface to them.
+        self.inside = ndimage.minimum_filter(brain > 0.5, 3)
+        self.voxels = np.flatnonzero(self.inside)
+        self.places = np.argwhere(self.inside) * hessian.voxel_size
+        self.centre = self.places.mean(axis=0, dtype=float) if self.inside.any() else np.zeros(3)
+        self.unmoved = self._shaded = Placement(shape, hessian.voxel_size, RigidMove(centre=self.centre))
+
+    def shades(self, placement: Placement) -> Array:
+        if placement is not self._shaded:
+            self._shaded = placement
+            self._shades = self._tissues.by_shade(placement.offsets(placement.shape), self._support)
+        return self._shades
+
+    def values(self, images: Array) -> Array:
+        """`[image, voxel]`, inside."""
+        return images.reshape(len(images), -1).take(self.voxels, axis=1)
+
+    def distance(self, first: Placement, second: Placement) -> float:
+        """In mm: the root mean square over the brain."""
+        apart = self.values(first.offsets(first.shape) - second.offsets(first.shape))
+        return math.sqrt(np.sum(apart**2, axis=1) @ np.square(first.voxel_size) / max(len(self.voxels), 1))
+
+
 class _Detail:
     """Images are high-pass filtered and whitened, so that a sum of squares is chi squared."""
 
-    def __init__(self, tissues: Tissues, likelihood: Quadratic, wavenumber: float) -> None:
-        self._tissues, self._hessian, self._pilot = tissues, likelihood.hessian, likelihood.image
-        hessian, shape = self._hessian, self._pilot.shape
-        high = (1 - np.exp(-((hessian.wavenumbers / wavenumber) ** 2))) ** 2
-        self._gains, self._variance = high * np.sqrt(hessian.spectrum), float(np.mean(high**2))
-        self._data = hessian.filtered(hessian.weights * self._pilot, self._gains)
+    def __init__(self, brain: _Brain, wavenumber: float) -> None:
+        self._brain, likelihood, hessian = brain, brain.likelihood, brain.likelihood.hessian
+        high = elementwise(
+            lambda numbers: (1 - np.exp(-((numbers / wavenumber) ** 2))) ** 2, hessian.wavenumbers
+        )
+        self._hessian, self._gains, self._variance = (
+            hessian,
+            high * np.sqrt(hessian.spectrum),
+            dot(high, high) / high.size,
+        )
+        self._data = hessian.filtered(likelihood.image, self._gains, hessian.weights)
         self._data -= hessian.filtered(
-            likelihood.gradient / hessian.certainty, high / np.sqrt(hessian.spectrum)
+            likelihood.gradient / hessian.certainty, self._gains / hessian.spectrum
         )
-        brain = tissues.by_shade(np.zeros((3, *shape), np.float32))[: SHADES // 2].sum(axis=0) * (
-            hessian.weights > 0
-        )
-        around = GaussianBlur(shape, hessian.voxel_size, Parameters.region_width)
-        self._level = around(brain * self._pilot) / (around(brain) + 1e-6) + 1e-6
-        # Scalp and meninges take up what they like, and would draw the brain's surface to them.
-        self._inside = ndimage.minimum_filter(brain > 0.5, 3)
-        self._places = np.argwhere(self._inside) * hessian.voxel_size
-        self.centre = self._places.mean(axis=0, dtype=float) if self._inside.any() else np.zeros(3)
 
     def regressed(self, placement: Placement) -> _Regression:
-        inside, fractions = self._inside, self._tissues.by_shade(placement.offsets(placement.shape))
-        details = self._hessian.filtered(self._hessian.weights * self._level * fractions, self._gains)
-        columns, data = details[:, inside].astype(float), self._data[inside]
-        uptakes = np.linalg.lstsq(columns @ columns.T, columns @ data, rcond=1e-6)[0]
-        image = np.tensordot(uptakes.astype(np.float32), details, 1)
-        residual = (self._data - image) * inside
-        noise = max(float(np.sum(residual**2)) / (self._variance * max(len(data), 1)), 1)
-        contrast = _contrast(uptakes[: SHADES // 2], fractions[: SHADES // 2, inside])
-        return _Regression(image, residual, float(uptakes @ columns @ data), noise, contrast)
+        brain, fractions = self._brain, self._brain.shades(placement)
+        details = self._hessian.filtered(fractions, self._gains, brain.weights)
+        curvature, gradient = _normal_equations(brain.values(details).T, self._data.take(brain.voxels))
+        uptakes = np.linalg.lstsq(curvature, gradient, rcond=1e-6)[0]
+        image = elementwise(lambda each: each @ uptakes.astype(np.float32), np.moveaxis(details, 0, -1))
+        residual = (self._data - image) * brain.inside
+        noise = max(dot(residual, residual) / (self._variance * max(len(brain.voxels), 1)), 1)
+        contrast = _contrast(uptakes[: SHADES // 2], brain.values(fractions[: SHADES // 2]))
+        return _Regression(image, residual, float(uptakes @ gradient), noise, contrast)
 
     def moved(self, placement: Placement, fit: _Regression) -> tuple[Placement, float]:
-        slopes = self._slopes(fit)[:, self._inside].T.astype(float)
-        columns = np.hstack([slopes, np.cross((self._places - self.centre) / _TURN_RADIUS, slopes)])
-        step, evidence = _step(
-            columns.T @ columns, fit.residual[self._inside] @ columns, fit.noise, Parameters.detail
+        brain = self._brain
+        columns = elementwise(
+            lambda slopes, places: np.hstack(
+                [slopes, np.cross((places - brain.centre) / _TURN_RADIUS, slopes)]
+            ),
+            *(brain.values(self._slopes(fit)).T, brain.places),
         )
-        read_at = RigidMove(np.degrees(step[3:] / _TURN_RADIUS), step[:3], self.centre)
+        step, evidence = _step(
+            *_normal_equations(columns, fit.residual.take(brain.voxels)), fit.noise, Parameters.detail
+        )
+        read_at = RigidMove(np.degrees(step[3:] / _TURN_RADIUS), step[:3], brain.centre)
         return replace(placement, move=read_at.inverse() @ placement.move), evidence
 
     def warped(self, placement: Placement, fit: _Regression) -> tuple[Placement, float]:
@@ -163,27 +197,32 @@ class _Detail:
         pairs = Separable(
             np.einsum("va,vb->abv", each, each).reshape(-1, len(each)) for each in splines.matrices
         )
-        products = pairs(slopes[:, None] * slopes).reshape(3, 3, *np.repeat(gradient.shape[1:], 2))
+        products = np.array([pairs(slopes, each) for each in slopes]).reshape(
+            3, 3, *np.repeat(gradient.shape[1:], 2)
+        )
         curvature = products.transpose(0, 2, 4, 6, 1, 3, 5, 7).reshape(gradient.size, -1).astype(float)
         step, evidence = _step(curvature, gradient.ravel(), fit.noise, Parameters.warp_deviation)
         return replace(placement, warp=step.reshape(gradient.shape).astype(np.float32)), evidence
 
-    def distance(self, first: Placement, second: Placement) -> float:
-        """In mm: the root mean square over the brain."""
-        apart = (first.offsets(first.shape) - second.offsets(first.shape))[
-            :, self._inside
-        ].T * first.voxel_size
-        return math.sqrt(np.sum(apart**2) / max(len(apart), 1))
-
     def _slopes(self, fit: _Regression) -> Array:
         axes = enumerate(self._hessian.voxel_size)
-        return (
-            np.stack([ndimage.correlate1d(fit.image, _DERIVATIVE / size, axis) for axis, size in axes])
-            * self._inside
+        return np.stack(
+            [filtered_along(fit.image, _DERIVATIVE / size, axis) * self._brain.inside for axis, size in axes]
         )
 
 
 _Step = Callable[[_Detail, Placement, _Regression], tuple[Placement, float]]
+
+
+def _normal_equations(columns: Array, data: Array) -> tuple[Array, Array]:
+    """`A' A` and `A' y`, in double precision."""
+
+    def of_rows(part: slice) -> Array:
+        both = np.vstack([columns[part].T, data[part]], dtype=float)
+        return np.asarray(both[:-1] @ both.T)
+
+    sums = np.sum(in_slabs(of_rows, columns), axis=0)
+    return sums[:, :-1], sums[:, -1]
 
 
 def _contrast(uptakes: Array, fractions: Array) -> float:

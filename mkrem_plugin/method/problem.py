@@ -18,7 +18,7 @@ from mkrem_plugin.em import KernelEM
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, RigidMove
 from mkrem_plugin.guides import Anatomy, Guide, body_in
-from mkrem_plugin.images import Box, bounding_box, filled, interpolation, tissue_mask
+from mkrem_plugin.images import Box, bounding_box, filled, tissue_mask
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.likelihood import Likelihood, Scan
 from mkrem_plugin.method.monitor import log
@@ -26,6 +26,7 @@ from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.projectors import GaussianBlur, SinogramProjector
 from mkrem_plugin.projectors.adoption import ProjectorLike
 from mkrem_plugin.projectors.working_image import level_pitch
+from mkrem_plugin.separable import interpolation
 
 _ASSUMED_VOXEL_MM = 2.0
 _PILOT_UPDATES = 14  # enough for a blurred OSEM image to show the body's outline
@@ -140,16 +141,20 @@ def prepare_problem(
     """Without `find_body`, the body is the field of view. With `trim`, the image is zero away from it."""
     guides = anatomy.guides(scan.image_shape) if anatomy else []
     thinning = _thinning(scan) if trim else 1
-    likelihood = Likelihood(scan, subsets=subsets, thinning=thinning)
-    body, unguided = likelihood.support, _short_osem(likelihood) if find_body else None
-    if unguided is not None:
-        body = _find_body(likelihood, unguided, guides, voxel_size)
-    if trim and (body.any() or thinning > 1):
-        support = _widened(body, Parameters.detail, voxel_size) & likelihood.support
-        del likelihood  # so that two copies of the data are never held
-        likelihood = Likelihood(scan, subsets=subsets, support=support, crop=crop)
     if thinning > 1:
-        unguided = _short_osem(likelihood)
+        body = _find_body(*_quick_outline(scan, voxel_size, subsets, thinning), guides)
+        support = _widened(body, Parameters.detail, voxel_size) & scan.field_of_view
+        likelihood = Likelihood(scan, subsets=subsets, support=support, crop=crop)
+        unguided: Array | None = _short_osem(likelihood)
+    else:
+        likelihood = Likelihood(scan, subsets=subsets)
+        body, unguided = likelihood.support, _short_osem(likelihood) if find_body else None
+        if unguided is not None:
+            body = _find_body(_smoothed(likelihood, unguided, voxel_size), likelihood.support, guides)
+        if trim and body.any():
+            support = _widened(body, Parameters.detail, voxel_size) & likelihood.support
+            del likelihood  # so that two copies of the data are never held
+            likelihood = Likelihood(scan, subsets=subsets, support=support, crop=crop)
     body = body[likelihood.box] & likelihood.support
     return Problem(likelihood, (), voxel_size, body, unguided, anatomy).guided_by(guides)
 
@@ -167,6 +172,27 @@ def _thinning(scan: Scan) -> int:
     if not (layout and scan.is_divisible and scan.sensitivity is None):
         return 1
     return max(int(min(scan.counts / _OUTLINE_COUNTS, layout.views / _OUTLINE_VIEWS)), 1)
+
+
+def _quick_outline(
+    scan: Scan, voxel_size: Sequence[float], subsets: int, thinning: int
+) -> tuple[Array, Array]:
+    """A smooth image from some of the views, and the voxels that they see. Large voxels do, if they can be had."""
+    (projector,), shape, seen = scan.projectors, scan.image_shape, scan.field_of_view
+    if type(projector) is not SinogramProjector:
+        likelihood = Likelihood(scan, subsets=subsets, thinning=thinning)
+        return _smoothed(likelihood, _short_osem(likelihood), voxel_size), likelihood.support
+    grid = projector.grid
+    counts = np.ceil(np.divide(shape, np.maximum(Parameters.knot_spacing // np.array(voxel_size), 1)))
+    sizes = np.multiply(grid.voxel_size, shape) / counts
+    coarse = ImageGrid(counts.astype(int).tolist(), sizes, grid.origin + (sizes - grid.voxel_size) / 2)
+    likelihood = Likelihood(
+        scan.through(SinogramProjector(projector.layout, coarse)), subsets=subsets, thinning=thinning
+    )
+    smooth = np.atleast_3d(
+        _smoothed(likelihood, _short_osem(likelihood), np.multiply(voxel_size, shape) / counts)
+    )
+    return interpolation(smooth.shape, (*shape, 1)[:3])(smooth).reshape(shape), seen
 
 
 def _short_osem(likelihood: Likelihood) -> Array:
@@ -191,22 +217,25 @@ def _denoised(guide: Guide) -> Guide:
     return Guide(kernel(guide.image), guide.noise)
 
 
-def _find_body(
-    likelihood: Likelihood,
-    image: Array,
-    guides: Sequence[Guide],
-    voxel_size: Sequence[float],
-) -> Array:
-    # Weighing by sensitivity keeps the noise of barely seen voxels from spreading.
+def _smoothed(likelihood: Likelihood, image: Array, voxel_size: Sequence[float] | Array) -> Array:
+    """Weighing by sensitivity keeps the noise of barely seen voxels from spreading."""
     blur = GaussianBlur(likelihood.shape, voxel_size, 2 * Parameters.detail)
     weights, blurred = likelihood.sensitivity, blur(likelihood.sensitivity)
-    pilot = np.divide(blur(weights * image), blurred, out=np.zeros_like(blurred), where=blurred > 0)
-    pilot *= likelihood.support
-    if not pilot.any():
-        return likelihood.support
-    anatomy = (body_in(guides) if guides else np.zeros(pilot.shape, bool)) & likelihood.support
-    typical = np.median(pilot[anatomy if anatomy.any() else tissue_mask(pilot.astype(np.float64))])
-    return filled(anatomy | (pilot > Parameters.faintest_body * typical)) & likelihood.support
+    return np.asarray(
+        np.divide(blur(weights * image), blurred, out=np.zeros_like(blurred), where=blurred > 0)
+    )
+
+
+def _find_body(smooth: Array, seen: Array, guides: Sequence[Guide]) -> Array:
+    smooth *= seen
+    if not smooth.any():
+        return seen
+    body = (body_in(guides) if guides else np.zeros(smooth.shape, bool)) & seen
+    typical = np.median(smooth[body if body.any() else tissue_mask(smooth.astype(np.float64))])
+    body |= smooth > Parameters.faintest_body * typical
+    box = bounding_box(body)
+    body[box] = filled(body[box]) & seen[box]
+    return body
 
 
 @dataclass(frozen=True)

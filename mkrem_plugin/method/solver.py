@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, dot
-from mkrem_plugin.images import Separable, cosine_transform
+from mkrem_plugin.arrays import Array
+from mkrem_plugin.method.algebra import add, added, dot
 from mkrem_plugin.method.model import CLASS_OF_SHADE, CLASSES, by_level
 from mkrem_plugin.method.objective import STEP_MM, Objective, Point
 from mkrem_plugin.method.tissues import SHADES
 from mkrem_plugin.projectors.vectors import outer_loop
-from mkrem_plugin.threads import in_parallel
+from mkrem_plugin.separable import Separable, cosine_transform
+from mkrem_plugin.threads import elementwise, in_parallel, in_slabs, in_spans
 
 _MEMORY = 5
 _MOST_BACKTRACKS = 10
@@ -42,44 +43,52 @@ class LBFGS:
     ) -> Point:
         """From `point`. `precondition` is close to the inverse Hessian, up to a factor."""
         pairs, gamma = self._pairs, 0.2
-        for step in range(steps):
-            if pairs and (step % _RESCALE_EVERY == 0 or len(pairs) == 1):
+        for index in range(steps):
+            if pairs and (index % _RESCALE_EVERY == 0 or len(pairs) == 1):
                 _, y, rho = pairs[-1]
                 gamma = 1 / max(rho * dot(y, precondition(y)), 1e-30)
-            q, alphas = -point.gradient, []
-            for s, y, rho in reversed(pairs):
-                alphas.append(rho * dot(s, q))
-                _add(q, -alphas[-1], y)
-            direction = precondition(q)
-            direction *= gamma
-            for (s, y, rho), alpha in zip(pairs, reversed(alphas), strict=True):
-                _add(direction, alpha - rho * dot(y, direction), s)
-            if (lower := _backtrack(objective, point, direction)) is None:
+            step, slope = self._direction(point.gradient, precondition, gamma)
+            if (lower := _backtrack(objective, point, step, slope)) is None:
                 pairs.clear()
                 break
-            s, y, point = direction, lower.gradient - point.gradient, lower
-            if (curvature := dot(s, y)) > 0:
-                pairs.append((s, y, 1 / curvature))
+            y, curvature = added(lower.gradient, -1, point.gradient, step)
+            if curvature > 0:
+                pairs.append((step, y, 1 / curvature))
+            point = lower
         return point
 
+    def _direction(
+        self, gradient: Array, precondition: Callable[[Array], Array], gamma: float
+    ) -> tuple[Array, float]:
+        """The two-loop recursion, and the slope along it."""
+        if not self._pairs:
+            r = precondition(gradient)
+            return r, add(r, 0, gradient, scale=-gamma)
+        (s, y, rho), alphas = zip(*self._pairs, strict=True), np.zeros(len(self._pairs))
+        alphas[-1] = rho[-1] * dot(s[-1], gradient)
+        q, product = added(gradient, -alphas[-1], y[-1], s[-2 % len(s)])
+        for i in reversed(range(len(s) - 1)):
+            alphas[i] = rho[i] * product
+            product = add(q, -alphas[i], y[i], s[i - 1] if i else None)
+        product = add(r := precondition(q), 0, y[0], scale=-gamma)
+        for i, following in enumerate((*y[1:], gradient)):
+            product = add(r, -alphas[i] - rho[i] * product, s[i], following)
+        return r, product
 
-def _backtrack(objective: Callable[[Array], Point], start: Point, step: Array) -> Point | None:
+
+def _backtrack(objective: Callable[[Array], Point], start: Point, step: Array, slope: float) -> Point | None:
     """Shortens `step` in place until the objective falls. `None` if rounding hides any further fall."""
     for _ in range(_MOST_BACKTRACKS):
-        if not (slope := dot(start.gradient, step)) < 0:
+        if not slope < 0:
             break
         with np.errstate(over="ignore", invalid="ignore"):
-            trial = objective(start.vector + step)
+            trial = objective(added(start.vector, 1, step)[0])
         if (rise := trial.value - start.value) <= _ARMIJO * slope:
             return trial
-        step *= min(max(slope / (2 * (slope - rise)), 0.1), 0.5) if math.isfinite(rise) else 0.1
+        share = min(max(slope / (2 * (slope - rise)), 0.1), 0.5) if math.isfinite(rise) else 0.1
+        step *= share
+        slope *= share
     return None
-
-
-@outer_loop(fastmath=True)
-def _add(total: Array, factor: float, term: Array) -> None:
-    for index in range(len(total)):
-        total[index] += np.float32(factor) * term[index]
 
 
 _OCTAVES = 4
@@ -105,8 +114,25 @@ class _Octave:
         return slice(None), *map(slice, self.window.shape)
 
     def __call__(self, coefficients: Array) -> Array:
-        local = self.transform.transposed(self.window * coefficients[self.box])
-        return np.asarray(self.window * self.transform(np.einsum("kl...,l...->k...", self.inverses, local)))
+        local = self.transform.transposed(coefficients[self.box], self.window)
+        mixed = np.empty_like(local)
+        flat = (each.reshape(*each.shape[:-2], -1) for each in (self.inverses, local, mixed))
+        in_spans(_mix, local.shape[1], *flat, steps=self.inverses[:, :, 0].size)
+        return self.transform(mixed, after=self.window)
+
+
+@outer_loop(fastmath=True)
+def _mix(first: int, last: int, matrices: Array, vectors: Array, result: Array) -> None:
+    """A small symmetric matrix times a vector, at each place. Only its upper half is read."""
+    for slab in range(first, last):
+        for row in range(len(result)):
+            total = result[row, slab]
+            total[:] = 0
+            for column in range(len(result)):
+                entries = matrices[min(row, column), max(row, column), slab]
+                values = vectors[column, slab]
+                for i in range(len(total)):
+                    total[i] += entries[i] * values[i]
 
 
 class Preconditioner:
@@ -122,32 +148,55 @@ class Preconditioner:
         lattice, uptake = model.lattice, point.uptake
         self._to_lattice = lattice.transform @ model.splines.transposed
         self._voxels_per_knot = float(np.prod([each.sum(axis=0).max() for each in model.splines.matrices]))
-        effects = hessian.weights * np.concatenate([uptake.by_class() * uptake.fields, [model.noise]])
-        spectra = self._to_lattice(effects) / self._voxels_per_knot
+        # The weighted image's change for a change of each shade's level, and so of each class's field.
+        shades = np.arange(len(uptake.factors)) % SHADES
+        effects = np.empty((SHADES, *model.support.shape), np.float32)
+        spectra = np.zeros((CLASSES + 1, *lattice.shape), np.float32)
+
+        def of_shade(shade: int) -> Array:
+            effect = model.composed(uptake.factors * (shades == shade), uptake.fields)
+            hessian.transform(effect, hessian.weights, root, effects[shade])
+            return self._to_lattice(effect, hessian.weights)
+
+        root = elementwise(np.sqrt, hessian.spectrum)
+        for k, spectrum in zip(
+            CLASS_OF_SHADE, in_parallel(of_shade, range(SHADES), steps=effects.size), strict=True
+        ):
+            spectra[k] += spectrum
+        spectra[-1] = self._to_lattice(model.noise, hessian.weights)
+        spectra /= self._voxels_per_knot
         stiffness = model.splines.transposed(point.stiffness) / self._voxels_per_knot
         self._octaves = in_parallel(
             lambda index: self._octave(index, spectra, stiffness), range(_OCTAVES), steps=effects.size
         )
         neighbours = float(edges.axes[np.greater(model.support.shape, 1)].sum())
-        self._by_voxel = 1 / (
-            _SHARED * hessian.at_spot * effects[-1] ** 2 + (neighbours + edges.plateau) * point.stiffness
+        on_data, on_edges = _SHARED * hessian.at_spot, neighbours + edges.plateau
+        self._by_voxel = elementwise(
+            lambda weights, noise, stiffness: 1 / (on_data * (weights * noise) ** 2 + on_edges * stiffness),
+            *(hessian.weights, model.noise, point.stiffness),
         )
-        shades, regions = self._level_curvatures(point)
-        self._by_shade = np.linalg.inv(shades + np.diag(objective.level_precision[:SHADES]))
-        self._by_region = 1 / (regions + objective.level_precision[SHADES:])
+        rows = effects.reshape(SHADES, -1)
+        products = sum(in_slabs(lambda part: (rows[:, part] @ rows[:, part].T).astype(float), rows.T), 0.0)
+        self._by_shade = np.linalg.inv(
+            (1 - _BY_FIELDS) * products + np.diag(objective.level_precision[:SHADES])
+        )
+        self._by_region = 1 / (self._region_curvatures(point) + objective.level_precision[SHADES:])
 
     def __call__(self, gradient: Array) -> Array:
         result = np.empty_like(gradient)
         on, step = self._model.split(gradient), self._model.split(result)
-        given = np.concatenate([on.fields, [self._to_lattice(on.pet_only)]])
-        smooth = np.zeros_like(given)
-        parts = in_parallel(lambda octave: octave(given), self._octaves, steps=given.size)
-        for octave, part in zip(self._octaves, parts, strict=True):
+        given = np.empty((CLASSES + 1, *on.fields.shape[1:]), np.float32)
+        given[:-1], (finest, *others) = on.fields, self._octaves
+        self._to_lattice(on.pet_only, out=given[-1])
+        smooth = finest(given)  # it spans the whole lattice
+        for octave, part in zip(
+            others, in_parallel(lambda each: each(given), others, steps=given.size), strict=True
+        ):
             smooth[octave.box] += part
         step.levels[:SHADES] = self._by_shade @ on.levels[:SHADES]
         step.levels[SHADES:], step.fields[:] = self._by_region * on.levels[SHADES:], smooth[:-1]
-        np.multiply(self._by_voxel, on.pet_only, out=step.pet_only)
-        step.pet_only[:] += self._to_lattice.transposed(smooth[-1])
+        self._to_lattice.transposed(smooth[-1], out=step.pet_only)
+        in_spans(_add_product, on.pet_only.size, *map(np.ravel, (step.pet_only, self._by_voxel, on.pet_only)))
         return result
 
     def _octave(self, index: int, spectra: Array, stiffness: Array) -> _Octave:
@@ -169,30 +218,50 @@ class Preconditioner:
         seen = lattice.transform.transposed(spectra * np.sqrt(np.float32(gain) * shifted))
         around = Separable(map(_local_mean, lattice.shape, shape))
         rows, columns = np.triu_indices(len(seen))
-        blocks = np.empty((*shape, len(seen), len(seen)))
-        blocks[..., rows, columns] = blocks[..., columns, rows] = np.moveaxis(
-            around(seen[rows] * seen[columns]), 0, -1
-        )
-        diagonal = np.einsum("...kk->...k", blocks).reshape(-1, len(seen))
-        blocks += np.diag(_LEAKAGE * (diagonal**2).sum(axis=0) / (diagonal.sum(axis=0) + 1e-30))
-        blocks[..., :CLASSES, :CLASSES] += objective.fields.precision_at(middle)
+        blocks = np.empty((len(seen), len(seen), *shape), np.float32)
+        blocks[rows, columns] = blocks[columns, rows] = around(seen[rows] * seen[columns])
+        for diagonal in np.einsum("kk...->k...", blocks):
+            diagonal += _LEAKAGE * float(
+                np.sum(np.square(diagonal, dtype=float)) / (diagonal.sum(dtype=float) + 1e-30)
+            )
+        blocks[:CLASSES, :CLASSES] += objective.fields.precision_at(middle).astype(np.float32)[
+            ..., None, None, None
+        ]
         slope = (middle * STEP_MM) ** 2 + objective.edges.plateau
-        blocks[..., -1, -1] += _SHARED * gain * slope * around(stiffness)
-        inverses = np.moveaxis(np.linalg.inv(blocks), (-2, -1), (0, 1))
-        return _Octave(window, cosine_transform(shape), np.ascontiguousarray(inverses, np.float32))
+        blocks[-1, -1] += float(_SHARED * gain * slope) * around(stiffness)
+        return _Octave(window, cosine_transform(shape), _inverted(blocks))
 
-    def _level_curvatures(self, point: Point) -> tuple[Array, Array]:
-        """Exact among the shades. For each region, as if it were a wave of a typical region's length."""
+    def _region_curvatures(self, point: Point) -> Array:
+        """As if each region were a wave of a typical region's length."""
         model, hessian, uptake = self._model, self._objective.likelihood.hessian, point.uptake
-        fields = (hessian.weights * uptake.fields).reshape(CLASSES, -1)[CLASS_OF_SHADE]
-        shades = np.arange(len(uptake.factors)) % SHADES
-        effects = fields * [model.fractions @ (uptake.factors * (shades == shade)) for shade in range(SHADES)]
-        spectra = hessian.transform(effects.reshape(SHADES, *model.support.shape)) * np.sqrt(hessian.spectrum)
-        spectra = spectra.reshape(SHADES, -1)
-        squares = np.choose(shades, fields**2 @ model.fractions.power(2)) * uptake.factors**2
-        return (1 - _BY_FIELDS) * spectra @ spectra.T, by_level(squares)[SHADES:] * hessian.at(
-            _REGION_WAVENUMBER
-        )
+        matrix, fields, weights = model.fractions, uptake.fields.reshape(CLASSES, -1), hessian.weights.ravel()
+
+        def of_compartment(number: int) -> float:
+            own = slice(*matrix.indptr[number : number + 2])
+            voxels = matrix.indices[own]
+            effects = matrix.data[own] * weights.take(voxels) * fields[model.classes[number]].take(voxels)
+            return dot(effects, effects)
+
+        squares = in_parallel(of_compartment, range(matrix.shape[1]), steps=matrix.nnz) * uptake.factors**2
+        return np.asarray(by_level(squares)[SHADES:] * hessian.at(_REGION_WAVENUMBER))
+
+
+@outer_loop(fastmath=True)
+def _add_product(first: int, last: int, total: Array, factors: Array, terms: Array) -> None:
+    for i in range(np.uint64(first), np.uint64(last)):
+        total[i] += factors[i] * terms[i]
+
+
+def _inverted(blocks: Array) -> Array:
+    """`[row, column, *places]` of positive definite matrices, in place by Gauss and Jordan."""
+    for k, pivot_row in enumerate(blocks):
+        inverse = 1 / pivot_row[k]
+        pivot_row[k] = 1
+        pivot_row *= inverse
+        for row in (*blocks[:k], *blocks[k + 1 :]):
+            factor, row[k] = row[k].copy(), 0
+            row -= factor * pivot_row
+    return blocks
 
 
 def _local_mean(knots: int, places: int) -> Array:

@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numba import njit
@@ -17,11 +18,13 @@ from scipy import ndimage, sparse
 
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.guides import Anatomy, Guide, noise_in
-from mkrem_plugin.images import Separable, box_mean, filled, interpolation, repeated, tissue_mask
+from mkrem_plugin.images import box_mean, filled, repeated, tissue_mask
 from mkrem_plugin.kernels import GaussianKernel
 from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.projectors import GaussianBlur
-from mkrem_plugin.threads import blas_on_one_thread, in_parallel
+from mkrem_plugin.projectors.vectors import inner_loop
+from mkrem_plugin.separable import Separable, interpolation
+from mkrem_plugin.threads import blas_on_one_thread, elementwise, in_parallel, in_slabs
 
 _SAMPLES = 20_000
 _ROUNDS = 10  # of k-means and of the shading's fit, by when both have settled
@@ -35,6 +38,10 @@ class Shades:
     centres: Array
     typical: float
 
+    def near_typical(self, factor: float) -> Array:
+        typical = max(self.typical, 1e-6)
+        return elementwise(lambda image: (image > typical / factor) & (image < typical * factor), self.image)
+
 
 def find_brain(guide: Array, shape: Shape, voxel_size: Sequence[float]) -> Array:
     """A mask on the guide's grid. `shape` and `voxel_size` are of a grid that the guide's divides."""
@@ -44,14 +51,13 @@ def find_brain(guide: Array, shape: Shape, voxel_size: Sequence[float]) -> Array
     brain = repeated(depth >= np.median(depth[body > 0]), guide.shape)
     for _ in range(2):  # the shading is better known from the brain than from the body's inside
         shades = find_shades(guide, brain)
-        ratio = np.abs(np.log(np.maximum(shades.image, 1e-6) / max(shades.typical, 1e-6))) / math.log(
-            Parameters.brain_range
+        typical, alike = (
+            box_mean(shades.near_typical(Parameters.brain_range**power), shape) for power in (0.5, 1)
         )
-        typical, alike = box_mean(ratio < 0.5, shape), box_mean(ratio < 1, shape)
         closed = blur(_thick_mass(typical, blur) * alike)
         inside = ndimage.binary_erosion(filled(closed > Parameters.brain_surface), border_value=1)
         brain = finer(np.maximum(closed, inside)) > Parameters.brain_surface
-    head = shades.image > shades.centres[0] / 2
+    head = shades.image > float(shades.centres[0] / 2)
     is_stripped = np.count_nonzero(head & brain) > Parameters.stripped_share * np.count_nonzero(head)
     return brain | head if is_stripped else brain
 
@@ -82,17 +88,19 @@ def find_shades(guide: Array, brain: Array) -> Shades:
         values = raw / np.exp(design @ fit)
     coefficients = np.zeros((degree + 1,) * 3, np.float32)
     coefficients[*powers] = fit
-    # Beyond the brain a polynomial runs away.
-    shading = np.clip(Separable(axes)(coefficients), float((design @ fit).min()), float((design @ fit).max()))
+    bounds = (
+        float((design @ fit).min()),
+        float((design @ fit).max()),
+    )  # beyond the brain a polynomial runs away
+    image = Separable(axes)(coefficients)
+    in_slabs(lambda part: np.divide(guide[part], np.exp(image[part].clip(*bounds)), out=image[part]), image)
     centres, nearest = _three_means(values)
     fluid = min((0, 2), key=lambda end: np.count_nonzero(nearest == end))
     if (own := values[nearest == fluid]).size:  # it is thin, so most of its voxels are mixtures
         centres[fluid] = np.percentile(
             own, Parameters.fluid_percentile if fluid == 0 else 100 - Parameters.fluid_percentile
         )
-    return Shades(
-        guide / np.exp(shading, out=shading), centres, math.sqrt(np.prod(np.percentile(values, (25, 75))))
-    )
+    return Shades(image, centres, math.sqrt(np.prod(np.percentile(values, (25, 75)))))
 
 
 def _three_means(values: Array) -> tuple[Array, Array]:
@@ -138,27 +146,35 @@ class Tissues:
     region: Array
     regions: int
 
-    def fractions(self, offsets: Array) -> sparse.csc_array:
+    def fractions(self, offsets: Array, support: Array) -> sparse.csc_array:
         """`[voxel, compartment]`. `offsets` is `[axis, *shape]`: how many voxels further along the guide is read."""
-        shape = offsets.shape[1:]
-        factors = np.floor_divide(self.shade.shape, shape)
-        room = 2 * shape[1] * shape[2] * min(np.prod(factors + 1), SHADES * self.regions)
+        slabs = in_parallel(partial(self._slab, offsets, support), range(len(support)), steps=self.shade.size)
+        return sparse.vstack(slabs, format="csr").tocsc()
 
-        def of_slab(slab: int) -> sparse.csr_array:
-            values, columns = np.empty(room, np.float32), np.empty(room, np.int32)
-            ends = np.zeros(shape[1] * shape[2] + 1, np.int32)
-            _average(self.shade, self.region, factors, offsets, slab, values, columns, ends)
-            rows = values[: ends[-1]].copy(), columns[: ends[-1]].copy(), ends
-            return sparse.csr_array(rows, shape=(len(ends) - 1, SHADES * self.regions))
-
-        return sparse.vstack(
-            in_parallel(of_slab, range(shape[0]), steps=self.shade.size), format="csr"
-        ).tocsc()
-
-    def by_shade(self, offsets: Array) -> Array:
+    def by_shade(self, offsets: Array, support: Array) -> Array:
         """The same as `[shade, *shape]`, with all regions together."""
-        summed = self.fractions(offsets) @ np.tile(np.eye(SHADES, dtype=np.float32), (self.regions, 1))
-        return np.ascontiguousarray(summed.T).reshape(SHADES, *offsets.shape[1:])
+        result = np.empty((SHADES, *support.shape), np.float32)
+        shades = np.tile(np.eye(SHADES, dtype=np.float32), (self.regions, 1))
+
+        def fill(slab: int) -> None:
+            result[:, slab] = (self._slab(offsets, support, slab) @ shades).T.reshape(
+                SHADES, *support.shape[1:]
+            )
+
+        in_parallel(fill, range(len(support)), steps=self.shade.size)
+        return result
+
+    def _slab(self, offsets: Array, support: Array, slab: int) -> sparse.csr_array:
+        factors, voxels = np.floor_divide(self.shade.shape, support.shape), support[slab].size
+        room = 2 * voxels * min(np.prod(factors + 1), SHADES * self.regions)
+        values, columns, ends = (
+            np.empty(room, np.float32),
+            np.empty(room, np.int32),
+            np.zeros(voxels + 1, np.int32),
+        )
+        _average(self.shade, self.region, factors, offsets, support, slab, values, columns, ends)
+        rows = values[: ends[-1]].copy(), columns[: ends[-1]].copy(), ends
+        return sparse.csr_array(rows, shape=(voxels, SHADES * self.regions))
 
 
 @blas_on_one_thread()
@@ -174,14 +190,19 @@ def find_tissues(anatomy: Anatomy, shape: Shape, voxel_size: Sequence[float]) ->
     if guides and halved.any():
         fine = tuple(np.multiply(keys.shape, 1 + halved).tolist())
         guides, keys = (
-            [np.maximum(interpolation(keys.shape, fine, 3)(each), 0) for each in guides],
-            repeated(keys, fine),
+            [_without_negatives(interpolation(keys.shape, fine, 3)(each)) for each in guides],
+            repeated(keys, fine) if keys.any() else np.zeros(fine, np.int32),
         )
     if not guides:
         return Tissues(np.ones(keys.shape, np.float32), *_numbered(keys))
     brain = find_brain(guides[0], shape, voxel_size)
-    shade, *further = (_shade(find_shades(guide, brain)) for guide in guides)
-    shade[~brain] += SHADES // 2
+    first, *others = (find_shades(guide, brain) for guide in guides)
+    shade = elementwise(
+        lambda image, inside: _shade(first.centres, image) + np.float32(SHADES // 2) * ~inside,
+        first.image,
+        brain,
+    )
+    further = [elementwise(partial(_shade, each.centres), each.image) for each in others]
     for each in [*further, shade] if further else []:
         keys = SHADES * _numbered(keys)[0] + np.rint(each).astype(np.int32)
     return Tissues(shade, *_numbered(keys))
@@ -199,26 +220,33 @@ def _denoised(guide: Array) -> Array:
     return np.asarray(kernel(guide))
 
 
-def _shade(shades: Shades) -> Array:
+def _without_negatives(image: Array) -> Array:
+    in_slabs(lambda part: np.maximum(image[part], 0, out=image[part]), image)
+    return image
+
+
+def _shade(centres: Array, image: Array) -> Array:
     """From 0 to 2: flat around each centre, and rising between two."""
-    low, middle, high = shades.centres
+    low, middle, high = centres
     flat = (1 - Parameters.mixing) / 2
-    shade = np.zeros_like(shades.image)
+    shade = np.zeros_like(image)
     for darker, brighter in ((low, middle), (middle, high)):
         step = max(float(brighter - darker), 1e-6)
-        ramp = (shades.image - float(darker + flat * step)) / (Parameters.mixing * step)
+        ramp = (image - float(darker + flat * step)) / (Parameters.mixing * step)
         shade += np.clip(ramp, 0, 1, out=ramp)
     return shade
 
 
 def _numbered(keys: Array) -> tuple[Array, int]:
     """From 0, without gaps, and how many there are."""
-    flat = keys.ravel()
+    if not (flat := keys.ravel()).any():
+        return np.zeros(keys.shape, np.int32), 1
     names = np.unique(
         np.append(flat[1:][flat[1:] != flat[:-1]], flat[0])
     )  # one of each run is far fewer to sort
-    numbers = np.searchsorted(names, keys) if len(names) > 1 else np.zeros(keys.shape, np.int32)
-    return np.ascontiguousarray(numbers, np.int32), len(names)
+    return elementwise(lambda part: np.searchsorted(names, part).astype(np.int32, order="C"), keys), len(
+        names
+    )
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -227,6 +255,7 @@ def _average(
     region: Array,
     factors: Array,
     offsets: Array,
+    support: Array,
     slab: int,
     values: Array,
     columns: Array,
@@ -234,32 +263,48 @@ def _average(
 ) -> None:
     """One slab's rows. A moved voxel overlaps one more of the guide's along each axis, and the outer two in part."""
     most = max(factors[0], factors[1], factors[2]) + 1
-    overlaps, indices = np.empty((3, most), np.float32), np.empty((3, most), np.int64)
-    depth, end = shade.shape[2] // factors[2], 0
-    for row in range(len(ends) - 1):
-        for axis in range(3):
-            factor, voxel = factors[axis], (slab, row // depth, row % depth)
-            corner = factor * (voxel[axis] + np.float64(offsets[axis, voxel[0], voxel[1], voxel[2]]))
-            first = int(np.floor(corner))
-            for step in range(factor + 1):
-                overlaps[axis, step] = (
-                    min(first + step + 1, corner + factor) - max(first + step, corner)
-                ) / factor
-                indices[axis, step] = min(max(first + step, 0), shade.shape[axis] - 1)
-        for a in range(factors[0] + 1):
-            for b in range(factors[1] + 1):
-                for c in range(factors[2] + 1):
-                    overlap = overlaps[0, a] * overlaps[1, b] * overlaps[2, c]
-                    if overlap <= 0:
-                        continue
-                    place = indices[0, a], indices[1, b], indices[2, c]
-                    darker = int(shade[place])
-                    mixed = shade[place] - darker
-                    for brighter in range(2 if mixed > 0 else 1):
-                        compartment, entry = SHADES * region[place] + darker + brighter, ends[row]
-                        while entry < end and columns[entry] != compartment:
-                            entry += 1
-                        if entry == end:
-                            columns[end], values[end], end = compartment, 0, end + 1
-                        values[entry] += overlap * (mixed if brighter else 1 - mixed)
+    overlaps, indices = np.empty((3, most), np.float32), np.empty((3, most), np.uint64)
+    counts, sums, end = np.empty(3, np.int64), np.zeros(SHADES + 1, np.float32), 0
+    for row, (j, k) in enumerate(np.ndindex(support.shape[1:])):
+        if support[slab, j, k]:
+            for axis, index in enumerate((slab, j, k)):
+                factor = factors[axis]
+                corner = factor * (index + np.float64(offsets[axis, slab, j, k]))
+                first = int(np.floor(corner))
+                counts[axis] = factor + (corner > first)
+                for step in range(counts[axis]):
+                    overlaps[axis, step] = (
+                        min(first + step + 1, corner + factor) - max(first + step, corner)
+                    ) / factor
+                    indices[axis, step] = min(max(first + step, 0), shade.shape[axis] - 1)
+            own = region[indices[0, 0], indices[1, 0], indices[2, 0]]
+            for a in range(counts[0]):
+                for b in range(counts[1]):
+                    for c in range(counts[2]):
+                        place = indices[0, a], indices[1, b], indices[2, c]
+                        if region[place] != own:
+                            end, own = _entered(sums, own, values, columns, ends[row], end), region[place]
+                        overlap, darker = (
+                            overlaps[0, a] * overlaps[1, b] * overlaps[2, c],
+                            np.uint32(shade[place]),
+                        )
+                        brighter = overlap * (shade[place] - np.float32(darker))
+                        sums[darker] += overlap - brighter
+                        sums[darker + np.uint32(1)] += brighter
+            end = _entered(sums, own, values, columns, ends[row], end)
         ends[row + 1] = end
+
+
+@inner_loop
+def _entered(sums: Array, region: int, values: Array, columns: Array, start: int, end: int) -> int:
+    """Moves one region's `sums` into the row from `start` to `end`, and gives its new end."""
+    for shade in range(SHADES):
+        if sums[shade] > 0:
+            compartment, entry = SHADES * region + shade, start
+            while entry < end and columns[entry] != compartment:
+                entry += 1
+            if entry == end:
+                columns[end], values[end], end = compartment, 0, end + 1
+            values[entry] += sums[shade]
+            sums[shade] = 0
+    return end

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mkrem_plugin.projectors import plain_vectors
-from mkrem_plugin.projectors.plain_vectors import LANES
+from mkrem_plugin.projectors.plain_vectors import LANES, ROWS
 
 OUTER_OPTIONS = plain_vectors.OUTER_OPTIONS | {"_nrt": False, "no_cfunc_wrapper": True}
 """The loops count no references, for which threads would contend."""
@@ -42,6 +42,10 @@ def _add_product(builder: ir.IRBuilder, total: ir.Value, weight: ir.Value, value
     return builder.fadd(total, builder.fmul(weight, values, flags=_FUSED), flags=_FUSED)
 
 
+def _has_wide_registers(context: Any) -> bool:
+    return "+avx512f" in context.codegen().magic_tuple()[2]
+
+
 class _Rows:
     """Emits the pieces that `gather` and `scatter` share."""
 
@@ -59,7 +63,7 @@ class _Rows:
         self.weights = [
             _data(context, builder, weights[0], each) for each in cgutils.unpack_tuple(builder, arguments[4])
         ]
-        has_room = len(self.few) == 1 or "+avx512f" in context.codegen().magic_tuple()[2]
+        has_room = len(self.few) == 1 or _has_wide_registers(context)
         self.widths = (64, 32, LANES) if has_room else (32, LANES)
 
     def pieces(self) -> Iterator[tuple[Any, Any]]:
@@ -124,6 +128,46 @@ gather, scatter = _row_sums(_emit_gather), _row_sums(_emit_scatter)
 
 
 @intrinsic
+def multiply_rows(
+    _context: Any, product: Any, place: Any, left: Any, row: Any, right: Any, first: Any, last: Any
+) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+        c, a, b = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2, 4))
+        (rows, pitch), (_, length) = (cgutils.unpack_tuple(builder, each.shape) for each in (a, b))
+        number, vector, last_row = (
+            length.type,
+            ir.VectorType(ir.FloatType(), LANES),
+            builder.sub(rows, rows.type(1)),
+        )
+        targets, lefts = [], []
+        for k in map(number, range(ROWS)):
+            targets.append(builder.gep(c.data, [builder.mul(builder.add(arguments[1], k), length)]))
+            own = builder.add(arguments[3], k)
+            own = builder.select(builder.icmp_signed("<", own, last_row), own, last_row)
+            lefts.append(builder.gep(a.data, [builder.mul(own, pitch)]))
+        start = number(0)
+        for count in (4, 3, 2, 1) if _has_wide_registers(context) else (1,):
+            width = number(count * LANES)
+            stop = builder.sub(length, builder.urem(builder.sub(length, start), width))
+            with cgutils.for_range_slice(builder, start, stop, width) as (position, _):
+                places = [builder.add(position, number(j * LANES)) for j in range(count)]
+                totals = [[cgutils.alloca_once_value(builder, vector(None)) for _ in places] for _ in lefts]
+                with cgutils.for_range(builder, arguments[6], start=arguments[5]) as loop:
+                    source = builder.gep(b.data, [builder.mul(loop.index, length)])
+                    values = [builder.load(_address(builder, source, at, vector), align=4) for at in places]
+                    for own, sums in zip(lefts, totals, strict=True):
+                        weight = _spread(builder, builder.load(builder.gep(own, [loop.index])), vector)
+                        for total, value in zip(sums, values, strict=True):
+                            builder.store(_add_product(builder, builder.load(total), weight, value), total)
+                for target, sums in zip(targets, totals, strict=True):
+                    for total, at in zip(sums, places, strict=True):
+                        builder.store(builder.load(total), _address(builder, target, at, vector), align=4)
+            start = stop
+
+    return types.void(product, types.intp, left, types.intp, right, types.intp, types.intp), emit
+
+
+@intrinsic
 def clear(_context: Any, values: Any, start: Any, length: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.FloatType(), LANES)
@@ -135,21 +179,34 @@ def clear(_context: Any, values: Any, start: Any, length: Any) -> Any:
     return types.void(values, types.intp, types.intp), emit
 
 
+def _vectors(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any, count: int) -> list[Any]:
+    """The addresses that the first `count` pairs of an array and an index name."""
+    vector = ir.VectorType(ir.FloatType(), LANES)
+    return [
+        _address(builder, _data(context, builder, signature.args[i], arguments[i]), arguments[i + 1], vector)
+        for i in range(0, 2 * count, 2)
+    ]
+
+
 @intrinsic
 def copy_vector(_context: Any, target: Any, place: Any, source: Any, start: Any, scale: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
-        vector = ir.VectorType(ir.FloatType(), LANES)
-        new, old = (
-            _address(
-                builder, _data(context, builder, signature.args[i], arguments[i]), arguments[i + 1], vector
-            )
-            for i in (0, 2)
-        )
-        builder.store(
-            builder.fmul(builder.load(old, align=4), _spread(builder, arguments[4], vector)), new, align=4
-        )
+        new, old = _vectors(context, builder, signature, arguments, 2)
+        values = builder.load(old, align=4)
+        builder.store(builder.fmul(values, _spread(builder, arguments[4], values.type)), new, align=4)
 
     return types.void(target, types.intp, source, types.intp, types.float32), emit
+
+
+@intrinsic
+def multiply_vectors(
+    _context: Any, target: Any, place: Any, source: Any, start: Any, factors: Any, at: Any
+) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+        new, *old = _vectors(context, builder, signature, arguments, 3)
+        builder.store(builder.fmul(*(builder.load(each, align=4) for each in old)), new, align=4)
+
+    return types.void(target, types.intp, source, types.intp, factors, types.intp), emit
 
 
 def _samples(

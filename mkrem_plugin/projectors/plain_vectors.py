@@ -12,6 +12,8 @@ from mkrem_plugin.arrays import Array
 
 LANES = 16
 """The float32 values in a cache line. The length of every row is a multiple of it."""
+ROWS = 6
+"""Of a product of matrices, so many are summed at a time, in the registers."""
 
 INNER_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
 OUTER_OPTIONS = INNER_OPTIONS | {"nogil": True}
@@ -57,6 +59,20 @@ def scatter(
 
 
 @njit(**INNER_OPTIONS)
+def multiply_rows(
+    product: Array, place: int, left: Array, row: int, right: Array, first: int, last: int
+) -> None:
+    """`product[place:][:ROWS] = left[row:][:ROWS, first:last] @ right[first:last]`, for contiguous matrices.
+
+    The last row of `left` stands in for any beyond it.
+    """
+    for k in range(ROWS):
+        product[place + k] = 0
+        for i in range(first, last):
+            _add_row(product[place + k], 0, right[i], 0, left[min(row + k, len(left) - 1), i], right.shape[1])
+
+
+@njit(**INNER_OPTIONS)
 def clear(values: Array, start: int, length: int) -> None:
     values[start : start + length] = 0
 
@@ -65,6 +81,12 @@ def clear(values: Array, start: int, length: int) -> None:
 def copy_vector(target: Array, place: int, source: Array, start: int, scale: float) -> None:
     for i in range(LANES):
         target[place + i] = scale * source[start + i]
+
+
+@njit(**INNER_OPTIONS)
+def multiply_vectors(target: Array, place: int, source: Array, start: int, factors: Array, at: int) -> None:
+    for i in range(LANES):
+        target[place + i] = source[start + i] * factors[at + i]
 
 
 @njit(**INNER_OPTIONS)

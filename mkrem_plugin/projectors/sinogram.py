@@ -61,14 +61,22 @@ class LorProjector:
         return self.working.window.whole.voxel_size[: len(self.in_shape)]
 
     def __call__(self, image: ArrayLike, /) -> HostArray:
-        bins = np.zeros(self.out_shape, np.float32)
-        self.project(self.working.from_image(image, self.in_shape), bins)
-        return like(bins, image)
+        return like(self.from_columns(self.working.from_image(image, self.in_shape)), image)
 
     def adjoint(self, projections: ArrayLike, /) -> HostArray:
+        return like(self.working.to_image(self.to_columns(projections), self.in_shape), projections)
+
+    def from_columns(self, columns: Array) -> Array:
+        """The projection of a working image, which all subsets of a sinogram can share."""
+        bins = np.zeros(self.out_shape, np.float32)
+        self.project(columns, bins)
+        return bins
+
+    def to_columns(self, projections: ArrayLike) -> Array:
+        """The transpose of `from_columns`."""
         columns = self.working.zeros()
         self.back_project(as_float32(projections, "the projections", self.out_shape), columns)
-        return like(self.working.to_image(columns, self.in_shape), projections)
+        return columns
 
     def project(self, columns: Array, bins: Array) -> None:
         """From the working image's columns. The bins of LORs that miss the support are left as they are."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.projectors import plain_vectors
-from mkrem_plugin.projectors.plain_vectors import LANES, Samples
+from mkrem_plugin.projectors.plain_vectors import LANES, ROWS, Samples
 
 log = logging.getLogger(__name__)
 
@@ -28,19 +28,22 @@ def try_out(loops: Any) -> None:
     """Compile and run each of a module's sums. It raises if one fails, or gives a wrong result."""
 
     @numba.njit(**loops.INNER_OPTIONS)
-    def each_sum(few: Array, many: Array, offsets: Array) -> None:
+    def each_sum(few: Array, many: Array, offsets: Array, rows: Array) -> None:
         loops.clear(few, 0, LANES)
         loops.gather(few, (0,), many, offsets, (many,), (0, 0, 1), LANES)
         loops.scatter(few, (0,), many, offsets, (many,), (0, 0, 1), LANES)
         samples = Samples(offsets, few, few, offsets)
         loops.add_to_corners(many, 2, samples, 1)
         loops.copy_vector(few, 0, many, LANES, loops.sum_corners(many, 2, samples, 1))
+        loops.multiply_rows(rows, 1, rows[:1], 0, rows[:1], 0, 1)
+        loops.multiply_vectors(few, 0, few, 0, rows[ROWS], 0)
 
-    few, many = np.full(LANES, 2, np.float32), np.full(2 * LANES, 2, np.float32)
-    numba.njit(**loops.OUTER_OPTIONS)(lambda few, many, at: each_sum(few, many, at))(
-        few, many, np.zeros(1, np.int64)
+    few, many, rows = (np.full(shape, 2, np.float32) for shape in (LANES, 2 * LANES, (ROWS + 1, LANES)))
+    numba.njit(**loops.OUTER_OPTIONS)(lambda few, many, at, rows: each_sum(few, many, at, rows))(
+        few, many, np.zeros(1, np.int64), rows
     )
-    if not (few == 2 * 4 * (10 + 16) * 16).all():  # gather makes `few` 4, and scatter then makes `many` 10
+    # `gather` makes `few` 4, and `scatter` then makes `many` 10.
+    if not (few == 2 * 4 * (10 + 16) * 16 * 4).all():
         raise ArithmeticError("the sums of rows are wrong")
 
 
@@ -60,6 +63,7 @@ def _fastest_that_works() -> Any:
 
 _loops = _fastest_that_works()
 gather, scatter, clear, _copy_vector = _loops.gather, _loops.scatter, _loops.clear, _loops.copy_vector
+multiply_rows, _multiply_vectors = _loops.multiply_rows, _loops.multiply_vectors
 sum_corners, add_to_corners = _loops.sum_corners, _loops.add_to_corners
 
 # Numba's annotations describe these as the interpreter sees them, not as compiled code does.
@@ -102,3 +106,19 @@ def copy_scaled(target: Array, place: int, source: Array, start: int, length: in
         for i in range(0, length, LANES):
             back = min(i, length - LANES)  # the last vector overlaps the one before
             _copy_vector(target, place + back, source, start + back, scale)
+
+
+@inner_loop
+def copy_product(
+    target: Array, place: int, source: Array, start: int, factors: Array, at: int, length: int
+) -> None:
+    """The same with `factors[at:]` for the scale. If they are empty, it is 1."""
+    if not len(factors):
+        copy_scaled(target, place, source, start, length, float32(1))
+    elif length < LANES:
+        for i in range(uint64(length)):
+            target[uint64(place) + i] = source[uint64(start) + i] * factors[uint64(at) + i]
+    else:
+        for i in range(0, length, LANES):
+            back = min(i, length - LANES)
+            _multiply_vectors(target, place + back, source, start + back, factors, at + back)

@@ -6,12 +6,12 @@ from numpy.testing import assert_allclose
 from scipy import fft, linalg
 
 from mkrem_plugin import GaussianBlur
-from mkrem_plugin.images import Separable, cosine_transform, wavenumbers
 from mkrem_plugin.method.model import Departure, FieldPrior, Lattice, Model, Uptake
 from mkrem_plugin.method.objective import EdgePrior, Hessian, Objective, Quadratic, measured_hessian
 from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.method.solver import LBFGS, Preconditioner
 from mkrem_plugin.method.tissues import Tissues
+from mkrem_plugin.separable import Separable, cosine_transform, wavenumbers
 
 SHAPE, SIZES = (6, 7, 5), (2.0, 2.0, 3.0)
 
@@ -29,7 +29,7 @@ def tissues():
 
 def objective_of(tissues, fwhm=0.0):
     lattice, ones = Lattice(SHAPE, SIZES), np.ones(SHAPE, np.float32)
-    fractions = tissues.fractions(np.zeros((3, *SHAPE), np.float32))
+    fractions = tissues.fractions(np.zeros((3, *SHAPE), np.float32), ones > 0)
     blur = GaussianBlur(SHAPE, SIZES, fwhm) if fwhm else None
     model = Model(fractions, lattice, lattice.splines, blur, ones, ones > 0)
     hessian = Hessian(ones, 20 / (0.2 + wavenumbers(SHAPE, SIZES)), ones, cosine_transform(SHAPE), SIZES)
@@ -48,11 +48,13 @@ def test_a_separable_map_is_the_kronecker_product(rows):
 def test_fractions_are_box_means_of_the_shifted_guide(tissues):
     offsets = np.zeros((3, *SHAPE), np.float32)
     offsets[0] = 0.25  # half a voxel of the guide
-    found = tissues.fractions(offsets).toarray().reshape(*SHAPE, 2, 6)
+    found = tissues.fractions(offsets, support := normal(SHAPE) > -1).toarray().reshape(*SHAPE, 2, 6)
+    assert_allclose(np.moveaxis(tissues.by_shade(offsets, support), 0, -1), found.sum(axis=-2), atol=1e-6)
     for region, shade in np.ndindex(2, 6):
         fine = np.maximum(1 - np.abs(tissues.shade - shade), 0) * (tissues.region == region)
         fine = (fine + fine[np.minimum(np.arange(12) + 1, 11)]) / 2
-        assert_allclose(found[..., region, shade], fine.reshape(6, 2, 7, 2, 5, 2).mean((1, 3, 5)), atol=1e-6)
+        means = fine.reshape(6, 2, 7, 2, 5, 2).mean((1, 3, 5))
+        assert_allclose(found[..., region, shade], support * means, atol=1e-6)
 
 
 def test_the_fields_prior_inverts_the_stated_covariance():
@@ -63,7 +65,9 @@ def test_the_fields_prior_inverts_the_stated_covariance():
     shared = linalg.block_diag(np.ones((3, 3)), 0) * Parameters.field_deviation**2 * (0.3 / number) ** 1.5
     own = [getattr(Parameters, f"{name}_deviation") ** 2 for name in ("field", "grey", "field", "outside")]
     expected = np.linalg.solve(octave * (shared + np.diag(own)), fields[:, *place])
-    assert_allclose(FieldPrior(lattice, 1.0).gradient(fields)[:, *place], expected, rtol=1e-4)
+    value = FieldPrior(lattice, 1.0)(fields, gradient := np.empty_like(fields))
+    assert_allclose(gradient[:, *place], expected, rtol=1e-4)
+    assert value == pytest.approx(np.vdot(fields, gradient) / 2, rel=1e-5)
 
 
 def test_the_edge_prior_of_two_voxels_by_hand():
