@@ -33,8 +33,13 @@ means = NiftiLabelsMasker({labels!r}, standardize=None, reports=False).fit_trans
 numpy.savetxt({table!r}, means)
 """
 MKREM = """
-from mkrem_adapters.cli import app
-app(["measure", {pet!r}, "--labels", {labels!r}, "--output", {table!r}, "--quiet"], standalone_mode=False)
+import sys
+from mkrem_adapters.cli import main
+sys.argv = ["mkrem", "measure", {pet!r}, "--labels", {labels!r}, "--output", {table!r}, "--quiet"]
+try:
+    main()
+except SystemExit as end:
+    assert not end.code
 """
 
 

@@ -7,9 +7,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.errors import InputError, whole_number
@@ -401,13 +401,13 @@ class RigidMove:
         if np.abs(faults).max() > _RIGID_WITHIN or np.linalg.det(rotation) < 0:
             raise InputError("the matrix scales, shears or mirrors, so it is no rigid move")
         translation = rotation @ centre + matrix[:3, 3] - centre
-        return cls(Rotation.from_matrix(rotation).as_rotvec(degrees=True), translation, centre)
+        return cls(rotation_class().from_matrix(rotation).as_rotvec(degrees=True), translation, centre)
 
     @property
     def matrix(self) -> Array:
         """4x4, for the column `(x, y, z, 1)`."""
         matrix = np.eye(4)
-        matrix[:3, :3] = Rotation.from_rotvec(self.rotation, degrees=True).as_matrix()
+        matrix[:3, :3] = rotation_class().from_rotvec(self.rotation, degrees=True).as_matrix()
         matrix[:3, 3] = np.add(self.centre, self.translation) - matrix[:3, :3] @ self.centre
         return matrix
 
@@ -437,3 +437,10 @@ class RigidMove:
     def mean_displacement(self, points: Array) -> float:
         """How far points of shape `[..., 3]` move on average, in mm."""
         return float(np.linalg.norm(self(points) - points, axis=-1).mean())
+
+
+def rotation_class() -> Any:
+    """SciPy's `Rotation`, whose import would take a fifth of a short command's time."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation

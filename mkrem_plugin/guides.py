@@ -131,10 +131,17 @@ def body_in(guides: Sequence[Guide]) -> Array:
     return body
 
 
+def depth_in(body: Array, voxel_size: Sequence[float]) -> Array:
+    """How far each voxel lies below the surface of a mask, in mm."""
+    depths, box = np.zeros(body.shape), bounding_box(body, 1)
+    depths[box] = ndimage.distance_transform_edt(body[box], voxel_size)
+    return depths
+
+
 def body_depth(guides: Sequence[Guide], voxel_size: Sequence[float]) -> Array:
     """How far each voxel lies below the body's surface, in mm. Infinite if the body fills the image."""
     body = body_in(guides)
-    return np.full(body.shape, np.inf) if body.all() else ndimage.distance_transform_edt(body, voxel_size)
+    return np.full(body.shape, np.inf) if body.all() else depth_in(body, voxel_size)
 
 
 def moved(image: Array, move: RigidMove, voxel_size: Sequence[float], *, is_labels: bool = False) -> Array:

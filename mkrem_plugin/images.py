@@ -89,9 +89,17 @@ def transformed(
     shape, new_affine = onto or (image.shape, affine)
     to_old = np.linalg.solve(affine, new_affine if pull is None else pull @ new_affine)
     mode, value = ("nearest", 0.0) if outside is None else ("grid-constant", outside)
-    return np.asarray(
-        ndimage.affine_transform(image, to_old, output_shape=tuple(shape), order=order, mode=mode, cval=value)
-    )
+    result = np.empty(tuple(shape), image.dtype)
+
+    def fill(part: slice) -> None:
+        offset = to_old[:-1, -1] + part.start * to_old[:-1, 0]
+        ndimage.affine_transform(image, to_old[:-1, :-1], offset, None, result[part], order, mode, value)
+
+    if order > 1:  # each call would filter the whole image first
+        fill(slice(0, len(result)))
+    else:
+        in_slabs(fill, result)
+    return result
 
 
 def filtered_along(image: Array, weights: ArrayLike, axis: int, mode: Any = "reflect") -> Array:

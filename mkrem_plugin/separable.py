@@ -56,14 +56,15 @@ class Separable:
     def __call__(
         self, values: Array, before: Array | None = None, after: Array | None = None, out: Array | None = None
     ) -> Array:
-        """`after * map(before * values)`, where either factor is one volume. `out` must be contiguous."""
+        """`after * map(before * values)`, where either factor is one volume. A contiguous `out` may be `values`."""
         if values.shape[-3:] != self.transposed.out_shape:
             raise ValueError(f"the map takes volumes of {self.transposed.out_shape}, not {values.shape}")
         across, middle, last = self._factors
         (slabs, old_slabs), (rows, old_rows) = across.values.shape, middle.values.shape
         area, count = old_rows * len(last), math.prod(values.shape[:-3])
-        between = np.empty((count * slabs, old_rows, len(last)), np.float32)
         result = np.empty((*values.shape[:-3], *self.out_shape), np.float32) if out is None else out
+        shape = count * slabs, old_rows, len(last)
+        between = result.reshape(shape) if result.size == math.prod(shape) else np.empty(shape, np.float32)
         source, before, after = map(_flat, (values, before, after))
 
         def across_slabs(first: int, stop: int) -> None:

@@ -5,6 +5,7 @@ Its setting still says how many threads there are.
 """
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -15,7 +16,6 @@ from itertools import pairwise, starmap
 from threading import Lock
 from typing import Any, TypeVar
 
-import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -36,7 +36,7 @@ _blas_lock = Lock()
 
 def thread_count(steps: int | None = None) -> int:
     """How many threads the caller may use or, for work of so many `steps`, are worth using."""
-    count = _share.get() or numba.get_num_threads()
+    count = _share.get() or (numba.get_num_threads() if (numba := _loaded_numba()) else _most_threads())
     return count if steps is None else max(min(count, steps // LEAST_STEPS), 1)
 
 
@@ -67,7 +67,8 @@ def in_parallel(
         finally:
             waiting.clear()  # after an error or Ctrl-C, the others stop too
 
-    _start_numba()
+    if _loaded_numba():
+        _start_numba()
     with blas_on_one_thread():
         helpers = []
         with suppress(RuntimeError):  # the system may refuse a thread, and the caller then works alone
@@ -133,16 +134,27 @@ def _taken(waiting: deque[_Item]) -> Iterator[_Item]:
             yield waiting.popleft()
 
 
+def _loaded_numba() -> Any:
+    """Work without compiled loops is spared its import."""
+    return sys.modules.get("numba")
+
+
+def _most_threads() -> int:
+    """By Numba's own rule."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(os.environ.get("NUMBA_NUM_THREADS") or cores)
+
+
 @cache
 def _start_numba() -> None:
     """Its first use fills a table of types, which another thread's call would read without a lock."""
-    numba.njit(lambda: None)()
+    _loaded_numba().njit(lambda: None)()
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """A forked `process` has none of its parent's threads, and so needs its own."""
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "mkrem")  # type: ignore[attr-defined]
+    return ThreadPoolExecutor(_most_threads(), "mkrem")
 
 
 @cache

@@ -1,12 +1,16 @@
 """Attenuation at 511 keV, from a mu-map or a CT."""
 
 import logging
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_finite
+from mkrem_plugin.arrays import Array, ArrayLike, ComputedArray, Shape, as_float32, require_finite
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.projectors.protocol import Projector
+from mkrem_plugin.geometry import ImageGrid, SinogramLayout
+from mkrem_plugin.projectors import Projector, SinogramProjector
+from mkrem_plugin.threads import in_slabs
 
 log = logging.getLogger(__name__)
 
@@ -99,6 +103,40 @@ def attenuation_factors(projector: Projector, mu: Array) -> Array:
     factors = as_float32(projector(mu), "the projected mu-map")
     np.negative(factors, out=factors)
     return np.exp(factors, out=factors)
+
+
+class Survival(ComputedArray):
+    """The `attenuation_factors` of a sinogram, in half the memory: the root of each is kept in 16 bits."""
+
+    _ONE = 2**16 - 1
+
+    def __init__(self, layout: SinogramLayout, grid: ImageGrid, mu: Array) -> None:
+        self._roots = np.empty(layout.shape[-3:], np.uint16)
+
+        def keep(views: slice, part: Array) -> None:
+            part *= np.float32(-0.5)
+            self._keep(np.exp(part, out=part), np.s_[:, views])
+
+        SinogramProjector(replace(layout, tof=None), grid).restricted(mu > 0).map_views(mu, keep)
+
+    @property
+    def shape(self) -> Shape:
+        return self._roots.shape
+
+    def include(self, other: "Survival") -> None:
+        """Multiplies these factors by those of other matter."""
+        in_slabs(lambda part: self._keep(self._root(part) * other._root(part), part), self._roots)
+
+    def _keep(self, roots: Array, where: Any) -> None:
+        roots *= self._ONE
+        self._roots[where] = np.rint(roots, out=roots)
+
+    def _root(self, where: Any) -> Array:
+        return np.asarray(np.divide(self._roots[where], self._ONE, dtype=np.float32))
+
+    def _part(self, keys: list[Any]) -> Array:
+        roots = self._root(tuple(keys))
+        return np.asarray(np.square(roots, out=roots))
 
 
 def _known_unit(units: str) -> str:

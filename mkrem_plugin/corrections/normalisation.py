@@ -8,8 +8,11 @@ A bin's first detector is at the end of its LOR, and the ring difference is the 
 """
 
 import logging
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,11 +21,13 @@ from numba import njit
 from mkrem_plugin.arrays import Array, ComputedArray, Shape, as_float32, require_non_negative
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
+from mkrem_plugin.threads import in_parallel, is_thread_safe
 
 log = logging.getLogger(__name__)
 
 _LEAST_FAN = 20  # counts; with fewer, a detector may have none by chance
-_PLANES_AT_ONCE = 64
+_BINS_AT_ONCE = 2**20
+_GROUPS = 8  # of pieces; fixed, so that a sum does not depend on the number of threads
 
 
 def has_detector_pairs(layout: SinogramLayout) -> bool:
@@ -207,24 +212,39 @@ def live_fractions(singles: Array, paralysing: Array | float, non_paralysing: Ar
     return np.asarray(np.exp(-paralysing * singles / slowing) / slowing)
 
 
-def pieces(layout: SinogramLayout, counts: Any) -> Iterator[tuple[int, Array]]:
-    """Runs of planes, each with the number of its first plane. TOF bins come one after another."""
+def summed_over_pieces(
+    layout: SinogramLayout,
+    counts: Any,
+    add: Callable[[Array, int, Array], None],
+    shape: Shape,
+    dtype: Any = float,
+) -> Array:
+    """Sums of this `shape`, from `add(sums, first plane, values)` on runs of planes. TOF bins come one by one."""
     if tuple(counts.shape) not in (layout.shape, layout.shape[-3:]):
         raise InputError(f"the counts have shape {tuple(counts.shape)}, but the layout {layout.shape}")
-    for tof_bin in np.ndindex(*counts.shape[:-3]):
-        for first in range(0, layout.planes, _PLANES_AT_ONCE):
-            planes = slice(first, first + _PLANES_AT_ONCE)
-            yield first, as_float32(counts[*tof_bin, planes], "the counts")
+    size = max(_BINS_AT_ONCE // (layout.views * layout.bins), 1)
+    pieces = list(product(np.ndindex(*counts.shape[:-3]), range(0, layout.planes, size)))
+    groups = min(len(pieces), _GROUPS)
+
+    def of_group(group: int) -> Array:
+        sums = np.zeros(shape, dtype)
+        for tof_bin, first in pieces[group * len(pieces) // groups : (group + 1) * len(pieces) // groups]:
+            add(sums, first, as_float32(counts[*tof_bin, first : first + size], "the counts"))
+        return sums
+
+    return reduce(operator.iadd, in_parallel(of_group, range(groups), allowed=is_thread_safe(counts)))
 
 
 def marginals(layout: SinogramLayout, counts: Any, name: str) -> tuple[Array, Array]:
     """The total of each plane, and of each `[view, bin]`."""
-    by_plane, by_lor = np.zeros(layout.planes), np.zeros((layout.views, layout.bins))
-    for first, piece in pieces(layout, counts):
+
+    def add(sums: Array, first: int, piece: Array) -> None:
         require_non_negative(piece, name)
-        by_plane[first : first + len(piece)] += piece.sum(axis=(1, 2), dtype=float)
-        by_lor += piece.sum(axis=0, dtype=float)
-    return by_plane, by_lor
+        sums[first : first + len(piece)] += piece.sum(axis=(1, 2))
+        sums[layout.planes :] += piece.sum(axis=0).ravel()
+
+    sums = summed_over_pieces(layout, counts, add, (layout.planes + layout.views * layout.bins,))
+    return sums[: layout.planes], sums[layout.planes :].reshape(layout.views, layout.bins)
 
 
 def detector_factors(layout: SinogramLayout, counts: Any, *, histogrammed: bool) -> Array | None:

@@ -20,10 +20,10 @@ from mkrem_plugin.corrections.normalisation import (
     has_detector_pairs,
     live_detectors,
     marginals,
-    pieces,
     ring_pair_counts,
     ring_pair_planes,
     ring_pairs_by_plane,
+    summed_over_pieces,
 )
 from mkrem_plugin.geometry import SinogramLayout
 
@@ -137,10 +137,10 @@ def _singles(layout: SinogramLayout, delayeds: Any, by_plane: Array, by_lor: Arr
         return np.asarray(ring_mask @ rates @ detector_mask.T + ring_mask.T @ rates @ detector_mask)
 
     def fans(rates: Array) -> tuple[Array, Array]:
-        counts, variance = np.zeros((2, rings, count))
-        for plane, piece in pieces(layout, delayeds):
-            flat = piece.reshape(len(piece), -1)
-            _share_out(flat, rates, ring_pairs, starts[plane:], first, second, counts, variance)
+        def add(sums: Array, plane: int, piece: Array) -> None:
+            _share_out(piece.reshape(len(piece), -1), rates, ring_pairs, starts[plane:], first, second, *sums)
+
+        counts, variance = summed_over_pieces(layout, delayeds, add, (2, rings, count))
         return counts, variance
 
     is_shared = len(ring_pairs) > layout.planes or first.shape[1] > 1
@@ -166,7 +166,7 @@ def _fit_marginal(prior: Array, first: Array, second: Array, bins: Array, totals
     return fit_singles(prior, fans, partners, rounds=_ROUNDS if len(bins) > len(totals) else 1)
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _share_out(
     delayeds: Array,
     rates: Array,

@@ -1,4 +1,4 @@
-"""Sums and inner products of the solver's long float32 vectors.
+"""Sums and inner products of long float32 vectors, on all threads.
 
 Memory limits their speed, so a sum is made in place and gives on its way the inner product that is needed next.
 """
@@ -7,7 +7,7 @@ import numpy as np
 
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.projectors.vectors import outer_loop, read_only
-from mkrem_plugin.threads import in_spans
+from mkrem_plugin.threads import in_slabs, in_spans
 
 _PIECE = 4096  # one long sum would round badly, and would depend on the number of threads
 _NONE = np.empty(0, np.float32)
@@ -26,6 +26,17 @@ def added(first: Array, factor: float, second: Array, along: Array | None = None
 def add(total: Array, factor: float, term: Array, along: Array | None = None, *, scale: float = 1) -> float:
     """Makes `total` into `scale * total + factor * term`, and gives its inner product with `along`."""
     return _sum(total, total, scale, factor, term, term if along is None else along)
+
+
+def normal_equations(columns: Array, data: Array) -> tuple[Array, Array]:
+    """`A' A` and `A' y`, in double precision."""
+
+    def of_rows(part: slice) -> Array:
+        both = np.vstack([columns[part].T, data[part]], dtype=float)
+        return np.asarray(both[:-1] @ both.T)
+
+    sums = np.sum(in_slabs(of_rows, columns), axis=0)
+    return sums[:, :-1], sums[:, -1]
 
 
 def _sum(total: Array, first: Array, scale: float, factor: float, second: Array, along: Array) -> float:

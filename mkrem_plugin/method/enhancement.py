@@ -24,10 +24,12 @@ from mkrem_plugin.guides import (
     GuideLike,
     TissueClasses,
     body_in,
+    depth_in,
     read_anatomy,
 )
 from mkrem_plugin.images import Box, bounding_box, boxes
 from mkrem_plugin.likelihood import Scan
+from mkrem_plugin.method.algebra import normal_equations
 from mkrem_plugin.method.dynamic import fit_frames
 from mkrem_plugin.method.methods import METHODS
 from mkrem_plugin.method.monitor import Monitor, Progress, log
@@ -36,6 +38,7 @@ from mkrem_plugin.method.settings import NEW_RUN, Settings
 from mkrem_plugin.method.static import Reconstruction, prepare, require_use_of
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.projectors.psf import checked_fwhm
+from mkrem_plugin.threads import in_parallel
 
 _MOST_VOXELS = 2**19
 
@@ -68,14 +71,15 @@ class ResolutionAndNoise:
         )[self._body]
         features = [guide.image[box] for guide in guides]
         if not anatomy.all():
-            depths = ndimage.distance_transform_edt(anatomy, voxel_size)[box]
-            features.append(Parameters.depth_weight * np.tanh(depths / Parameters.depth_scale))
+            features.append(
+                Parameters.depth_weight * np.tanh(depth_in(anatomy, voxel_size)[box] / Parameters.depth_scale)
+            )
         tissues = TissueClasses(features, np.ones_like(self._body), Parameters.classes, seed=0)
         self._classes = [tissues(unit) for unit in np.eye(tissues.in_shape[0], dtype=np.float32)]
 
     def resolution(self) -> tuple[float, bool]:
         """The FWHM in mm, and whether the guides could tell it."""
-        target = self._band(self._image, 0, Parameters.fine_fwhm)
+        target, classes = self._bands(Parameters.fine_fwhm)
         typical = max(
             Parameters.typical_fwhm, Parameters.typical_fwhm_voxels * float(np.median(self._voxel_size))
         )
@@ -86,7 +90,7 @@ class ResolutionAndNoise:
 
         def misfit(fwhm: float) -> float:
             surprise = precision * math.log(Parameters.fwhm_caution * fwhm / typical) ** 2
-            return float(np.mean(self._residual(target, fwhm, Parameters.fine_fwhm) ** 2)) * (1 + surprise)
+            return float(np.mean(self._residual(target, classes, fwhm) ** 2)) * (1 + surprise)
 
         best = optimize.minimize_scalar(misfit, bounds=Parameters.fwhm_range, options={"xatol": 0.2})
         is_explained = best.fun < (1 - Parameters.least_explained) * np.mean(target**2)
@@ -97,8 +101,8 @@ class ResolutionAndNoise:
 
     def counts_per_unit(self, fwhm: Sequence[float]) -> float:
         """The factor that turns the image into Poisson counts that deserve as much trust."""
-        target = self._band(self._image, 0, Parameters.noise_fwhm)
-        residual = self._residual(target, fwhm, Parameters.noise_fwhm)
+        target, classes = self._bands(Parameters.noise_fwhm)
+        residual = self._residual(target, classes, fwhm)
         explained = 1 - np.sum(residual**2) / max(np.sum(target**2), 1e-30)
         variance = max((np.median(np.abs(residual)) / MAD_PER_SIGMA) ** 2, 1e-30)
         trust_range = Parameters.trust_range
@@ -131,15 +135,26 @@ class ResolutionAndNoise:
         point[tuple(length // 2 for length in point.shape)] = 1
         return float(np.sum((self._blur(point, fine) - self._blur(point, coarse)) ** 2))
 
-    def _residual(self, target: Array, fwhm: float | Sequence[float], finest: float) -> Array:
-        columns = np.column_stack([self._band(each, fwhm, finest) for each in self._classes])
-        return np.asarray(target - columns @ np.linalg.lstsq(columns, target, rcond=1e-4)[0])
+    def _residual(self, target: Array, classes: Sequence[Array], fwhm: float | Sequence[float]) -> Array:
+        """What the classes leave of the `target`, after a blur of `fwhm`."""
+        columns = np.stack(
+            in_parallel(lambda each: self._scaled(self._blur(each, fwhm)), classes, steps=target.size)
+        ).T
+        weights = np.linalg.lstsq(*normal_equations(columns, target), rcond=1e-8)[0]
+        return np.asarray(target - columns @ weights.astype(np.float32), np.float64)
 
-    def _band(self, image: Array, fwhm: float | Sequence[float], finest: float) -> Array:
-        """After a blur of `fwhm`, the detail between `finest` and the coarse width, scaled to even noise."""
-        blurred = self._blur(image, fwhm)
-        detail = self._blur(blurred, finest) - self._blur(blurred, Parameters.coarse_fwhm)
-        return np.asarray(detail[self._body] / self._deviations, np.float64)
+    def _bands(self, finest: float) -> tuple[Array, list[Array]]:
+        """The detail between `finest` and the coarse width: that of the image in the body, and that of each class."""
+        image, *classes = in_parallel(
+            lambda each: self._blur(each, finest) - self._blur(each, Parameters.coarse_fwhm),
+            [self._image, *self._classes],
+            steps=self._image.size,
+        )
+        return self._scaled(image).astype(np.float64), classes
+
+    def _scaled(self, image: Array) -> Array:
+        """The body's voxels, with even noise."""
+        return np.asarray(image[self._body] / self._deviations)
 
     def _blur(self, image: Array, fwhm: float | Sequence[float]) -> Array:
         return np.asarray(GaussianBlur(image.shape, self._voxel_size, fwhm)(image))
@@ -279,7 +294,7 @@ class _EquivalentCounts:
         measured = ~_masked(np.abs(frames).max(axis=0))
         self._frames, self._changed, self._voxel_size = frames, covered & measured, voxel_size
         self.shares = _exposures(frames, self._changed, voxel_size)
-        self.mean = np.tensordot(self.shares, frames, 1)
+        self.mean = np.tensordot(self.shares, frames, 1) if len(frames) > 1 else frames[0]
         if (share := 1 - self._total(self.mean) / self.mean.sum(dtype=np.float64)) > 0.05:
             monitor.warn(f"{share:.0%} of the activity lies outside the guide, and is left as it was")
         box = bounding_box(self._changed, tuple(math.ceil(Parameters.margin / size) for size in voxel_size))
@@ -379,7 +394,9 @@ def _exposures(frames: Array, valid: Array, voxel_size: Sequence[float]) -> Arra
         GaussianBlur(valid.shape, voxel_size, fwhm)
         for fwhm in (Parameters.noise_fwhm, Parameters.coarse_fwhm)
     )
-    details = np.stack([(fine(frame) - coarse(frame))[valid] for frame in frames], dtype=np.float64)
+    details = np.stack(
+        in_parallel(lambda frame: (fine(frame) - coarse(frame))[valid], frames), dtype=np.float64
+    )
     products = details @ details.T
     exposures = totals * np.linalg.inv(products + np.diag(1e-4 * products.diagonal() + 1e-60)).diagonal()
     return np.asarray(exposures / exposures.sum(), np.float32)
@@ -405,8 +422,12 @@ def _checked_cover(covered: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 def _masked(image: Array) -> Array:
     """Zeros that fill a 3 x 3 square in their plane. Single ones are noise."""
-    square = (3, 3, 1)[: image.ndim]
-    return np.asarray(ndimage.maximum_filter(ndimage.minimum_filter(image == 0, square), square))
+    zeros = np.asarray(image == 0)
+    for combined in (np.logical_and, np.logical_or):  # an opening, in a tenth of SciPy's time
+        zeros = np.pad(zeros, [(1, 1), (1, 1), (0, 0)][: image.ndim], "edge")
+        zeros = combined(combined(zeros[:-2], zeros[2:]), zeros[1:-1])
+        zeros = combined(combined(zeros[:, :-2], zeros[:, 2:]), zeros[:, 1:-1])
+    return zeros
 
 
 def _extended(anatomy: Anatomy, covered: Array, voxel_size: Sequence[float]) -> Anatomy:

@@ -73,7 +73,8 @@ class Hessian:
         self, image: Array, gains: Array, before: Array | None = None, after: Array | None = None
     ) -> Array:
         """By these `gains` in the cosine transform, between two factors."""
-        return self.transform.transposed(self.transform(image, before, gains), after=after)
+        coefficients = self.transform(image, before, gains)
+        return self.transform.transposed(coefficients, after=after, out=coefficients)
 
     def stiffened(self, predicted: Array, found: Array) -> "Hessian":
         """Larger wherever a step changed the gradient by more than was `predicted`, and so overshot.

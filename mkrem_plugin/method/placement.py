@@ -13,13 +13,13 @@ from scipy import ndimage
 from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.geometry import RigidMove
 from mkrem_plugin.images import filtered_along
-from mkrem_plugin.method.algebra import dot
+from mkrem_plugin.method.algebra import dot, normal_equations
 from mkrem_plugin.method.objective import Quadratic
 from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.method.tissues import SHADES, Tissues
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.separable import Separable, cubic_splines
-from mkrem_plugin.threads import blas_on_one_thread, elementwise, in_slabs
+from mkrem_plugin.threads import blas_on_one_thread, elementwise
 
 _TURN_RADIUS = 50.0  # mm; a turn is measured by how far it moves a point at this radius
 _ROUNDS = 8  # of Gauss and Newton, at most
@@ -167,7 +167,7 @@ class _Detail:
     def regressed(self, placement: Placement) -> _Regression:
         brain, fractions = self._brain, self._brain.shades(placement)
         details = self._hessian.filtered(fractions, self._gains, brain.weights)
-        curvature, gradient = _normal_equations(brain.values(details).T, self._data.take(brain.voxels))
+        curvature, gradient = normal_equations(brain.values(details).T, self._data.take(brain.voxels))
         uptakes = np.linalg.lstsq(curvature, gradient, rcond=1e-6)[0]
         image = elementwise(lambda each: each @ uptakes.astype(np.float32), np.moveaxis(details, 0, -1))
         residual = (self._data - image) * brain.inside
@@ -184,7 +184,7 @@ class _Detail:
             *(brain.values(self._slopes(fit)).T, brain.places),
         )
         step, evidence = _step(
-            *_normal_equations(columns, fit.residual.take(brain.voxels)), fit.noise, Parameters.detail
+            *normal_equations(columns, fit.residual.take(brain.voxels)), fit.noise, Parameters.detail
         )
         read_at = RigidMove(np.degrees(step[3:] / _TURN_RADIUS), step[:3], brain.centre)
         return replace(placement, move=read_at.inverse() @ placement.move), evidence
@@ -212,17 +212,6 @@ class _Detail:
 
 
 _Step = Callable[[_Detail, Placement, _Regression], tuple[Placement, float]]
-
-
-def _normal_equations(columns: Array, data: Array) -> tuple[Array, Array]:
-    """`A' A` and `A' y`, in double precision."""
-
-    def of_rows(part: slice) -> Array:
-        both = np.vstack([columns[part].T, data[part]], dtype=float)
-        return np.asarray(both[:-1] @ both.T)
-
-    sums = np.sum(in_slabs(of_rows, columns), axis=0)
-    return sums[:, :-1], sums[:, -1]
 
 
 def _contrast(uptakes: Array, fractions: Array) -> float:

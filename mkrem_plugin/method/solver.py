@@ -118,7 +118,7 @@ class _Octave:
         mixed = np.empty_like(local)
         flat = (each.reshape(*each.shape[:-2], -1) for each in (self.inverses, local, mixed))
         in_spans(_mix, local.shape[1], *flat, steps=self.inverses[:, :, 0].size)
-        return self.transform(mixed, after=self.window)
+        return self.transform(mixed, after=self.window, out=mixed)
 
 
 @outer_loop(fastmath=True)

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from mkrem_plugin.projectors.sinogram_loops import Lors, new_scratch, new_taps
 from mkrem_plugin.projectors.vectors import LANES, outer_loop, read_only
 from mkrem_plugin.projectors.working_image import Window, WorkingImage, level_pitch
 from mkrem_plugin.threads import in_parallel, in_spans, thread_count
+
+_Result = TypeVar("_Result")
 
 # With more of the bins than this, all of them in vectors are faster than these one by one.
 _SPARSE_FRACTION = 0.08
@@ -193,6 +195,18 @@ class SinogramProjector:
             batch.project(columns, bins)
             self._reorder(_to_sinogram, read_only(bins), sinogram, batch.paths["view"], batch.paths["bin"])
         return like(sinogram, image)
+
+    def map_views(self, image: ArrayLike, work: Callable[[slice, Array], _Result]) -> list[_Result]:
+        """`work(views, sinogram)` on the projection, some views at a time, so that all of it is never held."""
+        columns = self._lors.working.from_image(image, self.in_shape)
+
+        def of_batch(views: range, batch: LorProjector) -> _Result:
+            part = np.zeros((*self.out_shape[:-2], len(views), self.layout.bins), np.float32)
+            view, tangential_bin = batch.paths["view"] - views.start, batch.paths["bin"]
+            self._reorder(_to_sinogram, read_only(batch.from_columns(columns)), part, view, tangential_bin)
+            return work(slice(views.start, views.stop), part)
+
+        return in_parallel(lambda each: of_batch(*each), self._all_batches)
 
     def adjoint(self, projections: ArrayLike, /) -> HostArray:
         sinogram = to_numpy(projections)

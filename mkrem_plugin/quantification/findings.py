@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from mkrem_plugin.arrays import Array, ArrayLike, as_float32
+from mkrem_plugin.images import bounding_box
 from mkrem_plugin.quantification.regions import Regions, as_affine, voxel_volume
 
 THRESHOLD = 6.0
@@ -89,9 +90,11 @@ def locate_findings(
 
 def _clusters(scores: Array, heights: Array, threshold: float) -> Iterator[tuple[tuple[int, ...], Array]]:
     """Each one's most significant voxel, and its extent as a boolean image."""
-    neighbours = np.ones((3, 3, 3))
-    clusters, _ = ndimage.label((scores >= _CLUSTER_SHARE * threshold) & (heights > 0), neighbours)
-    for number in np.unique(clusters[(scores >= threshold) & (clusters > 0)]):
-        members = clusters == number
-        top = np.unravel_index(np.where(members, scores, 0).argmax(), scores.shape)
-        yield tuple(map(int, top)), members & (heights >= heights[members].max() / 2)
+    box = bounding_box(is_high := (scores >= _CLUSTER_SHARE * threshold) & (heights > 0))
+    clusters, corner = ndimage.label(is_high[box], np.ones((3, 3, 3)))[0], [part.start for part in box]
+    own_scores, own_heights = scores[box], heights[box]
+    for number in np.unique(clusters[(own_scores >= threshold) & (clusters > 0)]):
+        members, extent = clusters == number, np.zeros(scores.shape, bool)
+        top = np.unravel_index(np.where(members, own_scores, 0).argmax(), members.shape)
+        extent[box] = members & (own_heights >= own_heights[members].max() / 2)
+        yield tuple(np.add(top, corner).tolist()), extent

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array, vstack
 
 from mkrem_plugin.arrays import Array, ArrayLike, Shape, to_numpy
 from mkrem_plugin.errors import InputError
+from mkrem_plugin.threads import elementwise, in_parallel
 
 MAX_REGIONS = 10_000
 MM3_PER_ML = 1000.0
@@ -70,10 +71,11 @@ class Regions:
         self.labels, members = _of_masks(given) if given.ndim == 4 else _of_labels(whole_labels(given))
         self.volumes = np.array([weights.sum(dtype=float) for _, weights in members]) * voxel_volume(affine)
         to_image = np.linalg.solve(self.affine, affine)
-        rows = [
-            _filled_fractions(np.array(np.unravel_index(voxels, grid)), weights, to_image, self.shape)
-            for voxels, weights in members
-        ]
+
+        def row(voxels: Array, weights: Array) -> tuple[Array, Array]:
+            return _filled_fractions(np.array(np.unravel_index(voxels, grid)), weights, to_image, self.shape)
+
+        rows = in_parallel(lambda member: row(*member), members, steps=given.size)
         indices, fractions = (np.concatenate(parts) for parts in zip(*rows, strict=True))
         ends = np.cumsum([0, *(len(row[0]) for row in rows)])
         self.fractions = csr_array((fractions, indices, ends), shape=(len(rows), math.prod(self.shape)))
@@ -199,7 +201,7 @@ def whole_labels(labels: ArrayLike) -> Array:
         raise InputError(
             f"the labels must be numbers along 3 axes, not {values.dtype} of shape {values.shape}"
         )
-    if values.dtype.kind == "f" and not np.array_equal(values, np.rint(values)):
+    if values.dtype.kind == "f" and not elementwise(lambda part: part == np.rint(part), values.T).all():
         given = np.nan_to_num(values)
         values = np.rint(given)
         if (is_off := np.abs(given - values) > _LABEL_ROUNDING).any() and not _are_quantised(given):
@@ -209,7 +211,7 @@ def whole_labels(labels: ArrayLike) -> Array:
             )
     if values.size and max(float(values.max()), -float(values.min())) > _MAX_LABEL:
         raise InputError(f"a label is above {_MAX_LABEL:,}. Number the regions from 1.")
-    return np.ascontiguousarray(values, np.int32)
+    return elementwise(lambda part: part.astype(np.int32, order="C"), values)
 
 
 def _are_quantised(labels: Array) -> bool:
@@ -338,12 +340,11 @@ def without_data(image: Array) -> Array:
     """
     frames = image.reshape(-1, *image.shape[-3:])
     missing, last = np.empty(frames.shape, bool), np.zeros(0)
-    for index, frame in enumerate(frames):
-        blank = _blank(frame)
+    for index, blank in enumerate(in_parallel(_blank, frames, steps=frames.size)):
         missing[index] = missing[index - 1] if np.array_equal(blank, last) else _padding(blank)
         last = blank
     never = missing.all(axis=0)
-    is_empty = (~missing).sum(axis=(1, 2, 3)) < np.count_nonzero(~never) / 2
+    is_empty = never.size - np.array(list(map(np.count_nonzero, missing))) < np.count_nonzero(~never) / 2
     missing[is_empty] = never
     return np.asarray(missing.reshape(image.shape) | ~np.isfinite(image))
 
@@ -400,12 +401,15 @@ def _highest(frames: Array, regions: Regions) -> dict[str, Array]:
     if len(every := np.concatenate(voxels)):
         counts = np.array(list(map(len, voxels)))
         firsts, sphere_means = (np.cumsum(counts) - counts)[counts > 0], SphereMeans(regions, every)
-        for index, frame in enumerate(frames):
-            own = frame.reshape(-1)[every]
-            for highest, values in ((maxima, own), (peaks, sphere_means(frame))):
+
+        def of_frame(index: int) -> None:
+            own = frames[index].reshape(-1)[every]
+            for highest, values in ((maxima, own), (peaks, sphere_means(frames[index]))):
                 highest[index, counts > 0] = np.fmax.reduceat(
                     np.where(np.isfinite(own), values, np.nan), firsts
                 )
+
+        in_parallel(of_frame, range(len(frames)), steps=frames.size)
     return {"maximum": maxima, "peak": peaks}
 
 
@@ -433,13 +437,13 @@ class SphereMeans:
             tuple(where + (reach - first)[:, None]), self._shape, mode="wrap"
         )
         self._transform = fft.rfftn(sphere, self._shape)
-        self._is_known = self._weights = np.zeros(0)
+        self._last = np.zeros(0), np.zeros(0)  # which voxels had values, and their share of each sphere
 
     def __call__(self, image: Array) -> Array:
-        part = image[self._box]
-        if not np.array_equal(is_known := np.isfinite(part), self._is_known):
-            self._is_known, self._weights = is_known, self._sums(is_known)
-        return _quotient(self._sums(np.where(is_known, part, 0)), self._weights)
+        part, (was_known, weights) = image[self._box], self._last
+        if not np.array_equal(is_known := np.isfinite(part), was_known):
+            self._last = is_known, (weights := self._sums(is_known))
+        return _quotient(self._sums(np.where(is_known, part, 0)), weights)
 
     def _sums(self, part: Array) -> Array:
         spectrum = fft.rfftn(part.astype(np.float64), self._shape) * self._transform

@@ -16,6 +16,7 @@ from scipy import sparse
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.raw.events import Batch, ListMode
 from mkrem_plugin.arrays import Array
+from mkrem_plugin.corrections.normalisation import summed_over_pieces
 from mkrem_plugin.em import KernelEM
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, ImageGrid, RigidMove, Scanner, Segment, SinogramLayout
 from mkrem_plugin.images import Box, transformed
@@ -27,7 +28,6 @@ _REACH = 170.0  # mm from the axis; a head lies within it
 _VIEWS = 42
 _SLOPE_STEP, _MOST_STEPS = 0.066, 5  # between segments, and to either side
 _SUBSETS = 7
-_PLANES_AT_ONCE = 32
 LARGEST_SECTION = 55_000.0  # mm^2, of a blurred head; a trunk's is larger
 _FINE, _REGIONAL, _WIDE = (
     3.5,
@@ -130,6 +130,7 @@ class CoarseScanner:
 
     def __init__(self, fine: SinogramLayout, factors: Callable[[], Any]) -> None:
         self._fine, self._fine_factors, scanner = replace(fine, tof=None), factors, fine.scanner
+        self._timed = fine
         half = math.ceil(min(_REACH, 0.85 * scanner.radius, fine.field_radius) / SIZE - 1)
         rings = math.ceil(scanner.rings * scanner.ring_spacing / SIZE)
         step = max(round(_SLOPE_STEP * 2 * scanner.radius / SIZE), 1)
@@ -166,13 +167,14 @@ class CoarseScanner:
         to_coarse = sparse.csr_array(
             (np.ones(len(kept), "f4"), (self._lors[kept], kept)), (width, len(self._lors))
         )
-        sums = np.zeros((self.layout.planes + 1, width), np.float32)  # the last takes the planes at -1
-        for tof_bin in np.ndindex(sinogram.shape[:-3]):
-            for first in range(0, self._fine.planes, _PLANES_AT_ONCE):
-                planes = slice(first, first + _PLANES_AT_ONCE)
-                for plane, values in zip(self._planes[planes], sinogram[*tof_bin, planes], strict=True):
-                    sums[plane] += to_coarse @ np.ravel(values)
-        return sums[:-1].reshape(self.layout.shape)
+
+        def add(sums: Array, first: int, piece: Array) -> None:
+            for plane, values in zip(self._planes[first:], piece, strict=False):
+                if plane >= 0:
+                    sums[plane] += to_coarse @ values.ravel()
+
+        sums = summed_over_pieces(self._timed, sinogram, add, (self.layout.planes, width), np.float32)
+        return sums.reshape(self.layout.shape)
 
     def events(self, listmode: ListMode, frame: Frame, rate: float = math.inf) -> Iterator[Batch]:
         """Each event as a flat index in the coarse sinogram, or -1. About `rate` events are read of each second."""

@@ -33,6 +33,7 @@ from mkrem_plugin.registration import (
     random_points,
     values_at,
 )
+from mkrem_plugin.threads import blas_on_one_thread, in_parallel
 
 __all__ = ["moved", "register"]
 
@@ -58,6 +59,7 @@ _LEAST_EXPLAINED = 0.5  # of the PET's variance; a poorer pseudo-PET would pull 
 _SURELY_MIRRORED = 3.0  # standard deviations
 
 
+@blas_on_one_thread()
 def register(guide: Volume, pet: Volume) -> Array:
     """The rigid 4x4 transform from the guide's RAS coordinates to the PET's. The result repeats.
 
@@ -93,6 +95,7 @@ def register(guide: Volume, pet: Volume) -> Array:
     return np.linalg.inv(to_guide)
 
 
+@blas_on_one_thread()
 def needs_registration(guide: Volume, pet: Volume) -> bool:
     """Whether another place fits the guide clearly better than that of its header. A mirrored guide is refused."""
     if not (search := _search_if_possible(guide, pet)):
@@ -160,7 +163,7 @@ class GuideSearch:
     @cached_property
     def best(self) -> Array:
         """That place, unless one elsewhere is clearly better."""
-        found = map(self._coarse.solve, self._starts())
+        found = in_parallel(self._coarse.solve, self._starts())
         far = self._medium.solve(max(found, key=self.score))
         return far if _is_better(self.score(far), self.score(self.nearest)) else self.nearest
 
@@ -208,10 +211,8 @@ class GuideSearch:
         match = Registration(samples, guide.data, guide.affine, correlation, 2 * _MEDIUM_SAMPLES)
         centre = np.linalg.solve(to_guide, [*_centroid(self._guide), 1])[:3]
         mirrored = to_guide @ _shift(centre) @ _MIRROR @ _shift(-centre)
-        straight, mirrored = (
-            match.solve(to_guide),
-            match.solve(self._medium.solve(self._coarse.solve(mirrored))),
-        )
+        mirrored = self._medium.solve(self._coarse.solve(mirrored))
+        straight, mirrored = in_parallel(match.solve, (to_guide, mirrored))
         shared = match.shared(straight, mirrored)
         return advantage(shared.points, match.terms(mirrored, shared), match.terms(straight, shared))
 
@@ -326,8 +327,11 @@ def _label_samples(labels: Volume) -> Samples:
 def intensity_classes(guide: Volume, size: float) -> list[Volume]:
     """On voxels of `size`, the share of each of some evenly spaced intensities. A voxel's shares sum to 1."""
     levels = scaled(guide.data) * np.float32(_CLASSES - 1)
-    shares = (np.maximum(1 - np.abs(levels - level), 0) for level in range(_CLASSES))
-    return [coarsened(Volume(each, guide.affine), size) for each in shares]
+
+    def shares(level: int) -> Volume:
+        return coarsened(Volume(np.maximum(1 - np.abs(levels - level), 0), guide.affine), size)
+
+    return in_parallel(shares, range(_CLASSES), steps=levels.size)
 
 
 def blurred(volume: Volume, fwhm: float) -> Volume:

@@ -17,7 +17,8 @@ import numpy as np
 from mkrem_adapters.data import Volume, without_nan
 from mkrem_plugin.arrays import Array, Shape, as_float32
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.images import Box, box_mean, transformed
+from mkrem_plugin.images import Box, bounding_box, box_mean, transformed
+from mkrem_plugin.threads import in_spans
 
 log = logging.getLogger(__name__)
 
@@ -61,24 +62,39 @@ def resample(
         )
     covered = coverage(volume, shape, affine)
     _check_overlap(volume, covered, affine, name, min_overlap)
+    box, frames = bounding_box(covered), data.reshape(-1, *volume.shape)
     to_source = np.linalg.solve(volume.affine, affine)
     average = _average_parallel if _is_parallel(to_source, shape) else _average_oblique
-    frames = [average(frame, to_source, covered) for frame in data.reshape(-1, *volume.shape)]
-    for frame in frames if volume.outside else ():
-        frame[~covered] = volume.outside
-    return np.stack(frames) if data.ndim == 4 else frames[0]
+    to_source[:, 3] = to_source @ [*(part.start for part in box), 1]
+    result, inside = np.zeros((len(frames), *shape), np.float32), np.ascontiguousarray(covered[box])
+    if volume.outside:
+        result.fill(volume.outside)
+    for frame, new in zip(frames, result, strict=True):
+        np.copyto(new[box], average(frame, to_source, inside), where=inside)
+    return result if data.ndim == 4 else result[0]
 
 
 def coverage(volume: Volume, shape: Sequence[int], affine: Array) -> Array:
     """Which voxels of the grid have their centre inside the field of view of `volume`."""
-    to_source = np.linalg.solve(volume.affine, affine)
-    i, j, k = np.ogrid[: shape[0], : shape[1], : shape[2]]
-    covered = np.ones(tuple(shape), bool)
-    for row, size in zip(to_source[:3], volume.shape, strict=True):
-        across, along = row[0] * i + row[1] * j + row[3], row[2] * k
-        covered &= across >= -0.5 - EDGE_TOLERANCE - along
-        covered &= across <= size - 0.5 + EDGE_TOLERANCE - along
-    return covered
+    return _between(*_covered_planes(volume, shape, affine), shape[2])
+
+
+def _covered_planes(volume: Volume, shape: Sequence[int], affine: Array) -> tuple[Array, Array]:
+    """For each column of the grid, the places along it where it enters and leaves that field of view."""
+    (i, j), lows, highs = np.ogrid[: shape[0], : shape[1]], [], []
+    for row, size in zip(np.linalg.solve(volume.affine, affine)[:3], volume.shape, strict=True):
+        ends = np.reshape([-0.5 - EDGE_TOLERANCE, size - 0.5 + EDGE_TOLERANCE], (2, 1, 1))
+        places = (ends - (row[0] * i + row[1] * j + row[3])) / (row[2] if abs(row[2]) > 1e-20 else 1e-20)
+        lows.append(places.min(axis=0))
+        highs.append(places.max(axis=0))
+    return np.max(lows, axis=0), np.min(highs, axis=0)
+
+
+def _between(low: Array, high: Array, planes: int) -> Array:
+    first, last = (
+        each.clip(-1, planes).astype(np.int32)[..., None] for each in (np.ceil(low), np.floor(high))
+    )
+    return np.asarray((first <= (numbers := np.arange(planes, dtype=np.int32))) & (numbers <= last))
 
 
 def check_frames_of_reference(pet: Volume, guide: Volume) -> bool:
@@ -125,17 +141,18 @@ def _average_parallel(data: Array, to_source: Array, covered: Array) -> Array:
     old_axes = np.abs(to_source[:3, :3]).argmax(axis=0)
     first, step = to_source[old_axes, 3], to_source[old_axes, range(3)]
     width = np.maximum(np.abs(step), 1)
-    means = box_mean(
+    return box_mean(
         data.transpose(old_axes), covered.shape, first=first, step=step, width=width, inside_only=True
     )
-    return np.asarray(means * covered)
 
 
 def _average_oblique(data: Array, to_source: Array, covered: Array) -> Array:
     """Box means from a lattice of linearly interpolated samples."""
     combs = [_comb(width) for width in np.linalg.norm(to_source[:3, :3], axis=0)]
     offsets = np.stack(np.meshgrid(*combs, indexing="ij"), axis=-1).reshape(-1, 3) @ to_source[:3, :3].T
-    return mean_of_samples(data, to_source, offsets, covered)
+    means, steps = np.zeros(covered.shape, np.float32), covered[0].size * len(offsets) * 8
+    in_spans(_mean_of_samples, len(means), data, to_source, offsets, covered, means, steps=steps)
+    return means
 
 
 def _comb(width: float) -> Array:
@@ -158,11 +175,12 @@ def _neighbours(position: float, size: int) -> tuple[int, int, float]:
 
 
 @numba.njit(cache=True, fastmath=True, nogil=True)
-def mean_of_samples(data: Array, to_source: Array, offsets: Array, covered: Array) -> Array:
+def _mean_of_samples(
+    first: int, last: int, data: Array, to_source: Array, offsets: Array, covered: Array, means: Array
+) -> None:
     """For each covered voxel, the mean of `data` interpolated at `offsets` from that voxel's centre."""
-    means = np.zeros(covered.shape, np.float32)
-    for i, j, k in np.ndindex(covered.shape):
-        if not covered[i, j, k]:
+    for slab, j, k in np.ndindex((last - first, *covered.shape[1:])):
+        if not covered[(i := first + slab), j, k]:
             continue
         x = to_source[0, 0] * i + to_source[0, 1] * j + to_source[0, 2] * k + to_source[0, 3]
         y = to_source[1, 0] * i + to_source[1, 1] * j + to_source[1, 2] * k + to_source[1, 3]
@@ -178,7 +196,6 @@ def mean_of_samples(data: Array, to_source: Array, offsets: Array, covered: Arra
             far += v * ((1 - w) * data[x1, y1, z0] + w * data[x1, y1, z1])
             total += (1 - u) * near + u * far
         means[i, j, k] = total / len(offsets)
-    return means
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,11 +259,11 @@ class DividedGrid:
 
     def covered(self, volume: Volume) -> Array:
         """The coarse voxels whose fine ones all lie in the field of view of `volume`."""
-        covered, affine = np.ones(self.shape, bool), self.affine.copy()
+        ends, affine = [], self.affine.copy()
         for corner in product(*({0, factor - 1} for factor in self.factors)):
             affine[:, 3] = self.fine_affine @ [*corner, 1]
-            covered &= coverage(volume, self.shape, affine)
-        return covered
+            ends.append(_covered_planes(volume, self.shape, affine))
+        return _between(np.max(ends, axis=0)[0], np.min(ends, axis=0)[1], self.shape[2])
 
     def _around(self, volume: Volume) -> tuple[Box, Shape, Array]:
         """The part of the fine grid that holds `volume`. A head fills little of a scanner's field of view."""

@@ -226,5 +226,6 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # A thread that is back from a compiled loop need not wait long for one that compiles.
     sys.setswitchinterval(2e-4)
+    gc.set_threshold(20_000)  # imports make many objects, and no garbage
     atexit.register(gc.freeze)  # a last search for garbage would take most of a second
     app(prog_name="mkrem")

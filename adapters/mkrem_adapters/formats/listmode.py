@@ -5,9 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import njit
 
 from mkrem_adapters.data import Frame, Sinogram, Volume, known_position, scanner_affine
 from mkrem_adapters.data import along_scanner_axes as along_scanner_axes
@@ -17,7 +19,7 @@ from mkrem_adapters.formats.placement import agreed_position as agreed_position
 from mkrem_adapters.formats.raw import Kind, holds, read_raw
 from mkrem_adapters.formats.raw.containers import header_kind
 from mkrem_adapters.formats.raw.crystals import EVENT, CrystalListMode, Crystals, PairTiming
-from mkrem_adapters.formats.raw.events import ListMode
+from mkrem_adapters.formats.raw.events import Batch, ListMode
 from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.corrections import attenuation_factors
@@ -26,6 +28,7 @@ from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
 from mkrem_plugin.projectors import GaussianBlur, ListModeProjector, Projector
 from mkrem_plugin.projectors.adoption import JoinedProjector
+from mkrem_plugin.threads import in_parallel
 
 __all__ = [
     "EventModel",
@@ -40,7 +43,7 @@ __all__ = [
 log = logging.getLogger(__name__)
 
 MAX_HISTOGRAM_BINS = 2**30  # 4 GiB
-_COMFORTABLE_BINS = 2**27
+COMFORTABLE_BINS = 2**27
 _VENDOR_SPAN = 11
 MAX_EVENTS = 2**28
 MAX_CRYSTALS = 2**18
@@ -97,7 +100,7 @@ def histogram_layout(listmode: ListMode, *, span: int | None = None, timing: boo
         layout = listmode.layout if timing else replace(listmode.layout, tof=None)
         largest = layout.segments[-1].max_ring_difference
         is_uncompressed = len(layout.segments) == 2 * largest + 1
-        if span is None and is_uncompressed and math.prod(layout.shape) > _COMFORTABLE_BINS:
+        if span is None and is_uncompressed and math.prod(layout.shape) > COMFORTABLE_BINS:
             span = min(_VENDOR_SPAN, 2 * largest + 1)
         if span is not None:
             spanned = SinogramLayout.from_span(
@@ -123,37 +126,55 @@ def histogram(
         >>> histogram(listmode, layout, Frame(start=0, duration=1)).data.shape == layout.shape
         True
     """
-    untimed = replace(layout, tof=None)
-    with blaming(listmode.files[0]):
-        bin_prompts, bin_delayeds = listmode.binning(layout), listmode.binning(untimed)
-        prompt_counts = _zeros(layout)
-        delayed_counts = _zeros(untimed) if delayeds else None
-    total = outside = 0
-    for prompt_events, delayed_events in listmode.events(frame):
-        total += len(prompt_events)
-        outside += _add(prompt_counts, bin_prompts(prompt_events))
-        if delayed_counts is not None:
-            _add(delayed_counts, bin_delayeds(delayed_events))
-    if outside:
-        log.warning("%s: %d of %d prompts fall outside the sinogram.", listmode.files[0], outside, total)
     own: dict[str, Any] = {"frame": listmode.recorded(frame), "bucket_singles": listmode.singles_in(frame)}
     return Sinogram(
         **vars(listmode.acquisition()) | own,
         layout=layout,
-        data=prompt_counts,
-        delayeds=delayed_counts,
+        data=counted(listmode, layout, frame, dtype=np.float32),
+        delayeds=counted(listmode, layout, frame, delayeds=True, dtype=np.float32) if delayeds else None,
         files=listmode.files,
     )
 
 
-def delayeds_histogram(listmode: ListMode, layout: SinogramLayout, frame: Frame | None = None) -> Array:
-    """The delayeds of `frame` alone, as `[plane, view, bin]`."""
-    untimed = replace(layout, tof=None)
+def counted(
+    listmode: ListMode,
+    layout: SinogramLayout,
+    frame: Frame | None,
+    *,
+    delayeds: bool = False,
+    dtype: Any = np.uint8,
+) -> Array:
+    """The prompts in each bin, or the `delayeds` without TOF bins. If `dtype` cannot hold them, they are float32."""
+    layout = replace(layout, tof=None) if delayeds else layout
     with blaming(listmode.files[0]):
-        binning, counts = listmode.binning(untimed), _zeros(untimed)
-    for _, events in listmode.events(frame):
-        _add(counts, binning(events))
+        binning, counts, lock = listmode.binning(layout), _zeros(layout, dtype), Lock()
+
+    def add(read: Callable[[], Batch]) -> tuple[int, int]:
+        nonlocal counts
+        events, _, is_prompt = read()
+        bins = binning(events[is_prompt != delayeds])
+        with lock:
+            if (done := _count(counts.reshape(-1), bins)) < len(bins):
+                counts = counts.astype(np.float32)
+                _count(counts.reshape(-1), bins[done:])
+        return len(bins), int(np.count_nonzero(bins < 0))
+
+    total, outside = np.sum([(0, 0), *in_parallel(add, listmode.readers(frame))], axis=0)
+    if outside and not delayeds:
+        log.warning("%s: %d of %d prompts fall outside the sinogram.", listmode.files[0], outside, total)
     return counts
+
+
+@njit(cache=True, nogil=True)
+def _count(counts: Array, bins: Array) -> int:
+    """Adds 1 at each of the `bins` that is not negative. Returns how many it got through before one was full."""
+    for event, place in enumerate(bins):
+        if place >= 0:
+            counts[place] += 1
+            if not counts[place]:
+                counts[place] -= 1
+                return event
+    return len(bins)
 
 
 def efficiency_sinogram(listmode: ListMode, layout: SinogramLayout) -> Array | None:
@@ -164,11 +185,12 @@ def efficiency_sinogram(listmode: ListMode, layout: SinogramLayout) -> Array | N
     with blaming(listmode.files[0]):
         bin_lines, factors = listmode.line_binning(untimed), _zeros(untimed)
         for first, second, efficiency in listmode.crystals.lines():
-            _add(factors, bin_lines(first, second), efficiency)
+            bins = bin_lines(first, second)
+            np.add.at(factors.reshape(-1), bins[bins >= 0], efficiency[bins >= 0])
     return factors
 
 
-def _zeros(layout: SinogramLayout) -> Array:
+def _zeros(layout: SinogramLayout, dtype: Any = np.float32) -> Array:
     size = math.prod(layout.shape)
     remedy = "Use a larger span, or leave out time of flight."
     if size > MAX_HISTOGRAM_BINS:
@@ -176,16 +198,9 @@ def _zeros(layout: SinogramLayout) -> Array:
             f"a histogram of {size:,} bins is over the limit of {MAX_HISTOGRAM_BINS:,}. {remedy}"
         )
     try:
-        return np.zeros(layout.shape, np.float32)
+        return np.zeros(layout.shape, dtype)
     except MemoryError as error:
         raise InputError(f"a histogram of {size:,} bins does not fit in memory. {remedy}") from error
-
-
-def _add(sinogram: Array, bins: Array, weights: Array | None = None) -> int:
-    """Returns how many lay outside."""
-    inside = bins >= 0
-    np.add.at(sinogram.reshape(-1), bins[inside], np.float32(1) if weights is None else weights[inside])
-    return len(bins) - int(np.count_nonzero(inside))
 
 
 _BORE = 0.85  # the share of a ring's radius that is imaged; further out, too few lines meet a voxel

@@ -21,7 +21,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from bs4 import UnicodeDammit
 
 from mkrem_adapters.formats.output import check_writable, staged
 from mkrem_adapters.refusals import MAX_SIDECAR_BYTES, blaming
@@ -140,6 +139,8 @@ def decode(raw: bytes) -> str:
     """Text in UTF-8 or Windows-1252, or in the encoding that its byte-order mark states."""
     if not raw:  # the library would log that it cannot be decoded
         return ""
+    from bs4 import UnicodeDammit  # slow to import
+
     return UnicodeDammit(raw, user_encodings=["utf-8", "windows-1252", "latin-1"]).unicode_markup or ""
 
 

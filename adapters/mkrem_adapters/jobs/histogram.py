@@ -11,7 +11,7 @@ import numpy as np
 from mkrem_adapters.data import Acquisition, Frame
 from mkrem_adapters.formats.listmode import (
     ListMode,
-    delayeds_histogram,
+    counted,
     efficiency_sinogram,
     histogram,
     histogram_layout,
@@ -180,7 +180,7 @@ def _write_counts(
     log.info("%s: %d prompts.", prompts, sinogram.data[...].sum(dtype=float))
     _write(sinogram.data, sinogram.acquisition(), layout, prompts, like)
     if delayeds:
-        values = delayeds_histogram(listmode, layout, frame)
+        values = counted(listmode, layout, frame, delayeds=True, dtype="float32")
         log.info("%s: %d delayeds.", delayeds, values.sum(dtype=float))
         _write(values, sinogram.acquisition(), layout, delayeds, like)
 

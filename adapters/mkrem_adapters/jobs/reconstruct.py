@@ -186,7 +186,11 @@ def _write_report(
     record: dict[str, Any],
     progress: Progress,
 ) -> None:
-    unguided, fit, mu = scan.unguided(result.unguided), scan.fit_profiles(image.data), scan.raw.mu
+    method, fit, mu = str(result.settings.method), scan.fit_profiles(image.data), scan.raw.mu
+    if not (METHODS[method].uses_guide or result.settings.priors):
+        name, unguided = method.upper(), image.data.reshape(-1, *image.shape)
+    else:
+        name, unguided = "Quick OSEM", scan.unguided(result.unguided)
     blur = GaussianBlur(image.shape, image.voxel_size, _QUICK_FILTER)
     with step(progress, "Report"):
         write_run_report(
@@ -194,9 +198,9 @@ def _write_report(
             guides,
             options,
             record,
-            method=str(result.settings.method).upper(),
+            method=method.upper(),
             reference=np.reshape([blur(frame) for frame in unguided], image.data.shape),
-            reference_name=f"Quick OSEM, {_QUICK_FILTER:g} mm filter",
+            reference_name=f"{name}, {_QUICK_FILTER:g} mm filter",
             pet_only=result.pet_only,
             convergence=result.history,
             fit=fit,

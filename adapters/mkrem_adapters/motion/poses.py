@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.moves import HEAD_RADIUS
 from mkrem_adapters.refusals import refuse_unless_forced
 from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.geometry import RigidMove
+from mkrem_plugin.geometry import RigidMove, rotation_class
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +82,7 @@ class MotionTable(NamedTuple):
             )
         kept = (np.append(onsets[1:], np.inf) > start) & (onsets < end)
         times = np.concatenate([[start], onsets[kept][1:], [end]])
-        rotations = Rotation.from_euler("xyz", self.parameters[kept, 3:])
+        rotations = rotation_class().from_euler("xyz", self.parameters[kept, 3:])
         offset = np.zeros(3) if self.centre is None else centre - self.centre
         samples = times, rotations.as_rotvec(), self.parameters[kept, :3] + rotations.apply(offset) - offset
         return Motion.of_frames(frames, *samples) if by_frame else Motion.of_samples(*samples)
@@ -167,7 +166,9 @@ class Motion:
     def parameters(self) -> Array:
         """For each stretch of time: the translations along x, y and z, and the rotations in radians, x first."""
         matrices = np.array([move.matrix for move in self.moves])[self.poses]
-        return np.hstack([matrices[:, :3, 3], Rotation.from_matrix(matrices[:, :3, :3]).as_euler("xyz")])
+        return np.hstack(
+            [matrices[:, :3, 3], rotation_class().from_matrix(matrices[:, :3, :3]).as_euler("xyz")]
+        )
 
     def extent(self, points: Array | None) -> float:
         """The largest distance between two poses in mm, as the mean over `points`, or else over a brain's size."""

@@ -31,9 +31,11 @@ from mkrem_adapters.pipeline.terms import (
     total,
 )
 from mkrem_adapters.refusals import blaming, refuse_unless_forced
-from mkrem_plugin.arrays import Array
+from mkrem_plugin.arrays import Array, as_float32
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import Scanner
+from mkrem_plugin.projectors import SinogramProjector
+from mkrem_plugin.threads import is_thread_safe
 
 log = logging.getLogger(__name__)
 
@@ -255,12 +257,10 @@ def _tails(seen: Array) -> list[Array]:
     return [band for side in (bins, bins[::-1]) for band in (side[:width], side[: 2 * width][-width:])]
 
 
-def check_fit(terms: Terms, image: Array, unguided: Callable[[], Array]) -> None:
-    """Of the longest frame. An `image` that misfits may only be unconverged, so a quick OSEM has the last word."""
+def check_fit(terms: Terms, profiles: Mapping[str, Array], unguided: Callable[[], Array]) -> None:
+    """Of the longest frame's sinogram. An image that misfits may be unconverged, so a quick OSEM has the last word."""
     scan, frame = terms.scan, terms.scan.longest_frame
-    if not scan.layout or not _misfit(fit_profiles(terms, frame, image)):
-        return
-    if not (misfit := _misfit(fit_profiles(terms, frame, unguided()))):
+    if not (misfit := _misfit(profiles) and _misfit(fit_profiles(terms, frame, unguided()))):
         return
     message = "%s: no image fits its counts, whose sums by %s are off by up to %.0f standard deviations. %s"
     if lacking := [
@@ -300,10 +300,25 @@ def fit_profiles(terms: Terms, frame: int, image: Array) -> dict[str, Array]:
         terms.multiplicative(frame),
         terms.background(frame),
     )
-    fitted = total(product(total(np.asarray(projector(image)), terms.additive(frame)), factors), background)
+    additive = terms.additive(frame)
+
+    def fitted(projection: Array, where: Any = ...) -> Any:
+        own = [term[where] if np.ndim(term) else term for term in (additive, factors, background)]
+        return total(product(total(projection, own[0]), own[1]), own[2])
+
     if terms.scan.layout:
-        return _sums(terms.scan.prompts(frame), fitted)
-    means = np.asarray(fitted)
+        prompts = terms.scan.prompts(frame)
+        if not (isinstance(projector, SinogramProjector) and is_thread_safe(prompts)):
+            return _sums(prompts, fitted(np.asarray(projector(image))))
+        parts = projector.restricted(image != 0).map_views(
+            image, lambda views, part: _sums(prompts[..., views, :], fitted(part, np.s_[..., views, :]))
+        )
+        by_view = np.hstack([part["View"] for part in parts])
+        return {
+            name: by_view if name == "View" else np.sum([part[name] for part in parts], axis=0)
+            for name in parts[0]
+        }
+    means = np.asarray(fitted(np.asarray(projector(image))))
     shares = np.divide(factors, means, out=np.zeros_like(means), where=means > 0)
     both = np.stack([projector.adjoint(shares), terms.sensitivity(frame)]) * image
     return {
@@ -319,7 +334,7 @@ def _sums(*sinograms: Any) -> dict[str, Array]:
     for tof_bin in np.ndindex(*tof_bins):
         for first in range(0, planes, _PLANES_AT_ONCE):
             for row, each in enumerate(sinograms):
-                piece = each[*tof_bin, first : first + _PLANES_AT_ONCE]
-                by_plane[row, first : first + _PLANES_AT_ONCE] += piece.sum(axis=(1, 2), dtype=float)
-                by_lor[row] += piece.sum(axis=0, dtype=float)
+                piece = as_float32(each[*tof_bin, first : first + _PLANES_AT_ONCE], "the sinogram")
+                by_plane[row, first : first + _PLANES_AT_ONCE] += piece.sum(axis=(1, 2))
+                by_lor[row] += piece.sum(axis=0)
     return {"Radial bin": by_lor.sum(axis=1), "View": by_lor.sum(axis=2), "Plane": by_plane}

@@ -17,7 +17,7 @@ from mkrem_adapters.formats.listmode import (
     EventModel,
     ListMode,
     bore_radius,
-    delayeds_histogram,
+    counted,
     efficiency_sinogram,
     histogram_layout,
     usable_prompts,
@@ -164,7 +164,7 @@ def randoms(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
         if (delayeds := scan.values("delayeds", frame)) is None:
             times = scan.timeline.frames
             delayeds = (
-                delayeds_histogram(source, layout, times[frame])
+                counted(source, layout, times[frame], delayeds=True)
                 if isinstance(source, ListMode)
                 else source[frame].delayeds
             )
@@ -306,6 +306,9 @@ def attenuation(scan: RawScan, terms: Terms, monitor: Monitor) -> None:
                     "too high. Leave out `mu_map`, or give `%s` the efficiencies alone.",
                     *(scan.given[role][0].files[0], role),
                 )
+        if scan.hardware and not terms.poses:  # one sinogram then holds both
+            survival.include(terms.hardware(0))
+            terms.hardware = absent
 
 
 def _align_mu_map(scan: RawScan, terms: Terms) -> None:

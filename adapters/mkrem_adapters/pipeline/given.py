@@ -4,6 +4,7 @@ The looks at whether factors and mu-maps fit the counts are quick, and each errs
 """
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -21,6 +22,7 @@ from mkrem_plugin.corrections.normalisation import detector_pairs, has_detector_
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import SinogramLayout
 from mkrem_plugin.likelihood import broadcast_terms, require_plausible_background, totals
+from mkrem_plugin.threads import in_parallel, is_thread_safe
 
 log = logging.getLogger(__name__)
 
@@ -219,7 +221,7 @@ def are_flat(factors: Any) -> bool:
     return bool(profile.any() and profile[profile > 0].min() > 0.9 * profile.max())
 
 
-def hold_attenuation(factors: Any, survival: Array) -> bool:
+def hold_attenuation(factors: Any, survival: Any) -> bool:
     """Whether the factors follow `survival`: on logarithmic scales, with a slope nearer to 1 than to 0."""
     factors, survival = _sampled(factors), _sampled(survival)
     seen = (factors > 0) & (survival > 0)
@@ -229,13 +231,14 @@ def hold_attenuation(factors: Any, survival: Array) -> bool:
     return bool(np.vdot(x, y) > 0.7 * np.vdot(x, x) > 0)
 
 
-def share_outside(layout: SinogramLayout, prompts: Any, survival: Array) -> float:
+def share_outside(layout: SinogramLayout, prompts: Any, survival: Any) -> float:
     """The share of the counts that lie on LORs through air, too densely to be scatter or randoms."""
     slabs, cells = _cells(layout)
     counts, bins = np.zeros(
         (2, 2, slabs.max() + 1, cells.max() + 1)
     )  # through air or matter, by slab and cell
-    for slab in range(slabs.max() + 1):
+
+    def add(slab: int) -> None:
         sums = np.zeros((4, layout.views, layout.bins), np.float32)
         for plane in np.flatnonzero(slabs == slab).tolist():
             values, is_air = _untimed(prompts[..., plane, :, :], 2), survival[plane] > _AIR
@@ -246,6 +249,8 @@ def share_outside(layout: SinogramLayout, prompts: Any, survival: Array) -> floa
         sums[1::2] -= sums[::2]
         by_cell = [np.bincount(cells, row.ravel()) for row in sums]
         counts[:, slab], bins[:, slab] = by_cell[:2], by_cell[2:]
+
+    in_parallel(add, range(slabs.max() + 1), steps=math.prod(layout.shape), allowed=is_thread_safe(prompts))
     density = counts.sum(axis=0) / np.maximum(bins.sum(axis=0), 1)
     floor = np.quantile(density[bins.sum(axis=0) > 0], 0.25)
     net = np.maximum(counts - floor * bins, 0)

@@ -10,9 +10,10 @@ from typing import Any
 from mkrem_adapters.data import RAS_SIGNS, Frame, Sinogram, Volume
 from mkrem_adapters.formats.interfile import interfile_files
 from mkrem_adapters.formats.listmode import (
+    COMFORTABLE_BINS,
     ListMode,
+    counted,
     event_placement,
-    histogram,
     histogram_layout,
     is_listmode,
 )
@@ -175,7 +176,8 @@ def assemble(
     if not isinstance(source, ListMode):
         prompts = [each.data for each in source].__getitem__
     elif layout:
-        prompts = keeping_last(lambda frame: histogram(source, layout, frames[frame], delayeds=False).data)
+        dtype = "uint8" if math.prod(layout.shape) > COMFORTABLE_BINS else "float32"
+        prompts = keeping_last(lambda frame: counted(source, layout, frames[frame], dtype=dtype))
     images = _Images(settings, inputs, source if isinstance(source, ListMode) else source[-1], layout)
     scan = RawScan(
         settings=settings,

@@ -26,11 +26,11 @@ from mkrem_adapters.formats.raw.mmr import with_vendor_units
 from mkrem_adapters.formats.scanners import find_model
 from mkrem_adapters.refusals import blaming, refuse_unless_forced
 from mkrem_plugin.arrays import Array
-from mkrem_plugin.corrections import attenuation_factors, attenuation_map
+from mkrem_plugin.corrections import attenuation_map
+from mkrem_plugin.corrections.attenuation import Survival
 from mkrem_plugin.corrections.normalisation import ring_pair_counts
 from mkrem_plugin.geometry import ImageGrid, RigidMove, SinogramLayout
 from mkrem_plugin.images import transformed
-from mkrem_plugin.projectors import SinogramProjector
 from mkrem_plugin.registration import RIGID, Registration, advantage, mutual_information
 
 log = logging.getLogger(__name__)
@@ -194,15 +194,16 @@ class MuMap(NamedTuple):
             wide = placement.covering(mu, radius=bore[0], half_length=bore[1])
         return cls(resample(mu, wide.grid.shape, wide.affine, name=str(path)), wide.grid)
 
-    def factors(self, layout: SinogramLayout) -> Array:
-        return attenuation_factors(SinogramProjector(replace(layout, tof=None), self.grid), self.values)
+    def factors(self, layout: SinogramLayout) -> Survival:
+        return Survival(layout, self.grid, self.values)
 
     def share_within(self, other: "MuMap") -> float:
         """How much of what attenuates in this map does so in `other` too."""
-        others = transformed(
-            other.values, other.grid.affine, onto=(self.grid.shape, self.grid.affine), order=0, outside=0
-        )
-        return float(np.minimum(self.values, others).sum(dtype=float) / (self.values.sum(dtype=float) or 1))
+        shift = np.rint(np.subtract(other.grid.origin, self.grid.origin) / self.grid.voxel_size).astype(int)
+        low = np.maximum(shift, 0)
+        high = np.maximum(np.minimum(shift + other.grid.shape, self.grid.shape), low)
+        both = self.values[*map(slice, low, high)], other.values[*map(slice, low - shift, high - shift)]
+        return float(np.minimum(*both).sum(dtype=float) / (self.values.sum(dtype=float) or 1))
 
     def moved(self, move: RigidMove) -> "MuMap":
         """On the same lattice. A neck that the map cuts off goes on beyond its end."""

@@ -127,6 +127,7 @@ class CorrectedScan:
         self.raw, self.model, self._force = raw, model, force
         self._monitor, self._is_prepared = Monitor(), False
         self._unguided: Array | None = None  # a quick image of each frame
+        self._checked: tuple[Array, dict[str, Array]] = np.zeros(0), {}  # an image, and its fit to the counts
 
     @property
     def placement(self) -> Placement:
@@ -216,9 +217,14 @@ class CorrectedScan:
         frame = self.raw.longest_frame
         own = np.reshape(image, (-1, *self.placement.grid.shape))[frame]
         quick = partial(self.model.osem, frame, _QUICK_UPDATES)
+        if not self.raw.layout:  # events have no bins to sum
+            return
+        self._checked = own.copy(), checks.fit_profiles(self.prepare(), frame, own)
         with strict_checks(not self._force):
             checks.check_fit(
-                self.prepare(), own, quick if self._unguided is None else lambda: self.unguided()[frame]
+                self.model,
+                self._checked[1],
+                quick if self._unguided is None else lambda: self.unguided()[frame],
             )
 
     def fit_profiles(self, image: Array) -> dict[str, tuple[Array, Array]]:
@@ -227,7 +233,11 @@ class CorrectedScan:
         profiles: dict[str, Any] = defaultdict(float)
         for frame, own in enumerate(images):
             self._monitor.report(stage, frame, len(images))
-            for name, pair in checks.fit_profiles(self.prepare(), frame, own).items():
+            checked, known = self._checked
+            is_known = frame == self.raw.longest_frame and np.array_equal(own, checked)
+            for name, pair in (
+                known if is_known else checks.fit_profiles(self.prepare(), frame, own)
+            ).items():
                 profiles[name] += pair
             totals.append(pair.sum(axis=1))
         self._monitor.report(stage, len(images), len(images))
@@ -236,10 +246,13 @@ class CorrectedScan:
         return {name: (measured, fitted) for name, (measured, fitted) in profiles.items()}
 
     def unguided(self, whole: Array | None = None) -> Array:
-        """A short OSEM of each frame. `whole` is one of all counts that a reconstruction has left."""
+        """A short OSEM of each frame. `whole` is one of all counts that a reconstruction has left, in the body."""
         if self._unguided is None:
-            is_known = whole is not None and len(self.raw.timeline) == 1
-            self._unguided = np.asarray(whole)[None] if is_known else self._osem(_QUICK_UPDATES)
+            is_known, support = (
+                whole is not None and len(self.raw.timeline) == 1,
+                None if whole is None else whole > 0,
+            )
+            self._unguided = np.asarray(whole)[None] if is_known else self._osem(_QUICK_UPDATES, support)
         return self._unguided
 
     def dicom_source(self, image: Volume) -> Volume | None:
@@ -267,11 +280,11 @@ class CorrectedScan:
         durations = [frame.duration for frame in raw.timeline.frames] or None
         return Volume(np.average(images, axis=0, weights=durations), raw.placement.affine)
 
-    def _osem(self, updates: int) -> Array:
+    def _osem(self, updates: int, support: Array | None = None) -> Array:
         stage, count, images = "Quick OSEM image", len(self.raw.timeline), []
 
         def osem(frame: int) -> dict[str, Array]:
-            return {"image": self.model.osem(frame, updates)}
+            return {"image": self.model.osem(frame, updates, support)}
 
         for frame in range(count):
             self._monitor.report(stage, frame, count)

@@ -22,6 +22,7 @@ from mkrem_adapters.motion.poses import HeadMotion, Motion
 from mkrem_adapters.pipeline.raw import RawScan, make_projector
 from mkrem_plugin.arrays import Array, ComputedArray, Shape
 from mkrem_plugin.em import KernelEM
+from mkrem_plugin.likelihood import Likelihood, Scan
 from mkrem_plugin.projectors.protocol import Divisible
 
 log = logging.getLogger(__name__)
@@ -191,17 +192,18 @@ class Terms:
             None if additive is None else product(additive, self.multiplicative(frame)),
         )
 
-    def osem(self, frame: int, updates: int) -> Array:
-        """A quick unguided image."""
+    def osem(self, frame: int, updates: int, support: Array | None = None) -> Array:
+        """A quick unguided image. Within a head's `support` it takes a fifth of the time."""
         terms = self.of_frame(frame)
         projector, is_binned = terms["projector"], bool(self.scan.layout)
         is_plenty = is_binned or math.prod(projector.out_shape) >= _LEAST_EVENTS
         subsets = _QUICK_SUBSETS if is_plenty and isinstance(projector, Divisible) else 1
         if subsets > 1 and is_binned and projector.out_shape[-2] >= 2 * updates:
             subsets = updates // 2  # there are views enough for two passes to do
-        algorithm = KernelEM(**terms, subsets=subsets)
+        likelihood = Likelihood(Scan(**terms), subsets=subsets, support=support, crop=True)
+        algorithm = KernelEM(likelihood)
         algorithm.run(updates // subsets)
-        return algorithm.activity
+        return likelihood.embed(algorithm.activity)
 
     def coarse_scanner(self) -> CoarseScanner:
         """With the factors that are known so far. Events have only their efficiencies, and must form a cylinder."""

@@ -20,6 +20,7 @@ from mkrem_adapters.data import Volume
 from mkrem_plugin.arrays import Array, as_float32
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.images import transformed
+from mkrem_plugin.threads import in_parallel
 
 MOST_VOXELS = 2**24  # of the result over all frames, and as many of its reference; it bounds the page's size
 _SHARE_OF_OTHERS = 0.25  # of that, for each other image
@@ -138,7 +139,7 @@ class Viewer:
             "centre": self.centre,
             "times": [[float(frame.start), float(frame.start + frame.duration)] for frame in image.frames],
             "palettes": {name: _palette(name).tolist() for name in ("inferno", "viridis")},
-            "layers": [self._packed(layer, region_names) for layer in self.layers],
+            "layers": in_parallel(lambda layer: self._packed(layer, region_names), self.layers),
         }
 
     def overview(self) -> str:

@@ -30,6 +30,7 @@ from mkrem_plugin.arrays import Array
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.quantification import RegionalValues, Regions, locate_findings, measure
 from mkrem_plugin.quantification.regions import mean_curves, without_data
+from mkrem_plugin.threads import elementwise
 
 if TYPE_CHECKING:
     from mkrem_adapters.runs.guides import Guide
@@ -289,7 +290,7 @@ class Quantification:
         labels = self._moved_with(guides)
         regions, tables = labels.regions(image) if labels else None, Tables()
         if labels and regions:
-            data = np.ascontiguousarray(image.data)  # files hold the axes the other way round
+            data = elementwise(np.ascontiguousarray, image.data)  # files hold the axes the other way round
             is_left_out = missing | without_data(data)
 
             def known(data: Array) -> Array:

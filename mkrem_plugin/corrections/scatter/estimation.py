@@ -19,7 +19,7 @@ import numpy as np
 from scipy.ndimage import binary_dilation, gaussian_filter
 
 from mkrem_plugin.arrays import Array, ArrayLike, as_float32, require_non_negative
-from mkrem_plugin.corrections.normalisation import pieces
+from mkrem_plugin.corrections.normalisation import summed_over_pieces
 from mkrem_plugin.corrections.scatter.simulation import (
     POINTS,
     VOXELS_PER_RADIUS,
@@ -161,11 +161,12 @@ class Rebinning:
             return np.asarray(float(term) * counts * np.outer(by_view.sum(axis=1), by_bin.sum(axis=0)))
         if tuple(term.shape) not in (fine.shape, fine.shape[-3:]):
             raise InputError(f"{name} have shape {tuple(term.shape)}, but the layout {fine.shape}")
-        sums = np.zeros(self.coarse.shape)
-        for first, piece in pieces(fine, term):
+
+        def add(sums: Array, first: int, piece: Array) -> None:
             for plane, values in zip(planes[first:], by_view @ piece @ by_bin, strict=False):
                 sums[plane] += values
-        return sums
+
+        return summed_over_pieces(fine, term, add, self.coarse.shape)
 
     def _add_lines(self, sums: Array, lines: Lines, name: str) -> None:
         weights = None if lines.weights is None else as_float32(lines.weights, name, (len(lines.start),))

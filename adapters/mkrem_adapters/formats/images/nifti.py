@@ -4,14 +4,12 @@ A file is known by its content, not its name, so nibabel is handed the open file
 limits and the file's length before any voxel is read.
 """
 
-import gzip
 import itertools
 import logging
 import math
 import re
 import struct
 import warnings
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import BufferedIOBase
@@ -19,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal import igzip, isal_zlib
 
 from mkrem_adapters.data import Volume, is_sheared, known_unit, spans_space
 from mkrem_adapters.formats import file_start
@@ -58,9 +57,9 @@ def is_packed(path: Path) -> bool:
 @contextmanager
 def unpacked(path: Path) -> Iterator[BufferedIOBase]:
     try:
-        with gzip.GzipFile(path) if is_packed(path) else path.open("rb") as file:
+        with igzip.IGzipFile(path) if is_packed(path) else path.open("rb") as file:
             yield file
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except (EOFError, isal_zlib.error, igzip.BadGzipFile) as error:
         raise InputError(f"{path}: the file is cut short or damaged ({error}). Copy it again.") from error
 
 
@@ -153,7 +152,7 @@ def write_nifti(volume: Volume, path: Path) -> None:
     with staged(path) as scratch:
         with scratch.open("wb") as file:
             is_gzip = path.suffix.lower() == ".gz"
-            with gzip.GzipFile("", "wb", 1, file, mtime=0) if is_gzip else file as stream:
+            with igzip.IGzipFile("", "wb", 1, file, mtime=0) if is_gzip else file as stream:
                 image.to_stream(stream)
         if sidecar.exists() or sidecars_of(path) or needs_sidecar(volume):
             scratch.with_name(sidecar.name).write_text(sidecar_text(volume), encoding="utf-8")

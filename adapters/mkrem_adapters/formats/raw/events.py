@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -139,17 +140,22 @@ class ListMode(Acquisition, ABC):
 
     def batches(self, frame: Frame | None = None, *, rate: float = math.inf) -> Iterator[Batch]:
         """The same with their times, from time zero. Of each chunk, only the first `rate` a second are read."""
+        return (read() for read in self.readers(frame, rate=rate))
+
+    def readers(self, frame: Frame | None = None, *, rate: float = math.inf) -> list[Callable[[], Batch]]:
+        """Each reads one of those batches. Threads may call them side by side."""
         start, stop = self._by_clock(frame) if frame else (0, math.inf)
-        for chunk in self.chunks:
-            if chunk.latest < start or chunk.earliest >= stop:
-                continue
+
+        def read(chunk: Chunk) -> Batch:
             size = math.ceil(min(chunk.size, rate * (chunk.latest - chunk.earliest + 1) / 1000))
             with blaming(self.files[-1]):
                 batch = self.read(chunk._replace(size=size))
             if chunk.earliest < start or stop <= chunk.latest:
                 inside = (start <= batch.times) & (batch.times < stop)
                 batch = Batch(*(each[inside] for each in batch))
-            yield batch._replace(times=batch.times - self.zero) if self.zero else batch
+            return batch._replace(times=batch.times - self.zero) if self.zero else batch
+
+        return [partial(read, each) for each in self.chunks if start <= each.latest and each.earliest < stop]
 
     def from_its_start(self) -> Self:
         """The same events, with time zero at the start of the recording."""
@@ -225,10 +231,17 @@ def rebinning(source: Arrangement, target: SinogramLayout) -> Callable[[Array], 
     views = np.arange(fine.views)[:, None] // (fine.views // target.views)
     lines = np.where((bins < 0) | (bins >= target.bins), -1, views * target.bins + bins).ravel()
 
+    outside = -(2**60)  # a sum with it stays negative
+    starts, lines = (
+        np.where(sinograms < 0, outside, sinograms * target.views * target.bins),
+        np.where(lines < 0, outside, lines),
+    )
+
     def rebin(addresses: Array) -> Array:
-        sinogram, line = np.divmod(addresses, lines.size)
-        sinogram, line = sinograms[sinogram], lines[line]
-        return np.where((sinogram < 0) | (line < 0), -1, sinogram * (target.views * target.bins) + line)
+        sinogram = addresses // lines.size
+        return np.asarray(
+            np.maximum(starts.take(sinogram) + lines.take(addresses - sinogram * lines.size), -1)
+        )
 
     return rebin
 

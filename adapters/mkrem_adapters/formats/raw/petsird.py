@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from importlib.metadata import version
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,7 @@ class Spool:
         self._pending: list[Array] = []
         self._waiting = 0
         self._intervals = array("q")
+        self._lock = Lock()
         self._file = tempfile.TemporaryFile(prefix="mkrem-")  # noqa: SIM115 (closed with the spool)
         weakref.finalize(self, self._file.close)
 
@@ -121,8 +123,9 @@ class Spool:
         self._pending, self._waiting = [], 0
 
     def read(self, chunk: Chunk) -> Array:
-        self._file.seek(chunk.offset)
-        return np.frombuffer(self._file.read(chunk.size * EVENT.itemsize), EVENT)
+        with self._lock:
+            self._file.seek(chunk.offset)
+            return np.frombuffer(self._file.read(chunk.size * EVENT.itemsize), EVENT)
 
     def span(self) -> tuple[int, int]:
         """The start of the first block and the end of the last, in ms."""
