@@ -31,12 +31,13 @@ from mkrem_plugin.projectors.ray_loops import (
 from mkrem_plugin.projectors.sinogram import LorProjector, SinogramProjector
 from mkrem_plugin.projectors.vectors import read_only
 from mkrem_plugin.projectors.working_image import Window
-from mkrem_plugin.threads import between, in_parallel, thread_count
+from mkrem_plugin.threads import between, elementwise, in_parallel, in_slabs, thread_count
 
 _MARGIN = 2  # zero voxels around the window: one to interpolate with, and one against rounding
 _INSIDE = (slice(_MARGIN, -_MARGIN),) * 3
 _SLICE_U_V = ((0, 1, 2), (1, 0, 2), (2, 0, 1))  # the image's axes, for the rays that step along each
 _CHUNK = 2**15  # rays that are traced at a time
+_RUNS = 4  # of rays, for each further thread, so that a slow one holds up no other
 _MISSED = 2**16 - 1
 _FARTHEST = 1e6  # mm
 
@@ -108,7 +109,12 @@ class RayProjector:
             slabs = partition_rows(self.rays, parts)
             ends = [bisect_left(self.rays["axis"], axis) for axis in range(4)]
             self._partitions[parts] = [
-                (axis, slice(first, last), partition_lors(self.rays[first:last], parts), slabs[axis])
+                (
+                    axis,
+                    slice(first, last),
+                    partition_lors(self.rays[first:last], _RUNS * parts - _RUNS + 1),
+                    slabs[axis],
+                )
                 for axis, (first, last) in enumerate(pairwise(ends))
                 if first < last
             ]
@@ -238,13 +244,13 @@ class ListModeProjector:
         return projector
 
     def __call__(self, image: ArrayLike, /) -> HostArray:
-        values = np.zeros(self.out_shape, np.float32)
-        values[self._events] = self._lors(to_numpy(image))
+        values, sums = np.zeros(self.out_shape, np.float32), self._lors(to_numpy(image))
+        in_slabs(lambda part: values.put(self._events[part], sums[part]), sums)
         return like(values, image)
 
     def adjoint(self, projections: ArrayLike, /) -> HostArray:
         values = as_float32(projections, "the list of values", self.out_shape)
-        return like(self._lors.adjoint(values.take(self._events)), projections)
+        return like(self._lors.adjoint(elementwise(values.take, self._events)), projections)
 
     def field_of_view(self) -> Array:
         """The voxels that are seen from all directions: a boolean image. End points alone exclude none."""

@@ -189,7 +189,10 @@ def _sample(ray: Any, first: int, last: int, scale: float, image: Slices, tof: A
         step = float32(int32(skipped + int32(k)))
         u, v = u_start + step * u_step, v_start + step * v_step
         u_floor, v_floor = np.floor(u), np.floor(v)
-        places[k] = start + int32(k) * stride + int32(u_floor) * u_stride + int32(v_floor)
+        # Numba would widen the products to 64 bits, and so fill twice the vectors.
+        places[k] = (
+            start + int32(int32(int32(k) * stride) + int32(int32(u_floor) * u_stride)) + int32(v_floor)
+        )
         if tof is not None:
             entry = abs(distance + step * distance_step) * density + float32(0.5)
             entries[k] = int32(min(entry, float32(_ENTRIES - 1)))
