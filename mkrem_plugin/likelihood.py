@@ -98,6 +98,7 @@ class Scan:
             raise InputError(f"the projectors must have one in_shape, not {sorted(shapes)}")
         self.image_shape: Shape = shapes.pop()
         self.voxel_size = getattr(first, "voxel_size", None)
+        self.axial_axis: int = getattr(first, "axial_axis", 2)
         self.field_of_view = field_of_view(first)
         self.is_divisible = len(self.projectors) == 1 and isinstance(first, Divisible)
 
@@ -476,7 +477,7 @@ class Likelihood:
 
     def project(self, subset: DataSubset, image: Array) -> Array:
         if not subset.counts.size:
-            return subset.counts.copy()
+            return subset.counts.astype(np.float32)
         projection = subset.projector(like(self._inside(image), self.scan.array_kind))
         return as_float32(projection, "the projector's output", subset.projector.out_shape)
 
@@ -497,7 +498,7 @@ class Likelihood:
 
     def _drawn(self, draw: Callable[[Array], Any]) -> list[Array]:
         """New counts for each subset, drawn from its own where it has any."""
-        drawn = [np.zeros_like(subset.counts) for subset in self.subsets]
+        drawn = [np.zeros(subset.counts.shape, np.float32) for subset in self.subsets]
         for counts, subset in zip(drawn, self.subsets, strict=True):
             hit = subset.counts > 0
             counts[hit] = draw(subset.counts[hit])
@@ -527,7 +528,12 @@ class Likelihood:
         sensitivity = np.zeros(self.shape, np.float32)
         if self.scan.sensitivity is None and counts.size:
             sensitivity += self._back_project(part.projector, factors)
-        return _sparsified(DataSubset(part.projector, counts * live, additive, sensitivity))
+        counts = counts * live
+        if (
+            getattr(terms["prompts"], "dtype", None) == np.uint8
+        ):  # a huge sinogram is given so, to save memory
+            counts = counts.astype(np.uint8)
+        return _sparsified(DataSubset(part.projector, counts, additive, sensitivity))
 
 
 def weighted_sum(weights: Array, image: Array) -> float:

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from mkrem_plugin import InputError, likelihood
+from mkrem_plugin import InputError, SinogramProjector, likelihood
 from mkrem_plugin.likelihood import Likelihood, Scan, broadcast_terms, count_ratios, totals
+from projectors.cases import GRID, SPAN3, ball
 
 
 @pytest.fixture(autouse=True)
@@ -46,3 +47,25 @@ def test_ratios_and_score_are_numpys_over_forty_powers_of_ten():
         means = (projection + additive).astype(float)
         np.testing.assert_allclose(ratios, counts / means, rtol=1e-6)
         assert score == pytest.approx(np.sum(counts * np.log(means)), rel=1e-6)
+
+
+def test_the_information_and_the_noises_covariance_are_the_formulas():
+    random = np.random.default_rng(0)
+    matrix, image, prompts = random.random((40, 3)), random.random(3, np.float32), random.poisson(2, 40)
+    weights = 2**2 * prompts / (matrix @ image + 0.5) ** 2
+    function = Likelihood(Scan(matrix, prompts.astype(np.uint8), background=0.5), subsets=2)
+    information, draws = function.information_and_noise(image, 2.0, random, 3000)
+    assert information == pytest.approx(matrix.T @ weights, rel=1e-4)
+    assert np.cov(np.transpose(draws)) == pytest.approx(matrix.T * weights @ matrix, rel=0.1)
+
+
+@pytest.mark.parametrize("counts", [0.02, 3], ids=["few bins", "all bins"])
+def test_subsets_that_share_their_psf_give_the_whole_projectors_gradient(counts):
+    projector, random = SinogramProjector(SPAN3, GRID, fwhm=5), np.random.default_rng(0)
+    prompts = random.poisson(counts, projector.out_shape)
+    function = Likelihood(
+        Scan(projector, prompts, additive=counts / 2), subsets=3, support=ball(GRID), crop=True
+    )
+    image = random.random(function.shape, np.float32) * function.support
+    expected = projector.adjoint(1 - prompts / (projector(function.embed(image)) + counts / 2))[function.box]
+    assert function.gradient(image) == pytest.approx(expected * function.support, rel=1e-3, abs=1e-3)

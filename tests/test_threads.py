@@ -142,3 +142,9 @@ def test_numba_learns_no_more_types_once_threads_run():
     """A thread that looked up an argument's type meanwhile would fail, in one run of many."""
     result = subprocess.run([sys.executable, "-c", FIRST_CALLS], capture_output=True, text=True, check=True)
     assert result.stdout.strip() == "set()"
+
+
+def test_an_elementwise_function_gives_the_same_on_slabs():
+    a, b = np.random.default_rng(0).random((2, 37, 200, 200), np.float32)
+    np.testing.assert_array_equal(threads.elementwise(lambda a, b: a > 2 * b, a, b), a > 2 * b)
+    assert len(threads.in_slabs(lambda part: part, a)) > 1

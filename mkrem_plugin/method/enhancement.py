@@ -63,7 +63,10 @@ class ResolutionAndNoise:
         body = body if body.any() else valid & (local > 0)
         self.level = float(np.median(local[body]))
         body &= local > Parameters.faintest_measured * self.level
-        self.plane_weights = _plane_weights(image, local, body)
+        # The end planes often hold a neck that the guide lacks.
+        self.plane_weights = _plane_weights(
+            image, local, valid & (local > Parameters.faintest_measured * self.level)
+        )
         box = _central_box(body)
         self._image, self._body = image[box] / np.float32(self.level), body[box]
         self._deviations = np.sqrt(

@@ -7,6 +7,7 @@ import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -65,7 +66,9 @@ class UptakeFit:
         random = np.random.default_rng(settings.seed)
         information, draws = likelihood.information_and_noise(pilot, self.unit, random, _DRAWS)
         self.noise_draws = [np.atleast_3d(draw) for draw in draws]
-        hessian = measured_hessian(np.atleast_3d(information), self.noise_draws, support, voxel_size)
+        hessian = measured_hessian(
+            np.atleast_3d(information), self.noise_draws, support, voxel_size, likelihood.scan.axial_axis
+        )
         image = np.atleast_3d(pilot / self.unit)
         self._quadratic = Quadratic(image, *self._measured(image), hessian)
         self.placement = place_guide(tissues, self._quadratic, align=bool(settings.align))
@@ -230,7 +233,8 @@ def significance(fit: UptakeFit) -> Array:
     scores, *draws = (
         support * hessian.filtered(each / hessian.certainty, gains) for each in (score, *fit.noise_draws)
     )
-    variances = np.mean(np.square(draws), axis=0).sum(axis=(0, 1)) / np.maximum(support.sum(axis=(0, 1)), 1)
+    in_planes = partial(np.sum, axis=tuple({0, 1, 2} - {fit.likelihood.scan.axial_axis}), keepdims=True)
+    variances = in_planes(np.mean(np.square(draws), axis=0)) / np.maximum(in_planes(support), 1)
     scores /= np.sqrt(np.maximum(variances, np.median(variances)) + 1e-30)
     brain = fit.model.fractions @ np.float32(fit.model.classes < CLASSES - 1)
     depths = GaussianBlur(support.shape, hessian.voxel_size, 2 * Parameters.detail)(

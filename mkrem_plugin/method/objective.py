@@ -130,7 +130,7 @@ class Hessian:
 
 
 def measured_hessian(
-    information: Array, noise: Sequence[Array], support: Array, voxel_size: Sequence[float]
+    information: Array, noise: Sequence[Array], support: Array, voxel_size: Sequence[float], axial: int = 2
 ) -> Hessian:
     """The Hessian is the covariance of the gradient's `noise`, so draws of that give the spectrum.
 
@@ -145,13 +145,14 @@ def measured_hessian(
     taper /= np.sqrt(np.mean(taper**2)) * certainty
     transform = cosine_transform(support.shape)
     power = np.mean([transform(taper * draw) ** 2 for draw in noise], axis=0)
-    spectrum = _averaged_in_rings(power, frequencies(support.shape, voxel_size)).astype(np.float32)
+    across = [each for axis, each in enumerate(frequencies(support.shape, voxel_size)) if axis != axial]
+    spectrum = _averaged_in_rings(np.moveaxis(power, axial, -1), np.hypot(*across).ravel())
+    spectrum = np.ascontiguousarray(np.moveaxis(spectrum, -1, axial), np.float32)
     return Hessian(support * certainty, np.maximum(spectrum, 1e-9), certainty, transform, tuple(voxel_size))
 
 
-def _averaged_in_rings(power: Array, along: Sequence[Array]) -> Array:
-    """A scanner is round, so only the transaxial frequency's size matters."""
-    radii = np.hypot(along[0], along[1]).ravel()
+def _averaged_in_rings(power: Array, radii: Array) -> Array:
+    """A scanner is round, so only the transaxial frequencies' `radii` matter. The last axis is the scanner's."""
     rings = np.rint(radii / radii[radii > 0].min(initial=np.inf)).astype(int)
     by_plane = power.reshape(len(rings), -1)
     sums = np.stack([np.bincount(rings, plane) for plane in by_plane.T], axis=1)

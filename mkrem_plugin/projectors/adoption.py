@@ -228,6 +228,7 @@ class JoinedProjector:
         self.in_shape: Shape = tuple(parts[0].in_shape)
         self.out_shape: Shape = (self._ends[-1],)
         self.voxel_size = getattr(parts[0], "voxel_size", None)
+        self.axial_axis = getattr(parts[0], "axial_axis", 2)
         self.is_list_mode = all(getattr(part, "is_list_mode", False) for part in parts)
         self.is_thread_safe = is_thread_safe(*parts)
 

@@ -7,7 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from cli.studio import PLACEMENT, mkrem, phantom, projection, refused, save_sinogram
+from cli.studio import PLACEMENT, invoke, mkrem, phantom, projection, record, refused, save_sinogram
 from cli.test_measure import column, save, table
 from mkrem_adapters import Frame
 from mkrem_adapters.alignment.registration import save_transform
@@ -253,6 +253,21 @@ def test_enhance_fits_its_own_frames():
     np.testing.assert_allclose(column("out_fits.tsv", "BPnd"), column("again.tsv", "BPnd"), atol=1e-4)
     np.testing.assert_allclose(column("out_fits.tsv", "BPnd"), [0.5, 0, 2], atol=0.1)
     assert nibabel.load("out_BPnd.nii.gz").get_fdata()[12, 6, 6] == pytest.approx(2, abs=0.15)
+
+
+def test_an_enhanced_image_is_kept_if_its_fit_is_refused():
+    image = nibabel.load("pet.nii").get_fdata()
+    save_scan(frames=slice(4))
+    save("pet.nii", image[..., :-5:-1], GRID)  # it starts at its peak
+    save("t1.nii", 10 * nibabel.load("dseg.nii").get_fdata(), GRID)
+    quick = "--fwhm 2 --iterations 2 --no-register --motion off"
+    result = invoke(f"enhance pet.nii --guide t1.nii --labels dseg.nii {quick} {SRTM} -o out.nii")
+    assert result.exit_code == 2
+    assert "after the injection" in result.stderr
+    assert "out.nii is finished, and was kept" in result.stderr
+    assert nibabel.load("out.nii").shape == (8, 4, 4, 4)
+    assert record("out.nii")["unwritten"] == ["./out_fits.tsv"]
+    assert not Path("out_fits.tsv").exists()
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cli.balls import RATES, assert_is_the_ball, save_petlink_ball, save_petsird_ball
-from cli.studio import difference, mkrem, reconstructed, record, refused
+from cli.studio import difference, mkrem, reconstructed, record, refused, stopped
 from mkrem_adapters import read_sinogram
 from mkrem_adapters.data import Frame
 from raw.samples import address, prompt, save_petlink, tag
@@ -102,3 +102,8 @@ def test_the_efficiencies_of_a_histogram_serve_as_its_factors(tmp_path):
 def test_petlink_has_no_efficiencies(tmp_path):
     save_petlink(tmp_path, [tag(0), prompt(address(3, 7, 4)), tag(999)])
     assert "no efficiencies" in refused(tmp_path, "histogram scan.l -o prompts.hs --efficiencies factors.hs")
+
+
+def test_events_get_no_bq_per_ml_without_a_mu_map(tmp_path):
+    command = f"reconstruct {save_petsird_ball(tmp_path)} {OSEM} --calibration 2 --half-life 6586 -o out.nii"
+    assert "no mu-map" in stopped(command)

@@ -6,8 +6,10 @@ from mkrem_adapters.formats.images import read_image
 from mkrem_adapters.formats.placement import default_placement, grid_of
 from mkrem_adapters.formats.sinograms import read_layout, read_sinogram
 from mkrem_plugin.corrections import attenuation_factors, attenuation_map
+from mkrem_plugin.corrections.attenuation import Survival
 from mkrem_plugin.errors import InputError
-from mkrem_plugin.projectors import SinogramProjector
+from mkrem_plugin.projectors import SinogramProjector, sinogram
+from projectors.cases import GRID, SPAN3, ball
 
 # Mostly air, then lung, water, bone and a little metal.
 COUNTS = [5000, 100, 600, 80, 2]
@@ -86,3 +88,13 @@ def test_nan_and_a_timed_projector_are_refused(data):
     grid = default_placement(layout, "HFS").grid
     with pytest.raises(InputError, match="time of flight"):
         attenuation_factors(SinogramProjector(layout, grid), np.zeros(grid.shape))
+
+
+def test_survival_keeps_the_factors_of_two_maps_to_a_part_in_a_thousand(monkeypatch):
+    monkeypatch.setattr(sinogram, "_BATCH", 2000)  # so that the views come in several runs
+    maps = np.float32([0.08 * ball(GRID), 0.01 * np.random.default_rng(0).random(GRID.shape)])
+    both = Survival(SPAN3, GRID, maps[0])
+    both.include(Survival(SPAN3, GRID, maps[1]))
+    expected = np.exp(-SinogramProjector(SPAN3, GRID)(maps.sum(axis=0)))
+    assert expected.min() < 0.1
+    np.testing.assert_allclose(np.asarray(both), expected, rtol=1e-3)

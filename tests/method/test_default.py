@@ -9,7 +9,9 @@ from scipy import ndimage
 from mkrem_plugin import GaussianBlur, ImageGrid, Settings, SinogramProjector, enhance, reconstruct
 from mkrem_plugin.evaluation import brain_phantom, mse, patient_from, simulate
 from mkrem_plugin.geometry import RigidMove
+from mkrem_plugin.method import problem
 from mkrem_plugin.method.problem import Output
+from mkrem_plugin.method.static import prepare
 
 GRID = ImageGrid((80, 88), 2.5)
 
@@ -172,3 +174,16 @@ def test_many_counts_without_background_do_not_make_the_fields_run_away():
 def test_coarse_voxels_do_not_turn_noise_into_hot_points():
     scan = simulate(brain_phantom(ImageGrid((44, 52, 16), 4.0)), counts=1e7)
     assert (run(scan).image - scan.truth).max() < 2.2  # grey matter has 4
+
+
+def test_a_quick_outline_on_large_voxels_finds_the_same_body(monkeypatch):
+    """The guide shows only half of the head, so the counts must show the rest."""
+    scan = simulate(brain_phantom(ImageGrid((111, 120), 2.0)), counts=6e6)
+    guide = scan.phantom.guide * (np.arange(120) < 60)
+    quick = prepare(scan.projector, scan.prompts, guide, **scan.terms).problem
+    assert problem._thinning(quick.likelihood.scan) > 1
+    monkeypatch.setattr(problem, "_thinning", lambda _: 1)
+    whole = prepare(scan.projector, scan.prompts, guide, **scan.terms).problem
+    ours, theirs = (each.likelihood.embed(each.body) for each in (quick, whole))
+    assert ours[scan.truth > 0.1 * scan.truth.max()].all()
+    assert np.count_nonzero(ours != theirs) < 0.03 * np.count_nonzero(theirs)

@@ -10,6 +10,8 @@ from mkrem_adapters import read_image, resample
 from mkrem_adapters.alignment.resample import coverage
 from mkrem_plugin import ImageGrid, InputError, enhance
 from mkrem_plugin.evaluation import brain_phantom, mse
+from mkrem_plugin.guides import read_guides
+from mkrem_plugin.method.enhancement import ResolutionAndNoise
 
 SIZE = 3.0
 PHANTOM = brain_phantom(ImageGrid((72, 72), SIZE))
@@ -141,3 +143,16 @@ def test_stirs_osem_image(data):
     print(f"\nMSE {mse(result, truth):.4f}, lesion recovery {recovery:.2f}")
     assert mse(result, truth) < 0.45 * 0.1011  # STIR's OSEM with its best filter
     assert 0.7 < recovery < 1.4
+
+
+def test_noisy_end_planes_that_the_guide_lacks_are_trusted_less():
+    head, random = brain_phantom(ImageGrid((40, 44, 30), 5.0)), np.random.default_rng(0)
+    neck = np.pad(
+        np.full((24, 24, 8), np.median(head.activity[head.activity > 0])), [(8, 8), (10, 10), (0, 0)]
+    )
+    activity, guide = (np.dstack(each) for each in ((neck, head.activity), (0 * neck, head.guide)))
+    counts = np.where(np.arange(38) < 2, 0.5, 20) / activity.max()
+    image, valid = np.float32(random.poisson(counts * activity) / counts), np.ones(guide.shape, bool)
+    weights = ResolutionAndNoise(image, read_guides(guide), (5.0,) * 3, valid).plane_weights
+    assert weights[:2].max() < 0.2
+    assert weights[12:30].min() == 1

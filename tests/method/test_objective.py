@@ -1,17 +1,20 @@
 """The default's pieces against dense matrices, formulas and finite differences."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import fft, linalg
+from scipy import linalg
 
 from mkrem_plugin import GaussianBlur
+from mkrem_plugin.method.algebra import add, added, dot
 from mkrem_plugin.method.model import Departure, FieldPrior, Lattice, Model, Uptake
 from mkrem_plugin.method.objective import EdgePrior, Hessian, Objective, Quadratic, measured_hessian
 from mkrem_plugin.method.parameters import Parameters
 from mkrem_plugin.method.solver import LBFGS, Preconditioner
 from mkrem_plugin.method.tissues import Tissues
-from mkrem_plugin.separable import Separable, cosine_transform, wavenumbers
+from mkrem_plugin.separable import cosine_transform, wavenumbers
 
 SHAPE, SIZES = (6, 7, 5), (2.0, 2.0, 3.0)
 
@@ -35,14 +38,6 @@ def objective_of(tissues, fwhm=0.0):
     hessian = Hessian(ones, 20 / (0.2 + wavenumbers(SHAPE, SIZES)), ones, cosine_transform(SHAPE), SIZES)
     likelihood = Quadratic(np.exp(0.3 * normal(SHAPE)), 0.0, normal(SHAPE, 1), hessian)
     return Objective(model, likelihood, FieldPrior(lattice, 1.0), EdgePrior(0.5, SIZES))
-
-
-@pytest.mark.parametrize("rows", [3, 9])
-def test_a_separable_map_is_the_kronecker_product(rows):
-    matrices = [normal((rows, length), length) for length in SHAPE]
-    dense, stack = np.kron(np.kron(*matrices[:2]), matrices[2]), normal((2, *SHAPE))
-    assert_allclose(Separable(matrices)(stack).reshape(2, -1), stack.reshape(2, -1) @ dense.T, atol=1e-4)
-    assert_allclose(cosine_transform(SHAPE)(stack[0]), fft.dctn(stack[0], norm="ortho"), atol=1e-5)
 
 
 def test_fractions_are_box_means_of_the_shifted_guide(tissues):
@@ -135,3 +130,30 @@ def test_a_departure_is_the_models_derivative_and_its_gradient_the_transpose(tis
 def test_an_updated_hessian_fits_the_secant(tissues):
     s, y = normal(SHAPE), 3 * normal(SHAPE) + normal(SHAPE, 1)
     assert_allclose(objective_of(tissues).likelihood.hessian.updated(s, y)(s), y, atol=1e-3)
+
+
+def test_sums_and_inner_products_are_numpys():
+    a, b, c = normal((3, 300_001))
+    total, product = added(a, 0.5, b, c)
+    assert_allclose(total, a + 0.5 * b, atol=1e-6)
+    assert [product, dot(total, c)] == pytest.approx([np.float64(total) @ c] * 2, abs=1e-2)
+    assert add(total, 2, c, b, scale=-1) == pytest.approx(np.float64(2 * c - a - 0.5 * b) @ b, rel=1e-6)
+
+
+def test_the_solver_ends_a_quadratic_of_five_unknowns_in_a_few_steps():
+    """Steepest descent would need hundreds."""
+    curvatures = np.float32([1, 3, 10, 30, 100])
+
+    def quadratic(x):
+        return SimpleNamespace(vector=x, value=float(curvatures @ x**2 / 2), gradient=curvatures * x)
+
+    end = LBFGS().minimise(quadratic, quadratic(np.ones(5, np.float32)), np.copy, 40)
+    assert np.abs(end.vector).max() < 1e-3
+
+
+def test_the_hessians_rings_lie_around_the_scanners_axis():
+    shape = (24, 24, 24)
+    ones, draws = np.ones(shape, np.float32), [GaussianBlur(shape, 2.0, (3, 3, 9))(normal(shape))]
+    last = measured_hessian(ones, draws, ones > 0, (2.0,) * 3)
+    first = measured_hessian(ones, [draws[0].T], ones > 0, (2.0,) * 3, axial=0)
+    assert_allclose(first.spectrum, last.spectrum.T, rtol=1e-2, atol=1e-8)

@@ -94,3 +94,12 @@ def test_the_projector_gives_the_same_without_the_internals(tmp_path):
     assert "a slower one is used" in run.stderr
     exec(PROJECT, fast := {})
     assert_allclose(np.load(tmp_path / "plain.npy"), fast["result"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("loops", [numba_internals, plain_vectors], ids=["internals", "plain"])
+def test_a_block_of_rows_is_that_of_the_product(loops):
+    random = np.random.default_rng(0)
+    left, right, product = (random.random(shape, np.float32) for shape in ((7, 9), (9, 112), (8, 112)))
+    expected = np.vstack([product[:2], left[[3, 4, 5, 6, 6, 6], 1:8] @ right[1:8]])
+    numba.njit(lambda a, b, c: loops.multiply_rows(a, 2, b, 3, c, 1, 8))(product, left, right)
+    assert_allclose(product, expected, rtol=1e-5)

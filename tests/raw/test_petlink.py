@@ -6,6 +6,7 @@ import pytest
 
 from mkrem_adapters.data import Frame
 from mkrem_adapters.formats.listmode import (
+    counted,
     describe_listmode,
     histogram,
     histogram_layout,
@@ -184,3 +185,11 @@ def test_a_sinogram_that_the_events_cannot_fill_is_refused(data, tmp_path):
             histogram_layout(listmode, span=span)
     with pytest.raises(InputError, match="different scanners"):
         histogram(listmode, read_layout(data("stir-brain/prompts.hs")))
+
+
+@pytest.mark.parametrize("count", [255, 700])
+def test_a_bin_may_hold_more_than_a_byte_does(tmp_path, count):
+    listmode = open_listmode(save_petlink(tmp_path, [tag(0), *[prompt(address(5, 7, 3))] * count, prompt(0)]))
+    counts = counted(listmode, histogram_layout(listmode), None)
+    assert sorted(filled(counts).values()) == [1, count]
+    assert counts.itemsize == (1 if count < 256 else 4)

@@ -76,6 +76,7 @@ def run_enhance(options: EnhanceOptions, progress: Progress = silent) -> dict[st
         with outputs.writing(record):
             record |= write_results(image, result.pet_only, guides, options, like=pet)
             record |= tables.write(options) | write_motion(motion, options.motion_output)
+        tables.require_fit(options.output)
         if options.report:
             with outputs.reporting(record), step(progress, "Report"):
                 sections = {"reference": pet, "motion": motion, **_sections(result), **tables.for_report()}

@@ -78,6 +78,7 @@ def run_reconstruct(options: ReconstructOptions, progress: Progress = silent) ->
             record |= _write_images(image, guides, scan, result, source, options)
             record |= tables.write(options) | write_motion(scan.model.motion, options.motion_output)
             _write_scatter(scan, scatter_files)
+        tables.require_fit(options.output)
         if options.report:
             with outputs.reporting(record):
                 _write_report(image, guides, scan, result, tables, options, record, progress)

@@ -188,6 +188,8 @@ def check_counts(terms: Terms) -> None:
     role = next(filter(scan.has, BACKGROUNDS), None)
     lacks_mu_map = scan.is_measured and _lacks_attenuation(scan)  # a simulation need not attenuate
     lacks_randoms = scan.timeline.is_activity and scan.settings.randoms and not terms.applied[RANDOMS]
+    if lacks_mu_map and not scan.layout:
+        refuse_unless_forced(_NO_MU_MAP, scan.path)
     if not scan.layout or not (role or lacks_mu_map or lacks_randoms):
         return
     counts = _sums(scan.prompts(frame))["Radial bin"][0]

@@ -194,7 +194,10 @@ def scan_fields(image: Volume) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Tables:
-    """What was measured. `findings` is None if they were not looked for, and `scan` has the curves' BIDS fields."""
+    """What was measured. `findings` is None if they were not looked for, and `scan` has the curves' BIDS fields.
+
+    `refusal` says why there is no kinetic fit. It waits until the image, which took long to make, is written.
+    """
 
     regions: Sequence[Row] = ()
     findings: Sequence[Row] | None = None
@@ -204,10 +207,17 @@ class Tables:
     parametric_maps: Mapping[str, Volume] = field(default_factory=dict)
     curves: Curves | None = None
     scan: Mapping[str, Any] = field(default_factory=dict)
+    refusal: InputError | None = None
+
+    def require_fit(self, image: Path) -> None:
+        if self.refusal:
+            raise InputError(f"{self.refusal} {image} is finished, and was kept. `mkrem measure` can fit it.")
 
     def for_report(self) -> dict[str, Any]:
         """Arguments of `write_report`."""
-        return {name: value for name, value in vars(self).items() if name not in ("curves", "scan")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("curves", "scan", "refusal")
+        }
 
     def write(self, options: RegionOptions) -> dict[str, Any]:
         """Returns what the provenance record says of them."""
@@ -218,13 +228,16 @@ class Tables:
             write_table(options.findings_path, self.findings, columns)
         if options.curves_output and self.curves:
             write_curves(options.curves_output, self.curves, self.scan)
-        if options.fits_path:
+        if options.fits_path and not self.refusal:
             write_fits(options.fits_path, self.kinetics)
         for name, volume in self.parametric_maps.items():
             write_image(volume, options.map_path(name))
-        return ({"scan": self.scan} if self.scan else {}) | (
-            {} if self.findings is None else {"findings": len(self.findings)}
-        )
+        facts = {
+            "scan": self.scan or None,
+            "findings": None if self.findings is None else len(self.findings),
+            "unwritten": [str(options.fits_path.absolute())] if self.refusal and options.fits_path else None,
+        }
+        return {name: fact for name, fact in facts.items() if fact is not None}
 
 
 class Quantification:
@@ -340,10 +353,15 @@ class Quantification:
         if not self._kinetics:
             return replace(tables, curves=curves)
         resampled = list(map(curves_of, replicates()))
-        fits = self._kinetics.rows(curves, reference, selection.reference_names, resampled)
         pairs = zip(replicates(), (each for _, each in resampled), strict=True)
         labelled = regions.fractions.sum(axis=0).reshape(image.shape) >= 0.5
-        maps = self._kinetics.maps(image, unit, labelled, curves, reference, pairs)
+        try:
+            fits = self._kinetics.rows(curves, reference, selection.reference_names, resampled)
+            maps = self._kinetics.maps(image, unit, labelled, curves, reference, pairs)
+        except InputError as error:
+            if self._options.measures_only:
+                raise
+            return replace(tables, curves=curves, refusal=error)
         return replace(tables, curves=curves, kinetics=fits, parametric_maps=maps)
 
     def _in_window(self, image: Volume) -> Volume:

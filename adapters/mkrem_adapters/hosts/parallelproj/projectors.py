@@ -213,6 +213,8 @@ class _Chain:
         located = (each for each in members if hasattr(each, "voxel_size"))
         self._located = next((each for each in located if tuple(each.in_shape) == self.in_shape), None)
         self.voxel_size = None if self._located is None else voxel_size(self._located)
+        lors = getattr(self._located, "lor_descriptor", None)
+        self.axial_axis = getattr(getattr(lors, "scanner", None), "symmetry_axis", 2)
 
     def __call__(self, image: ArrayLike, /) -> HostArray:
         values = self._native(as_float32(image, "the image", self.in_shape), image)

@@ -99,6 +99,8 @@ def as_projector(model: Any) -> "ModelProjector":
 class ModelProjector:
     """An `AcquisitionModel` as a projector, less the sensitivity model, which SIRF would apply to all views."""
 
+    axial_axis = 0
+
     def __init__(self, model: Any) -> None:
         self._model = model
         self._rows: dict[int, list[Array]] = {}  # of each subset, by the number of subsets
