@@ -45,7 +45,7 @@ def box_mean(
 
         def average(part: slice) -> None:
             for offset in np.ndindex(view.shape[image.ndim :]):  # NumPy's mean is slow over such short axes
-                sums[part] += view[part, ..., *offset]
+                sums[part] += view[part][..., *offset]
             sums[part] /= image.size // sums.size
 
         in_slabs(average, view)
@@ -167,5 +167,5 @@ def bounding_box(mask: Array, margins: Shape | int = 0) -> Box:
     for margin in np.broadcast_to(margins, mask.ndim).tolist():
         filled = np.flatnonzero(mask.reshape(len(mask), -1).any(axis=1))
         box.append(slice(max(int(filled[0]) - margin, 0), min(int(filled[-1]) + 1 + margin, len(mask))))
-        mask = mask[box[-1]].any(axis=0)
+        mask = np.asarray(mask[box[-1]].any(axis=0))
     return tuple(box)

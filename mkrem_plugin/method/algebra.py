@@ -43,7 +43,7 @@ def _sum(total: Array, first: Array, scale: float, factor: float, second: Array,
     if not first.size == second.size == along.size:
         raise ValueError("the vectors differ in length")
     a, b, c = (read_only(np.asarray(each, np.float32)).reshape(-1) for each in (first, second, along))
-    sums, factors = np.empty(-(-len(a) // _PIECE)), np.float32([scale, factor])
+    sums, factors = np.empty(-(-len(a) // _PIECE)), np.array([scale, factor], np.float32)
     in_spans(_sum_pieces, len(sums), total.reshape(-1), factors, a, b, c, sums, steps=_PIECE)
     return float(sums.sum())
 

@@ -244,7 +244,7 @@ def _numbered(keys: Array) -> tuple[Array, int]:
     names = np.unique(
         np.append(flat[1:][flat[1:] != flat[:-1]], flat[0])
     )  # one of each run is far fewer to sort
-    return elementwise(lambda part: np.searchsorted(names, part).astype(np.int32, order="C"), keys), len(
+    return elementwise(lambda part: np.ascontiguousarray(names.searchsorted(part), np.int32), keys), len(
         names
     )
 

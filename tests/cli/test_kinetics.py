@@ -257,15 +257,15 @@ def test_enhance_fits_its_own_frames():
 
 def test_an_enhanced_image_is_kept_if_its_fit_is_refused():
     image = nibabel.load("pet.nii").get_fdata()
-    save_scan(frames=slice(4))
-    save("pet.nii", image[..., :-5:-1], GRID)  # it starts at its peak
+    save_scan(frames=(kept := slice(None, None, 4)))
+    save("pet.nii", image[..., ::-1][..., kept], GRID)  # it starts at its peak
     save("t1.nii", 10 * nibabel.load("dseg.nii").get_fdata(), GRID)
     quick = "--fwhm 2 --iterations 2 --no-register --motion off"
     result = invoke(f"enhance pet.nii --guide t1.nii --labels dseg.nii {quick} {SRTM} -o out.nii")
     assert result.exit_code == 2
     assert "after the injection" in result.stderr
     assert "out.nii is finished, and was kept" in result.stderr
-    assert nibabel.load("out.nii").shape == (8, 4, 4, 4)
+    assert nibabel.load("out.nii").shape == (8, 4, 4, len(STARTS[kept]))
     assert record("out.nii")["unwritten"] == ["./out_fits.tsv"]
     assert not Path("out_fits.tsv").exists()
 

@@ -186,12 +186,12 @@ def test_list_mode_with_an_empty_frame(study):
     assert not image[1].any()
 
 
-def test_a_matrix_for_each_frame(study, result):
+def test_a_matrix_for_each_frame(study):
     units = np.eye(GUIDE.size).reshape(-1, *GUIDE.shape)
     matrix = sparse.csr_array(np.stack([study.projector(unit).ravel() for unit in units], axis=1))
-    assert_same_curves(
-        study.run(projector=[matrix.copy() for _ in DURATIONS], voxel_size=6).image, result.image
-    )
+    image = study.run(projector=[matrix.copy() for _ in DURATIONS], voxel_size=6).image
+    assert_follows_the_curves(image)
+    assert error(image, study.run(projector=matrix, voxel_size=6).image) < 0.005
 
 
 def test_factors_that_a_projector_knows_are_applied_once(study, result):

@@ -180,7 +180,8 @@ def _mean_of_samples(
 ) -> None:
     """For each covered voxel, the mean of `data` interpolated at `offsets` from that voxel's centre."""
     for slab, j, k in np.ndindex((last - first, *covered.shape[1:])):
-        if not covered[(i := first + slab), j, k]:
+        i = first + slab
+        if not covered[i, j, k]:
             continue
         x = to_source[0, 0] * i + to_source[0, 1] * j + to_source[0, 2] * k + to_source[0, 3]
         y = to_source[1, 0] * i + to_source[1, 1] * j + to_source[1, 2] * k + to_source[1, 3]

@@ -59,7 +59,7 @@ def unpacked(path: Path) -> Iterator[BufferedIOBase]:
     try:
         with igzip.IGzipFile(path) if is_packed(path) else path.open("rb") as file:
             yield file
-    except (EOFError, isal_zlib.error, igzip.BadGzipFile) as error:
+    except (EOFError, isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]
         raise InputError(f"{path}: the file is cut short or damaged ({error}). Copy it again.") from error
 
 
