@@ -3,6 +3,7 @@
 python benchmarks/run.py [--quick] [--threads N]
 """
 
+import growth
 import pieces
 import projections
 import whole_job
@@ -10,7 +11,7 @@ from measure import run_main
 
 
 def main(*, quick: bool = False, threads: int | None = None) -> None:
-    for benchmark in (projections, pieces, whole_job):
+    for benchmark in (projections, pieces, whole_job, growth):
         benchmark.main(quick=quick, threads=threads)
 
 

@@ -1,9 +1,11 @@
 """Time whole jobs on a clinical scan, beside an earlier release and an OSEM epoch of parallelproj 2.
 
-python benchmarks/whole_job.py [--quick] [--keep FOLDER] [--release CHECKOUT] [--peer PYTHON] [--export FOLDER]
+python benchmarks/whole_job.py [--quick] [--keep FOLDER] [--release CHECKOUT] [--peer PYTHON]
+python benchmarks/whole_job.py --export FOLDER [--release CHECKOUT] [--petpvc PVC_RBV] [--pyapetnet PYTHON]
 
-`--keep` holds the simulated scans for the next run. PYTHON is that of an environment with parallelproj, if this one
-lacks it. `--export` is a folder that ../shared/patients/export.py wrote.
+`--keep` holds the simulated scans for the next run. `--peer` is the Python of an environment with parallelproj, if
+this one lacks it. `--export` times whole commands, on a folder that ../shared/patients/export.py wrote.
+A virtual machine's speed drifts, so the cases take turns, and each gives the median of `--rounds` runs.
 """
 
 import argparse
@@ -13,14 +15,18 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
 from brains import DATA, VOLUMES
-from measure import available_threads, in_fresh_process, print_table, timed
+from measure import available_threads, in_fresh_process, print_table
 from projector_cases import HAS_PEER, Scan
 
 from mkrem_adapters import read_image, resample
@@ -66,87 +72,146 @@ def scans_in(folder: Path, scan: Scan) -> tuple[Path, Path]:
     return tuple(grids)
 
 
-def output_of(words: list[Any], threads: int, checkout: Path = HERE.parent, **variables: str) -> str:
+def run(
+    words: list[Any], threads: int, checkout: Path = HERE.parent, **variables: str
+) -> tuple[str, float, float]:
+    """A program's output, its seconds and its peak GiB."""
     paths = os.pathsep.join(map(str, (checkout.resolve(), checkout.resolve() / "adapters", HERE)))
     environment = (
         os.environ | dict.fromkeys(THREAD_VARIABLES, str(threads)) | {"PYTHONPATH": paths} | variables
     )
-    return subprocess.run(
-        words, env=environment, cwd=HERE, check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
-
-
-def job(folder: Path, threads: int, checkout: Path = HERE.parent, **options: Any) -> list[float]:
-    """The three sinograms are in memory, and count toward its peak."""
-    return json.loads(
-        output_of([sys.executable, "one_job.py", folder, json.dumps(options)], threads, checkout)
+    start = time.perf_counter()
+    with subprocess.Popen(
+        list(map(str, words)), env=environment, cwd=HERE, stdout=subprocess.PIPE
+    ) as process:
+        output, (_, status, usage) = process.stdout.read().decode(), os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{words} failed")
+    return (
+        output,
+        time.perf_counter() - start,
+        usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20),
     )
 
 
-def side_by_side(folder: Path, jobs: int) -> list[float]:
+def job(folder: Path, threads: int, checkout: Path = HERE.parent) -> list[float]:
+    """The three sinograms are in memory, and count toward its peak."""
+    return json.loads(run([sys.executable, "one_job.py", folder, "{}"], threads, checkout)[0])
+
+
+def side_by_side(case: Callable[[], Sequence[float]], jobs: int) -> list[float]:
     """What they lose to one another, no use of threads can gain."""
     with ThreadPoolExecutor(jobs) as pool:
-        return np.mean(list(pool.map(lambda _: job(folder, 1), range(jobs))), axis=0).tolist()
+        return np.mean(list(pool.map(lambda _: case(), range(jobs))), axis=0).tolist()
 
 
-def command(words: list[Any], threads: int, checkout: Path = HERE.parent, *, cold: bool = False) -> float:
+def command(
+    words: list[Any], threads: int, checkout: Path = HERE.parent, *, cold: bool = False
+) -> list[float]:
+    """`{}` in a word stands for an empty folder."""
     with tempfile.TemporaryDirectory() as scratch:
-        words = [sys.executable, "-m", "mkrem_adapters.cli", *(str(each).format(scratch) for each in words)]
-        return timed(
-            lambda: output_of(words, threads, checkout, **({"NUMBA_CACHE_DIR": scratch} if cold else {}))
-        )[1]
+        words = [
+            sys.executable,
+            "-m",
+            "mkrem_adapters.cli",
+            *(str(each).format(scratch) for each in words),
+            "-q",
+        ]
+        return list(run(words, threads, checkout, **({"NUMBA_CACHE_DIR": scratch} if cold else {}))[1:])
+
+
+def in_turns(cases: dict[str, Callable[[], Sequence[float]]], rounds: int) -> list[list[Any]]:
+    """For each case: its name, its time over the first's, and the medians of what it gives."""
+    medians = np.median([[case() for case in cases.values()] for _ in range(rounds)], axis=0).tolist()
+    return [[name, row[0] / medians[0][0], *row] for name, row in zip(cases, medians, strict=True)]
+
+
+def on_threads(case: Callable[..., Sequence[float]], threads: int, release: Path | None) -> dict[str, Any]:
+    cases = {
+        "Default": partial(case, threads),
+        "One thread": partial(case, 1),
+        "One thread, with a job on each core": partial(side_by_side, partial(case, 1), threads),
+    }
+    return cases | ({"The release": partial(case, threads, release)} if release else {})
+
+
+def report_export(
+    export: Path, threads: int, rounds: int, release: Path | None, petpvc: Path | None, pyapetnet: Path | None
+) -> None:
+    files = {
+        "norm": "norm.n.hdr",
+        "mu-map": "mu.nii.gz",
+        "hardware-mu-map": "table.nii.gz",
+        "guide": "t1.nii.gz",
+    }
+    scan = [
+        "reconstruct",
+        export / "scan.l.hdr",
+        *(f"--{flag}={export / name}" for flag, name in files.items()),
+    ]
+    words, t1 = [*scan, "-o", "{}/pet.nii.gz", "--report", "{}/r.html"], export / "t1.nii.gz"
+    with tempfile.TemporaryDirectory() as scratch:
+        osem, tissues, output = (Path(scratch, name) for name in ("osem.nii.gz", "tissues.nii", "out.nii.gz"))
+        command([*scan, "--method", "osem", "-o", osem], threads)
+        cases = on_threads(partial(command, words), threads, release)
+        cases["enhance of its OSEM image"] = partial(
+            command, ["enhance", osem, "--guide", t1, "-o", output], threads
+        )
+        peers = {}
+        if petpvc:
+            in_fresh_process(write_tissues, t1, osem, tissues)
+            peers["PETPVC's RBV, with 4 classes"] = [petpvc, osem, tissues, output, "-x", 5, "-y", 5, "-z", 5]
+        if pyapetnet:
+            peers["pyapetnet"] = [pyapetnet, "pyapetnet_network.py", osem, t1, output]
+        cases |= {name: lambda own=own: run(own, threads)[1:] for name, own in peers.items()}
+        rows = in_turns(cases, rounds)
+    seconds, gibibytes = command([*words, "--span", "1"], threads)
+    rows.append(["At span 1, once", seconds / rows[0][2], seconds, gibibytes])
+    title = f"From the raw export to Bq/ml and a report, on {threads} threads."
+    print_table(title, ["Command", "Over the default", "Seconds", "Peak GiB"], rows)
+
+
+def write_tissues(t1: Path, pet: Path, path: Path) -> None:
+    """The fewest regions that PETPVC could do with: air, and three shades of the T1. Its time grows with them."""
+    image = read_image(pet)
+    guide = resample(read_image(t1), image.shape, image.affine)
+    shades = np.digitize(guide, np.quantile(guide[guide > guide.max() / 20], [0, 0.2, 0.6]))
+    nibabel.Nifti1Image(np.eye(4, dtype=np.float32)[shades], image.affine).to_filename(path)
 
 
 def main(
     *,
     quick: bool = False,
     threads: int | None = None,
+    rounds: int = 3,
     keep: Path | None = None,
     release: Path | None = None,
     peer: Path | None = None,
     export: Path | None = None,
+    petpvc: Path | None = None,
+    pyapetnet: Path | None = None,
 ) -> None:
     threads, scan = threads or available_threads(), Scan()
+    if export:
+        report_export(export, threads, rounds, release, petpvc, pyapetnet)
+        return
     scan = replace(scan, views=28, side=86, voxel_size=4.18) if quick else scan
     with tempfile.TemporaryDirectory() as scratch:
         usual, fine = scans_in(keep or Path(scratch), scan)
-        small = scans_in(keep or Path(scratch), Scan(views=12, side=44, voxel_size=8.0))[0]
-        for checkout in filter(None, (HERE.parent, release)):
-            job(small, threads, checkout)  # compiles, so that no case is charged for that
-        rows = {
-            "Default": job(usual, threads),
-            "One thread": job(usual, 1),
-            "One thread, with a job on each core": side_by_side(usual, threads),
-            "Voxels of 1 mm": job(fine, threads),
+        cases = on_threads(partial(job, usual), threads, release) | {
+            "Voxels of 1 mm": partial(job, fine, threads)
         }
-        rows |= {"The release": job(usual, threads, release)} if release else {}
+        rows = in_turns(cases, rounds)
     title = f"`reconstruct` with its set-up, on {threads} threads: {scan.layout.shape} bins, {scan.grid.shape} voxels."
-    columns = ["Case", "Over the default", "Seconds", "Peak GiB", "MSE", "Lesion"]
-    print_table(title, columns, [[name, row[0] / rows["Default"][0], *row] for name, row in rows.items()])
+    print_table(title, ["Case", "Over the default", "Seconds", "Peak GiB", "MSE", "Lesion"], rows)
 
-    seconds = {"The first demo": command(["demo", "-q", "-o", "{}/demo"], threads, cold=True)}
-    if release:
-        seconds["The release's first demo"] = command(
-            ["demo", "-q", "-o", "{}/demo"], threads, release, cold=True
-        )
-    if export:
-        files = {
-            "norm": "norm.n.hdr",
-            "mu-map": "mu.nii.gz",
-            "hardware-mu-map": "table.nii.gz",
-            "guide": "t1.nii.gz",
-        }
-        words = [
-            "reconstruct",
-            export / "scan.l.hdr",
-            *(f"--{flag}={export / name}" for flag, name in files.items()),
-        ]
-        seconds["From the raw export"] = command(
-            [*words, "-q", "-o", "{}/pet.nii.gz", "--report", "{}/r.html"], threads
-        )
+    demo = partial(command, ["demo", "-o", "{}/demo"], threads, cold=True)
+    seconds = {"The first demo": demo()[0]} | (
+        {"The release's first demo": demo(release)[0]} if release else {}
+    )
     if peer or HAS_PEER:
         code = f"from projector_cases import *; print(peer_epoch({scan!r}))"
-        seconds["One epoch of parallelproj"] = float(output_of([peer or sys.executable, "-c", code], threads))
+        seconds["One epoch of parallelproj"] = float(run([peer or sys.executable, "-c", code], threads)[0])
     print_table("Whole commands.", ["Command", "Seconds"], seconds.items())
 
 
@@ -154,6 +219,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="small sizes")
     parser.add_argument("--threads", type=int, help="by default, all")
-    for name in ("keep", "release", "peer", "export"):
+    parser.add_argument("--rounds", type=int, default=3, help="the first may have to compile")
+    for name in ("keep", "release", "peer", "export", "petpvc", "pyapetnet"):
         parser.add_argument(f"--{name}", type=lambda text: Path(text).absolute())
     main(**vars(parser.parse_args()))

@@ -8,7 +8,7 @@ import datetime
 import errno
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from fractions import Fraction
 from functools import cached_property
@@ -573,3 +573,16 @@ class Sinogram(Acquisition):
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
+
+
+def keeping_last(compute: Callable[[int], Any]) -> Callable[[int], Any]:
+    """Unlike `lru_cache`, this lets go of one frame's result before it computes the next."""
+    kept: dict[int, Any] = {}
+
+    def result(frame: int) -> Any:
+        if frame not in kept:
+            kept.clear()
+            kept[frame] = compute(frame)
+        return kept[frame]
+
+    return result

@@ -13,6 +13,7 @@ from numba import njit, uint64
 from mkrem_plugin.arrays import Array, as_float32
 from mkrem_plugin.corrections.normalisation import ring_pair_planes
 from mkrem_plugin.geometry import FWHM_PER_SIGMA, RigidMove, SinogramLayout
+from mkrem_plugin.threads import in_spans
 
 _RUN = 8  # neighbouring bins that move as their middle one does, which spares most of the work
 _BINS_AT_ONCE = 2**21
@@ -42,22 +43,23 @@ class Geometry(NamedTuple):
 class MovedLines:
     """A rebinning of counts and their terms within `layout`, by which all poses fill one sinogram.
 
-    While the head lies at `move`, LOR `l` crosses it as `move^-1 l` crosses its reference pose. That LOR falls
-    between bins, and `W[b, l]` are its linear weights. A count goes to bin `b` with the chance `W[b, l]`, so counts
-    stay whole and Poisson. With the share `w` of each pose, their mean is
+        While the head lies at `move`, LOR `l` crosses it as `move^-1 l` crosses its reference pose. That LOR falls
+        between bins, and `W[b, l]` are its linear weights. A count goes to bin `b` with the chance `W[b, l]`, so counts
+        stay whole and Poisson. With the share `w` of each pose, their mean is
 
-        (sum w W factors) * attenuation * projection + sum w W background
+            (sum w W factors) * attenuation * projection + sum w W background
 
-    where the attenuation and the projection are those of the reference pose. Lines that leave the sinogram are
-    lost from the counts and the factors alike, which biases nothing. The weights blur by a variance of a sixth of a
-    bin squared. `MovedProjector` loses no LOR, but its work grows with the number of poses.
+        where the attenuation and the projection are those of the reference pose. Lines that leave the sinogram are
+        lost from the counts and the factors alike, which biases nothing. The weights blur by a variance of a sixth of a
+        bin squared. `MovedProjector` loses no LOR, but its work grows with the number of poses.
 
-    Examples:
-        >>> from mkrem_plugin.geometry import Scanner
-        >>> ring = Scanner(rings=4, detectors_per_ring=8, radius=100.0, ring_spacing=4.0)
-        >>> lines = MovedLines(SinogramLayout.from_span(ring, bins=1, views=1, max_ring_difference=0))
-        >>> lines.events(np.arange(4), RigidMove(translation=(0, 0, 4)), np.random.default_rng(0)).tolist()
-        [-1, 0, 1, 2]
+        Examples:
+            >>> from mkrem_plugin.geometry import Scanner
+    from mkrem_plugin.threads import in_spans
+            >>> ring = Scanner(rings=4, detectors_per_ring=8, radius=100.0, ring_spacing=4.0)
+            >>> lines = MovedLines(SinogramLayout.from_span(ring, bins=1, views=1, max_ring_difference=0))
+            >>> lines.events(np.arange(4), RigidMove(translation=(0, 0, 4)), np.random.default_rng(0)).tolist()
+            [-1, 0, 1, 2]
     """
 
     def __init__(self, layout: SinogramLayout) -> None:
@@ -98,7 +100,9 @@ class MovedLines:
         if spans is None:
             spans = self._geometry.spans[bins // math.prod(self.layout.shape[-2:]) % self.layout.planes]
         draws = random.random((len(bins), 5), np.float32)
-        return _move_events(self._geometry, move.inverse().matrix, bins.astype(np.int64), spans, draws)
+        terms = self._geometry, move.inverse().matrix, bins.astype(np.int64), spans, draws
+        in_spans(_move_events, len(bins), *terms, moved := np.full(len(bins), -1), steps=16)
+        return moved
 
     def sinogram(self, term: Any, moves: Sequence[RigidMove], shares: Sequence[float] | Array) -> Array:
         """`sum w W term`, with a share for each move. The term is read in pieces, and may lack the TOF bins."""
@@ -112,7 +116,8 @@ class MovedLines:
                     continue
                 back = move.inverse().matrix
                 for values, target, mirrored in zip(source, moved, moved[::-1], strict=True):
-                    _move_planes(self._geometry, back, planes.start, values, target, mirrored)
+                    terms = self._geometry, back, planes.start, values, target, mirrored
+                    in_spans(_move_planes, self.layout.views, *terms, steps=values[:, 0].size)
         return moved.reshape(term.shape)
 
     def blur(self, moves: Sequence[RigidMove], shares: Sequence[float] | Array) -> float:
@@ -169,14 +174,22 @@ def _is_still(move: RigidMove) -> bool:
 
 
 @njit(cache=True, nogil=True)
-def _move_events(geometry: Geometry, matrix: Array, bins: Array, spans: Array, draws: Array) -> Array:
+def _move_events(
+    first: int,
+    last: int,
+    geometry: Geometry,
+    matrix: Array,
+    bins: Array,
+    spans: Array,
+    draws: Array,
+    moved: Array,
+) -> None:
     views, width, planes = len(geometry.cosines), len(geometry.distances), len(geometry.heights)
     levels, steps = geometry.planes.shape
-    moved = np.full(len(bins), -1)
-    for event, index in enumerate(bins):
-        if index < 0:
+    for event in range(first, last):
+        if bins[event] < 0:
             continue
-        rest, radial = divmod(index, width)
+        rest, radial = divmod(bins[event], width)
         rest, view = divmod(rest, views)
         tof_bin, plane = divmod(rest, planes)
         to_view, to_radial, to_level, steeper, along = _moved_lor(geometry, matrix, plane, view, radial)
@@ -194,27 +207,36 @@ def _move_events(geometry: Geometry, matrix: Array, bins: Array, spans: Array, d
             tof_bin = geometry.tof_bins - 1 - tof_bin
         if plane >= 0 and 0 <= radial < width:
             moved[event] = ((tof_bin * planes + plane) * views + view) * width + radial
-    return moved
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 def _move_planes(
-    geometry: Geometry, matrix: Array, first: int, source: Array, target: Array, mirrored: Array
+    start_view: int,
+    stop_view: int,
+    geometry: Geometry,
+    matrix: Array,
+    first: int,
+    source: Array,
+    target: Array,
+    mirrored: Array,
 ) -> None:
     """Add `source[plane, view, bin]`, whose planes start at `first` and are of one segment, to `target`.
 
+    Only the target's views from `start_view` to `stop_view` are written, so that threads can share it.
     Lines that pass the first or the last view come back reversed, and go to `mirrored`.
     """
     count, views, width = source.shape
     planes, tops, spans, mirrors = geometry.planes, geometry.tops, geometry.spans, geometry.mirrors
     levels, steps = planes.shape
     ends, row = np.empty((-(-width // _RUN), 2, 4)), np.empty(_RUN + 1, np.float32)
+    is_own = np.empty((len(ends), 2), np.bool_)  # of the two views that a run falls between
     for view in range(views):
         for run, end in np.ndindex(ends.shape[:2]):
             lor = _moved_lor(geometry, matrix, first + end * (count - 1), view, run * _RUN)
             for axis in range(4):
                 ends[run, end, axis] = lor[axis]
-        for plane, run in np.ndindex(count, len(ends)):
+            is_own[run, end] = start_view <= (math.floor(ends[run, 0, 0]) + end) % views < stop_view
+        for plane, run in np.ndindex(count if is_own.any() else 0, len(ends)):
             high = plane / max(count - 1, 1)  # the new places of parallel LORs are linear in their height
             to_view = ends[run, 0, 0]
             to_radial = (1 - high) * ends[run, 0, 1] + high * ends[run, 1, 1]
@@ -238,6 +260,8 @@ def _move_planes(
                     if to_plane < 0:
                         continue
                     for near in range(low_view, low_view + 2):
+                        if not is_own[run, near - low_view]:
+                            continue
                         part = np.float32(share * (1 - abs(to_view - near)))
                         if 0 <= near < views:
                             for i in range(max(-low_radial, 0), min(width - low_radial, _RUN + 1)):

@@ -9,6 +9,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress, pairwise
 
 import numpy as np
 from scipy import fft, ndimage
@@ -339,10 +340,10 @@ def without_data(image: Array) -> Array:
     scattered ones are noise, enclosed ones are a cold region, and those of a nearly empty frame precede the tracer.
     """
     frames = image.reshape(-1, *image.shape[-3:])
-    missing, last = np.empty(frames.shape, bool), np.zeros(0)
-    for index, blank in enumerate(in_parallel(_blank, frames, steps=frames.size)):
-        missing[index] = missing[index - 1] if np.array_equal(blank, last) else _padding(blank)
-        last = blank
+    blanks = in_parallel(_blank, frames, steps=frames.size)
+    is_new = [True, *(not np.array_equal(*pair) for pair in pairwise(blanks))]
+    paddings = in_parallel(_padding, compress(blanks, is_new), steps=frames.size)
+    missing = np.array([paddings[index - 1] for index in np.cumsum(is_new)])
     never = missing.all(axis=0)
     is_empty = never.size - np.array(list(map(np.count_nonzero, missing))) < np.count_nonzero(~never) / 2
     missing[is_empty] = never

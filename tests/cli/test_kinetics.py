@@ -258,7 +258,7 @@ def test_enhance_fits_its_own_frames():
 def test_an_enhanced_image_is_kept_if_its_fit_is_refused():
     image = nibabel.load("pet.nii").get_fdata()
     save_scan(frames=(kept := slice(None, None, 4)))
-    save("pet.nii", image[..., ::-1][..., kept], GRID)  # it starts at its peak
+    save("pet.nii", np.sort(image[..., kept])[..., ::-1], GRID)  # it starts at its peak
     save("t1.nii", 10 * nibabel.load("dseg.nii").get_fdata(), GRID)
     quick = "--fwhm 2 --iterations 2 --no-register --motion off"
     result = invoke(f"enhance pet.nii --guide t1.nii --labels dseg.nii {quick} {SRTM} -o out.nii")

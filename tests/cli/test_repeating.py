@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from cli.studio import (
     GUIDED,
@@ -199,7 +200,8 @@ def test_the_settings_of_a_tuned_run_serve_a_dynamic_one_and_are_not_tuned_again
     series = reconstructed(f"{GUIDED} {twice} --settings tuned.nii")
     assert record("out.nii")["settings"] == record("tuned.nii")["settings"]
     assert difference(series[..., 0], series[..., 1]) < 1e-3  # both frames hold the same counts
-    assert difference(series[..., 0], values("tuned.nii")) < 0.2  # which, taken twice, are smoothed less
+    # Taken twice they are smoothed less, so only the broad picture is the same.
+    assert difference(*(gaussian_filter(each, 1) for each in (series[..., 0], values("tuned.nii")))) < 0.1
     assert "no setting left" in mkrem("reconstruct --settings tuned.nii --tune -o again.nii").stderr
 
 

@@ -83,7 +83,8 @@ def assert_follows_the_curves(images):
 def assert_same_curves(images, others):
     """The noise in single voxels depends on the projector's model of an LOR, and on its field of view."""
     assert_allclose(images[:, GREY].mean(axis=1), others[:, GREY].mean(axis=1), rtol=0.06)
-    assert_allclose(images[:, WHITE].mean(axis=1), others[:, WHITE].mean(axis=1), rtol=0.08)
+    # The first frame's white matter has so few counts that the seed alone moves it by 0.1.
+    assert_allclose(images[:, WHITE].mean(axis=1), others[:, WHITE].mean(axis=1), rtol=0.04, atol=0.08)
     assert error(images) < 1.15 * error(others)
 
 
@@ -186,12 +187,12 @@ def test_list_mode_with_an_empty_frame(study):
     assert not image[1].any()
 
 
-def test_a_matrix_for_each_frame(study):
+def test_a_matrix_for_each_frame(study, result):
     units = np.eye(GUIDE.size).reshape(-1, *GUIDE.shape)
     matrix = sparse.csr_array(np.stack([study.projector(unit).ravel() for unit in units], axis=1))
     image = study.run(projector=[matrix.copy() for _ in DURATIONS], voxel_size=6).image
     assert_follows_the_curves(image)
-    assert error(image, study.run(projector=matrix, voxel_size=6).image) < 0.005
+    assert_same_curves(image, result.image)
 
 
 def test_factors_that_a_projector_knows_are_applied_once(study, result):

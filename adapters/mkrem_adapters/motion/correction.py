@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from mkrem_adapters.alignment.coarse import SIZE, CoarseImage
 from mkrem_adapters.alignment.resample import coverage, resample
-from mkrem_adapters.data import Frame, Sinogram, Volume
+from mkrem_adapters.data import Frame, Sinogram, Volume, keeping_last
 from mkrem_adapters.formats.listmode import EventModel, ListMode, surviving
 from mkrem_adapters.motion.poses import HeadMotion, Motion, MotionRequest, MotionTable, frame_edges
 from mkrem_adapters.motion.search import search_frames
@@ -27,6 +27,7 @@ from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
 from mkrem_plugin.images import transformed
 from mkrem_plugin.quantification.regions import without_data
+from mkrem_plugin.threads import in_parallel
 
 log = logging.getLogger(__name__)
 
@@ -51,13 +52,14 @@ class MovedSinograms:
     ) -> None:
         self._source, self._frames, self._motion, self._lors = source, frames, motion, MovedLines(layout)
         self._tallies: dict[int, Array] = {}  # by frame: each pose's delayeds and prompts
+        self.prompts = keeping_last(self._prompts)
 
     @property
     def blur(self) -> float:
         """The FWHM in mm by which moving the events blurs the whole scan."""
         return self._lors.blur(self._motion.moves, self._motion.durations())
 
-    def prompts(self, frame: int) -> Array:
+    def _prompts(self, frame: int) -> Array:
         counts, random = np.zeros(self._lors.layout.shape, np.float32), np.random.default_rng(frame)
         tally, lost = np.zeros((2, len(self._motion.moves))), 0
         for pose, delayeds, bins, spans in self._events(frame):
@@ -212,12 +214,15 @@ class FrameAlignment:
     def _moved(self, motion: Motion) -> Volume:
         """Cubic splines blur least. A frame that did not move is left as it is."""
         pet, data = self._pet, self._pet.data.astype(np.float32)
-        for frame, missing, pose in zip(data, without_data(data), motion.poses, strict=True):
+
+        def move_back(frame: Array, missing: Array, pose: int) -> None:
             if (move := motion.moves[pose]).angle + move.shift > 1e-6:
                 moved = np.maximum(transformed(frame, self._affine, move.matrix, order=3), frame.min())
                 # Padding stays exactly 0, and takes in the voxels that it would have darkened.
                 padding = transformed(missing.astype(np.float32), self._affine, move.matrix)
                 frame[...] = moved * (padding < _MOST_PADDING)
+
+        in_parallel(lambda each: move_back(*each), zip(data, without_data(data), motion.poses, strict=True))
         corrections = pet.corrections and tuple(dict.fromkeys([*pet.corrections, "PMOT"]))
         return replace(pet, data=data, corrections=corrections)
 

@@ -27,6 +27,7 @@ from mkrem_plugin.geometry import RigidMove
 from mkrem_plugin.images import bounding_box
 from mkrem_plugin.projectors.moved import MovedProjector
 from mkrem_plugin.registration import Registration, correlation, mutual_information, values_at
+from mkrem_plugin.threads import blas_on_one_thread, in_parallel
 
 FEWEST_TRUES = 150_000  # in a piece; an image of fewer cannot be registered to a millimetre
 _GLANCE_RATE = 30_000  # events of each second; they place the head to a few tenths of a mm in ten seconds
@@ -125,6 +126,7 @@ def search_frames(images: Sequence[CoarseImage], edges: Array, given: Motion | N
     return poses._replace(motion=Motion(edges, poses.motion.pose_at(edges[:-1]), poses.motion.moves))
 
 
+@blas_on_one_thread()
 def find_poses(images: Sequence[CoarseImage], edges: Array) -> Poses:
     """The poses of the pieces between `edges`, with the first as the reference. Their images add up as their counts do.
 
@@ -133,12 +135,14 @@ def find_poses(images: Sequence[CoarseImage], edges: Array) -> Poses:
     """
     box = bounding_box(_sum(images).inside, _MARGIN)
     images, times = [each.cropped(box) for each in images], list(edges)
-    fits = [register_poses(*pair) for pair in pairwise(images)]
+    fits = in_parallel(lambda pair: register_poses(*pair), pairwise(images))
     while fits and fits[at := int(np.argmin([fit.clarity for fit in fits]))].clarity < 1:
         images[at : at + 2] = [_sum(images[at : at + 2])]
         del fits[at], times[at + 1]
-        for near in range(max(at - 1, 0), min(at + 1, len(fits))):
-            fits[near] = register_poses(images[near], images[near + 1])
+        first = max(at - 1, 0)
+        fits[first : at + 1] = in_parallel(
+            lambda pair: register_poses(*pair), pairwise(images[first : at + 2])
+        )
     moves = list(accumulate(fits, lambda move, fit: fit.move @ move, initial=RigidMove()))
     moves = _refined(images, moves) if len(images) > 2 else moves
     return Poses(Motion.of_pieces(times, moves), _sum(list(map(CoarseImage.moved_back, images, moves))))

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mkrem_adapters.data import RAS_SIGNS, Frame, Volume
+from mkrem_adapters.data import RAS_SIGNS, Frame, Volume, keeping_last
 from mkrem_adapters.formats.listmode import (
     EventModel,
     ListMode,
@@ -28,7 +28,7 @@ from mkrem_adapters.motion.poses import HeadMotion, Motion, frame_edges
 from mkrem_adapters.motion.search import FEWEST_TRUES, Poses, search_events, search_frames
 from mkrem_adapters.pipeline.given import given_factors, hold_attenuation, may_hold_attenuation, share_outside
 from mkrem_adapters.pipeline.placement import summed
-from mkrem_adapters.pipeline.raw import BACKGROUNDS, FACTORS, RawScan, keeping_last, widths
+from mkrem_adapters.pipeline.raw import BACKGROUNDS, FACTORS, RawScan, widths
 from mkrem_adapters.pipeline.terms import (
     ATTENUATION,
     CALIBRATION,
@@ -273,7 +273,7 @@ def _move_sinograms(scan: RawScan, terms: Terms, moved: MovedSinograms) -> None:
             None if counts is None else moved.averaged(counts, frame, is_randoms=not scan.has(*BACKGROUNDS))
         )
 
-    scan.prompts, scan.moving_blur = keeping_last(moved.prompts), moved.blur
+    scan.prompts, scan.moving_blur = moved.prompts, moved.blur
     terms.efficiency = keeping_last(lambda frame: moved.averaged(fixed.efficiency(frame), frame))
     terms.hardware = keeping_last(hardware) if scan.hardware else absent
     terms.randoms, terms.additive = keeping_last(background), absent

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mkrem_adapters.data import RAS_SIGNS, Frame, Sinogram, Volume
+from mkrem_adapters.data import RAS_SIGNS, Frame, Sinogram, Volume, keeping_last
 from mkrem_adapters.formats.interfile import interfile_files
 from mkrem_adapters.formats.listmode import (
     COMFORTABLE_BINS,
@@ -27,7 +27,7 @@ from mkrem_adapters.pipeline.checks import check_axes, check_header, check_piece
 from mkrem_adapters.pipeline.corrections import energy_window, estimates_scatter
 from mkrem_adapters.pipeline.given import check_given, check_layouts, read_given, without_holes
 from mkrem_adapters.pipeline.placement import ISOCENTRE, STIR, Coordinates, MuMap, in_per_mm
-from mkrem_adapters.pipeline.raw import BACKGROUNDS, FACTORS, RawScan, ScanSettings, keeping_last, widths
+from mkrem_adapters.pipeline.raw import BACKGROUNDS, FACTORS, RawScan, ScanSettings, widths
 from mkrem_adapters.pipeline.terms import absent
 from mkrem_adapters.pipeline.timeline import frames_of, make_timeline, recorded_frames, with_time_zero
 from mkrem_adapters.refusals import blaming

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, Self, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -21,8 +21,6 @@ from mkrem_plugin.arrays import Array, Shape
 from mkrem_plugin.corrections.scatter import EnergyWindow
 from mkrem_plugin.errors import InputError
 from mkrem_plugin.geometry import ImageGrid, SinogramLayout
-
-Result = TypeVar("Result")
 
 FACTORS = ("multiplicative", "normalisation")
 BACKGROUNDS = ("background", "additive", "scatter")
@@ -235,19 +233,6 @@ class RawScan:
         """A frame's values of a given sinogram, or `None`. One sinogram may serve all frames."""
         sinograms = self.given.get(name)
         return sinograms[frame % len(sinograms)].data if sinograms else None
-
-
-def keeping_last(compute: Callable[[int], Result]) -> Callable[[int], Result]:
-    """Unlike `lru_cache`, this lets go of one frame's result before it computes the next."""
-    kept: dict[int, Result] = {}
-
-    def result(frame: int) -> Result:
-        if frame not in kept:
-            kept.clear()
-            kept[frame] = compute(frame)
-        return kept[frame]
-
-    return result
 
 
 def make_projector(name: str, layout: SinogramLayout, grid: ImageGrid, fwhm: tuple[float, ...] = ()) -> Any:
