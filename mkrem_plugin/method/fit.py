@@ -35,11 +35,12 @@ from mkrem_plugin.method.tissues import SHADES, Tissues, find_tissues
 from mkrem_plugin.priors.protocol import Prior
 from mkrem_plugin.projectors import GaussianBlur
 from mkrem_plugin.separable import gaussian_gains, interpolation
-from mkrem_plugin.threads import blas_on_one_thread
+from mkrem_plugin.threads import blas_on_one_thread, elementwise
 
 # These set how far the fit gets, and not where it leads.
 _STEPS = 18  # of L-BFGS, in each pass
 _DRAWS = 2
+_FAINT = 0.05  # of the typical activity; it keeps the first fields flat in the air
 _MOST_RATIO = 3  # of measured to expected counts, over the LORs through a voxel
 _CAUTION = 1.2  # on the Hessian's weights, after a pass that raised the objective
 
@@ -80,12 +81,7 @@ class UptakeFit:
         weight = Parameters.edge_weight * settings.smoothing * (2 - self.placement.guidance)
         weight *= 1 + noise  # with few counts, what stands out from the noise is too hot to be likely
         self.edges = EdgePrior(weight * noise * math.sqrt(hessian.spectrum.mean()), voxel_size)
-        self.vector = np.zeros(self.model.size, np.float32)
-        activity, sensitivity = (
-            by_level(each.ravel() @ self.model.fractions)[:SHADES]
-            for each in (counts / self.unit, likelihood.sensitivity)
-        )
-        self.vector[:SHADES] = np.log(activity / (sensitivity + 1e-30) + 1e-2)
+        self.vector = _start(self.model, image, np.atleast_3d(likelihood.sensitivity), voxel_size)
         self._solver = LBFGS()
         self.history: list[float] = []
 
@@ -204,6 +200,39 @@ class UptakeFit:
         sizes = np.multiply(placement.voxel_size, placement.shape) / shape
         blur = GaussianBlur(shape, sizes, placement.blur) if placement.blur else None
         return Model(fractions, lattice, lattice.splines_on(shape), blur, noise, support)
+
+
+def _start(model: Model, pilot: Array, weights: Array, voxel_size: Sequence[float]) -> Array:
+    """Unknowns whose image is like the `pilot`. The levels take what they can, then the fields, then the component.
+
+    From a flat image, rounding decides whether the fields or the component take up a hot nucleus.
+    """
+    vector = np.zeros(model.size, np.float32)
+    unknowns, splines = model.split(vector), model.splines.transposed
+
+    def sums(image: Array) -> Array:
+        return by_level(image.ravel() @ model.fractions)
+
+    def blurred(fwhm: float) -> tuple[Array, Array]:
+        blur = GaussianBlur(pilot.shape, voxel_size, fwhm)
+        return blur(pilot), blur(Uptake(model, unknowns).guided)
+
+    unknowns.levels[:SHADES] = np.log(sums(weights * pilot) / (sums(weights) + 1e-30) + 1e-2)[:SHADES]
+    for _ in range(2 if len(unknowns.levels) > SHADES + 1 else 0):  # the pilot is blurred already
+        unknowns.levels[SHADES:] += np.log((sums(pilot) + 1) / (sums(blurred(Parameters.detail)[1]) + 1))[
+            SHADES:
+        ]
+    ratios = elementwise(
+        lambda own, guided: np.log((own + _FAINT) / (guided + _FAINT)), *blurred(Parameters.region_width)
+    )
+    unknowns.fields[:] = model.lattice.transform(splines(ratios) / (splines(np.ones_like(ratios)) + 1e-30))
+    np.divide(
+        np.subtract(*blurred(2 * Parameters.detail)),
+        model.noise,
+        out=unknowns.pet_only,
+        where=model.noise > 0,
+    )
+    return vector
 
 
 @blas_on_one_thread()

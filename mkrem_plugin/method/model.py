@@ -319,7 +319,7 @@ def _field_prior(
         sums[slab] = total
 
 
-@outer_loop(fastmath=True)
+@outer_loop  # with faster division, a voxel at the end of a span would round otherwise
 def _join(first: int, last: int, guided: Array, pet_only: Array, noise: Array, image: Array) -> None:
     for voxel in range(np.uint64(first), np.uint64(last)):
         bend = _BEND * guided[voxel] + _TINY
@@ -327,7 +327,7 @@ def _join(first: int, last: int, guided: Array, pet_only: Array, noise: Array, i
         image[voxel] = bend * bend / (bend - min(above, np.float32(0))) + max(above, np.float32(0))
 
 
-@outer_loop(fastmath=True)
+@outer_loop
 def _part(
     first: int,
     last: int,

@@ -246,7 +246,7 @@ class Preconditioner:
         return np.asarray(by_level(squares)[SHADES:] * hessian.at(_REGION_WAVENUMBER))
 
 
-@outer_loop(fastmath=True)
+@outer_loop
 def _add_product(first: int, last: int, total: Array, factors: Array, terms: Array) -> None:
     for i in range(np.uint64(first), np.uint64(last)):
         total[i] += factors[i] * terms[i]

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -96,3 +97,8 @@ def test_the_stated_blur_is_that_of_counts_on_one_line():
     assert lines.blur(moves, shares) == pytest.approx(
         2.355 * np.average(variances, weights=shares) ** 0.5, rel=0.01
     )
+
+
+def test_a_moved_sinogram_does_not_depend_on_the_threads(on_each_thread_count):
+    move = partial(MovedLines(SPAN3).sinogram, efficiencies(SPAN3), [MOVE], [1.0])
+    np.testing.assert_array_equal(*on_each_thread_count(move))

@@ -187,3 +187,17 @@ def test_a_quick_outline_on_large_voxels_finds_the_same_body(monkeypatch):
     ours, theirs = (each.likelihood.embed(each.body) for each in (quick, whole))
     assert ours[scan.truth > 0.1 * scan.truth.max()].all()
     assert np.count_nonzero(ours != theirs) < 0.03 * np.count_nonzero(theirs)
+
+
+def test_the_image_does_not_depend_on_the_threads(on_each_thread_count):
+    scan = simulate(brain_phantom(ImageGrid((28, 30, 12), 7.0)), counts=3e5)
+    np.testing.assert_array_equal(*on_each_thread_count(lambda: run(scan, iterations=2).image))
+
+
+def test_the_fit_starts_with_a_labelled_region_and_a_hot_spot_in_place():
+    phantom = brain_phantom(GRID).with_lesion(diameter=24, uptake=12)
+    labels = (phantom.grey > 0.5) * (1 + (np.arange(88) < 44))
+    scan = simulate(replace(phantom, activity=phantom.activity * np.where(labels == 2, 2, 1)), counts=1e6)
+    start = prepare(scan.projector, scan.prompts, phantom.guide, labels=labels, **scan.terms).activity()
+    for where in (labels == 1, labels == 2, phantom.lesion):
+        assert start[where].mean() == pytest.approx(scan.truth[where].mean(), rel=0.25)
