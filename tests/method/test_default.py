@@ -197,7 +197,10 @@ def test_the_image_does_not_depend_on_the_threads(on_each_thread_count):
 def test_the_fit_starts_with_a_labelled_region_and_a_hot_spot_in_place():
     phantom = brain_phantom(GRID).with_lesion(diameter=24, uptake=12)
     labels = (phantom.grey > 0.5) * (1 + (np.arange(88) < 44))
-    scan = simulate(replace(phantom, activity=phantom.activity * np.where(labels == 2, 2, 1)), counts=1e6)
+    scan = simulate(replace(phantom, healthy=phantom.healthy * np.where(labels == 2, 2, 1)), counts=1e6)
     start = prepare(scan.projector, scan.prompts, phantom.guide, labels=labels, **scan.terms).activity()
-    for where in (labels == 1, labels == 2, phantom.lesion):
-        assert start[where].mean() == pytest.approx(scan.truth[where].mean(), rel=0.25)
+    for where in (labels == 1, labels == 2):
+        assert start[where].mean() == pytest.approx(scan.truth[where].mean(), rel=0.15)
+    assert (
+        start[phantom.lesion].mean() > 0.6 * scan.truth[phantom.lesion].mean()
+    )  # it is blurred by half its width
