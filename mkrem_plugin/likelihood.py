@@ -136,10 +136,8 @@ class Scan:
         """The same sinogram, for the image grid of another projector."""
         other = copy.copy(self)
         other.projectors, other.image_shape = [projector], tuple(projector.in_shape)
-        other.voxel_size, other.field_of_view = (
-            getattr(projector, "voxel_size", None),
-            field_of_view(projector),
-        )
+        other.voxel_size = getattr(projector, "voxel_size", None)
+        other.field_of_view = field_of_view(projector)
         return other
 
     def _read_sensitivity(self, sensitivity: ArrayLike | None, prompts: ArrayLike | None) -> Array | None:
@@ -410,9 +408,8 @@ class Likelihood:
             projector: Any = subset.projector
             if is_shared:
                 return [projector.to_columns(each) for each in weigh(subset, projector.from_columns(columns))]
-            return [
-                self._back_project(projector, each) for each in weigh(subset, self.project(subset, image))
-            ]
+            projection = self.project(subset, image)
+            return [self._back_project(projector, each) for each in weigh(subset, projection)]
 
         totals = [_total(parts) for parts in zip(*self.map(of_subset), strict=True)]
         if is_shared:
@@ -437,8 +434,9 @@ class Likelihood:
     def information_and_noise(
         self, image: Array, unit: float, random: np.random.Generator, draws: int
     ) -> tuple[Array, list[Array]]:
-        """For an image in multiples of `unit`: `H^T (y / (H x + additive)^2)`, as which the Hessian's diagonal goes,
-        and images with the covariance of the gradient's noise.
+        """`H^T (y / (H x + additive)^2)`, and images with the covariance of the gradient's noise.
+
+        The Hessian's diagonal goes as the first. Both are for an image in multiples of `unit`.
         """
         seeds = dict(zip(self.subsets, random.spawn(len(self.subsets)), strict=True))
 
@@ -529,9 +527,7 @@ class Likelihood:
         if self.scan.sensitivity is None and counts.size:
             sensitivity += self._back_project(part.projector, factors)
         counts = counts * live
-        if (
-            getattr(terms["prompts"], "dtype", None) == np.uint8
-        ):  # a huge sinogram is given so, to save memory
+        if getattr(terms["prompts"], "dtype", None) == np.uint8:  # as a huge sinogram is
             counts = counts.astype(np.uint8)
         return _sparsified(DataSubset(part.projector, counts, additive, sensitivity))
 

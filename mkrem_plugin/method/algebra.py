@@ -54,11 +54,8 @@ def _sum_pieces(
 ) -> None:
     scale, factor = factors
     for piece in range(first, last):
-        product, start, stop = (
-            np.float32(0),
-            np.uint64(piece * _PIECE),
-            np.uint64(min((piece + 1) * _PIECE, len(a))),
-        )
+        start, stop = np.uint64(piece * _PIECE), np.uint64(min((piece + 1) * _PIECE, len(a)))
+        product = np.float32(0)
         if not len(total):
             for i in range(start, stop):
                 product += a[i] * along[i]

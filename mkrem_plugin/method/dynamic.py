@@ -250,11 +250,8 @@ class DynamicFit:
         ratio, weight = map(placed, likelihood.back_projections(activity, weigh))
         around = GaussianBlur(image.shape, self._whole.placement.voxel_size, Parameters.detail)
         information = sensitivity * (around(weight) / (around(ratio) + np.float32(1e-30)))
-        return (
-            likelihood.expected_trues(activity) - sum(scores.values()),
-            unit * (sensitivity - ratio),
-            information,
-        )
+        value = likelihood.expected_trues(activity) - sum(scores.values())
+        return value, unit * (sensitivity - ratio), information
 
     def _find_curves(self, gradients: Array) -> None:
         """The first principal components. Their power sets their priors' spread, and that of the others the noise."""

@@ -154,11 +154,8 @@ class _Detail:
         high = elementwise(
             lambda numbers: (1 - np.exp(-((numbers / wavenumber) ** 2))) ** 2, hessian.wavenumbers
         )
-        self._hessian, self._gains, self._variance = (
-            hessian,
-            high * np.sqrt(hessian.spectrum),
-            dot(high, high) / high.size,
-        )
+        self._hessian, self._gains = hessian, high * np.sqrt(hessian.spectrum)
+        self._variance = dot(high, high) / high.size
         self._data = hessian.filtered(likelihood.image, self._gains, hessian.weights)
         self._data -= hessian.filtered(
             likelihood.gradient / hessian.certainty, self._gains / hessian.spectrum
@@ -177,15 +174,13 @@ class _Detail:
 
     def moved(self, placement: Placement, fit: _Regression) -> tuple[Placement, float]:
         brain = self._brain
-        columns = elementwise(
-            lambda slopes, places: np.hstack(
-                [slopes, np.cross((places - brain.centre) / _TURN_RADIUS, slopes)]
-            ),
-            *(brain.values(self._slopes(fit)).T, brain.places),
-        )
-        step, evidence = _step(
-            *normal_equations(columns, fit.residual.take(brain.voxels)), fit.noise, Parameters.detail
-        )
+
+        def by_parameter(slopes: Array, places: Array) -> Array:
+            return np.hstack([slopes, np.cross((places - brain.centre) / _TURN_RADIUS, slopes)])
+
+        columns = elementwise(by_parameter, brain.values(self._slopes(fit)).T, brain.places)
+        equations = normal_equations(columns, fit.residual.take(brain.voxels))
+        step, evidence = _step(*equations, fit.noise, Parameters.detail)
         read_at = RigidMove(np.degrees(step[3:] / _TURN_RADIUS), step[:3], brain.centre)
         return replace(placement, move=read_at.inverse() @ placement.move), evidence
 
@@ -197,9 +192,8 @@ class _Detail:
         pairs = Separable(
             np.einsum("va,vb->abv", each, each).reshape(-1, len(each)) for each in splines.matrices
         )
-        products = np.array([pairs(slopes, each) for each in slopes]).reshape(
-            3, 3, *np.repeat(gradient.shape[1:], 2)
-        )
+        products = np.array([pairs(slopes, each) for each in slopes])
+        products = products.reshape(3, 3, *np.repeat(gradient.shape[1:], 2))
         curvature = products.transpose(0, 2, 4, 6, 1, 3, 5, 7).reshape(gradient.size, -1).astype(float)
         step, evidence = _step(curvature, gradient.ravel(), fit.noise, Parameters.warp_deviation)
         return replace(placement, warp=step.reshape(gradient.shape).astype(np.float32)), evidence

@@ -186,12 +186,10 @@ def _quick_outline(
     counts = np.ceil(np.divide(shape, np.maximum(Parameters.knot_spacing // np.array(voxel_size), 1)))
     sizes = np.multiply(grid.voxel_size, shape) / counts
     coarse = ImageGrid(counts.astype(int).tolist(), sizes, grid.origin + (sizes - grid.voxel_size) / 2)
-    likelihood = Likelihood(
-        scan.through(SinogramProjector(projector.layout, coarse)), subsets=subsets, thinning=thinning
-    )
-    smooth = np.atleast_3d(
-        _smoothed(likelihood, _short_osem(likelihood), np.multiply(voxel_size, shape) / counts)
-    )
+    on_coarse = scan.through(SinogramProjector(projector.layout, coarse))
+    likelihood = Likelihood(on_coarse, subsets=subsets, thinning=thinning)
+    image = _short_osem(likelihood)
+    smooth = np.atleast_3d(_smoothed(likelihood, image, np.multiply(voxel_size, shape) / counts))
     return interpolation(smooth.shape, (*shape, 1)[:3])(smooth).reshape(shape), seen
 
 

@@ -145,29 +145,14 @@ class Preconditioner:
     def __init__(self, objective: Objective, point: Point) -> None:
         self._objective, self._model = objective, objective.model
         model, hessian, edges = objective.model, objective.likelihood.hessian, objective.edges
-        lattice, uptake = model.lattice, point.uptake
-        self._to_lattice = lattice.transform @ model.splines.transposed
+        self._to_lattice = model.lattice.transform @ model.splines.transposed
         self._voxels_per_knot = float(np.prod([each.sum(axis=0).max() for each in model.splines.matrices]))
-        # The weighted image's change for a change of each shade's level, and so of each class's field.
-        shades = np.arange(len(uptake.factors)) % SHADES
-        effects = np.empty((SHADES, *model.support.shape), np.float32)
-        spectra = np.zeros((CLASSES + 1, *lattice.shape), np.float32)
-
-        def of_shade(shade: int) -> Array:
-            effect = model.composed(uptake.factors * (shades == shade), uptake.fields)
-            hessian.transform(effect, hessian.weights, root, effects[shade])
-            return self._to_lattice(effect, hessian.weights)
-
-        root = elementwise(np.sqrt, hessian.spectrum)
-        for k, spectrum in zip(
-            CLASS_OF_SHADE, in_parallel(of_shade, range(SHADES), steps=effects.size), strict=True
-        ):
-            spectra[k] += spectrum
-        spectra[-1] = self._to_lattice(model.noise, hessian.weights)
-        spectra /= self._voxels_per_knot
+        spectra, among_shades = self._effects(point)
         stiffness = model.splines.transposed(point.stiffness) / self._voxels_per_knot
         self._octaves = in_parallel(
-            lambda index: self._octave(index, spectra, stiffness), range(_OCTAVES), steps=effects.size
+            lambda index: self._octave(index, spectra, stiffness),
+            range(_OCTAVES),
+            steps=CLASSES * point.stiffness.size,
         )
         neighbours = float(edges.axes[np.greater(model.support.shape, 1)].sum())
         on_data, on_edges = _SHARED * hessian.at_spot, neighbours + edges.plateau
@@ -175,11 +160,7 @@ class Preconditioner:
             lambda weights, noise, stiffness: 1 / (on_data * (weights * noise) ** 2 + on_edges * stiffness),
             *(hessian.weights, model.noise, point.stiffness),
         )
-        rows = effects.reshape(SHADES, -1)
-        products = sum(in_slabs(lambda part: (rows[:, part] @ rows[:, part].T).astype(float), rows.T), 0.0)
-        self._by_shade = np.linalg.inv(
-            (1 - _BY_FIELDS) * products + np.diag(objective.level_precision[:SHADES])
-        )
+        self._by_shade = np.linalg.inv(among_shades + np.diag(objective.level_precision[:SHADES]))
         self._by_region = 1 / (self._region_curvatures(point) + objective.level_precision[SHADES:])
 
     def __call__(self, gradient: Array) -> Array:
@@ -189,15 +170,33 @@ class Preconditioner:
         given[:-1], (finest, *others) = on.fields, self._octaves
         self._to_lattice(on.pet_only, out=given[-1])
         smooth = finest(given)  # it spans the whole lattice
-        for octave, part in zip(
-            others, in_parallel(lambda each: each(given), others, steps=given.size), strict=True
-        ):
+        parts = in_parallel(lambda octave: octave(given), others, steps=given.size)
+        for octave, part in zip(others, parts, strict=True):
             smooth[octave.box] += part
         step.levels[:SHADES] = self._by_shade @ on.levels[:SHADES]
         step.levels[SHADES:], step.fields[:] = self._by_region * on.levels[SHADES:], smooth[:-1]
         self._to_lattice.transposed(smooth[-1], out=step.pet_only)
         in_spans(_add_product, on.pet_only.size, *map(np.ravel, (step.pet_only, self._by_voxel, on.pet_only)))
         return result
+
+    def _effects(self, point: Point) -> tuple[Array, Array]:
+        """The `spectra` for the octaves, and the exact curvature among the shades' levels."""
+        model, hessian, uptake = self._model, self._objective.likelihood.hessian, point.uptake
+        shades, root = np.arange(len(uptake.factors)) % SHADES, elementwise(np.sqrt, hessian.spectrum)
+        whitened = np.empty((SHADES, *model.support.shape), np.float32)
+
+        def of_shade(shade: int) -> Array:
+            effect = model.composed(uptake.factors * (shades == shade), uptake.fields)
+            hessian.transform(effect, hessian.weights, root, whitened[shade])
+            return self._to_lattice(effect, hessian.weights)
+
+        spectra = np.zeros((CLASSES + 1, *model.lattice.shape), np.float32)
+        for shade, spectrum in enumerate(in_parallel(of_shade, range(SHADES), steps=whitened.size)):
+            spectra[CLASS_OF_SHADE[shade]] += spectrum
+        spectra[-1] = self._to_lattice(model.noise, hessian.weights)
+        rows = whitened.reshape(SHADES, -1)
+        products = in_slabs(lambda part: (rows[:, part] @ rows[:, part].T).astype(float), rows.T)
+        return spectra / self._voxels_per_knot, (1 - _BY_FIELDS) * sum(products, np.zeros(()))
 
     def _octave(self, index: int, spectra: Array, stiffness: Array) -> _Octave:
         """`spectra` are of the weighted image's change for a change of each class's field, and of the component."""
@@ -224,9 +223,8 @@ class Preconditioner:
             diagonal += _LEAKAGE * float(
                 np.sum(np.square(diagonal, dtype=float)) / (diagonal.sum(dtype=float) + 1e-30)
             )
-        blocks[:CLASSES, :CLASSES] += objective.fields.precision_at(middle).astype(np.float32)[
-            ..., None, None, None
-        ]
+        prior = objective.fields.precision_at(middle).astype(np.float32)
+        blocks[:CLASSES, :CLASSES] += prior[..., None, None, None]
         slope = (middle * STEP_MM) ** 2 + objective.edges.plateau
         blocks[-1, -1] += float(_SHARED * gain * slope) * around(stiffness)
         return _Octave(window, cosine_transform(shape), _inverted(blocks))

@@ -127,7 +127,7 @@ def run_subject(job: Mapping[str, Any], threads: int | None, subjects: int) -> d
 def _run_process(request: str) -> tuple[int, list[str]]:
     command = [sys.executable, "-P", "-m", __name__]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    # Dask has its workers hand freed memory back at once, which would nearly double a subject's time.
+    # Dask has its workers hand freed memory back at once, so every array would cost page faults.
     environment = {name: value for name, value in os.environ.items() if name != "MALLOC_TRIM_THRESHOLD_"}
     with subprocess.Popen(command, env=environment, text=True, errors="replace", **pipes) as process:
         assert process.stdin and process.stdout  # noqa: PT018

@@ -222,9 +222,13 @@ def require_scan_memory(scan: RawScan, *, copies: int = 1, subsets: int = 0) -> 
     if scan.layout:
         # The plugin keeps the counts and the background, and sums frames into composites. Corrections come on top.
         has_background = bool(scan.has_delayeds or scan.has(*BACKGROUNDS) or scan.scatter_energy)
-        timed = 1 + has_background + bool(scan.listmode) + 3 * (frames > 1)
-        held = [not (scan.norm or scan.has(*FACTORS)), scan.mu, scan.hardware, scan.has_delayeds]
-        untimed = sum(map(bool, held)) + 3 * scan.settings.motion_request.must_correct
+        # Each is in float32 sinograms. Attenuation takes half of one, and counts in bytes a quarter.
+        counts = 0.25 if scan.listmode and math.prod(scan.layout.shape) > COMFORTABLE_BINS else 1
+        timed = counts * (1 + bool(scan.listmode)) + has_background + 3 * (frames > 1)
+        untimed = (not (scan.norm or scan.has(*FACTORS))) + (bool(scan.mu) + bool(scan.hardware)) / 2
+        untimed += (
+            scan.has_delayeds * (0.25 if scan.listmode else 1) + 3 * scan.settings.motion_request.must_correct
+        )
         data = 4.0 * (timed * math.prod(scan.layout.shape) + untimed * math.prod(scan.layout.shape[-3:]))
     else:
         assert scan.listmode

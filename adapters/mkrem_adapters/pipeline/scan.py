@@ -235,9 +235,8 @@ class CorrectedScan:
             self._monitor.report(stage, frame, len(images))
             checked, known = self._checked
             is_known = frame == self.raw.longest_frame and np.array_equal(own, checked)
-            for name, pair in (
-                known if is_known else checks.fit_profiles(self.prepare(), frame, own)
-            ).items():
+            found = known if is_known else checks.fit_profiles(self.prepare(), frame, own)
+            for name, pair in found.items():
                 profiles[name] += pair
             totals.append(pair.sum(axis=1))
         self._monitor.report(stage, len(images), len(images))
@@ -248,10 +247,8 @@ class CorrectedScan:
     def unguided(self, whole: Array | None = None) -> Array:
         """A short OSEM of each frame. `whole` is one of all counts that a reconstruction has left, in the body."""
         if self._unguided is None:
-            is_known, support = (
-                whole is not None and len(self.raw.timeline) == 1,
-                None if whole is None else whole > 0,
-            )
+            is_known = whole is not None and len(self.raw.timeline) == 1
+            support = None if whole is None else whole > 0
             self._unguided = np.asarray(whole)[None] if is_known else self._osem(_QUICK_UPDATES, support)
         return self._unguided
 

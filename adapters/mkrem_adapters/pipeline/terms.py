@@ -193,7 +193,7 @@ class Terms:
         )
 
     def osem(self, frame: int, updates: int, support: Array | None = None) -> Array:
-        """A quick unguided image. Within a head's `support` it takes a fifth of the time."""
+        """A quick unguided image. A `support` makes it quicker still."""
         terms = self.of_frame(frame)
         projector, is_binned = terms["projector"], bool(self.scan.layout)
         is_plenty = is_binned or math.prod(projector.out_shape) >= _LEAST_EVENTS

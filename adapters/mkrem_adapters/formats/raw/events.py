@@ -232,10 +232,8 @@ def rebinning(source: Arrangement, target: SinogramLayout) -> Callable[[Array], 
     lines = np.where((bins < 0) | (bins >= target.bins), -1, views * target.bins + bins).ravel()
 
     outside = -(2**60)  # a sum with it stays negative
-    starts, lines = (
-        np.where(sinograms < 0, outside, sinograms * target.views * target.bins),
-        np.where(lines < 0, outside, lines),
-    )
+    starts = np.where(sinograms < 0, outside, sinograms * target.views * target.bins)
+    lines = np.where(lines < 0, outside, lines)
 
     def rebin(addresses: Array) -> Array:
         sinogram = addresses // lines.size
