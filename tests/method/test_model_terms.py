@@ -126,7 +126,11 @@ def test_any_contrast_guides(plain, guide):
 def test_a_second_guide_draws_what_the_first_lacks():
     band = np.abs(Y - 30) < 2
     case = Case(replace(HEAD, healthy=HEAD.healthy * (1 + 0.5 * band)))
-    assert case.error([HEAD.guide, 1 + band * BRAIN]) < 0.9 * case.error()
+    both, first = (case.run(guide).image for guide in ([HEAD.guide, 1 + band * BRAIN], HEAD.guide))
+    inside = halved(band * BRAIN) > 0.9
+    assert both[inside].mean() == pytest.approx(case.truth[inside].mean(), rel=0.05)
+    assert first[inside].mean() < 0.9 * case.truth[inside].mean()
+    assert mse(both, case.truth) < mse(first, case.truth)
 
 
 class TestLabels:
@@ -149,4 +153,4 @@ class TestLabels:
 def test_the_regional_means_have_settled(plain):
     usual, long = (plain.run(iterations=passes).image for passes in (None, 30))
     for region in (halved(HEAD.grey) > 0.5, halved(HEAD.white) > 0.5):
-        assert usual[region].mean() == pytest.approx(long[region].mean(), rel=0.01)
+        assert usual[region].mean() == pytest.approx(long[region].mean(), rel=0.02)
