@@ -66,7 +66,7 @@ def test_a_tuned_run_resumes_from_its_checkpoint(here):
     mkrem(command, "first.nii")
     assert len(record("first.nii")["tuning"]) > 1
     assert_is_the_brain(nibabel.load("first.nii"))
-    next(here.glob("state/refinement*.npz")).unlink()
+    next(here.glob("state/mkrem-*.npz")).unlink()
     assert "Carrying on" in mkrem(command, "second.nii").stderr
     assert difference(values("second.nii"), values("first.nii")) < 1e-3
 
