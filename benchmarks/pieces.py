@@ -74,12 +74,8 @@ def prior(name: str, guide: Array, image: Array) -> tuple[float, float]:
 
 
 def hot_loops(guide: Array, image: Array) -> list[list[Any]]:
-    kernel, dictionary, graph = (
-        GaussianKernel(guide, window=WINDOW),
-        *map(partial(new_prior, guide=guide), PRIORS[:2]),
-    )
+    kernel, dictionary = GaussianKernel(guide, window=WINDOW), new_prior("DictionaryPrior", guide)
     atoms, size = dictionary.atoms.shape
-    links = graph._transitions.nnz
     work = {
         "Gaussian kernel": (kernel, image.size * (WINDOW**3 // 2) * PAIR_OPERATIONS, 3 * image.nbytes),
         "Matching pursuit": (
@@ -87,7 +83,6 @@ def hot_loops(guide: Array, image: Array) -> list[list[Any]]:
             image.size * 2 * (atoms * size + 9 * atoms + 3 * size),
             2 * image.nbytes,
         ),
-        "Graph": (graph.gradient, graph.power * 2 * links, graph.power * 8 * links),
     }
     peak, bandwidth, rows = arithmetic_limit(), memory_limit(), []
     for name, (loop, operations, moved) in work.items():
