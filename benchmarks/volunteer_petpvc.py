@@ -10,7 +10,9 @@ from pathlib import Path
 
 import numpy as np
 from enhance_peers import result_of, saved
-from measure import print_table
+from measure import print_table, timed
+
+from mkrem_plugin import enhance
 
 import methods  # isort: skip
 import patients  # isort: skip
@@ -22,13 +24,17 @@ if __name__ == "__main__":
     folder, program, volunteer = Path(sys.argv[1]), sys.argv[2], Volunteer()
     folder.mkdir(parents=True, exist_ok=True)
     (truth, prompts, terms), labels = volunteer.static(), volunteer.segmentation()
-    pet = saved(folder / "osem.nii", methods.osem([prompts], None, terms)[0])
+    osem = methods.osem([prompts], None, terms)[0]
+    pet = saved(folder / "osem.nii", osem)
     regions = saved(
         folder / "regions.nii", np.stack([patients.coarse(labels == each) for each in np.unique(labels)], -1)
     )
-    rows = []
+    image, seconds = timed(enhance, osem, volunteer.guide(), labels=labels, voxel_size=2.0)
+    rows = [["enhance", *volunteer.score(image, truth).values(), seconds]]
     for width in WIDTHS:
         output = folder / f"rbv{width}.nii"
-        image = result_of([program, pet, regions, output, "-x", width, "-y", width, "-z", width], output)
-        rows.append([width, *volunteer.score(image, truth).values()])
-    print_table("PETPVC's region-based correction.", ["FWHM", "Error", "Nuclei", "Cortex", "Worst"], rows)
+        output.unlink(missing_ok=True)  # a kept result would take no time
+        words = [program, pet, regions, output, "-x", width, "-y", width, "-z", width]
+        image, seconds = timed(result_of, words, output)
+        rows.append([f"PETPVC, {width} mm", *volunteer.score(image, truth).values(), seconds])
+    print_table("The volunteer with labels.", ["Method", "Error", "Nuclei", "Cortex", "Worst", "s"], rows)
