@@ -6,6 +6,7 @@ It gets each label's fraction of every voxel, and the table shows each width, so
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,7 @@ if __name__ == "__main__":
     regions = saved(
         folder / "regions.nii", np.stack([patients.coarse(labels == each) for each in np.unique(labels)], -1)
     )
-    image, seconds = timed(enhance, osem, volunteer.guide(), labels=labels, voxel_size=2.0)
+    image, seconds = timed(partial(enhance, labels=labels, voxel_size=2.0), osem, volunteer.guide())
     rows = [["enhance", *volunteer.score(image, truth).values(), seconds]]
     for width in WIDTHS:
         output = folder / f"rbv{width}.nii"
