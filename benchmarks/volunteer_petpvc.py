@@ -30,12 +30,12 @@ if __name__ == "__main__":
     regions = saved(
         folder / "regions.nii", np.stack([patients.coarse(labels == each) for each in np.unique(labels)], -1)
     )
-    image, seconds = timed(partial(enhance, labels=labels, voxel_size=2.0), osem, volunteer.guide())
+    image, seconds = timed(partial(enhance, osem, volunteer.guide(), labels=labels, voxel_size=2.0))
     rows = [["enhance", *volunteer.score(image, truth).values(), seconds]]
     for width in WIDTHS:
         output = folder / f"rbv{width}.nii"
         output.unlink(missing_ok=True)  # a kept result would take no time
         words = [program, pet, regions, output, "-x", width, "-y", width, "-z", width]
-        image, seconds = timed(result_of, words, output)
+        image, seconds = timed(partial(result_of, words, output))
         rows.append([f"PETPVC, {width} mm", *volunteer.score(image, truth).values(), seconds])
     print_table("The volunteer with labels.", ["Method", "Error", "Nuclei", "Cortex", "Worst", "s"], rows)
