@@ -30,8 +30,8 @@ if __name__ == "__main__":
     regions = saved(
         folder / "regions.nii", np.stack([patients.coarse(labels == each) for each in np.unique(labels)], -1)
     )
-    image, seconds = timed(partial(enhance, osem, volunteer.guide(), labels=labels, voxel_size=2.0))
-    rows = [["enhance", *volunteer.score(image, truth).values(), seconds]]
+    result, seconds = timed(partial(enhance, osem, volunteer.guide(), labels=labels, voxel_size=2.0))
+    rows = [["enhance", *volunteer.score(result.image, truth).values(), seconds]]
     for width in WIDTHS:
         output = folder / f"rbv{width}.nii"
         output.unlink(missing_ok=True)  # a kept result would take no time
