@@ -43,23 +43,22 @@ class Geometry(NamedTuple):
 class MovedLines:
     """A rebinning of counts and their terms within `layout`, by which all poses fill one sinogram.
 
-        While the head lies at `move`, LOR `l` crosses it as `move^-1 l` crosses its reference pose. That LOR falls
-        between bins, and `W[b, l]` are its linear weights. A count goes to bin `b` with the chance `W[b, l]`, so counts
-        stay whole and Poisson. With the share `w` of each pose, their mean is
+    While the head lies at `move`, LOR `l` crosses it as `move^-1 l` crosses its reference pose. That LOR falls
+    between bins, and `W[b, l]` are its linear weights. A count goes to bin `b` with the chance `W[b, l]`, so counts
+    stay whole and Poisson. With the share `w` of each pose, their mean is
 
-            (sum w W factors) * attenuation * projection + sum w W background
+        (sum w W factors) * attenuation * projection + sum w W background
 
-        where the attenuation and the projection are those of the reference pose. Lines that leave the sinogram are
-        lost from the counts and the factors alike, which biases nothing. The weights blur by a variance of a sixth of a
-        bin squared. `MovedProjector` loses no LOR, but its work grows with the number of poses.
+    where the attenuation and the projection are those of the reference pose. Lines that leave the sinogram are
+    lost from the counts and the factors alike, which biases nothing. The weights blur by a variance of a sixth of a
+    bin squared. `MovedProjector` loses no LOR, but its work grows with the number of poses.
 
-        Examples:
-            >>> from mkrem_plugin.geometry import Scanner
-    from mkrem_plugin.threads import in_spans
-            >>> ring = Scanner(rings=4, detectors_per_ring=8, radius=100.0, ring_spacing=4.0)
-            >>> lines = MovedLines(SinogramLayout.from_span(ring, bins=1, views=1, max_ring_difference=0))
-            >>> lines.events(np.arange(4), RigidMove(translation=(0, 0, 4)), np.random.default_rng(0)).tolist()
-            [-1, 0, 1, 2]
+    Examples:
+        >>> from mkrem_plugin.geometry import Scanner
+        >>> ring = Scanner(rings=4, detectors_per_ring=8, radius=100.0, ring_spacing=4.0)
+        >>> lines = MovedLines(SinogramLayout.from_span(ring, bins=1, views=1, max_ring_difference=0))
+        >>> lines.events(np.arange(4), RigidMove(translation=(0, 0, 4)), np.random.default_rng(0)).tolist()
+        [-1, 0, 1, 2]
     """
 
     def __init__(self, layout: SinogramLayout) -> None:
