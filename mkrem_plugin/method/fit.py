@@ -218,10 +218,11 @@ def _start(model: Model, pilot: Array, weights: Array, voxel_size: Sequence[floa
         return blur(pilot), blur(Uptake(model, unknowns).guided)
 
     unknowns.levels[:SHADES] = np.log(sums(weights * pilot) / (sums(weights) + 1e-30) + 1e-2)[:SHADES]
-    for _ in range(2 if len(unknowns.levels) > SHADES + 1 else 0):  # the pilot is blurred already
-        unknowns.levels[SHADES:] += np.log((sums(pilot) + 1) / (sums(blurred(Parameters.detail)[1]) + 1))[
-            SHADES:
-        ]
+    if len(unknowns.levels) > SHADES + 1:
+        wanted, like_pilot = sums(pilot) + 1, GaussianBlur(pilot.shape, voxel_size, Parameters.detail)
+        for _ in range(2):
+            found = sums(like_pilot(Uptake(model, unknowns).guided)) + 1
+            unknowns.levels[SHADES:] += np.log(wanted / found)[SHADES:]
     ratios = elementwise(
         lambda own, guided: np.log((own + _FAINT) / (guided + _FAINT)), *blurred(Parameters.region_width)
     )
