@@ -575,11 +575,14 @@ class Sinogram(Acquisition):
     __hash__ = object.__hash__
 
 
-def keeping_last(compute: Callable[[int], Any]) -> Callable[[int], Any]:
-    """Unlike `lru_cache`, this lets go of one frame's result before it computes the next."""
-    kept: dict[int, Any] = {}
+_Result = TypeVar("_Result")
 
-    def result(frame: int) -> Any:
+
+def keeping_last(compute: Callable[[int], _Result]) -> Callable[[int], _Result]:
+    """Unlike `lru_cache`, this lets go of one frame's result before it computes the next."""
+    kept: dict[int, _Result] = {}
+
+    def result(frame: int) -> _Result:
         if frame not in kept:
             kept.clear()
             kept[frame] = compute(frame)
